@@ -1,0 +1,45 @@
+"""Errors that the user can put right. Commands print them without a traceback."""
+
+import math
+from collections.abc import Collection
+
+import psutil
+
+
+class InputError(ValueError):
+    """Bad input: the message names the cause and the way out."""
+
+
+class SettingError(InputError):
+    """A bad value of one argument. Commands put the config group in front of `key`."""
+
+    def __init__(self, key: str, problem: str) -> None:
+        super().__init__(key, problem)
+        self.key, self.problem = key, problem
+
+    def __str__(self) -> str:
+        return f"{self.key} {self.problem}"
+
+
+def require_at_least(key: str, value: float, least: float) -> None:
+    if not (math.isfinite(value) and value >= least):
+        raise SettingError(key, f"must be {least:g} or more, got {value}.")
+
+
+def require_positive(key: str, value: float) -> None:
+    if not (math.isfinite(value) and value > 0):
+        raise SettingError(key, f"must be positive, got {value}.")
+
+
+def require_choice(key: str, value: object, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise SettingError(key, f"must be one of {', '.join(choices)}; got {value!r}.")
+
+
+def require_memory(what: str, needed_bytes: float, way_out: str) -> None:
+    total = psutil.virtual_memory().total
+    if needed_bytes > 0.8 * total:
+        raise InputError(
+            f"{what} needs about {needed_bytes / 1e9:,.0f} GB of memory, and the limit is 80 % of this "
+            f"machine's {total / 1e9:.0f} GB. {way_out}"
+        )

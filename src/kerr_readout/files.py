@@ -1,0 +1,90 @@
+"""Atomic writes: a reader sees the old file or the whole new one."""
+
+import csv
+import json
+import os
+import uuid
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, Protocol
+
+from kerr_readout.errors import InputError
+
+PARTIAL_SUFFIX = ".partial"
+NEVER_UNPICKLE = "which can run code and is never opened. Save plain arrays, for example with numpy.savez."
+
+
+@contextmanager
+def atomic_path(path: str | Path) -> Iterator[Path]:
+    """Yield a scratch path that takes the place of `path` once the block has succeeded."""
+    path = Path(path)
+    if path.is_dir():
+        raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    try:
+        yield scratch
+        with scratch.open("rb+") as written:
+            os.fsync(written.fileno())
+        scratch.replace(path)
+    finally:
+        scratch.unlink(missing_ok=True)
+
+
+def write_bytes(path: str | Path, content: bytes) -> None:
+    with atomic_path(path) as scratch:
+        scratch.write_bytes(content)
+
+
+def write_text(path: str | Path, text: str) -> None:
+    write_bytes(path, text.encode())
+
+
+def write_json(path: str | Path, content: Any) -> None:
+    """Write strict JSON. NumPy values become plain ones."""
+    text = json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False, default=lambda v: v.tolist())
+    write_text(path, text + "\n")
+
+
+class RowWriter(Protocol):
+    def __call__(self, row: Sequence[object]) -> None: ...
+
+
+@contextmanager
+def csv_rows(path: str | Path) -> Iterator[RowWriter]:
+    """Yield a function that writes one CSV row, with text kept from running as a spreadsheet formula."""
+    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
+        writer = csv.writer(stream)
+
+        def write(row: Sequence[object]) -> None:
+            writer.writerow([f"'{cell}" if _looks_like_formula(cell) else cell for cell in row])
+
+        yield write
+
+
+def _looks_like_formula(cell: object) -> bool:
+    if not isinstance(cell, str) or not cell.startswith(("=", "+", "-", "@", "\t", "\r")):
+        return False
+    # States named +, - or -1 are common and harmless.
+    return cell.startswith(("=", "@")) or not (cell.strip("+-") == "" or cell[1:].replace(".", "", 1).isdigit())
+
+
+def require_readable(path: Path) -> bytes:
+    """Refuse a missing, empty, unfinished or pickled file, and return its first bytes."""
+    if not path.is_file():
+        raise InputError(f"{path} is a folder, not a file." if path.is_dir() else f"{path} does not exist.")
+    if path.name.startswith(".") and path.suffix == PARTIAL_SUFFIX:
+        raise InputError(f"{path} is the unfinished output of an interrupted run. Delete it and run again.")
+    with path.open("rb") as stream:
+        head = stream.read(4096)
+        stream.seek(max(0, path.stat().st_size - 1))
+        last = stream.read(1)
+    if not head:
+        raise InputError(f"{path} is empty.")
+    # A safetensors or zip file may begin and end like a pickle by chance; a real one has no header after it.
+    binary_pickle = head[0] == 0x80 and head[1:2] in b"\2\3\4\5" and head[8:9] != b"{"
+    text_pickle = head.startswith((b"(dp", b"(lp", b"cnumpy", b"}q", b"]q"))
+    if (last == b"." and (binary_pickle or text_pickle)) or (head.startswith(b"PK") and b"/data.pkl" in head):
+        raise InputError(f"{path} is a pickle, {NEVER_UNPICKLE}")
+    return head
