@@ -1,0 +1,1 @@
+"""Measurement records: the type, the file readers and the on-disk store."""

@@ -1,0 +1,79 @@
+"""A lab's shots, understood but still on disk."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kerr_readout.errors import InputError, require_memory
+from kerr_readout.records.axes import Source
+from kerr_readout.records.records import Records, chunk_shots, list_shots
+from kerr_readout.records.units import format_time
+
+
+@dataclass(frozen=True, eq=False)
+class ShotFile:
+    """Shots are numbered in file order; with an array or file a state, state after state."""
+
+    name: str
+    sources: list[Source]
+    labels: np.ndarray  # all 0 if the file has none
+    states: tuple[str, ...]
+    dt: float | None
+    time_unit: str
+    notes: list[str]
+    usable: np.ndarray  # the shots left after dropping any with NaN
+
+    @property
+    def samples(self) -> int:
+        return self.sources[0].samples
+
+    @property
+    def channels(self) -> int:
+        return self.sources[0].channels
+
+    def traces(self, shots: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """(shot numbers, their traces), a bounded chunk at a time. `shots` must be in rising order."""
+        size, first = chunk_shots(self.samples * self.channels), 0
+        for source in self.sources:
+            for start in range(first, first + source.shots, size):
+                stop = min(start + size, first + source.shots)
+                wanted = shots[np.searchsorted(shots, start) : np.searchsorted(shots, stop)]
+                if len(wanted):
+                    yield wanted, source.read(wanted[0] - first, wanted[-1] + 1 - first)[wanted - wanted[0]]
+            first += source.shots
+
+    def chunks(self, shots: np.ndarray) -> Iterator[Records]:
+        for numbers, traces in self.traces(np.sort(shots)):
+            yield Records(traces, self.labels[numbers], self.states, self.dt or 1.0, self.time_unit)
+
+    def load(self, shots: np.ndarray | None = None) -> Records:
+        """These shots (default: all usable ones) in memory, in file order."""
+        shots = self.usable if shots is None else shots
+        needed = 32 * len(shots) * self.samples * self.channels
+        require_memory(f"Working on {len(shots):,} shots of {self.name} at once", needed, "Lower data.train_shots.")
+        return Records.concatenate(list(self.chunks(shots)))
+
+    def screened(self, drop_nan: bool) -> "ShotFile":
+        """Look through every shot for NaN, and drop those shots or refuse the file."""
+        finite = np.concatenate([np.isfinite(traces).all(axis=(1, 2)) for _, traces in self.traces(self.usable)])
+        if finite.all():
+            return self
+        bad = list_shots(self.usable[~finite])
+        if not finite.any():
+            raise InputError(f"Every shot in {self.name} has NaN, infinite or missing samples.")
+        if not drop_nan:
+            raise InputError(
+                f"{self.name} has NaN, infinite or missing samples in {bad}. Drop them with data.drop_nan=true."
+            )
+        return replace(self, usable=self.usable[finite], notes=[*self.notes, f"dropped {bad} for NaN samples"])
+
+    def describe(self) -> str:
+        spacing = f", {format_time(self.dt, self.time_unit)} apart" if self.dt else ""
+        lines = [
+            f"{self.name}: {len(self.usable):,} shots, {self.samples} samples{spacing}, {self.channels} channel(s)"
+        ]
+        if self.states:
+            counts = np.bincount(self.labels[self.usable], minlength=len(self.states))
+            lines.append("states: " + ", ".join(f"{name} ({n:,})" for name, n in zip(self.states, counts, strict=True)))
+        return "\n  ".join([*lines, *self.notes])

@@ -1,0 +1,47 @@
+"""What a user can say about a file. Messages name these as the commands do, with `data.` in front."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from kerr_readout.errors import SettingError, require_choice
+
+
+@dataclass(frozen=True)
+class FileSpec:
+    """Where shots are and, if the file does not settle it, how they are laid out.
+
+    Attributes:
+        path: A file; or one file a state, as a list (states are named after the files) or {state: file}.
+        dt: The sample spacing, such as "2ns".
+        records: The array of samples; [I, Q] for a pair; or {state: either} for arrays per state.
+        labels: An array or column in the file, a second file, or "alternating" (with `states`).
+        states: Names for labels 0, 1, 2…, or the order in which alternating shots were prepared.
+        time_axis: The axis along which time runs, from 0.
+        iq: "interleaved" if I and Q alternate along the time axis, "none" if they do not.
+        drop_nan: Leave out shots with NaN or infinite samples.
+        decimal: "point" or "comma", for text.
+        encoding: The encoding of text that is neither ASCII nor Unicode, such as "cp1252".
+    """
+
+    path: str | Path | tuple[str, ...] | dict[str, str]
+    dt: float | str | None = None
+    records: str | tuple[str, ...] | dict[str, str | tuple[str, ...]] | None = None
+    labels: str | None = None
+    states: tuple[str, ...] | None = None
+    time_axis: int | None = None
+    iq: str | None = None
+    drop_nan: bool = False
+    decimal: str | None = None
+    encoding: str | None = None
+
+    def __post_init__(self) -> None:
+        if not self.path:
+            raise SettingError("path", "is needed: the file of shots, e.g. data.path=shots.h5.")
+        if self.iq is not None:
+            require_choice("iq", self.iq, ("interleaved", "none"))
+        if self.decimal is not None:
+            require_choice("decimal", self.decimal, ("point", "comma"))
+        if self.states is not None and len(set(self.states)) != len(self.states):
+            raise SettingError("states", f"names a state twice: {list(self.states)}.")
+        if self.labels == "alternating" and not self.states:
+            raise SettingError("states", "is needed with alternating labels: their order, e.g. 'data.states=[g,e]'.")

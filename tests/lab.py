@@ -1,0 +1,23 @@
+"""Lab-like shots that owe nothing to the package's simulator."""
+
+import numpy as np
+from scipy.signal import lfilter
+
+
+def lab_shots(
+    shots, states=2, samples=300, noise=5.0, colour=0.5, lifetime=12.0, delay=0.05, ring=0.1, tone=0.0, seed=0
+):
+    """Complex traces in ADC counts, and labels. Times are shares of the record; `tone` is in cycles a sample."""
+    random = np.random.default_rng(seed)
+    labels = random.permutation(np.arange(shots) % states)
+    time = np.arange(samples) / samples
+    level = labels[:, None] - (time > random.exponential(lifetime, (shots, 1)) / np.maximum(labels, 1)[:, None])
+    detuning = 0.7 - 1.4 * np.maximum(level, 0)
+    field, rate = np.zeros((shots, samples), complex), 1 / (ring * samples)
+    for sample in range(max(1, int(delay * samples)), samples):
+        decay = np.exp(-rate * (1 + 1j * detuning[:, sample]))
+        field[:, sample] = field[:, sample - 1] * decay + 2 * (1 - decay) / (1 + 1j * detuning[:, sample])
+    white = random.normal(size=(shots, samples)) + 1j * random.normal(size=(shots, samples))
+    hiss = noise * (1 - colour) * lfilter([1], [1, -colour], white, axis=1)
+    carrier = np.exp(2j * np.pi * tone * np.arange(samples) + 0.8j)
+    return 180 * (field * carrier + hiss) + (410 - 260j), labels
