@@ -1,0 +1,1 @@
+"""Fused CPU loops (Numba), each tested against its torchsde or torchdiffeq reference."""

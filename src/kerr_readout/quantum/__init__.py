@@ -1,0 +1,1 @@
+"""The measured system: Hamiltonians, trajectories and the conditional state."""

@@ -1,0 +1,155 @@
+"""What a record says about the system: the conditional state, and the likelihood of each initial state."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+
+from kerr_readout.errors import InputError, require_positive
+from kerr_readout.quantum import resolution
+from kerr_readout.quantum.density import DensityMap
+from kerr_readout.quantum.operators import cavity_lowering, initial_kets
+from kerr_readout.quantum.system import System
+from kerr_readout.records.records import finite_traces
+
+
+@dataclass(frozen=True, eq=False)
+class Expectations:
+    """Expectation values at the end of each sample.
+
+    Attributes:
+        populations: |c_z|², (shots, samples, states).
+        field: ⟨d⟩, complex (shots, samples).
+        photons: ⟨d†d⟩, (shots, samples).
+        observables: Those asked for, complex (shots, samples, observables).
+    """
+
+    populations: np.ndarray
+    field: np.ndarray
+    photons: np.ndarray
+    observables: np.ndarray
+
+
+def conditional_state(
+    system: System,
+    traces: ArrayLike,
+    dt: float,
+    initial_states: ArrayLike,
+    *,
+    observables: Sequence[ArrayLike] = (),
+    cutoff: int | None = None,
+    device: str = "cpu",
+) -> Expectations:
+    """Solve the density-matrix SME along given records:
+
+        dρ = L ρ dt + √η Σ M[w d] ρ (J − √η ⟨w d + w* d†⟩) dt
+
+    Args:
+        system: The model.
+        traces: Currents in the simulator's units (noise variance 1/dt), (shots, samples[, channels]).
+        dt: The sample spacing in 1/κ.
+        initial_states: One qubit ket for all shots, or one a shot. The cavity starts empty.
+        observables: Matrices on the qubits, each (2^qubits, 2^qubits).
+        cutoff: Photon levels; None chooses them.
+        device: Where to compute.
+    """
+    currents, kets = _checked(system, traces, dt), initial_kets(system, initial_states)
+    if len(kets) not in (1, len(currents)):
+        raise InputError(f"Expected one initial state, or one for each of {len(currents)} shots; got {len(kets)}.")
+    kets = np.broadcast_to(kets, (len(currents), kets.shape[1]))
+    return _filter(system, currents, dt, kets, observables, cutoff, system.efficiency, device)
+
+
+def unconditional_state(
+    system: System,
+    duration: float = 10.0,
+    dt: float = 0.025,
+    *,
+    initial_states: ArrayLike | None = None,
+    observables: Sequence[ArrayLike] = (),
+    cutoff: int | None = None,
+) -> Expectations:
+    """The master equation's means, with one "shot" for each initial state (default: the basis)."""
+    require_positive("dt", dt)
+    require_positive("duration", duration)
+    kets = initial_kets(system, initial_states)
+    nothing = np.zeros((len(kets), round(duration / dt), len(system.quadratures)))
+    return _filter(system, nothing, dt, kets, observables, cutoff, 0.0, "cpu")
+
+
+@torch.inference_mode()
+def state_posterior(
+    system: System, traces: ArrayLike, dt: float, *, cutoff: int | None = None, device: str = "cpu"
+) -> np.ndarray:
+    """P(initial basis state | whole record) for equal priors, (shots, states): the Bayes-optimal classifier.
+
+    One backward pass on the effect operator gives the record's likelihood under every initial state.
+    """
+    currents = _checked(system, traces, dt)
+    cutoff = cutoff or resolution.choose_cutoff(system, currents.shape[1] * dt)
+    density = DensityMap(system, dt, cutoff, efficiency=system.efficiency, device=device)
+    identity = density.observables(np.eye(len(density.half_step)))
+    posterior = np.empty((len(currents), len(system.states)))
+    for first in range(0, len(currents), density.batch):
+        batch = currents[first : first + density.batch]
+        effect = [block.expand(len(batch), -1, -1).contiguous() for block in identity]
+        for sample in reversed(range(batch.shape[1])):
+            effect = density.backward(effect, batch[:, sample], sample == 0)
+        for sector, block in zip(density.sectors, effect, strict=True):
+            in_vacuum = block.diagonal(dim1=1, dim2=2)[:, : len(sector)]
+            posterior[first : first + len(batch), sector] = in_vacuum.real.clamp(min=0).cpu().numpy()
+    return posterior / posterior.sum(axis=1, keepdims=True)
+
+
+def _checked(system: System, traces: ArrayLike, dt: float) -> np.ndarray:
+    require_positive("dt", dt)
+    currents = finite_traces(traces)
+    if currents.shape[2] != len(system.quadratures):
+        raise InputError(
+            f"A {system.detection} record has {len(system.quadratures)} channel(s), got {currents.shape[2]}."
+        )
+    if abs(currents).max() * dt**0.5 > 50:
+        raise InputError("These currents are far above the model's noise. Scale them to a noise variance of 1/dt.")
+    return currents
+
+
+def _operators(system: System, cutoff: int, observables: Sequence[ArrayLike]) -> np.ndarray:
+    """The top level's projector, d, d†d, each qubit state's projector, then the caller's observables."""
+    size, lowering = len(system.states), cavity_lowering(cutoff)
+    on_qubits = [np.diag(row) for row in np.eye(size)] + [np.asarray(matrix) for matrix in observables]
+    if any(matrix.shape != (size, size) for matrix in on_qubits):
+        raise InputError(f"Each observable must be a matrix on the qubits, of shape ({size}, {size}).")
+    on_cavity = np.diag(np.eye(cutoff)[-1]), lowering, lowering.T @ lowering
+    return np.stack([np.kron(m, np.eye(size)) for m in on_cavity] + [np.kron(np.eye(cutoff), m) for m in on_qubits])
+
+
+@torch.inference_mode()
+def _filter(
+    system: System,
+    currents: np.ndarray,
+    dt: float,
+    kets: np.ndarray,
+    observables: Sequence[ArrayLike],
+    cutoff: int | None,
+    efficiency: float,
+    device: str,
+) -> Expectations:
+    cutoff = cutoff or resolution.choose_cutoff(system, currents.shape[1] * dt)
+    density = DensityMap(system, dt, cutoff, efficiency=efficiency, coherences=len(observables) > 0, device=device)
+    readers = [block.mT.flatten(1).T for block in density.observables(_operators(system, cutoff, observables))]
+    size = len(system.states)
+    values = np.empty((*currents.shape[:2], readers[0].shape[1]), np.complex64)
+    for first in range(0, len(currents), density.batch):
+        shots = slice(first, first + density.batch)
+        vectors = np.pad(kets[shots], ((0, 0), (0, (cutoff - 1) * size)))
+        state = density.blocks(vectors[:, :, None] * vectors[:, None].conj())
+        for sample in range(currents.shape[1]):
+            state = density.forward(state, currents[shots, sample], sample == 0)
+            parts = [block.flatten(1) @ reader for block, reader in zip(state, readers, strict=True)]
+            values[shots, sample] = torch.stack(parts).sum(dim=0).cpu().numpy()
+    values /= values[..., 3 : 3 + size].real.sum(axis=-1, keepdims=True)
+    if not (top := values[..., 0].real.max()) <= resolution.TOP_LEVEL_LIMIT:
+        raise InputError(f"The top of {cutoff} photon levels reached a population of {top:.2g}. Raise cutoff.")
+    return Expectations(values[..., 3 : 3 + size].real, values[..., 1], values[..., 2].real, values[..., 3 + size :])

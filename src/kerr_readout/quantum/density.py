@@ -1,0 +1,168 @@
+"""The stochastic master equation as a linear map on density matrices, one sample at a time."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+import scipy.linalg
+import torch
+from torch import Tensor
+
+from kerr_readout.errors import require_memory
+from kerr_readout.quantum import resolution
+from kerr_readout.quantum.operators import cavity_lowering, half_and_full_step, jump_operators
+from kerr_readout.quantum.scheme import AMPLITUDE_FLOOR
+from kerr_readout.quantum.system import System
+
+# One (shots, size, size) matrix a sector.
+Blocks = list[Tensor]
+# Matrix entries in one batch of shots: enough to keep the cores busy, few enough to stay in cache.
+_BATCH_ENTRIES = 250_000
+
+
+class DensityMap:
+    """ρ → Λ_J(ρ), whose trace is the likelihood of the sample J. Its adjoint carries effects backwards.
+
+    The splitting is that of the trajectories, with the measurement operator exact. States are held half a
+    step before each sample's end; `observables` makes up the difference.
+
+    The dispersive model conserves the number of excited qubits between jumps. Unless `coherences` between
+    those sectors are wanted, only the diagonal blocks are kept, which is six times less work for two qubits.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        dt: float,
+        cutoff: int,
+        *,
+        efficiency: float,
+        coherences: bool = False,
+        device: str = "cpu",
+    ) -> None:
+        resolution.require_space(system, cutoff)
+        self.system, self.cutoff, self.efficiency, self.device = system, cutoff, efficiency, device
+        self.substeps = math.ceil(dt / resolution.longest_density_step(system) - 1e-9)
+        self.step = dt / self.substeps
+        excited = np.array([state.count("1") for state in system.states])
+        if coherences or system.model == "jc":
+            excited[:] = 0
+        self.sectors = [np.flatnonzero(excited == count) for count in np.unique(excited)]
+        self.indices = [(np.arange(cutoff)[:, None] * len(excited) + sector).ravel() for sector in self.sectors]
+        self.half_step, full_step = half_and_full_step(system, cutoff, self.step)
+        self.halves, self.fulls = self.blocks(self.half_step), self.blocks(full_step)
+        self.bridges = self._bridges()
+        entries = len(self.bridges) * sum(len(index) ** 2 for index in self.indices)
+        require_memory("The density matrix of one shot", 64 * entries, "Use fewer qubits or a weaker drive.")
+        self.batch = max(1, _BATCH_ENTRIES // entries)
+        self.transfers = list(self._jump_transfers(dt))
+        lowering = cavity_lowering(cutoff)
+        self.powers = self._tensor(np.stack([np.linalg.matrix_power(lowering, k) for k in range(min(cutoff, 20))]))
+        amplitudes = np.sqrt(np.arange(1.0, cutoff))
+        self.loss_weights = self._tensor(np.outer(amplitudes, amplitudes)[:, None, :, None])
+        self.loss = (1 - efficiency) * self.step
+        terms = (self.loss * cutoff) ** np.arange(1, 20) / np.cumprod(np.arange(1.0, 20))
+        self.loss_order = min(int((terms > 1e-6).sum()), cutoff - 1)
+
+    def blocks(self, matrix: np.ndarray) -> Blocks:
+        """The diagonal blocks of full-size matrices."""
+        return [self._tensor(matrix[..., index[:, None], index]) for index in self.indices]
+
+    def observables(self, operators: np.ndarray) -> Blocks:
+        """Operators at a sample's end, as they act on the held state."""
+        return self.blocks(self.half_step.conj().T @ operators @ self.half_step)
+
+    def forward(self, state: Blocks, sample: np.ndarray, first: bool) -> Blocks:
+        """Advance through one sample of current (shots, channels), and renormalise."""
+        paths = [block.expand(len(self.bridges), *block.shape) for block in state]
+        for substep, measurement in enumerate(self._measurements(sample)):
+            operators = self._kraus(measurement, first and substep == 0)
+            paths = [self._lose(kraus @ path @ kraus.mH, False) for kraus, path in zip(operators, paths, strict=True)]
+        return _normalised(self._jump([path.sum(dim=0) for path in paths], False))
+
+    def backward(self, effect: Blocks, sample: np.ndarray, first: bool) -> Blocks:
+        """The adjoint of `forward`."""
+        paths = [block.repeat(len(self.bridges), 1, 1, 1) for block in self._jump(effect, True)]
+        for substep, measurement in reversed(list(enumerate(self._measurements(sample)))):
+            operators = self._kraus(measurement, first and substep == 0)
+            paths = [kraus.mH @ self._lose(path, True) @ kraus for kraus, path in zip(operators, paths, strict=True)]
+        return _normalised([path.sum(dim=0) for path in paths])
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return torch.tensor(np.ascontiguousarray(array), dtype=torch.complex64, device=self.device)
+
+    def _bridges(self) -> np.ndarray:
+        """Ways to share a sample among its steps, (paths, substeps, channels), with the Brownian covariance.
+
+        A sample hides how the current varied within it. In the jc model that variation carries the Purcell
+        decay, so it is averaged over; setting it to zero would lose the decay.
+        """
+        channels = len(self.system.quadratures)
+        if self.substeps == 1 or self.efficiency == 0 or self.system.model != "jc":
+            return np.zeros((1, self.substeps, channels))
+        directions = np.kron(scipy.linalg.helmert(self.substeps), np.eye(channels))
+        points = (len(directions) * self.step) ** 0.5 * np.concatenate([directions, -directions])
+        return points.reshape(-1, self.substeps, channels)
+
+    def _measurements(self, sample: np.ndarray) -> Tensor:
+        """exp(z d − ½ s d²) for each substep, path and shot. Its Taylor coefficients obey Hermite's recursion."""
+        weights = self.efficiency**0.5 * self.system.quadratures
+        kick = (sample * self.step + self.bridges.transpose(1, 0, 2)[:, :, None]) @ weights
+        squared = self.step * (weights**2).sum()
+        terms = [np.ones_like(kick), kick]
+        for order in range(2, len(self.powers)):
+            terms.append((kick * terms[-1] - squared * terms[-2]) / order)
+        coefficients = np.stack(terms, axis=-1)
+        return torch.tensordot(self._tensor(np.where(abs(coefficients) < 1e-25, 0, coefficients)), self.powers, 1)
+
+    def _kraus(self, measurement: Tensor, half: bool) -> Blocks:
+        return [
+            (measurement @ block.view(self.cutoff, -1)).view(*measurement.shape[:2], *block.shape)
+            for block in (self.halves if half else self.fulls)
+        ]
+
+    def _by_photons(self, block: Tensor) -> Tensor:
+        return block.unflatten(-1, (self.cutoff, -1)).unflatten(-3, (self.cutoff, -1))
+
+    def _lose(self, block: Tensor, adjoint: bool) -> Tensor:
+        """Add the undetected photons, exp[(1 − η) h d · d†], in place."""
+        total = term = self._by_photons(block)
+        for order in range(1, self.loss_order + 1):
+            size = self.cutoff - order
+            if adjoint:
+                weights = self.loss_weights[-size:, :, -size:] * (self.loss / order)
+                term = term[..., :-1, :, :-1, :] * weights
+                total[..., order:, :, order:, :] += term
+            else:
+                weights = self.loss_weights[:size, :, :size] * (self.loss / order)
+                term = term[..., 1:, :, 1:, :] * weights
+                total[..., :size, :, :size, :] += term
+        return block
+
+    def _jump_transfers(self, dt: float) -> Iterator[tuple[float, tuple[int, int, int], tuple[int, int, int]]]:
+        """dt Σ LρL† as (weight, source, target), each place a (sector, row, column) of qubit states."""
+        jumps = jump_operators(self.system)
+        for source, columns in enumerate(self.sectors):
+            for target, rows in enumerate(self.sectors):
+                part = jumps[:, rows[:, None], columns]
+                weights = dt * np.einsum("cik,cjl->ijkl", part, part)
+                for i, j, k, m in np.argwhere(weights).tolist():
+                    yield float(weights[i, j, k, m]), (source, k, m), (target, i, j)
+
+    def _jump(self, blocks: Blocks, adjoint: bool) -> Blocks:
+        result = [block + AMPLITUDE_FLOOR for block in blocks]
+        before, after = (
+            [self._by_photons(block) for block in blocks],
+            [self._by_photons(block) for block in result],
+        )
+        for weight, *places in self.transfers:
+            (source, k, m), (target, i, j) = reversed(places) if adjoint else places
+            after[target][:, :, i, :, j].add_(before[source][:, :, k, :, m], alpha=weight)
+        return result
+
+
+def _normalised(blocks: Blocks) -> Blocks:
+    trace = torch.stack([block.diagonal(dim1=1, dim2=2).real.sum(dim=1) for block in blocks]).sum(dim=0)
+    for block in blocks:
+        torch.view_as_real(block).div_(trace[:, None, None, None])
+    return blocks

@@ -1,0 +1,133 @@
+"""Qubits coupled to one driven, monitored cavity. Rates are in units of the cavity's κ."""
+
+import cmath
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from kerr_readout.errors import SettingError, require_at_least, require_choice, require_positive
+
+
+@dataclass(frozen=True)
+class System:
+    """The measured system. The defaults are the paper's two-qubit dispersive readout.
+
+        jc:          H = Δc d†d + ε d† + ε* d + Σ Δq/2 σz + g (σ⁺ d + σ⁻ d†)
+        dispersive:  H = Δc d†d + ε d† + ε* d + Σ (Δq + χ)/2 σz + χ σz d†d + Σ_{j≠k} J_jk σ⁻_j σ⁺_k
+
+    with δ = Δq − Δc, χ = g²/δ, J_jk = g_j g_k (δ_j + δ_k) / (2 δ_j δ_k) and σz|0⟩ = −|0⟩.
+
+    Attributes:
+        model: "dispersive" or "jc" (Jaynes–Cummings).
+        qubit_detuning: Δq of each qubit, from the drive.
+        coupling: g of each qubit.
+        chi: χ of each qubit, if not g²/δ. Dispersive only; J keeps its value.
+        crosstalk: A factor on every J_jk. Dispersive only.
+        cavity_detuning: Δc.
+        drive: ε, switched on at t = 0.
+        qubit_decay: The rate of D[σ⁻] on each qubit.
+        dephasing: The rate at which each qubit's coherence decays by pure dephasing.
+        purcell: Add D[Σ (g/δ) σ⁻]. Dispersive only.
+        efficiency: η, the share of the output that is detected.
+        detection: "homodyne" (one channel) or "heterodyne" (I and Q).
+        phase: θ in radians. The (first) channel measures d exp(−iθ) + h.c.
+    """
+
+    model: str = "dispersive"
+    qubit_detuning: tuple[float, ...] = (180.0, 130.0)
+    coupling: tuple[float, ...] = (18.0, 13.0)
+    chi: tuple[float, ...] | None = None
+    crosstalk: float = 1.0
+    cavity_detuning: float = 0.0
+    drive: complex = 2.0
+    qubit_decay: float = 0.01
+    dephasing: float = 0.0
+    purcell: bool = False
+    efficiency: float = 1.0
+    detection: str = "homodyne"
+    phase: float = 0.0
+
+    def __post_init__(self) -> None:
+        require_choice("model", self.model, ("dispersive", "jc"))
+        require_choice("detection", self.detection, ("homodyne", "heterodyne"))
+        self._normalise_numbers()
+        require_at_least("qubit_decay", self.qubit_decay, 0)
+        require_at_least("dephasing", self.dephasing, 0)
+        require_positive("efficiency", self.efficiency)
+        if self.efficiency > 1:
+            raise SettingError("efficiency", f"is a share and cannot exceed 1, got {self.efficiency}.")
+        if self.cavity_detuning in self.qubit_detuning:
+            raise SettingError("qubit_detuning", "equals cavity_detuning: a resonant qubit has no dispersive shift.")
+        if self.model == "jc":
+            for key, unset in (("chi", None), ("crosstalk", 1.0), ("purcell", False)):
+                if getattr(self, key) != unset:
+                    raise SettingError(key, "is for the dispersive model: in jc it follows from the coupling.")
+
+    def _normalise_numbers(self) -> None:
+        """One type per field, so that equal systems share a cache entry."""
+        for key in ("qubit_detuning", "coupling", "chi"):
+            if getattr(self, key) is not None:
+                values = tuple(float(value) for value in np.atleast_1d(getattr(self, key)))
+                object.__setattr__(self, key, values)
+                if not values or len(values) != self.qubits or not all(map(math.isfinite, values)):
+                    problem = f"needs one finite value a qubit (qubit_detuning has {self.qubits})"
+                    raise SettingError(key, f"{problem}, got {list(values)}.")
+        for key in (
+            "crosstalk",
+            "cavity_detuning",
+            "drive",
+            "qubit_decay",
+            "dephasing",
+            "efficiency",
+            "phase",
+        ):
+            if not cmath.isfinite(getattr(self, key)):
+                raise SettingError(key, f"must be finite, got {getattr(self, key)}.")
+            object.__setattr__(self, key, (complex if key == "drive" else float)(getattr(self, key)))
+
+    @property
+    def qubits(self) -> int:
+        return len(self.qubit_detuning)
+
+    @property
+    def states(self) -> tuple[str, ...]:
+        """The basis states in label order, qubit 1 on the left."""
+        return tuple(format(index, f"0{self.qubits}b") for index in range(2**self.qubits))
+
+    @property
+    def cavity_offsets(self) -> np.ndarray:
+        """δ of each qubit."""
+        return np.array(self.qubit_detuning) - self.cavity_detuning
+
+    @property
+    def dispersive_shifts(self) -> np.ndarray:
+        """χ of each qubit."""
+        return np.array(self.coupling) ** 2 / self.cavity_offsets if self.chi is None else np.array(self.chi)
+
+    @property
+    def cavity_shifts(self) -> np.ndarray:
+        """The cavity's detuning from the drive in each basis state."""
+        bits = np.array([[int(bit) for bit in state] for state in self.states])
+        return self.cavity_detuning + (2 * bits - 1) @ self.dispersive_shifts
+
+    @property
+    def quadratures(self) -> np.ndarray:
+        """w of each channel: at η = 1 its current is ⟨w d + w* d†⟩ plus unit white noise."""
+        weights = np.array([1.0] if self.detection == "homodyne" else [0.5**0.5, -1j * 0.5**0.5])
+        return weights * np.exp(-1j * self.phase)
+
+    def pointer_states(self, times: np.ndarray) -> np.ndarray:
+        """α_z(t), (states, times): the cavity field if the qubits stay as prepared, in the dispersive limit."""
+        rate = (0.5 + 1j * self.cavity_shifts)[:, None]
+        return -1j * self.drive * (1 - np.exp(-rate * times)) / rate
+
+    def mean_current(self, field: np.ndarray) -> np.ndarray:
+        """The noiseless current for ⟨d⟩ = `field`, with a channel axis added last."""
+        return 2 * self.efficiency**0.5 * (field[..., None] * self.quadratures).real
+
+    def drifted(self, chi: float = 1.0, drive: float = 1.0) -> "System":
+        """The same device with every χ and the drive multiplied by these factors."""
+        if self.chi is not None:
+            return replace(self, chi=tuple(chi * shift for shift in self.chi), drive=drive * self.drive)
+        return replace(self, coupling=tuple(chi**0.5 * g for g in self.coupling), drive=drive * self.drive)
