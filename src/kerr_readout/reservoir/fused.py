@@ -1,0 +1,72 @@
+"""The network through the fused, threaded CPU kernel: the steps of `ode`, equal to rounding."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kerr_readout.errors import SettingError
+from kerr_readout.kernels import kerr
+from kerr_readout.kernels.lanes import WIDTH
+from kerr_readout.reservoir.dynamics import Coefficients
+from kerr_readout.threads import map_threads, split_evenly
+
+
+def _padded(values: Tensor) -> np.ndarray:
+    """A contiguous copy with the shot axis filled up to whole tiles."""
+    shots = values.shape[-1]
+    padded = np.zeros((*values.shape[:-1], shots + -shots % WIDTH), np.float32)
+    padded[..., :shots] = values.detach().numpy()
+    return padded
+
+
+def _arrays(step: Coefficients, signal: Tensor, start: Tensor) -> tuple[np.ndarray, ...]:
+    return *(value.detach().contiguous().numpy() for value in step), _padded(signal), _padded(start)
+
+
+def _forward(arrays: tuple[np.ndarray, ...], substeps: int, shots: int) -> tuple[np.ndarray, Tensor]:
+    *_, signal, start = arrays
+    states = np.empty((len(signal), *start.shape), np.float32)
+    peak = np.zeros((len(start) // 2, start.shape[1]), np.float32)
+    tiles = split_evenly(start.shape[1] // WIDTH)
+    map_threads(lambda span: kerr.integrate(*arrays, substeps, states, peak, *span), tiles)
+    return states, torch.from_numpy(peak[:, :shots].max(axis=1))
+
+
+class _DifferentiableSolve(torch.autograd.Function):
+    @staticmethod
+    def forward(context: Any, signal: Tensor, start: Tensor, *step: Tensor) -> tuple[Tensor, Tensor]:
+        shots = start.shape[1]
+        context.arrays = _arrays(Coefficients(*step), signal, start)
+        context.states, peak = _forward(context.arrays, 1, shots)
+        context.mark_non_differentiable(peak)
+        return torch.from_numpy(context.states[..., :shots]), peak
+
+    @staticmethod
+    def backward(context: Any, *output_grads: Tensor) -> tuple[Tensor | None, ...]:
+        *_, feed, signal, start = context.arrays
+        nodes, tiles, shots = len(start) // 2, start.shape[1] // WIDTH, output_grads[0].shape[-1]
+        drive_grads, start_grad = np.empty_like(context.states), np.zeros_like(start)
+        sums = np.zeros((tiles, nodes, nodes + 2, WIDTH), np.float32)
+        arrays = (*context.arrays, context.states, _padded(output_grads[0]), drive_grads, start_grad, sums)
+        map_threads(lambda span: kerr.integrate_adjoint(*arrays, *span), split_evenly(tiles))
+        totals, drives = torch.from_numpy(sums.sum(axis=(0, 3))), torch.from_numpy(drive_grads)
+        signal_grad = (torch.from_numpy(feed).T @ drives)[..., :shots] if context.needs_input_grad[0] else None
+        feed_grad = (drives @ torch.from_numpy(signal).mT).sum(dim=0)
+        step_grads = totals[:, nodes], totals[:, nodes + 1], totals[:, :nodes], feed_grad
+        return signal_grad, torch.from_numpy(start_grad[:, :shots]), *step_grads
+
+
+def solve(step: Coefficients, signal: Tensor, start: Tensor, substeps: int) -> tuple[Tensor, Tensor]:
+    """As `ode.solve`."""
+    if start.device.type != "cpu" or start.dtype != torch.float32:
+        problem = f"fused runs in float32 on the CPU, not in {start.dtype} on {start.device}. Use torchdiffeq."
+        raise SettingError("solver", problem)
+    if torch.is_grad_enabled() and any(value.requires_grad for value in (signal, start, *step)):
+        # The adjoint needs the state after every step, so each step becomes a sample.
+        states, peak = _DifferentiableSolve.apply(signal.repeat_interleave(substeps, dim=0), start, *step)
+        return (states if substeps == 1 else states[substeps - 1 :: substeps]), peak
+    shots = start.shape[1]
+    states, peak = _forward(_arrays(step, signal, start), substeps, shots)
+    return torch.from_numpy(states[..., :shots]), peak

@@ -1,0 +1,135 @@
+"""A frozen network of Kerr oscillators."""
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from kerr_readout.errors import InputError, SettingError, require_at_least, require_positive
+from kerr_readout.reservoir.dynamics import Network, integrate
+
+
+class KerrReservoir(nn.Module):
+    """K coupled Kerr oscillators driven by an input u(t):
+
+        dβ_k/dt = γ_k/2 (−β_k + i Λ_k |β_k|² β_k + (W_I u)_k) − i Σ_l √(γ_k γ_l)/2 W_R,kl β_l
+
+    With equal rates this is the paper's equation; the square root keeps the physical couplings symmetric when
+    they differ. All parameters are buffers, so no optimiser can change them.
+
+    Args:
+        coupling: W_R, real symmetric (K, K).
+        input_weights: W_I, real (K, inputs).
+        nonlinearity: Λ, (K,).
+        gamma: γ, one rate or (K,), in the inverse unit of `dt`.
+    """
+
+    coupling: Tensor
+    input_weights: Tensor
+    nonlinearity: Tensor
+    gamma: Tensor
+
+    def __init__(
+        self,
+        coupling: ArrayLike | Tensor,
+        input_weights: ArrayLike | Tensor,
+        nonlinearity: ArrayLike | Tensor,
+        gamma: ArrayLike | Tensor,
+    ) -> None:
+        super().__init__()
+        given = (coupling, input_weights, nonlinearity, gamma)
+        network = Network(*(torch.as_tensor(value, dtype=torch.float32).detach() for value in given))
+        nodes = len(network.coupling) if network.coupling.ndim else 0
+        if network.gamma.ndim == 0:
+            network = network._replace(gamma=network.gamma.expand(nodes))
+        inputs = network.input_weights.shape[-1] if network.input_weights.ndim == 2 else 1
+        shapes = (nodes, nodes), (nodes, inputs), (nodes,), (nodes,)
+        for (name, value), shape in zip(network._asdict().items(), shapes, strict=True):
+            if value.shape != shape:
+                raise SettingError(name, f"should have shape {shape}, got {tuple(value.shape)}.")
+            if not value.isfinite().all():
+                raise SettingError(name, "holds NaN or infinite values.")
+            self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
+        if not torch.allclose(self.coupling, self.coupling.T, atol=1e-6):
+            raise SettingError("coupling", "must be symmetric: it is a Hamiltonian.")
+        require_positive("gamma", float(self.gamma.min()))
+
+    @classmethod
+    def random(
+        cls,
+        nodes: int = 5,
+        *,
+        gamma: float | tuple[float, ...] = 0.7,
+        alpha: float = 1.9,
+        nonlinearity: float = 0.05,
+        mu: float = 5.0,
+        seed: int = 0,
+        inputs: int = 1,
+        gamma_spread: float = 0.0,
+        nonlinearity_spread: float = 1.0,
+    ) -> "KerrReservoir":
+        """Draw a network as the paper does; the defaults are its K = 5 hyperparameters.
+
+        W_R is uniform and scaled to spectral norm `alpha`, and W_I is uniform in ±`mu`. Λ_k and γ_k are uniform
+        within (1 ± spread) times `nonlinearity` and `gamma`.
+        """
+        require_at_least("nodes", nodes, 1)
+        require_at_least("inputs", inputs, 1)
+        require_positive("mu", mu)
+        for key, value in (("alpha", alpha), ("nonlinearity", nonlinearity), ("seed", seed)):
+            require_at_least(key, value, 0)
+        for key, value in (("gamma_spread", gamma_spread), ("nonlinearity_spread", nonlinearity_spread)):
+            if not 0 <= value <= 1:
+                raise SettingError(key, f"must lie between 0 and 1, got {value}.")
+        if np.shape(gamma) not in ((), (nodes,)):
+            raise SettingError("gamma", f"needs one rate, or one for each of {nodes} nodes; got {gamma}.")
+        require_positive("gamma", float(np.min(gamma)))
+        random = np.random.default_rng(seed)
+        upper = np.triu(random.uniform(-1, 1, (nodes, nodes)))
+        coupling = upper + np.triu(upper, 1).T
+        kerr = nonlinearity * (1 + nonlinearity_spread * random.uniform(-1, 1, nodes))
+        rates = np.asarray(gamma) * (1 + gamma_spread * random.uniform(-1, 1, nodes))
+        input_weights = random.uniform(-mu, mu, (inputs, nodes)).T
+        return cls(alpha * coupling / np.linalg.norm(coupling, 2), input_weights, kerr, rates)
+
+    @property
+    def nodes(self) -> int:
+        return len(self.gamma)
+
+    @property
+    def inputs(self) -> int:
+        return self.input_weights.shape[1]
+
+    @property
+    def network(self) -> Network:
+        """The four buffers."""
+        return Network(self.coupling, self.input_weights, self.nonlinearity, self.gamma)
+
+    def forward(
+        self,
+        signal: Tensor | np.ndarray,
+        dt: float,
+        *,
+        state: Tensor | None = None,
+        solver: str = "torchdiffeq",
+    ) -> Tensor:
+        """Integrate, holding each sample for `dt`.
+
+        Args:
+            signal: Real or complex, (shots, samples) or (shots, samples, inputs).
+            dt: The sample spacing.
+            state: Quadratures to start from, (shots, 2K); at rest by default.
+            solver: "torchdiffeq", or "fused" for the same steps as one single-precision CPU loop.
+
+        Returns:
+            x = √2 (Re β_1, Im β_1, …, Re β_K, Im β_K) at the end of each sample, (shots, samples, 2K).
+        """
+        require_positive("dt", dt)
+        signal = torch.as_tensor(signal, device=self.gamma.device)
+        shape = tuple(signal.shape)
+        signal = signal[:, :, None] if signal.ndim == 2 else signal
+        if signal.ndim != 3 or signal.shape[2] != self.inputs or not signal.numel():
+            raise InputError(f"Expected a signal of shape (shots, samples, {self.inputs}), got {shape}.")
+        if state is not None and state.shape != (len(signal), 2 * self.nodes):
+            raise InputError(f"Expected a state of shape {len(signal), 2 * self.nodes}, got {tuple(state.shape)}.")
+        return integrate(self.network, signal, dt, state, solver)
