@@ -1,0 +1,1 @@
+"""The head, its fit, and the fitted pipeline from samples to labels."""

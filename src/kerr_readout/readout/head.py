@@ -1,0 +1,74 @@
+"""The linear head: one measured quadrature a node, then a weighted sum."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from kerr_readout.errors import SettingError, require_at_least, require_positive
+
+
+@dataclass(frozen=True)
+class HeadSettings:
+    """How the head is fitted: softmax cross-entropy, averaged over shots and time, plus l2 · ‖W_o‖².
+
+    Attributes:
+        l2: The weight of the penalty. None gives 0.05/√shots.
+        bias: Add a constant to each output. None gives one only to calibrated input.
+        window: The part of the record that the loss covers, as shares of its length. None gives all of it,
+            or lets the calibration choose.
+        max_steps: Newton steps after which the fit is reported as not converged.
+    """
+
+    l2: float | None = None
+    bias: bool | None = None
+    window: tuple[float, ...] | None = None
+    max_steps: int = 300
+
+    def __post_init__(self) -> None:
+        if self.l2 is not None:
+            require_positive("l2", self.l2)
+        require_at_least("max_steps", self.max_steps, 1)
+        if self.window is not None and not (len(self.window) == 2 and 0 <= self.window[0] < self.window[1] <= 1):
+            raise SettingError("window", f"must be [start, end] with 0 ≤ start < end ≤ 1, got {list(self.window)}.")
+
+    def span(self, samples: int) -> slice:
+        start, end = self.window or (0, 1)
+        stop = max(1, round(end * samples))
+        return slice(min(round(start * samples), stop - 1), stop)
+
+    def penalty(self, shots: int) -> float:
+        return self.l2 or 0.05 / shots**0.5
+
+
+class LinearHead(nn.Module):
+    """y = W_o C(φ) x, with an optional bias: (states + 1) · nodes parameters without it."""
+
+    def __init__(self, states: int, nodes: int, bias: bool = False) -> None:
+        super().__init__()
+        self.weights = nn.Parameter(torch.zeros(states, nodes))
+        self.angles = nn.Parameter(torch.zeros(nodes))
+        self.bias = nn.Parameter(torch.zeros(states)) if bias else None
+
+    def measure(self, quadratures: Tensor) -> Tensor:
+        """The measured quadratures x^φ: (…, 2K) to (…, K)."""
+        return quadratures[..., ::2] * self.angles.cos() + quadratures[..., 1::2] * self.angles.sin()
+
+    def forward(self, quadratures: Tensor) -> Tensor:
+        """Logits: (shots, samples, 2K) to (shots, samples, states)."""
+        directions = torch.stack([self.angles.cos(), self.angles.sin()], dim=1)
+        matrix = (self.weights[:, :, None] * directions).flatten(1)
+        # The solvers keep shots innermost in memory; multiplying that way round avoids a copy.
+        logits = torch.bmm(matrix.expand(quadratures.shape[1], -1, -1), quadratures.permute(1, 2, 0))
+        return (logits if self.bias is None else logits + self.bias[:, None]).permute(2, 0, 1)
+
+    def vector(self) -> np.ndarray:
+        """W_o row by row, then φ, then the bias."""
+        return nn.utils.parameters_to_vector(self.parameters()).detach().cpu().double().numpy()
+
+    def set_vector(self, vector: np.ndarray) -> None:
+        pieces = torch.from_numpy(vector).split([parameter.numel() for parameter in self.parameters()])
+        with torch.no_grad():
+            for parameter, piece in zip(self.parameters(), pieces, strict=True):
+                parameter.copy_(piece.view_as(parameter))

@@ -1,0 +1,84 @@
+"""The head's loss, with its gradient and Hessian.
+
+The loss is convex in the matrix V that weighs all 2K quadratures (and a constant, with a bias).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kerr_readout.records.records import balanced_weights
+
+# The Hessian only steers the steps, so a subset of the points serves. The gradient always uses them all.
+_HESSIAN_POINTS = 16_000
+# Just enough to fix the constant that softmax ignores.
+_BIAS_PENALTY = 1e-7
+
+
+class Expansion(NamedTuple):
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
+class Prior(NamedTuple):
+    """A penalty Σ_c (V − centre)_c · metric · (V − centre)_c."""
+
+    centre: np.ndarray
+    metric: np.ndarray
+
+
+def ridge(states: int, quadratures: int, l2: float, bias: bool) -> Prior:
+    metric = np.diag([l2] * quadratures + [_BIAS_PENALTY] * bias)
+    return Prior(np.zeros((states, len(metric))), metric)
+
+
+def design_matrix(quadratures: np.ndarray, bias: bool) -> np.ndarray:
+    """(shots, samples, 2K) as (features, points), shot fastest."""
+    shots, samples, size = quadratures.shape
+    features = np.ones((size + bias, samples, shots))
+    features[:size] = quadratures.T
+    return features.reshape(size + bias, -1)
+
+
+class CrossEntropy:
+    """Mean cross-entropy over shots and time, each state weighted alike, plus a prior."""
+
+    def __init__(self, features: np.ndarray, labels: np.ndarray, prior: Prior) -> None:
+        self.features, self.prior = features, prior
+        states, points = len(prior.centre), features.shape[1]
+        self.weights = np.tile(balanced_weights(labels), points // len(labels)) * len(labels) / points
+        targets = np.tile(labels == np.arange(states)[:, None], points // len(labels))
+        self.target_moments = (targets * self.weights) @ features.T
+        self.subset: slice | np.ndarray = slice(None)
+        if points > _HESSIAN_POINTS:
+            self.subset = np.sort(np.random.default_rng(0).choice(points, _HESSIAN_POINTS, replace=False))
+        chosen, self.state_pairs = features[:, self.subset], np.triu_indices(states, 1)
+        self.products = np.concatenate([chosen[row] * chosen[row:] for row in range(len(chosen))])
+        self.subset_weights = self.weights[self.subset] / self.weights[self.subset].sum()
+
+    def value(self, matrix: np.ndarray) -> float:
+        logits = matrix @ self.features
+        highest = logits.max(axis=0)
+        logits -= highest
+        self._odds = np.exp(logits, out=logits)
+        self._total = self._odds.sum(axis=0)
+        self._shift = matrix - self.prior.centre
+        fit = self.weights @ (np.log(self._total) + highest) - (self.target_moments * matrix).sum()
+        return float(fit + (self._shift @ self.prior.metric * self._shift).sum())
+
+    def expand(self) -> Expansion:
+        """Derivatives in V, flattened, where `value` was last called."""
+        probabilities = self._odds / self._total
+        gradient = (probabilities * self.weights) @ self.features.T - self.target_moments
+        states, size = gradient.shape
+        chosen, (first, second) = probabilities[:, self.subset], self.state_pairs
+        packed = (chosen[first] * chosen[second] * self.subset_weights) @ self.products.T
+        rows, columns = np.triu_indices(size)
+        blocks = np.zeros((states, states, size, size))
+        for one, other, values in zip(first, second, packed, strict=True):
+            blocks[one, other, rows, columns] = blocks[one, other, columns, rows] = -values
+            blocks[other, one] = blocks[one, other]
+        # Probabilities sum to one, so each row of blocks sums to zero.
+        blocks[range(states), range(states)] = 2 * self.prior.metric - blocks.sum(axis=1)
+        hessian = blocks.transpose(0, 2, 1, 3).reshape(gradient.size, -1)
+        return Expansion((gradient + 2 * self._shift @ self.prior.metric).ravel(), hessian)

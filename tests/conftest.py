@@ -1,0 +1,72 @@
+import importlib
+import os
+import sys
+from typing import NamedTuple
+
+import pytest
+import torch
+from hypothesis import settings
+from lab import lab_shots
+from threadpoolctl import threadpool_limits
+
+from kerr_readout import KerrReservoir, Records, Simulator, System, fit_readout
+
+settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
+settings.load_profile("quick")
+# The suite runs a process a core.
+os.environ["OMP_NUM_THREADS"] = "1"
+torch.set_num_threads(1)
+threadpool_limits(1, "blas")
+
+
+@pytest.fixture(scope="session")
+def cache(tmp_path_factory):
+    """One record cache for all workers."""
+    base = tmp_path_factory.getbasetemp()
+    return (base.parent if "PYTEST_XDIST_WORKER" in os.environ else base) / "cache"
+
+
+@pytest.fixture(scope="session")
+def simulator(cache):
+    return Simulator(System(), backend="fused", cache_dir=cache)
+
+
+@pytest.fixture(scope="session")
+def held_out(simulator):
+    return simulator.records(2400, split="test")
+
+
+@pytest.fixture(scope="session")
+def readout(simulator):
+    return fit_readout(simulator.records(40), KerrReservoir.random())
+
+
+@pytest.fixture(scope="session")
+def lab_readout():
+    """Fitted with every stage of the front end in use: demodulation, binning, centring and rotation."""
+    train = Records.from_arrays(*lab_shots(300, states=3, samples=450, noise=3, tone=0.1), "2ns")
+    return fit_readout(train, KerrReservoir.random(), intermediate_frequency="50MHz", solver="fused")
+
+
+class Result(NamedTuple):
+    code: int
+    out: str
+    err: str
+
+
+@pytest.fixture
+def command(tmp_path, cache, monkeypatch, capsys):
+    """Run a command's real entry point in this process, from an empty folder."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("KERR_READOUT_CACHE", str(cache))
+
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        try:
+            importlib.import_module(f"kerr_readout.apps.{name}").main()
+            code = 0
+        except SystemExit as stop:
+            code = stop.code
+        return Result(code, *capsys.readouterr())
+
+    return run

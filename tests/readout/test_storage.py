@@ -1,0 +1,68 @@
+import pickle
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from lab import lab_shots
+
+from kerr_readout import InputError, load_readout, read_records, save_readout
+from kerr_readout.readout import storage
+
+DATA = Path(__file__).parents[1] / "data"
+
+
+def test_a_saved_model_predicts_the_same(lab_readout, tmp_path):
+    save_readout(lab_readout, tmp_path / "model.safetensors")
+    loaded, traces = load_readout(tmp_path / "model.safetensors"), lab_shots(20, samples=450, tone=0.1)[0]
+    np.testing.assert_array_equal(loaded.predict_proba(traces), lab_readout.predict_proba(traces))
+    assert (loaded.settings, loaded.notes, loaded.states) == (
+        lab_readout.settings,
+        lab_readout.notes,
+        lab_readout.states,
+    )
+
+
+def test_version_1_files_still_open():
+    shots, model = read_records(DATA / "records-v1.h5"), load_readout(DATA / "model-v1.safetensors")
+    assert (shots.traces.shape, shots.states, shots.dt, shots.time_unit) == (
+        (8, 40, 2),
+        ("00", "01", "10", "11"),
+        0.1,
+        "1/κ",
+    )
+    np.testing.assert_allclose(model.predict_proba(shots.traces), np.loadtxt(DATA / "probabilities-v1.txt"), atol=1e-4)
+
+
+def test_bad_model_files_are_named(readout, tmp_path, monkeypatch):
+    path = tmp_path / "model.safetensors"
+    with monkeypatch.context() as patch:
+        patch.setattr(storage, "VERSION", 99)
+        save_readout(readout, path)
+    whole = path.read_bytes()
+    torch.save({"weights": torch.ones(2)}, tmp_path / "torch.pt")
+    cases = {
+        whole: "newer version",
+        whole[:-9]: "truncated",
+        b"": "empty",
+        pickle.dumps([1]): "pickle",
+        (tmp_path / "torch.pt").read_bytes(): "pickle",
+    }
+    for content, cause in cases.items():
+        path.write_bytes(content)
+        with pytest.raises(InputError, match=cause):
+            load_readout(path)
+
+
+def test_importing_does_no_work_and_predicting_stays_light():
+    program = f"""
+import sys, kerr_readout
+assert "torch" not in sys.modules
+kerr_readout.load_readout({str(DATA / "model-v1.safetensors")!r}).predict([[[0.0, 0.0]] * 40])
+assert not {{"lightning", "matplotlib", "hydra"}} & set(sys.modules)
+import kerr_readout.apps.predict
+assert not {{"lightning", "matplotlib"}} & set(sys.modules)
+"""
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0
