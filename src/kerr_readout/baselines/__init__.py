@@ -1,0 +1,1 @@
+"""What a reservoir has to beat: filters, a recurrent network and the Bayes limit."""

@@ -1,0 +1,196 @@
+"""Linear filters, each followed by a choice of the nearest state."""
+
+from abc import abstractmethod
+from dataclasses import replace
+from typing import Self
+
+import numpy as np
+import scipy.fft
+import scipy.linalg
+
+from kerr_readout.quantum.system import System
+from kerr_readout.readout.classifier import Classifier, choose_readout
+from kerr_readout.records.records import Records, bin_samples
+from kerr_readout.records.splits import stratified_folds
+
+_FOLDS = 5
+# Held-out shots beyond this many no longer move the readout time.
+_MOST_HELD_OUT = 2000
+
+
+def _as_two_sparser_shots(train: Records) -> Records:
+    """A lone shot cannot be held out, but its even and odd samples carry the same signal and other noise."""
+    halves = [train.traces[:, first : train.samples // 2 * 2 : 2] for first in (0, 1)]
+    return Records.concatenate([replace(train, traces=half, dt=2 * train.dt) for half in halves])
+
+
+class Filter(Classifier):
+    """A filter whose readout time is cross-validated: its templates contain the training shots' own noise."""
+
+    def fit(self, train: Records) -> Self:
+        train.require_trainable()
+        self.states = train.states
+        _, time = self._choose_time(train if train.counts.min() > 1 else _as_two_sparser_shots(train))
+        self._learn(train)
+        self.readout_index = int(abs(self.ends * train.dt - time).argmin())
+        return self
+
+    def _choose_time(self, train: Records) -> tuple[float, float]:
+        """The soft accuracy on held-out shots at the best time, and that time."""
+        scores, labels = [], []
+        for kept, held in stratified_folds(train.labels, min(_FOLDS, train.counts.max()), seed=0):
+            self._learn(train[kept])
+            scores.append(self.scores(train.traces[held]))
+            labels.append(train.labels[held])
+            if sum(map(len, labels)) >= _MOST_HELD_OUT:
+                break
+        index, quality = choose_readout(np.concatenate(scores), np.concatenate(labels))
+        return quality, self.ends[index] * train.dt
+
+    @abstractmethod
+    def _learn(self, train: Records) -> None:
+        """Set `ends` and whatever `scores` needs."""
+
+
+class Boxcar(Filter):
+    """y(t) = ∫ J dτ, assigned to the state whose mean y is nearest."""
+
+    def _learn(self, train: Records) -> None:
+        means = self._means(train)
+        self.ends, self.kernel = np.arange(1, train.samples + 1), self._kernel(means).astype(np.float32)
+        self.centres = self.filtered(means)
+
+    def _means(self, train: Records) -> np.ndarray:
+        return train.state_means()
+
+    def _kernel(self, means: np.ndarray) -> np.ndarray:
+        return np.ones(means.shape[1:])
+
+    def filtered(self, traces: np.ndarray) -> np.ndarray:
+        """y at each sample, in units of the sample spacing."""
+        return np.cumsum(traces * self.kernel, axis=1)
+
+    def scores(self, traces: np.ndarray) -> np.ndarray:
+        filtered = self.filtered(traces)
+        gaps = filtered - self.centres[:, None].astype(filtered.dtype)
+        return -np.einsum("zstc,zstc->zst", gaps, gaps).transpose(1, 2, 0)
+
+
+class MatchedFilter(Boxcar):
+    """The paper's filter: one kernel, the mean over states of |mean current|, then the nearest bin."""
+
+    def _kernel(self, means: np.ndarray) -> np.ndarray:
+        return abs(means).mean(axis=0)
+
+
+class AnalyticFilter(MatchedFilter):
+    """The paper's filter with kernel and bins from the closed-form pointer states. It needs the model."""
+
+    def __init__(self, system: System) -> None:
+        self.system = system
+
+    def _means(self, train: Records) -> np.ndarray:
+        return self.system.mean_current(self.system.pointer_states((np.arange(train.samples) + 0.5) * train.dt))
+
+
+def smoothed_means(train: Records) -> np.ndarray:
+    """Each state's mean trace, with the cosine modes that carry more noise than signal shrunk away."""
+    means = train.state_means()
+    modes = scipy.fft.dct(means, axis=1, norm="ortho")
+    power = ((modes - modes.mean(axis=0)) ** 2).sum(axis=(0, 2)) / (len(means) - 1)
+    if len(train) > len(means):
+        residuals = scipy.fft.dct(train.traces - means[train.labels], axis=1, norm="ortho")
+        noise = (residuals**2).sum(axis=(0, 2)) / (len(train) - len(means)) * np.mean(1 / train.counts)
+    else:
+        noise = np.full_like(power, power[len(power) // 2 :].mean())
+    # Wiener gains, with the powers pooled over bands that widen with frequency.
+    band = np.unique(np.log(np.arange(len(power)) + 1.0) // 0.3, return_inverse=True)[1]
+    ratio = np.bincount(band, noise) / (np.bincount(band, power) + 1e-300)
+    gain = np.where(ratio < 1 / (1 + 3 / np.sqrt(np.bincount(band) * (len(means) - 1))), 1 - ratio, 0)
+    gain[0] = max(gain[0], 0.1)  # with no signal found at all, fall back on a boxcar
+    return scipy.fft.idct(modes * gain[band, None], axis=1, norm="ortho")
+
+
+def template_scores(traces: np.ndarray, templates: np.ndarray) -> np.ndarray:
+    """The running log-likelihood of each template in white noise, up to a constant and a scale."""
+    templates = templates.astype(traces.dtype)
+    evidence = np.einsum("stc,ztc->zst", traces, templates) - (templates**2).sum(axis=2)[:, None] / 2
+    return np.cumsum(evidence, axis=2, out=evidence).transpose(1, 2, 0)
+
+
+class PerStateFilter(Filter):
+    """One matched filter a state, on smoothed mean traces: optimal in white noise if no state changes."""
+
+    def _learn(self, train: Records) -> None:
+        self.ends, self.templates = np.arange(1, train.samples + 1), smoothed_means(train)
+
+    def scores(self, traces: np.ndarray) -> np.ndarray:
+        return template_scores(traces, self.templates)
+
+
+class IQDiscriminant(Filter):
+    """A linear discriminant on the point integrated over a window, whose start is cross-validated too."""
+
+    def _choose_time(self, train: Records) -> tuple[float, float]:
+        trials = {}
+        for share in (0, 0.125, 0.25, 0.5):
+            self.skipped = share
+            trials[share] = super()._choose_time(train)
+        self.skipped = max(trials, key=lambda share: trials[share][0])
+        return trials[self.skipped]
+
+    def _learn(self, train: Records) -> None:
+        self.start = int(self.skipped * train.samples)
+        self.ends = np.arange(self.start + 1, train.samples + 1)
+        points = self._points(train.traces)
+        centres = self._points(train.state_means())
+        residuals = (points - centres[train.labels]).transpose(1, 0, 2)
+        covariance = residuals.mT @ residuals
+        # One pseudo-shot of round noise per channel keeps the covariance invertible with few shots.
+        scale = np.trace(covariance, axis1=1, axis2=2)[:, None, None]
+        covariance += np.where(scale > 1e-9 * scale.max(), scale / len(train), 1) * np.eye(train.channels)
+        self.weights = np.linalg.solve(covariance, centres.transpose(1, 2, 0))
+        self.offsets = -0.5 * np.einsum("ztc,tcz->tz", centres, self.weights)
+
+    def _points(self, traces: np.ndarray) -> np.ndarray:
+        return np.cumsum(traces[:, self.start :], axis=1, dtype=float)
+
+    def scores(self, traces: np.ndarray) -> np.ndarray:
+        return (self._points(traces).transpose(1, 0, 2) @ self.weights).transpose(1, 0, 2) + self.offsets
+
+
+def shrunk_covariance(residuals: np.ndarray) -> np.ndarray:
+    """The Ledoit–Wolf estimate for centred rows. It is positive definite with fewer rows than columns."""
+    rows, size = residuals.shape
+    sample = residuals.T @ residuals / rows
+    sphere = np.trace(sample) / size * np.eye(size)
+    distance = ((sample - sphere) ** 2).sum()
+    if distance <= 1e-20:
+        return np.eye(size)
+    uncertainty = (((residuals**2).sum(axis=1) ** 2).mean() - (sample**2).sum()) / rows
+    # With two shots a state the estimated uncertainty can vanish, hence the floor.
+    shrinkage = np.clip(uncertainty / distance, 1 / rows, 1)
+    return (1 - shrinkage) * sample + shrinkage * sphere
+
+
+class ShrinkageDiscriminant(Filter):
+    """A linear discriminant on the whole trace, in at most 100 bins, for noise of any colour.
+
+    Whitening by the covariance's Cholesky factor is causal, so one solve gives every readout time.
+    """
+
+    def _learn(self, train: Records) -> None:
+        self.width = -(-train.samples // 100)
+        binned = bin_samples(train.traces, self.width)
+        self.ends = self.width * np.arange(1, binned.shape[1] + 1)
+        residuals = binned - bin_samples(train.state_means(), self.width)[train.labels]
+        self.factor = np.linalg.cholesky(shrunk_covariance(residuals.reshape(len(train), -1)))
+        self.templates = self._whiten(smoothed_means(train))
+
+    def _whiten(self, traces: np.ndarray) -> np.ndarray:
+        binned = bin_samples(traces, self.width)
+        white = scipy.linalg.solve_triangular(self.factor, binned.reshape(len(binned), -1).T, lower=True)
+        return white.T.reshape(binned.shape)
+
+    def scores(self, traces: np.ndarray) -> np.ndarray:
+        return template_scores(self._whiten(traces), self.templates)

@@ -1,0 +1,94 @@
+"""A digital rival: a small gated recurrent network, trained on the same shots."""
+
+import copy
+from typing import Self
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from kerr_readout.errors import InputError, require_at_least
+from kerr_readout.readout.classifier import Classifier, choose_readout
+from kerr_readout.records.records import Records, balanced_weights, bin_samples
+from kerr_readout.records.splits import stratified_order
+
+_BINS = 40
+_BATCH = 128
+_CHECK_EVERY = 25
+_PATIENCE = 12
+
+
+class _Network(nn.Module):
+    def __init__(self, channels: int, hidden: int, states: int) -> None:
+        super().__init__()
+        self.memory = nn.GRU(channels + 1, hidden, batch_first=True)
+        self.output = nn.Linear(hidden, states)
+
+    def forward(self, inputs: Tensor) -> Tensor:
+        clock = torch.linspace(-1, 1, inputs.shape[1])[None, :, None].expand(len(inputs), -1, -1)
+        return self.output(self.memory(torch.cat([inputs, clock], dim=2))[0])
+
+
+class RecurrentNetwork(Classifier):
+    """A GRU on the record in 40 bins. A fifth of its shots stop the training and choose the readout time."""
+
+    def __init__(self, hidden: int = 16, steps: int = 1500, seed: int = 0) -> None:
+        require_at_least("hidden", hidden, 1)
+        require_at_least("steps", steps, 1)
+        self.hidden, self.steps, self.seed = hidden, steps, seed
+
+    @property
+    def parameter_count(self) -> int:
+        return sum(parameter.numel() for parameter in self.network.parameters())
+
+    def fit(self, train: Records) -> Self:
+        train.require_trainable()
+        if train.counts.min() < 2:
+            raise InputError("The recurrent network needs two shots of each state, to hold one out.")
+        self.states, self.width = train.states, -(-train.samples // _BINS)
+        self.ends = self.width * np.arange(1, train.samples // self.width + 1)
+        binned = bin_samples(train.traces, self.width)
+        self.centre, self.scale = binned.mean(axis=(0, 1)), binned.std(axis=(0, 1)) + 1e-30
+        held, kept = np.split(stratified_order(train.labels, self.seed), [max(len(train.states), len(train) // 5)])
+        with torch.random.fork_rng(devices=[]), torch.enable_grad():
+            torch.manual_seed(self.seed)
+            self.network = _Network(train.channels, self.hidden, len(train.states))
+            self._train(self._inputs(train.traces), train.labels, kept, held)
+        self.readout_index = choose_readout(self.scores(train.traces[held]), train.labels[held])[0]
+        return self
+
+    @torch.no_grad()
+    def scores(self, traces: np.ndarray) -> np.ndarray:
+        return self.network(self._inputs(traces)).numpy()
+
+    def _inputs(self, traces: np.ndarray) -> Tensor:
+        return torch.tensor((bin_samples(traces, self.width) - self.centre) / self.scale, dtype=torch.float32)
+
+    def _train(self, inputs: Tensor, labels: np.ndarray, kept: np.ndarray, held: np.ndarray) -> None:
+        def loss(shots: np.ndarray) -> Tensor:
+            # The second half of the record, where the decision will be made.
+            logits = self.network(inputs[shots])[:, inputs.shape[1] // 2 :]
+            targets = torch.tensor(labels[shots])[:, None].expand(logits.shape[:2])
+            losses = nn.functional.cross_entropy(logits.mT, targets, reduction="none").mean(dim=1)
+            return losses @ torch.tensor(balanced_weights(labels[shots]), dtype=torch.float32)
+
+        optimiser = torch.optim.AdamW(self.network.parameters(), lr=0.015, weight_decay=0.02)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.steps)
+        random, best, stale = np.random.default_rng(self.seed), np.inf, 0
+        best_weights = self.network.state_dict()
+        for step in range(self.steps):
+            optimiser.zero_grad()
+            loss(kept if len(kept) <= _BATCH else random.choice(kept, _BATCH)).backward()
+            nn.utils.clip_grad_norm_(self.network.parameters(), 1.0)
+            optimiser.step()
+            schedule.step()
+            # Few shots are learnt by heart within tens of steps, so they are checked more often.
+            if (step + 1) % (5 if len(kept) <= _BATCH else _CHECK_EVERY) == 0:
+                with torch.no_grad():
+                    held_loss = float(loss(held))
+                stale += 1
+                if held_loss < best:
+                    best, stale, best_weights = held_loss, 0, copy.deepcopy(self.network.state_dict())
+                if stale >= _PATIENCE + len(kept) // 200:
+                    break
+        self.network.load_state_dict(best_weights)
