@@ -1,0 +1,1 @@
+"""Classification, tomography, parity monitoring and reservoir design."""

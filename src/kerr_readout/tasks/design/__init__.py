@@ -1,0 +1,1 @@
+"""Tuning the network itself by gradient."""

@@ -1,0 +1,1 @@
+"""The result of each task as a section of a report: its tables, findings, figures and metrics."""
