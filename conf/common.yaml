@@ -1,0 +1,26 @@
+# Keys of every command.
+seed: 0                   # of the shots and their split
+device: cpu               # or cuda
+threads: null             # null: all the cores this job was given
+cache_dir: ${oc.env:KERR_READOUT_CACHE,outputs/cache}   # null: keep nothing
+progress: true
+
+hydra:
+  run:
+    dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
+  sweep:
+    dir: outputs/${now:%Y-%m-%d}/sweep-${now:%H-%M-%S-%f}
+  hydra_logging:            # the launchers' messages, and no library's
+    root:
+      level: WARNING
+    loggers:
+      hydra:
+        level: INFO
+      hydra_plugins:
+        level: INFO
+  callbacks:
+    sweep:
+      _target_: kerr_readout.apps.sweep.NoteStart
+  help:
+    header: "${hydra.help.app_name}\nSet a key with key=value, or sweep with -m key=a,b. The keys are described in docs/commands.md.\n"
+    footer: ""

@@ -1,0 +1,15 @@
+# Every key but path is optional unless a message asks for it. See docs/your-own-data.md.
+path: null                # a file, [g.npy,e.npy] or {g:a.npy,e:b.npy}
+dt: null                  # sample spacing, such as 2ns
+records: null             # the array of samples, [I,Q] or {g:A,e:B}
+labels: null              # an array, a column, a second file, or "alternating"
+states: null              # names for labels 0, 1, 2…
+time_axis: null
+iq: null                  # interleaved or none
+drop_nan: false
+decimal: null             # point or comma
+encoding: null
+intermediate_frequency: null   # such as 50MHz
+calibrate: true           # false: the samples go into the reservoir as they are
+train_shots: null         # null: half, at most 4,000; under 400 shots are cross-validated
+test_shots: null          # null: the rest

@@ -1,0 +1,15 @@
+defaults:
+  - common
+  - data: file
+  - _self_
+  - override hydra/job_logging: none
+
+model: null               # a model.safetensors
+out: refitted.safetensors
+
+hydra:
+  help:
+    app_name: "kerr-refit: adapt a stored model to a few new labelled shots."
+  output_subdir: null
+  run:
+    dir: .

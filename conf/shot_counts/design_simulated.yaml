@@ -1,0 +1,3 @@
+# The test shots are the validation set here.
+train_shots: 20000
+test_shots: 5000

@@ -1,0 +1,5 @@
+defaults:
+  - dispersive
+  - _self_
+
+model: jc

@@ -1,0 +1,2 @@
+# Which basis state was prepared. It has no keys of its own.
+{}

@@ -1,0 +1,20 @@
+defaults:
+  - common
+  - system: dispersive
+  - data: simulated
+  - reservoir: k5
+  - head: default
+  - _self_
+  - task: classify
+  - experiment: null
+  - launcher: null
+  - override hydra/job_logging: none
+
+# Also: gru, exact_limit. analytic and the limits need a model, and are left out for files.
+baselines: [boxcar, matched, analytic, per_state, iq, lda, limit]
+# For the fit: torchdiffeq or fused. null: torchdiffeq, or fused in a sweep.
+solver: null
+
+hydra:
+  help:
+    app_name: "kerr-train: fit a Kerr reservoir readout and compare it with the usual filters."

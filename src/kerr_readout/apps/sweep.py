@@ -1,0 +1,119 @@
+"""Sweeps: a failed job is recorded and the rest go on; at the end, one table and one CSV."""
+
+import json
+import math
+import traceback
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from hydra.experimental.callback import Callback
+from omegaconf import DictConfig
+
+from kerr_readout.errors import InputError
+from kerr_readout.files import csv_rows, write_json, write_text
+from kerr_readout.report.table import Table
+
+_STATUS = "job.json"
+_UNFINISHED = "stopped before it finished (killed, or out of time or memory)"
+
+
+@dataclass(frozen=True)
+class Job:
+    folder: Path
+    overrides: dict[str, str]
+    failure: str | None
+
+
+@dataclass(frozen=True)
+class Sweep:
+    folder: Path
+    config: DictConfig
+    jobs: list[Job]
+
+
+# The sweep that this process launched: its folder and config.
+started: list[tuple[Path, DictConfig]] = []
+
+
+class NoteStart(Callback):
+    """Hydra skips its end-of-sweep callback if the launcher fails, so the summary is made from this note."""
+
+    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+        folder = Path(config.hydra.sweep.dir)
+        # A folder in use again must not lend this sweep its old results.
+        for status in folder.rglob(_STATUS):
+            status.unlink()
+        started[:] = [(folder, config)]
+
+
+def run_job(attempt: Callable[[], float | None], folder: Path, overrides: list[str]) -> float | None:
+    def record(failure: str | None) -> None:
+        write_json(folder / _STATUS, {"overrides": overrides, "failure": failure})
+
+    record(_UNFINISHED)
+    try:
+        result = attempt()
+    except Exception as error:
+        if not isinstance(error, InputError):
+            write_text(folder / "traceback.txt", traceback.format_exc())
+        record(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
+        return math.nan
+    record(None)
+    return result
+
+
+def finish(after_sweep: Callable[[Sweep], None], launcher_error: str | None = None) -> None:
+    folder, config = started.pop()
+    jobs = []
+    for path in sorted(folder.rglob(_STATUS), key=lambda path: (len(str(path)), path)):
+        status = json.loads(path.read_text(encoding="utf-8"))
+        pairs = (override.partition("=") for override in status["overrides"])
+        jobs.append(Job(path.parent, {key: value for key, _, value in pairs}, status["failure"]))
+    if jobs:
+        after_sweep(Sweep(folder, config, jobs))
+    problems = [f"The launcher stopped: {launcher_error.splitlines()[0]}"] if launcher_error else []
+    if failed := [job for job in jobs if job.failure]:
+        problems.append(f"{len(failed)} of {len(jobs)} jobs failed.")
+    for job in failed:
+        settings = " ".join(f"{key}={job.overrides.get(key)}" for key in _varied(jobs))
+        problems.append(f"job {job.folder.name} ({settings}): {job.failure}")
+    if problems:
+        raise InputError("\n".join(problems))
+
+
+def _varied(jobs: list[Job]) -> list[str]:
+    keys = dict.fromkeys(key for job in jobs for key in job.overrides)
+    return [key for key in keys if len({job.overrides.get(key) for job in jobs}) > 1]
+
+
+def _results(job: Job) -> dict[str, float]:
+    path = job.folder / "metrics.json"
+    if job.failure or not path.exists():
+        return {}
+    metrics = json.loads(path.read_text(encoding="utf-8"))
+    own = metrics["reservoir"]
+    low, high = own["interval"]
+    results = {"fidelity": own["fidelity"], "low": low, "high": high}
+    results |= {key: own[key] for key in ("peak_fidelity", "readout_time")}
+    return (
+        results
+        | {name: entry["fidelity"] for name, entry in metrics["baselines"].items()}
+        | metrics.get("headline", {})
+    )
+
+
+def summarise(sweep: Sweep) -> None:
+    keys, results = _varied(sweep.jobs), [_results(job) for job in sweep.jobs]
+    columns = list(dict.fromkeys(name for result in results for name in result))
+    shown = []
+    with csv_rows(sweep.folder / "summary.csv") as write:
+        write(["job", *keys, *columns, "failure"])
+        for job, result in zip(sweep.jobs, results, strict=True):
+            start = [job.folder.name, *(job.overrides.get(key, "") for key in keys)]
+            write([*start, *(result.get(name, "") for name in columns), job.failure or ""])
+            cells = {name: format(value, ".3g" if name == "readout_time" else ".3f") for name, value in result.items()}
+            shown.append([*start, *(cells.get(name, "") for name in columns), "FAILED" if job.failure else ""])
+    print(Table(["job", *keys, *columns, ""], shown).text())
+    print(f"\nSummary: {sweep.folder / 'summary.csv'}")

@@ -1,0 +1,43 @@
+"""Timing, and peak memory in a process of its own."""
+
+import multiprocessing
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, TypeVar
+
+from threadpoolctl import threadpool_limits
+
+Result = TypeVar("Result")
+
+
+def timed(work: Callable[[], Result]) -> tuple[float, Result]:
+    start = time.perf_counter()
+    result = work()
+    return time.perf_counter() - start, result
+
+
+def best_time(work: Callable[[], object], repeats: int) -> float:
+    """The shortest of several runs: whatever else the machine does can only add time."""
+    return min(timed(work)[0] for _ in range(repeats))
+
+
+def _peak_megabytes() -> float:
+    # On Linux, getrusage would include the parent's memory at the moment it forked.
+    if (status := Path("/proc/self/status")).exists():
+        return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
+
+
+def _with_peak(work: Callable[..., Result], arguments: tuple[Any, ...]) -> tuple[Result, float]:
+    threadpool_limits(1, "blas")  # as the commands do
+    return work(*arguments), _peak_megabytes()
+
+
+def isolated(work: Callable[..., Result], *arguments: Any) -> tuple[Result, float]:
+    """The result from a fresh process, and that process's peak resident memory in MB."""
+    with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak, work, arguments).result()

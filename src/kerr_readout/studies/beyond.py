@@ -1,0 +1,159 @@
+"""Beyond the paper: the Bayes limit, the designed reservoirs, and error against calibration shots."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from kerr_readout.baselines.bayes import ExactLikelihood, TemplateLikelihood
+from kerr_readout.baselines.filters import MatchedFilter, PerStateFilter
+from kerr_readout.baselines.recurrent import RecurrentNetwork
+from kerr_readout.quantum.simulator import Simulator
+from kerr_readout.readout.classifier import Classifier
+from kerr_readout.readout.fit import plain_loop
+from kerr_readout.readout.refit import refit_readout
+from kerr_readout.readout.storage import designed_readout
+from kerr_readout.records.records import Records
+from kerr_readout.report.metrics import score
+from kerr_readout.report.style import grid, log_scale, method_line, method_title
+from kerr_readout.report.table import Table
+from kerr_readout.studies.bench import MODELS, Bench, Estimate, estimate
+from kerr_readout.studies.findings import Findings
+
+# The preset reservoir=few_shot.
+FEW_SHOT: dict = {"gamma": 0.35, "nonlinearity": 0.07}
+Recipe = Callable[[Records], Classifier]
+
+
+def _fresh(bench: Bench, simulator: Simulator) -> Records:
+    return bench.shots(simulator, bench.size(10_000, 256), "test")
+
+
+def _fidelity(bench: Bench, simulator: Simulator, recipe: Recipe, shots: int, sets: int = 10) -> Estimate:
+    test = _fresh(bench, simulator)
+    return estimate(
+        [score(recipe(train), test).fidelity for train in bench.training_sets(simulator, shots, sets)], len(test)
+    )
+
+
+def _as_it_is(bench: Bench, simulator: Simulator, method: Classifier) -> Estimate:
+    test = _fresh(bench, simulator)
+    return estimate([score(method, test).fidelity], len(test))
+
+
+def _recalibrated(model: str) -> Recipe:
+    return partial(refit_readout, designed_readout(model), solver="fused", driver=plain_loop)
+
+
+def _table(corner: str, columns: dict[str, dict[str, object]], caption: str) -> Findings:
+    keys = next(iter(columns.values()))
+    rows = [
+        [
+            key,
+            *(
+                f"{v.value:.4f} ± {v.error:.4f}" if isinstance(v := column[key], Estimate) else str(v)
+                for column in columns.values()
+            ),
+        ]
+        for key in keys
+    ]
+    return Findings(tables=[Table([corner, *MODELS.values()], rows, caption)], data=columns)
+
+
+def bayes_limit(bench: Bench) -> Findings:
+    columns: dict[str, dict[str, object]] = {}
+    for model, subset in (("dispersive", bench.size(2000, 4)), ("jc", bench.size(400, 4))):
+        simulator = bench.simulator(model)
+        fast, some = TemplateLikelihood(simulator, bench.size(3072, 256)), _fresh(bench, simulator)[:subset]
+        exact, approximate = score(ExactLikelihood(simulator), some), score(fast, some)
+        alike = np.mean(np.concatenate(exact.answers) == np.concatenate(approximate.answers))
+        network = RecurrentNetwork(steps=bench.size(4000, 5)).fit(
+            train := bench.shots(simulator, bench.size(20_000, 256), "train")
+        )
+        columns[model] = {
+            "Bayes limit, approximate": _as_it_is(bench, simulator, fast),
+            "Exact less approximate (95 %)": "{:+.4f} ± {:.4f}".format(*exact.lead_over(approximate))
+            + f" on {subset:,} shots",
+            "The two give the same label": f"{alike:.4f}",
+            f"GRU, {network.parameter_count:,} parameters, {len(train):,} shots": _as_it_is(bench, simulator, network),
+        }
+    return _table("Method", columns, "Fidelity ± standard error")
+
+
+def designs(bench: Bench) -> Findings:
+    columns: dict[str, dict[str, object]] = {}
+    for model in MODELS:
+        simulator, stored = bench.simulator(model), designed_readout(model)
+        column = columns[model] = {"As shipped": _as_it_is(bench, simulator, stored)}
+        for shots in (4, 40):
+            column[f"Recalibrated on {shots} shots"] = _fidelity(bench, simulator, _recalibrated(model), shots)
+        for chi, drive in bench.size(((1.1, 1.1), (1.1, 0.9), (0.9, 1.1), (0.9, 0.9)), ((0.9, 0.9),)):
+            drifted = replace(simulator, system=simulator.system.drifted(chi, drive))
+            refits = [
+                _fidelity(bench, drifted, _recalibrated(model), shots, 5) for shots in bench.size((4, 40, 400), (4, 40))
+            ]
+            values = " / ".join(f"{point.value:.3f}" for point in (_as_it_is(bench, drifted, stored), *refits))
+            column[f"χ × {chi}, drive × {drive}: old head / 4 / 40 / 400 shots"] = values
+    return _table("Designed, K = 5", columns, "Fidelity ± standard error, over training sets and test shots")
+
+
+def headline(bench: Bench) -> Findings:
+    figure, panels = grid(1, 2, 8.4, 4.1)
+    findings, sizes = Findings(), bench.size((4, 12, 40, 120, 400, 1200), (4, 40))
+    for axes, model in zip(panels, MODELS, strict=True):
+        simulator = bench.simulator(model)
+        test, curves = _fresh(bench, simulator), dict[str, dict[int, Estimate]]()
+        for size in sizes:
+            sets = 20 if size <= 40 else 3
+            trains = bench.training_sets(simulator, size, sets)
+            points = {
+                "matched": _fidelity(bench, simulator, MatchedFilter().fit, size, sets),
+                "per_state": _fidelity(bench, simulator, PerStateFilter().fit, size, sets),
+                "reservoir": bench.cross(trains, test).fidelity,
+                "few_shot": bench.cross(trains, test, **FEW_SHOT).fidelity,
+                "designed": _fidelity(bench, simulator, _recalibrated(model), size, sets),
+            }
+            if size >= 40:
+                points["gru"] = _fidelity(bench, simulator, RecurrentNetwork(steps=bench.size(1500, 5)).fit, size, 3)
+            for name, point in points.items():
+                curves.setdefault(name, {})[size] = point
+        notes = designed_readout(model).notes
+        labels = {
+            "reservoir": "Random reservoir, k5",
+            "designed": f"Designed reservoir ({notes['design_shots'] + notes['validation_shots']:,} design shots)",
+        }
+        for name, curve in curves.items():
+            values, errors, _ = np.transpose(list(curve.values()))
+            axes.errorbar(
+                list(curve),
+                100 * (1 - values),
+                100 * errors,
+                elinewidth=0.6,
+                **method_line(name, label=labels.get(name, method_title(name))),
+            )
+        limit = _as_it_is(bench, simulator, TemplateLikelihood(simulator, bench.size(3072, 256)))
+        axes.axhline(100 * (1 - limit.value), **method_line("limit", linewidth=2.5))
+        axes.set(title=MODELS[model], xlabel="Calibration shots", ylabel="Readout error, 1 − fidelity (%)")
+        log_scale(axes, "x", sizes)
+        log_scale(axes, "y", (2, 3, 5, 7, 10, 15) if model == "dispersive" else (4, 5, 7, 10, 15, 20))
+        rows = [
+            [labels.get(name, method_title(name)), *(str(curve.get(size, "")) for size in sizes)]
+            for name, curve in curves.items()
+        ]
+        findings.tables.append(
+            Table(
+                ["Calibration shots", *map(str, sizes)],
+                rows,
+                f"{MODELS[model]}: fidelity ± standard error; the limit is {limit}",
+            )
+        )
+        findings.data[model] = {
+            name: {size: point._asdict() for size, point in curve.items()} for name, curve in curves.items()
+        } | {"limit": limit._asdict()}
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, handlelength=3)
+    findings.figures["error-against-shots"] = (
+        figure,
+        "Error at a readout time chosen without the test shots, with standard errors.",
+    )
+    return findings

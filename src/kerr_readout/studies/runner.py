@@ -1,0 +1,124 @@
+"""Running studies into a folder. Each is saved as it ends, and is not run again with the same settings."""
+
+import json
+from collections.abc import Callable, Sequence
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from kerr_readout.errors import require_choice
+from kerr_readout.files import write_bytes, write_json
+from kerr_readout.records.cache import fingerprint
+from kerr_readout.report.page import Picture, Section, write_page
+from kerr_readout.report.style import render, styled
+from kerr_readout.report.table import Table
+from kerr_readout.studies import applications, beyond, fidelity, hyperparameters, signals
+from kerr_readout.studies.bench import Bench
+from kerr_readout.studies.findings import Findings
+
+RESULTS_VERSION = 1
+Study = tuple[str, Callable[[Bench], Findings]]
+_PAPER: dict[str, Study] = {
+    "1": ("Figure 1: currents and the matched filter", signals.currents),
+    "2": ("Figure 2: one shot through the reservoir", signals.one_shot),
+    "3": ("Figure 3: accuracy against time", fidelity.against_time),
+    "4": ("Figure 4: fidelity against training shots", fidelity.against_shots),
+    "5": ("Figure 5: the measured section", signals.measured_section),
+    "6": ("Figure 6: hyperparameters", hyperparameters.rates_and_drive),
+    "7": ("Figure 7: tomography", applications.state_tomography),
+    "8": ("Figure 8: parity", applications.parity_monitoring),
+    "efficiency": ("Detection efficiency", hyperparameters.efficiency),
+    "disorder": ("Disorder in the decay rates", hyperparameters.disorder),
+    "alpha": ("Coupling strength", hyperparameters.coupling_strength),
+}
+_BEYOND: dict[str, Study] = {
+    "limit": ("The Bayes limit", beyond.bayes_limit),
+    "designs": ("Designed reservoirs", beyond.designs),
+    "headline": ("Error against calibration shots", beyond.headline),
+}
+STUDIES = _PAPER | _BEYOND
+_GROUPS = {"paper": _PAPER, "beyond": _BEYOND}
+_METHOD = (
+    "± is one standard error over networks, training sets and test shots. The paper's numbers come from one "
+    "training set and one test set, so a number counts as reproduced within two standard errors of the difference, "
+    "the scatter of such a run included. The paper's fidelity is the peak over time on the test shots, and so is "
+    "ours in this table."
+)
+
+
+def expand(names: Sequence[str]) -> list[str]:
+    for name in names:
+        require_choice("only", name, (*_GROUPS, *STUDIES))
+    return list(dict.fromkeys(study for name in names for study in _GROUPS.get(name, [name])))
+
+
+def _saved(folder: Path, name: str, key: str) -> dict[str, Any] | None:
+    try:
+        part = json.loads((folder / "parts" / f"{name}.json").read_text(encoding="utf-8"))
+    except (FileNotFoundError, ValueError):
+        return None
+    files = [folder / f"{figure}.{kind}" for figure in part.get("figures", ()) for kind in ("png", "pdf")]
+    return part if part.get("key") == key and all(file.exists() for file in files) else None
+
+
+def _run(bench: Bench, folder: Path, name: str, key: str) -> None:
+    # Until the new figures are all written, neither the old part nor the new one describes the folder.
+    part = folder / "parts" / f"{name}.json"
+    with styled():
+        findings = STUDIES[name][1](bench)
+    part.unlink(missing_ok=True)
+    for file_name, (figure, _) in findings.figures.items():
+        for kind in ("png", "pdf"):
+            write_bytes(folder / f"{file_name}.{kind}", render(figure, kind, dpi=160))
+    content = {
+        "key": key,
+        "claims": [asdict(claim) for claim in findings.claims],
+        "tables": [asdict(table) for table in findings.tables],
+        "figures": {file_name: caption for file_name, (_, caption) in findings.figures.items()},
+        "data": findings.data,
+    }
+    write_json(part, content)
+
+
+def run_studies(bench: Bench, names: Sequence[str], folder: Path, announce: Callable[[str], None]) -> list[Section]:
+    """Run what is missing, then write results.json and report.html from every study in the folder."""
+    settings = {
+        "system": bench.base.description(),
+        "reservoir": bench.network,
+        "seed": bench.seed,
+        "quick": bench.quick,
+    }
+    key = fingerprint([RESULTS_VERSION, settings])
+    for index, name in enumerate(names, 1):
+        done = _saved(folder, name, key)
+        announce(f"[{index}/{len(names)}] {STUDIES[name][0]}{' (already done)' if done else ''}")
+        if not done:
+            _run(bench, folder, name, key)
+    parts = {name: part for name in STUDIES if (part := _saved(folder, name, key))}
+    claims = [{"study": name, **claim} for name, part in parts.items() for claim in part["claims"]]
+    sections = [_comparison(claims, bench.quick)] if claims else []
+    for name, part in parts.items():
+        pictures = [
+            Picture(file, caption, (folder / f"{file}.png").read_bytes()) for file, caption in part["figures"].items()
+        ]
+        sections.append(Section(STUDIES[name][0], [Table(**table) for table in part["tables"]], pictures=pictures))
+    studies = {name: {entry: part[entry] for entry in ("figures", "tables", "data")} for name, part in parts.items()}
+    write_json(
+        folder / "results.json",
+        {"version": RESULTS_VERSION, "settings": settings, "claims": claims, "studies": studies},
+    )
+    write_page(folder / "report.html", "The paper beside our results", sections, settings)
+    return sections
+
+
+def _comparison(claims: list[dict[str, Any]], quick: bool) -> Section:
+    rows = [
+        [c["study"], c["what"], c["paper"], c["ours"], "reproduced" if c["reproduced"] else "not reproduced", c["rule"]]
+        for c in claims
+    ]
+    findings = [f"{sum(claim['reproduced'] for claim in claims)} of {len(claims)} claims are reproduced."]
+    if quick:
+        findings.append("This is a quick run, with too few shots and networks for its verdicts to mean anything.")
+    return Section(
+        "Claims", [Table(["Study", "Claim", "Paper", "Ours", "Verdict", "Rule"], rows)], findings, notes=[_METHOD]
+    )
