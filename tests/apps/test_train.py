@@ -155,10 +155,18 @@ def test_tomography(command):
 def test_parity(command, options):
     assert (
         command(
-            "train", "task=parity", "task.duration=20", "task.shots=96", "task.conditional_shots=8", *options, *QUICK
+            "train",
+            "task=parity",
+            "task.duration=20",
+            "task.shots=96",
+            "task.conditional_shots=8",
+            *options,
+            *QUICK,
+            "baselines=[limit]",
         ).code
         == 0
     )
+    assert metrics()["limit"]["fidelity"] > metrics()["reservoir"]["fidelity"] > 0.8
     found = metrics()["parity"]
     assert len(found) == (4 if len(options) == 1 else 2)
     for monitor in found.values():

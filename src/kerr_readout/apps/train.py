@@ -117,9 +117,9 @@ def _run(config: TrainConfig, shots: Shots, stored: Readout | None, driver: Driv
     fastest = "fused" if config.device == "cpu" else "torchdiffeq"
     solver, task = config.solver or (fastest if in_sweep() else "torchdiffeq"), config.task
     train, test, simulator = shots.train, shots.test, shots.simulator
-    if isinstance(task, ParitySettings) and task.head == "parity":
-        # The model-based baselines tell four states apart, not two parities.
-        train, test, simulator = parity.by_parity(train), map(parity.by_parity, test or ()), None
+    relabel = parity.by_parity if isinstance(task, ParitySettings) and task.head == "parity" else None
+    if relabel:
+        train, test = relabel(train), map(relabel, test or ())
     if stored:
         train, test = (
             train.with_states(stored.states),
@@ -133,14 +133,14 @@ def _run(config: TrainConfig, shots: Shots, stored: Readout | None, driver: Driv
             readout, train, refit, config.baselines, config.seed, config.shows_progress
         )
     else:
-        comparison = classify.compare(readout, train, test, config.baselines, simulator, stored)
+        comparison = classify.compare(readout, train, test, config.baselines, simulator, stored, relabel)
     sections = [classification_section(comparison)]
 
-    if isinstance(task, TomographySettings) and shots.simulator:
-        sections.append(tomography_section(run_tomography(readout, shots.simulator, task, config.seed)))
-    if isinstance(task, ParitySettings) and shots.simulator:
-        monitored = parity.monitored_shots(shots.simulator, task, config.seed)
-        monitors = parity.build_monitors(readout, shots.train, shots.simulator, task, config.seed)
+    if isinstance(task, TomographySettings) and simulator:
+        sections.append(tomography_section(run_tomography(readout, simulator, task, config.seed)))
+    if isinstance(task, ParitySettings) and simulator:
+        monitored = parity.monitored_shots(simulator, task, config.seed)
+        monitors = parity.build_monitors(readout, shots.train, simulator, task, config.seed)
         sections.append(parity_section(readout, monitors, monitored))
     return readout, sections
 

@@ -1,15 +1,18 @@
 """The ceiling on any readout of a simulated system: exact, and approximated quickly."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from kerr_readout.errors import require_at_least
 from kerr_readout.quantum.conditional import state_posterior
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.readout.classifier import Classifier
-from kerr_readout.records.records import bin_samples
+from kerr_readout.records.records import Records, bin_samples
+
+# Merges basis states into classes of equal size, such as parities.
+Relabel = Callable[[Records], Records]
 
 _BINS = 100
 _TIMES = 10
@@ -36,18 +39,17 @@ class TemplateLikelihood(Classifier):
     It uses the model and no calibration shots, and reads the whole record: more signal never hurts it.
     """
 
-    def __init__(self, simulator: Simulator, templates: int = 3072) -> None:
-        self.states = simulator.system.states
-        require_at_least("templates", templates, len(self.states))
-        count = templates - templates % len(self.states)
+    def __init__(self, simulator: Simulator, templates: int = 3072, relabel: Relabel | None = None) -> None:
+        basis = len(simulator.system.states)
         if simulator.device == "cpu":
             simulator = replace(simulator, backend="fused")
         self.width = -(-simulator.samples // _BINS)
-        signals = bin_samples(simulator.trajectories(count, split="templates").signal, self.width)
+        shots = simulator.trajectories(max(1, templates // basis) * basis, split="templates")
+        labelled, signals = relabel(shots.records) if relabel else shots.records, bin_samples(shots.signal, self.width)
+        self.states = labelled.states
         self.stops = np.unique(np.linspace(0, signals.shape[1], _TIMES + 1).round().astype(int))
         self.ends, self.readout_index = self.width * self.stops[1:], len(self.stops) - 2
-        by_state = signals.reshape(-1, len(self.states), *signals.shape[1:]).swapaxes(0, 1)
-        self.templates = torch.tensor(by_state.reshape(signals.shape))
+        self.templates = torch.tensor(signals[np.argsort(labelled.labels, kind="stable")])
         self.bin_time = simulator.dt * self.width
 
     def scores(self, traces: np.ndarray) -> np.ndarray:

@@ -45,9 +45,16 @@ class Problem(NamedTuple):
         return [hamiltonian(system, self.levels), np.kron(cavity_lowering(self.levels), np.eye(4)), *decays]
 
 
-def excess(values: np.ndarray, expected: np.ndarray) -> float:
-    """For values (states, shots, times) against expected (states, times)."""
-    misses = abs(values.mean(axis=1) - expected) - 3 * values.std(axis=1) / values.shape[1] ** 0.5
+class Expected(NamedTuple):
+    """⟨d + d†⟩ from mesolve and its spread over shots, each (basis states, checked times)."""
+
+    mean: np.ndarray
+    spread: np.ndarray
+
+
+def excess(values: np.ndarray, expected: Expected) -> float:
+    """For values (states, shots, times). The spread is mesolve's, since a few shots may all miss the decays."""
+    misses = abs(values.mean(axis=1) - expected.mean) - 3 * expected.spread / values.shape[1] ** 0.5
     return max(0.0, float(misses.max())) if np.isfinite(misses).all() else np.inf
 
 
@@ -58,13 +65,14 @@ def _in_qutip(problem: Problem) -> tuple[Any, ...]:
     return qutip, h, d, decays, [qutip.basis(4 * problem.levels, state) for state in range(4)]
 
 
-def mesolve_means(problem: Problem) -> np.ndarray:
-    """⟨d + d†⟩ at the checked times, for each basis state."""
+def mesolve_means(problem: Problem) -> Expected:
     qutip, h, d, decays, kets = _in_qutip(problem)
-    times, options = [0, *problem.times[problem.checked]], {"nsteps": 10**7}
-    return np.array(
-        [qutip.mesolve(h, k, times, [d, *decays], e_ops=[d + d.dag()], options=options).expect[0][1:] for k in kets]
-    )
+    times, x = [0, *problem.times[problem.checked]], d + d.dag()
+    options = {"nsteps": 10**7, "method": "dop853", "rtol": 1e-5}
+    moments = [qutip.mesolve(h, ket, times, [d, *decays], e_ops=[x, x * x], options=options).expect for ket in kets]
+    mean, square = np.real(moments)[..., 1:].swapaxes(0, 1)
+    # What the variance has beyond the vacuum's is scatter between shots.
+    return Expected(mean, np.sqrt(np.maximum(square - mean**2 - 1, 0)))
 
 
 def _fastest(methods: dict[str, Callable[[float], Timing]], steps: Iterable[float]) -> Timing:
@@ -82,7 +90,7 @@ def _fastest(methods: dict[str, Callable[[float], Timing]], steps: Iterable[floa
     return best or last._replace(setting=f"{last.setting} (no setting tried is accurate)")
 
 
-def smesolve(problem: Problem, expected: np.ndarray) -> Timing:
+def smesolve(problem: Problem, expected: Expected) -> Timing:
     """Too slow for an ensemble. The scheme's mean is its path at η → 0, so that one path shows its bias."""
     qutip, h, d, decays, kets = _in_qutip(problem)
 
@@ -96,7 +104,7 @@ def smesolve(problem: Problem, expected: np.ndarray) -> Timing:
 
     def trial(method: str, step: float) -> Timing:
         seconds, path = timed(partial(solve, method, step, 1e-12))
-        if (miss := excess(path[None, None], expected[2:3])) <= TOLERANCE:
+        if (miss := excess(path[None, None], Expected(expected.mean[2], np.zeros(1)))) <= TOLERANCE:
             seconds = timed(partial(solve, method, step, 1.0))[0]
         return Timing(f"{method}, dt = {step:.3g}", seconds, 0.0, miss)
 
@@ -106,7 +114,7 @@ def smesolve(problem: Problem, expected: np.ndarray) -> Timing:
     return _fastest(methods, (DT / n for n in (10, 16, 25, 40, 64, 100)))
 
 
-def dssesolve(problem: Problem, expected: np.ndarray, shots: int) -> Timing:
+def dssesolve(problem: Problem, expected: Expected, shots: int) -> Timing:
     import dynamiqs as dq
     import jax
 
@@ -125,12 +133,15 @@ def dssesolve(problem: Problem, expected: np.ndarray, shots: int) -> Timing:
             return np.asarray(result.expects).real[:, :, 0, problem.checked]
 
         first, values = timed(solve)
-        miss = excess(values, expected)
-        seconds = timed(solve)[0] if miss <= TOLERANCE else first
+        seconds, miss = timed(solve)[0], excess(values, expected)
         return Timing(f"{name}, dt = {step:.3g}", seconds / shots, max(0.0, first - seconds), miss)
 
-    kinds = {"EulerMaruyama": dq.method.EulerMaruyama, "Rouchon1": partial(dq.method.Rouchon1, normalize=False)}
+    kinds = {
+        "Rouchon1": dq.method.Rouchon1,
+        "Rouchon1 unnormalised": partial(dq.method.Rouchon1, normalize=False),
+        "EulerMaruyama": dq.method.EulerMaruyama,
+    }
     return _fastest(
         {name: partial(trial, name, kind) for name, kind in kinds.items()},
-        (DT / n for n in (25, 50, 100, 250, 500, 1000, 2500)),
+        (DT / n for n in (5, 10, 16, 25, 50, 100, 250, 500)),
     )

@@ -23,7 +23,7 @@ from kerr_readout.tasks.ensemble import fit_ensemble
 from kerr_readout.threads import thread_count
 
 
-def _ours(simulator: Simulator, shots: int, problem: peers.Problem, expected: np.ndarray | None) -> peers.Timing:
+def _ours(simulator: Simulator, shots: int, problem: peers.Problem, expected: peers.Expected | None) -> peers.Timing:
     first = timed(partial(simulator.records, BLOCK_SHOTS))[0]
     seconds = best_time(partial(simulator.records, shots), 3) / shots
     # A sample is the mean over its bin, so the value at a bin's edge is extrapolated from the last two.

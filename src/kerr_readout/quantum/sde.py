@@ -118,7 +118,7 @@ def _add_parts(values: Tensor) -> Tensor:
 def evolve(scheme: Scheme, start: np.ndarray, randomness: Randomness, truth: bool, device: str) -> Evolution:
     sde = _MonitoredCavity(scheme, start, randomness.draws, truth, device)
     brownian = _DrawnBrownian(torch.as_tensor(randomness.noise, device=device))
-    steps = torch.arange(0, len(randomness.draws) + 1, scheme.substeps, dtype=torch.float64)
+    steps = torch.arange(0, len(randomness.draws) + 1, scheme.substeps, dtype=torch.float64, device="cpu")
     # The running integral is double precision, because the samples are its differences.
     origin = torch.zeros(brownian.shape, dtype=torch.float64, device=device)
     with torch.random.fork_rng(devices=[]):  # sdeint's probe draws from the caller's generator

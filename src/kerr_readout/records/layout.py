@@ -39,7 +39,8 @@ def find_signals(contents: Contents, spec: FileSpec, label_array: Array | None) 
         return {None: _named(contents, spec.records)}
     if plain := contents.find("records"):
         return {None: _named(contents, plain.name)}
-    if label_array is None and (per_state := _per_state(contents)):
+    # A short array called `states` lists the states, and does not label shots.
+    if (label_array is None or label_array.size <= 4) and (per_state := _per_state(contents)):
         return per_state
     for pair in names.IQ_PAIRS:
         if (first := contents.find(pair[0])) and (second := contents.find(pair[1])):

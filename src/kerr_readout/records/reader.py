@@ -21,6 +21,7 @@ from kerr_readout.records.units import parse_time
 
 # (samples, channels) of the model that the shots are meant for.
 Shape = tuple[int, int]
+_MOST_STATES = 64
 
 
 @dataclass
@@ -193,6 +194,10 @@ def _labels(parts: list[_Part], spec: FileSpec, shots: int, name: str) -> tuple[
     if spec.labels == "alternating" and spec.states:
         return np.arange(shots) % len(spec.states), tuple(spec.states)
     labels, states = encode_labels(np.concatenate([part.labels for part in parts if part.labels is not None]))
+    if len(states) > _MOST_STATES:
+        raise InputError(
+            f"The labels of {name} take {len(states):,} values, past the limit of {_MOST_STATES} states. Check data.labels."
+        )
     if not (given := spec.states or parts[0].stored_states):
         return labels, states
     given = tuple(given)

@@ -7,7 +7,7 @@ import numpy as np
 from tqdm import tqdm
 
 from kerr_readout.baselines import filters
-from kerr_readout.baselines.bayes import ExactLikelihood, TemplateLikelihood
+from kerr_readout.baselines.bayes import ExactLikelihood, Relabel, TemplateLikelihood
 from kerr_readout.baselines.recurrent import RecurrentNetwork
 from kerr_readout.errors import InputError, require_choice
 from kerr_readout.quantum.simulator import Simulator
@@ -70,7 +70,11 @@ class Comparison:
 
 
 def fit_baselines(
-    names: Sequence[str], train: Records, frontend: Frontend, simulator: Simulator | None
+    names: Sequence[str],
+    train: Records,
+    frontend: Frontend,
+    simulator: Simulator | None,
+    relabel: Relabel | None = None,
 ) -> dict[str, Classifier]:
     check_baselines(names)
     conditioned = replace(train, traces=frontend(train.traces))
@@ -78,12 +82,14 @@ def fit_baselines(
     for name in names:
         if name in _FROM_SHOTS:
             methods[name] = _AfterFrontend(frontend, _FROM_SHOTS[name]().fit(conditioned))
-        elif simulator is None:
-            continue
-        elif name == "analytic":
-            methods[name] = filters.AnalyticFilter(simulator.system).fit(train)
-        else:
-            methods[name] = TemplateLikelihood(simulator) if name == "limit" else ExactLikelihood(simulator)
+        elif simulator and name == "limit":
+            methods[name] = TemplateLikelihood(simulator, relabel=relabel)
+        elif simulator and not relabel:  # these two tell basis states apart, and nothing else
+            methods[name] = (
+                filters.AnalyticFilter(simulator.system).fit(train)
+                if name == "analytic"
+                else ExactLikelihood(simulator)
+            )
     return methods
 
 
@@ -94,13 +100,14 @@ def compare(
     baselines: Sequence[str],
     simulator: Simulator | None = None,
     stored: Readout | None = None,
+    relabel: Relabel | None = None,
 ) -> Comparison:
     """Fit the baselines on the readout's training shots, and score them all on the test chunks.
 
-    `stored` is the model that `readout` was refitted from, if any.
+    `stored` is the model that `readout` was refitted from, and `relabel` what the shots went through, if any.
     """
     methods: dict[str, Classifier] = {"reservoir": readout} | ({"stored_head": stored} if stored else {})
-    methods |= fit_baselines(baselines, train, readout.frontend, simulator)
+    methods |= fit_baselines(baselines, train, readout.frontend, simulator, relabel)
     scores: dict[str, Score] = {}
     example = None
     for chunk in test:
