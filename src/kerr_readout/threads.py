@@ -18,13 +18,22 @@ def thread_count() -> int:
     return 1 if getattr(_worker, "active", False) else torch.get_num_threads()
 
 
+def _become_worker() -> None:
+    _worker.active = True
+    torch.set_num_threads(1)
+
+
 def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Map in order. Worth it only for work that releases the GIL."""
     workers = min(thread_count(), len(items))
     if workers <= 1:
         return [work(item) for item in items]
-    with ThreadPoolExecutor(workers, initializer=lambda: setattr(_worker, "active", True)) as pool:
-        return list(pool.map(work, items))
+    budget = torch.get_num_threads()
+    try:
+        with ThreadPoolExecutor(workers, initializer=_become_worker) as pool:
+            return list(pool.map(work, items))
+    finally:
+        torch.set_num_threads(budget)
 
 
 def split_evenly(count: int) -> list[tuple[int, int]]:

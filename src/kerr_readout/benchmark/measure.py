@@ -2,6 +2,7 @@
 
 import multiprocessing
 import resource
+import statistics
 import sys
 import time
 from collections.abc import Callable
@@ -20,9 +21,8 @@ def timed(work: Callable[[], Result]) -> tuple[float, Result]:
     return time.perf_counter() - start, result
 
 
-def best_time(work: Callable[[], object], repeats: int) -> float:
-    """The shortest of several runs: whatever else the machine does can only add time."""
-    return min(timed(work)[0] for _ in range(repeats))
+def median_time(work: Callable[[], object], repeats: int) -> float:
+    return statistics.median(timed(work)[0] for _ in range(repeats))
 
 
 def _peak_megabytes() -> float:

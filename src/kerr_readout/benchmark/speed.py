@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from kerr_readout.benchmark import peers
-from kerr_readout.benchmark.measure import best_time, isolated, timed
+from kerr_readout.benchmark.measure import isolated, median_time, timed
 from kerr_readout.quantum.conditional import conditional_state
 from kerr_readout.quantum.scheme import build_scheme
 from kerr_readout.quantum.simulator import BLOCK_SHOTS, Simulator
@@ -25,7 +25,7 @@ from kerr_readout.threads import thread_count
 
 def _ours(simulator: Simulator, shots: int, problem: peers.Problem, expected: peers.Expected | None) -> peers.Timing:
     first = timed(partial(simulator.records, BLOCK_SHOTS))[0]
-    seconds = best_time(partial(simulator.records, shots), 3) / shots
+    seconds = median_time(partial(simulator.records, shots), 3) / shots
     # A sample is the mean over its bin, so the value at a bin's edge is extrapolated from the last two.
     signal = simulator.trajectories(4 * shots).signal[..., 0]
     at_edges = 1.5 * signal[:, problem.checked - 1] - 0.5 * signal[:, problem.checked - 2]
@@ -44,7 +44,7 @@ def _bare_products(simulator: Simulator) -> float:
     def a_shot(batch: int) -> float:
         state = torch.ones(len(propagator), batch, dtype=propagator.dtype)
         product = partial(torch.mm, propagator, state, out=torch.empty_like(state))
-        return best_time(lambda: [product() for _ in range(simulator.samples * simulator.substeps)], 3) / batch
+        return median_time(lambda: [product() for _ in range(simulator.samples * simulator.substeps)], 3) / batch
 
     return min(map(a_shot, (256, 512, 1024)))
 
@@ -93,7 +93,7 @@ def shots(quick: bool) -> list[Table]:
 
     traces = simulator.records(8)
     seconds = (
-        best_time(partial(conditional_state, simulator.system, traces.traces, traces.dt, np.eye(4)[traces.labels]), 2)
+        median_time(partial(conditional_state, simulator.system, traces.traces, traces.dt, np.eye(4)[traces.labels]), 2)
         / 8
     )
     ratio = f"{results['QuTiP smesolve'][0].seconds / seconds:.0f}" if "QuTiP smesolve" in results else ""
@@ -109,7 +109,7 @@ def reservoir(quick: bool) -> list[Table]:
     records, network = Simulator(System(), backend="fused").records(64 if quick else 1240), KerrReservoir.random()
     solve = {solver: partial(network, records.traces, records.dt, solver=solver) for solver in ("torchdiffeq", "fused")}
     gap = float((solve["fused"]() - solve["torchdiffeq"]()).abs().max() / solve["fused"]().abs().max())
-    slow, fast = best_time(solve["torchdiffeq"], 1 if quick else 7), best_time(solve["fused"], 1 if quick else 50)
+    slow, fast = median_time(solve["torchdiffeq"], 1 if quick else 7), median_time(solve["fused"], 1 if quick else 50)
     row = [
         f"K = 5, {len(records):,} shots",
         f"{1e3 * slow:.0f}",
@@ -129,7 +129,8 @@ def ensemble(quick: bool) -> list[Table]:
         return [score(fit_readout(train, network, solver=solver), test).fidelity for network in some]
 
     singly(networks[:1], "torchdiffeq")  # imports and compilation are not timed
-    fast, batched = min((timed(partial(fit_ensemble, train, networks, test)) for _ in range(3)), key=lambda run: run[0])
+    batched = fit_ensemble(train, networks, test)
+    fast = median_time(partial(fit_ensemble, train, networks, test), 1 if quick else 3)
     rows = []
     for solver in ("torchdiffeq", "fused"):
         slow, fidelities = timed(partial(singly, networks, solver))

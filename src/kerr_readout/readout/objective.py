@@ -10,7 +10,7 @@ import numpy as np
 from kerr_readout.records.records import balanced_weights
 
 # The Hessian only steers the steps, so a subset of the points serves. The gradient always uses them all.
-_HESSIAN_POINTS = 16_000
+_HESSIAN_SHARE, _MOST_HESSIAN_POINTS, _POINTS_A_PARAMETER = 0.25, 60_000, 100
 # Just enough to fix the constant that softmax ignores.
 _BIAS_PENALTY = 1e-7
 
@@ -50,10 +50,14 @@ class CrossEntropy:
         targets = np.tile(labels == np.arange(states)[:, None], points // len(labels))
         self.target_moments = (targets * self.weights) @ features.T
         self.subset: slice | np.ndarray = slice(None)
-        if points > _HESSIAN_POINTS:
-            self.subset = np.sort(np.random.default_rng(0).choice(points, _HESSIAN_POINTS, replace=False))
+        wanted = max(_POINTS_A_PARAMETER * prior.centre.size, min(int(_HESSIAN_SHARE * points), _MOST_HESSIAN_POINTS))
+        if points > wanted:
+            self.subset = np.sort(np.random.default_rng(0).choice(points, wanted, replace=False))
         chosen, self.state_pairs = features[:, self.subset], np.triu_indices(states, 1)
         self.products = np.concatenate([chosen[row] * chosen[row:] for row in range(len(chosen))])
+        rows, columns = np.triu_indices(len(chosen))
+        self.unpacking = np.empty((len(chosen), len(chosen)), int)
+        self.unpacking[rows, columns] = self.unpacking[columns, rows] = np.arange(len(rows))
         self.subset_weights = self.weights[self.subset] / self.weights[self.subset].sum()
 
     def value(self, matrix: np.ndarray) -> float:
@@ -73,11 +77,8 @@ class CrossEntropy:
         states, size = gradient.shape
         chosen, (first, second) = probabilities[:, self.subset], self.state_pairs
         packed = (chosen[first] * chosen[second] * self.subset_weights) @ self.products.T
-        rows, columns = np.triu_indices(size)
         blocks = np.zeros((states, states, size, size))
-        for one, other, values in zip(first, second, packed, strict=True):
-            blocks[one, other, rows, columns] = blocks[one, other, columns, rows] = -values
-            blocks[other, one] = blocks[one, other]
+        blocks[first, second] = blocks[second, first] = -packed[:, self.unpacking]
         # Probabilities sum to one, so each row of blocks sums to zero.
         blocks[range(states), range(states)] = 2 * self.prior.metric - blocks.sum(axis=1)
         hessian = blocks.transpose(0, 2, 1, 3).reshape(gradient.size, -1)

@@ -1,5 +1,7 @@
 """Figures 1, 2 and 5: what the currents look like, and what the network does with them."""
 
+from typing import Any
+
 import numpy as np
 import scipy.special
 import torch
@@ -116,28 +118,27 @@ def measured_section(bench: Bench) -> Findings:
     two_nodes: dict = {"nodes": 2, "gamma": 0.2}
     test = bench.test(bench.base)
     trains = bench.training_sets(bench.base, 40, 5)
-    chosen = int(
-        bench.cross(trains, bench.shots(bench.base, bench.size(1200, 256), "validation"), **two_nodes)
-        .peaks.mean(axis=1)
-        .argmax()
+    validation = bench.shots(bench.base, bench.size(1200, 256), "validation")
+    nonlinear, linear = (
+        bench.cross(trains, test, **two_nodes, **changes) for changes in (dict[str, Any](), {"nonlinearity": 0.0})
     )
+    chosen = int(bench.cross(trains, validation, **two_nodes).peaks.mean(axis=1).argmax())
     figure, panels = grid(1, 2, 7.6, 3.9)
-    findings = Findings()
-    for axes, name, paper, changes in zip(
-        panels, ("(a) Nonlinear", "(b) Linear"), (0.96, 0.75), ({}, {"nonlinearity": 0.0}), strict=True
-    ):
-        crossed = bench.cross(trains, test, None, **two_nodes | changes)
-        what = f"K = 2, {name[4:].lower()}: best network (mean of all: {crossed.peak})"
-        findings.claims.append(number(what, paper, estimate(crossed.peaks[chosen], len(test)), rounding=0.005))
+    for axes, name, crossed in zip(panels, ("(a) Nonlinear", "(b) Linear"), (nonlinear, linear), strict=True):
         readout, result = crossed.fits[chosen][0]
         _draw_section(axes, readout, test[:1200], round(0.67 * test.samples) - 1)
         axes.set_title(f"{name}, peak fidelity {result.peak_fidelity:.3f}")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, markerscale=3)
-    findings.figures["5-measured-section"] = (
-        figure,
-        "The two measured quadratures at t = 6.7/κ, on the head's decision regions.",
+    # The paper's linear control is one network, and was not picked for being good.
+    best, control = estimate(nonlinear.peaks[chosen], len(test)), estimate(linear.peaks, len(test), paper_networks=1)
+    claims = [
+        number(f"K = 2, best network (mean of all: {nonlinear.peak})", 0.96, best, rounding=0.005),
+        number(f"K = 2, linear, mean of all (the best one's twin: {linear.peaks[chosen].mean():.3f})", 0.75, control),
+    ]
+    caption = (
+        "The two measured quadratures at t = 6.7/κ, on the head's decision regions. Black: one shot of each state."
     )
-    return findings
+    return Findings(claims, {"5-measured-section": (figure, caption)})
 
 
 @torch.no_grad()
@@ -162,7 +163,7 @@ def _draw_section(axes: Axes, readout: Readout, shots: Records, sample: int) -> 
     for state, name in enumerate(shots.states):
         first, second = paths[shots.labels == state, -1].T
         axes.scatter(first, second, s=4, color=colours[state], linewidths=0, label=name)
-        axes.plot(*paths[state].T, color="k", linewidth=0.5, label="" if state else "one shot of each")
+        axes.plot(*paths[state].T, color="k", linewidth=0.5)
     axes.set(
         xlabel="Measured quadrature of node 1", ylabel="Measured quadrature of node 2", xlim=extent[:2], ylim=extent[2:]
     )
