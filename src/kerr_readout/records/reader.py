@@ -196,7 +196,7 @@ def _labels(parts: list[_Part], spec: FileSpec, shots: int, name: str) -> tuple[
     labels, states = encode_labels(np.concatenate([part.labels for part in parts if part.labels is not None]))
     if len(states) > _MOST_STATES:
         raise InputError(
-            f"The labels of {name} take {len(states):,} values, past the limit of {_MOST_STATES} states. Check data.labels."
+            f"The labels of {name} take {len(states):,} values; the limit is {_MOST_STATES} states. Check data.labels."
         )
     if not (given := spec.states or parts[0].stored_states):
         return labels, states
