@@ -66,7 +66,7 @@ def test_imports_run_one_way():
     for rank, layer in enumerate(LAYERS):
         for source in (ROOT / "src/kerr_readout" / layer).rglob("*.py"):
             text = source.read_text(encoding="utf-8")
-            assert not set(re.findall(r"from kerr_readout\.(\w+)", text)) & set(LAYERS[rank + 1 :]), source
+            assert not set(re.findall(r"(?m)^ *from kerr_readout\.(\w+)", text)) & set(LAYERS[rank + 1 :]), source
             assert layer == "apps" or not re.search(r"(from|import) (hydra|omegaconf)", text), source
 
 

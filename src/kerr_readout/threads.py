@@ -1,8 +1,10 @@
 """One thread budget for the whole package: torch's."""
 
+import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
 from typing import TypeVar
 
 import torch
@@ -23,17 +25,21 @@ def _become_worker() -> None:
     torch.set_num_threads(1)
 
 
+@cache
+def _pool(workers: int, process: int) -> ThreadPoolExecutor:
+    """Kept between calls, since new threads start out sharing one core. A forked process needs its own."""
+    return ThreadPoolExecutor(workers, initializer=_become_worker)
+
+
 def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Map in order. Worth it only for work that releases the GIL."""
-    workers = min(thread_count(), len(items))
-    if workers <= 1:
+    budget = thread_count()
+    if min(budget, len(items)) <= 1:
         return [work(item) for item in items]
-    budget = torch.get_num_threads()
     try:
-        with ThreadPoolExecutor(workers, initializer=_become_worker) as pool:
-            return list(pool.map(work, items))
+        return list(_pool(budget, os.getpid()).map(work, items))
     finally:
-        torch.set_num_threads(budget)
+        torch.set_num_threads(budget)  # a new worker also changes the default that later threads inherit
 
 
 def split_evenly(count: int) -> list[tuple[int, int]]:

@@ -29,7 +29,7 @@ _METHODS: dict[str, tuple[str, str, Any]] = {
     "moving_average": ("Moving average", "#999933", "--"),
     "reservoir_tuned": ("Kerr reservoir, tuned", "#332288", "-"),
     "moving_average_tuned": ("Moving average, tuned", "#44AA99", "--"),
-    "few_shot": ("Random reservoir, few_shot", "#CC6677", "-"),
+    "few_shot": ("Random reservoir, few_shot", "#44AA99", "-"),
     "designed": ("Designed reservoir", "#117733", "-"),
 }
 _SETTINGS: Any = {

@@ -13,43 +13,50 @@ from kerr_readout.reservoir.dynamics import Coefficients
 from kerr_readout.threads import map_threads, split_evenly
 
 
+def _whole_tiles(shots: int) -> int:
+    return shots + -shots % WIDTH
+
+
 def _padded(values: Tensor) -> np.ndarray:
     """A contiguous copy with the shot axis filled up to whole tiles."""
-    shots = values.shape[-1]
-    padded = np.zeros((*values.shape[:-1], shots + -shots % WIDTH), np.float32)
-    padded[..., :shots] = values.detach().numpy()
+    padded = np.zeros((*values.shape[:-1], _whole_tiles(values.shape[-1])), np.float32)
+    padded[..., : values.shape[-1]] = values.detach().numpy()
     return padded
 
 
-def _arrays(step: Coefficients, signal: Tensor, start: Tensor) -> tuple[np.ndarray, ...]:
-    return *(value.detach().contiguous().numpy() for value in step), _padded(signal), _padded(start)
+def _forward(step: Coefficients, signal: Tensor, start: Tensor, substeps: int) -> tuple[tuple[np.ndarray, ...], Tensor]:
+    """The kernel's inputs followed by the states, all padded; and each node's peak."""
+    source, shots = signal.detach().numpy(), start.shape[1]
+    inputs = np.empty((*source.shape[:2], _whole_tiles(shots)), np.float32)
+    inputs[..., shots:] = 0
+    arrays = *(value.detach().contiguous().numpy() for value in step), inputs, _padded(start)
+    states = np.empty((len(inputs), len(start), inputs.shape[2]), np.float32)
+    peak = np.zeros((len(start) // 2, inputs.shape[2]), np.float32)
 
+    def run(tiles: tuple[int, int]) -> None:
+        # Each thread transposes its own shots, which also leaves them in its own cache.
+        own = slice(tiles[0] * WIDTH, min(tiles[1] * WIDTH, shots))
+        inputs[..., own] = source[..., own]
+        kerr.integrate(*arrays, substeps, states, peak, *tiles)
 
-def _forward(arrays: tuple[np.ndarray, ...], substeps: int, shots: int) -> tuple[np.ndarray, Tensor]:
-    *_, signal, start = arrays
-    states = np.empty((len(signal), *start.shape), np.float32)
-    peak = np.zeros((len(start) // 2, start.shape[1]), np.float32)
-    tiles = split_evenly(start.shape[1] // WIDTH)
-    map_threads(lambda span: kerr.integrate(*arrays, substeps, states, peak, *span), tiles)
-    return states, torch.from_numpy(peak[:, :shots].max(axis=1))
+    map_threads(run, split_evenly(inputs.shape[2] // WIDTH))
+    return (*arrays, states), torch.from_numpy(peak[:, :shots].max(axis=1))
 
 
 class _DifferentiableSolve(torch.autograd.Function):
     @staticmethod
     def forward(context: Any, signal: Tensor, start: Tensor, *step: Tensor) -> tuple[Tensor, Tensor]:
-        shots = start.shape[1]
-        context.arrays = _arrays(Coefficients(*step), signal, start)
-        context.states, peak = _forward(context.arrays, 1, shots)
+        context.arrays, peak = _forward(Coefficients(*step), signal, start, 1)
         context.mark_non_differentiable(peak)
-        return torch.from_numpy(context.states[..., :shots]), peak
+        return torch.from_numpy(context.arrays[-1][..., : start.shape[1]]), peak
 
     @staticmethod
     def backward(context: Any, *output_grads: Tensor) -> tuple[Tensor | None, ...]:
-        *_, feed, signal, start = context.arrays
+        *_, feed, signal, start, states = context.arrays
         nodes, tiles, shots = len(start) // 2, start.shape[1] // WIDTH, output_grads[0].shape[-1]
-        drive_grads, start_grad = np.empty_like(context.states), np.zeros_like(start)
+        drive_grads, start_grad = np.empty_like(states), np.zeros_like(start)
         sums = np.zeros((tiles, nodes, nodes + 2, WIDTH), np.float32)
-        arrays = (*context.arrays, context.states, _padded(output_grads[0]), drive_grads, start_grad, sums)
+        arrays = (*context.arrays, _padded(output_grads[0]), drive_grads, start_grad, sums)
         map_threads(lambda span: kerr.integrate_adjoint(*arrays, *span), split_evenly(tiles))
         totals, drives = torch.from_numpy(sums.sum(axis=(0, 3))), torch.from_numpy(drive_grads)
         signal_grad = (torch.from_numpy(feed).T @ drives)[..., :shots] if context.needs_input_grad[0] else None
@@ -67,6 +74,5 @@ def solve(step: Coefficients, signal: Tensor, start: Tensor, substeps: int) -> t
         # The adjoint needs the state after every step, so each step becomes a sample.
         states, peak = _DifferentiableSolve.apply(signal.repeat_interleave(substeps, dim=0), start, *step)
         return (states if substeps == 1 else states[substeps - 1 :: substeps]), peak
-    shots = start.shape[1]
-    states, peak = _forward(_arrays(step, signal, start), substeps, shots)
-    return torch.from_numpy(states[..., :shots]), peak
+    arrays, peak = _forward(step, signal, start, substeps)
+    return torch.from_numpy(arrays[-1][..., : start.shape[1]]), peak
