@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from kerr_readout.baselines.bayes import ExactLikelihood, TemplateLikelihood
 from kerr_readout.baselines.filters import MatchedFilter, PerStateFilter
@@ -23,6 +24,7 @@ from kerr_readout.studies.findings import Findings
 
 # The preset reservoir=few_shot.
 FEW_SHOT: dict = {"gamma": 0.35, "nonlinearity": 0.07}
+Curves = dict[str, dict[int, Estimate]]  # by method, then by calibration shots
 Recipe = Callable[[Records], Classifier]
 
 
@@ -98,31 +100,37 @@ def designs(bench: Bench) -> Findings:
     return _table("Designed, K = 5", columns, "Fidelity ± standard error, over training sets and test shots")
 
 
-def headline(bench: Bench) -> Findings:
-    figure, panels = grid(1, 2, 8.4, 4.1)
-    findings, sizes = Findings(), bench.size((4, 12, 40, 120, 400, 1200), (4, 40))
-    for axes, model in zip(panels, MODELS, strict=True):
-        simulator = bench.simulator(model)
-        test, curves = _fresh(bench, simulator), dict[str, dict[int, Estimate]]()
-        for size in sizes:
-            sets = 20 if size <= 40 else 3
-            trains = bench.training_sets(simulator, size, sets)
-            points = {
-                "matched": _fidelity(bench, simulator, MatchedFilter().fit, size, sets),
-                "per_state": _fidelity(bench, simulator, PerStateFilter().fit, size, sets),
-                "reservoir": bench.cross(trains, test).fidelity,
-                "few_shot": bench.cross(trains, test, **FEW_SHOT).fidelity,
-                "designed": _fidelity(bench, simulator, _recalibrated(model), size, sets),
-            }
-            if size >= 40:
-                points["gru"] = _fidelity(bench, simulator, RecurrentNetwork(steps=bench.size(1500, 5)).fit, size, 3)
-            for name, point in points.items():
-                curves.setdefault(name, {})[size] = point
-        notes = designed_readout(model).notes
-        labels = {
-            "reservoir": "Random reservoir, k5",
-            "designed": f"Designed reservoir ({notes['design_shots'] + notes['validation_shots']:,} design shots)",
+def _against_shots(bench: Bench, model: str) -> Curves:
+    simulator, curves = bench.simulator(model), dict[str, dict[int, Estimate]]()
+    test = _fresh(bench, simulator)
+    for size in bench.size((4, 12, 40, 120, 400, 1200), (4, 40)):
+        sets = 20 if size <= 40 else 3
+        trains = bench.training_sets(simulator, size, sets)
+        points = {
+            "matched": _fidelity(bench, simulator, MatchedFilter().fit, size, sets),
+            "per_state": _fidelity(bench, simulator, PerStateFilter().fit, size, sets),
+            "reservoir": bench.cross(trains, test).fidelity,
+            "few_shot": bench.cross(trains, test, **FEW_SHOT).fidelity,
+            "designed": _fidelity(bench, simulator, _recalibrated(model), size, sets),
         }
+        if size >= 40:
+            points["gru"] = _fidelity(bench, simulator, RecurrentNetwork(steps=bench.size(1500, 5)).fit, size, 3)
+        for name, point in points.items():
+            curves.setdefault(name, {})[size] = point
+    return curves
+
+
+def _label(name: str, model: str) -> str:
+    if name == "designed":
+        notes = designed_readout(model).notes
+        return f"Designed reservoir ({notes['design_shots'] + notes['validation_shots']:,} design shots)"
+    return "Random reservoir, k5" if name == "reservoir" else method_title(name)
+
+
+def headline_figure(results: dict[str, tuple[Curves, Estimate]]) -> Figure:
+    """For each model, its curves and its limit."""
+    figure, panels = grid(1, 2, 8.4, 4.1)
+    for axes, (model, (curves, limit)) in zip(panels, results.items(), strict=True):
         for name, curve in curves.items():
             values, errors, _ = np.transpose(list(curve.values()))
             axes.errorbar(
@@ -130,30 +138,27 @@ def headline(bench: Bench) -> Findings:
                 100 * (1 - values),
                 100 * errors,
                 elinewidth=0.6,
-                **method_line(name, label=labels.get(name, method_title(name))),
+                **method_line(name, label=_label(name, model)),
             )
-        limit = _as_it_is(bench, simulator, TemplateLikelihood(simulator, bench.size(3072, 256)))
         axes.axhline(100 * (1 - limit.value), **method_line("limit", linewidth=2.5))
         axes.set(title=MODELS[model], xlabel="Calibration shots", ylabel="Readout error, 1 − fidelity (%)")
-        log_scale(axes, "x", sizes)
+        log_scale(axes, "x", list(curves["reservoir"]))
         log_scale(axes, "y", (2, 3, 5, 7, 10, 15) if model == "dispersive" else (4, 5, 7, 10, 15, 20))
-        rows = [
-            [labels.get(name, method_title(name)), *(str(curve.get(size, "")) for size in sizes)]
-            for name, curve in curves.items()
-        ]
-        findings.tables.append(
-            Table(
-                ["Calibration shots", *map(str, sizes)],
-                rows,
-                f"{MODELS[model]}: fidelity ± standard error; the limit is {limit}",
-            )
-        )
-        findings.data[model] = {
-            name: {size: point._asdict() for size, point in curve.items()} for name, curve in curves.items()
-        } | {"limit": limit._asdict()}
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=3, handlelength=3)
-    findings.figures["error-against-shots"] = (
-        figure,
-        "Error at a readout time chosen without the test shots, with standard errors.",
-    )
+    return figure
+
+
+def headline(bench: Bench) -> Findings:
+    findings, results = Findings(), {}
+    for model in MODELS:
+        simulator, curves = bench.simulator(model), _against_shots(bench, model)
+        limit = _as_it_is(bench, simulator, TemplateLikelihood(simulator, bench.size(3072, 256)))
+        results[model], sizes = (curves, limit), list(curves["reservoir"])
+        rows = [[_label(name, model), *(str(curve.get(size, "")) for size in sizes)] for name, curve in curves.items()]
+        caption = f"{MODELS[model]}: fidelity ± standard error; the limit is {limit}"
+        findings.tables.append(Table(["Calibration shots", *map(str, sizes)], rows, caption))
+        points = {name: {size: point._asdict() for size, point in curve.items()} for name, curve in curves.items()}
+        findings.data[model] = points | {"limit": limit._asdict()}
+    caption = "Error at a readout time chosen without the test shots, with standard errors."
+    findings.figures["error-against-shots"] = headline_figure(results), caption
     return findings
