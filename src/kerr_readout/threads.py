@@ -8,6 +8,7 @@ from functools import cache
 from typing import TypeVar
 
 import torch
+from threadpoolctl import threadpool_limits
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -22,7 +23,9 @@ def thread_count() -> int:
 
 def _become_worker() -> None:
     _worker.active = True
-    torch.set_num_threads(1)
+    # Not torch.set_num_threads: that also forces threads on the caller's tiny matrix products, and halves their speed.
+    torch.get_num_threads()  # torch sets a thread's count on first use, and would undo the limit
+    threadpool_limits(1, "openmp")
 
 
 @cache
@@ -36,10 +39,7 @@ def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[R
     budget = thread_count()
     if min(budget, len(items)) <= 1:
         return [work(item) for item in items]
-    try:
-        return list(_pool(budget, os.getpid()).map(work, items))
-    finally:
-        torch.set_num_threads(budget)  # a new worker also changes the default that later threads inherit
+    return list(_pool(budget, os.getpid()).map(work, items))
 
 
 def split_evenly(count: int) -> list[tuple[int, int]]:

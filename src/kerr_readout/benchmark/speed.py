@@ -91,11 +91,10 @@ def shots(quick: bool) -> list[Table]:
     )
     tables = [Table(header, rows, caption)]
 
-    traces = simulator.records(8)
-    seconds = (
-        median_time(partial(conditional_state, simulator.system, traces.traces, traces.dt, np.eye(4)[traces.labels]), 2)
-        / 8
-    )
+    traces = simulator.records(4 if quick else 32)
+    seconds = median_time(
+        partial(conditional_state, simulator.system, traces.traces, traces.dt, np.eye(4)[traces.labels]), 3
+    ) / len(traces)
     ratio = f"{results['QuTiP smesolve'][0].seconds / seconds:.0f}" if "QuTiP smesolve" in results else ""
     return [
         *tables,

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import reduce
 
 import numpy as np
 import scipy.linalg
@@ -16,8 +17,8 @@ from kerr_readout.quantum.system import System
 
 # One (shots, size, size) matrix a sector.
 Blocks = list[Tensor]
-# Matrix entries in one batch of shots: enough to keep the cores busy, few enough to stay in cache.
-_BATCH_ENTRIES = 250_000
+# The most in one batch: enough to keep the cores busy, few enough to stay in cache.
+_BATCH_ENTRIES, _BATCH_SHOTS = 1_000_000, 64
 
 
 class DensityMap:
@@ -54,7 +55,7 @@ class DensityMap:
         self.bridges = self._bridges()
         entries = len(self.bridges) * sum(len(index) ** 2 for index in self.indices)
         require_memory("The density matrix of one shot", 64 * entries, "Use fewer qubits or a weaker drive.")
-        self.batch = max(1, _BATCH_ENTRIES // entries)
+        self.batch = max(1, min(_BATCH_SHOTS, _BATCH_ENTRIES // entries))
         self.transfers = list(self._jump_transfers(dt))
         lowering = cavity_lowering(cutoff)
         self.powers = self._tensor(np.stack([np.linalg.matrix_power(lowering, k) for k in range(min(cutoff, 20))]))
@@ -75,16 +76,14 @@ class DensityMap:
     def forward(self, state: Blocks, sample: np.ndarray, first: bool) -> Blocks:
         """Advance through one sample of current (shots, channels), and renormalise."""
         paths = [block.expand(len(self.bridges), *block.shape) for block in state]
-        for substep, measurement in enumerate(self._measurements(sample)):
-            operators = self._kraus(measurement, first and substep == 0)
+        for operators in self._kraus(sample, first):
             paths = [self._lose(kraus @ path @ kraus.mH, False) for kraus, path in zip(operators, paths, strict=True)]
         return _normalised(self._jump([path.sum(dim=0) for path in paths], False))
 
     def backward(self, effect: Blocks, sample: np.ndarray, first: bool) -> Blocks:
         """The adjoint of `forward`."""
         paths = [block.repeat(len(self.bridges), 1, 1, 1) for block in self._jump(effect, True)]
-        for substep, measurement in reversed(list(enumerate(self._measurements(sample)))):
-            operators = self._kraus(measurement, first and substep == 0)
+        for operators in reversed(self._kraus(sample, first)):
             paths = [kraus.mH @ self._lose(path, True) @ kraus for kraus, path in zip(operators, paths, strict=True)]
         return _normalised([path.sum(dim=0) for path in paths])
 
@@ -115,11 +114,18 @@ class DensityMap:
         coefficients = np.stack(terms, axis=-1)
         return torch.tensordot(self._tensor(np.where(abs(coefficients) < 1e-25, 0, coefficients)), self.powers, 1)
 
-    def _kraus(self, measurement: Tensor, half: bool) -> Blocks:
-        return [
-            (measurement @ block.view(self.cutoff, -1)).view(*measurement.shape[:2], *block.shape)
-            for block in (self.halves if half else self.fulls)
+    def _kraus(self, sample: np.ndarray, first: bool) -> list[Blocks]:
+        """Each substep's operators, (paths, shots, size, size); or their product, if no loss comes between."""
+        steps = [
+            [
+                (measurement @ block.view(self.cutoff, -1)).view(*measurement.shape[:2], *block.shape)
+                for block in (self.halves if first and substep == 0 else self.fulls)
+            ]
+            for substep, measurement in enumerate(self._measurements(sample))
         ]
+        return (
+            steps if self.loss_order else [[reduce(torch.matmul, sector[::-1]) for sector in zip(*steps, strict=True)]]
+        )
 
     def _by_photons(self, block: Tensor) -> Tensor:
         return block.unflatten(-1, (self.cutoff, -1)).unflatten(-3, (self.cutoff, -1))

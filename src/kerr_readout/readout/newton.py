@@ -12,8 +12,9 @@ _TOLERANCE = 1e-10
 
 
 def _unpack(vector: np.ndarray, states: int, nodes: int) -> list[np.ndarray]:
-    weights, angles, bias = np.split(vector, [states * nodes, (states + 1) * nodes])
-    return [weights.reshape(states, nodes), np.stack([np.cos(angles), np.sin(angles)], axis=1), bias]
+    count = states * nodes
+    directions = np.exp(1j * vector[count : count + nodes]).view(float).reshape(nodes, 2)
+    return [vector[:count].reshape(states, nodes), directions, vector[count + nodes :]]
 
 
 def full_matrix(vector: np.ndarray, states: int, nodes: int) -> np.ndarray:

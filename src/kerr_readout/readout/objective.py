@@ -49,11 +49,11 @@ class CrossEntropy:
         self.weights = np.tile(balanced_weights(labels), points // len(labels)) * len(labels) / points
         targets = np.tile(labels == np.arange(states)[:, None], points // len(labels))
         self.target_moments = (targets * self.weights) @ features.T
-        self.subset: slice | np.ndarray = slice(None)
+        self.subset = np.arange(points)
         wanted = max(_POINTS_A_PARAMETER * prior.centre.size, min(int(_HESSIAN_SHARE * points), _MOST_HESSIAN_POINTS))
         if points > wanted:
             self.subset = np.sort(np.random.default_rng(0).choice(points, wanted, replace=False))
-        chosen, self.state_pairs = features[:, self.subset], np.triu_indices(states, 1)
+        chosen, self.state_pairs = features.take(self.subset, axis=1), np.triu_indices(states, 1)
         self.products = np.concatenate([chosen[row] * chosen[row:] for row in range(len(chosen))])
         rows, columns = np.triu_indices(len(chosen))
         self.unpacking = np.empty((len(chosen), len(chosen)), int)
@@ -72,10 +72,9 @@ class CrossEntropy:
 
     def expand(self) -> Expansion:
         """Derivatives in V, flattened, where `value` was last called."""
-        probabilities = self._odds / self._total
-        gradient = (probabilities * self.weights) @ self.features.T - self.target_moments
+        gradient = (self._odds * (self.weights / self._total)) @ self.features.T - self.target_moments
         states, size = gradient.shape
-        chosen, (first, second) = probabilities[:, self.subset], self.state_pairs
+        chosen, (first, second) = self._odds.take(self.subset, axis=1) / self._total[self.subset], self.state_pairs
         packed = (chosen[first] * chosen[second] * self.subset_weights) @ self.products.T
         blocks = np.zeros((states, states, size, size))
         blocks[first, second] = blocks[second, first] = -packed[:, self.unpacking]
