@@ -1,4 +1,6 @@
+import gc
 import time
+import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, replace
 
@@ -7,6 +9,7 @@ import pytest
 import torch
 
 from kerr_readout import Records, Simulator, System
+from kerr_readout.quantum import sde
 from kerr_readout.records.cache import cached, fingerprint
 
 QUICK = Simulator(System(drive=1), duration=0.5)
@@ -72,3 +75,17 @@ def test_parallel_jobs_compute_an_entry_once(tmp_path):
         results = list(pool.map(lambda _: cached(tmp_path, "key", "entry", compute), range(4)))
     assert len(calls) == 1
     assert all(result["values"].tolist() == [0, 1, 2] for result in results)
+
+
+def test_a_finished_block_frees_its_state_without_a_collection(monkeypatch):
+    states, restart = [], sde._MonitoredCavity._restart
+    monkeypatch.setattr(
+        sde._MonitoredCavity, "_restart", lambda self: restart(self) or states.append(weakref.ref(self.state))
+    )
+    gc.disable()
+    try:
+        QUICK.records(1)
+        assert states
+        assert all(state() is None for state in states)
+    finally:
+        gc.enable()

@@ -124,4 +124,7 @@ def evolve(scheme: Scheme, start: np.ndarray, randomness: Randomness, truth: boo
     with torch.random.fork_rng(devices=[]):  # sdeint's probe draws from the caller's generator
         record = torchsde.sdeint(sde, origin, steps, bm=brownian, method="euler", dt=1.0)
     increments = record.diff(dim=0).mT.float()
-    return Evolution(increments.cpu().numpy(), sde.populations.cpu().numpy(), sde.top.cpu().numpy())
+    evolution = Evolution(increments.cpu().numpy(), sde.populations.cpu().numpy(), sde.top.cpu().numpy())
+    # sdeint leaves the SDE in a reference cycle, which would hold every block's arrays until a collection.
+    vars(sde).clear()
+    return evolution
