@@ -7,6 +7,7 @@ defaults:
   - override hydra/job_logging: none
 
 model: null               # null: the design that ships for this system
+methods: []               # classes of your own that it holds, such as [my_lab.MyFilter]
 target: chip              # or c, qua, shfqa, qblox, qick
 volts_per_count: 1.0      # one count of the converter, in the unit of the training shots
 kappa: null               # κ/2π, such as 2MHz

@@ -6,6 +6,7 @@ defaults:
   - override hydra/job_logging: none
 
 model: null               # a model.safetensors
+methods: []               # classes of your own that it holds, such as [my_lab.MyFilter]
 out: refitted.safetensors
 solver: null              # torchdiffeq or fused; null: the model's own
 

@@ -26,6 +26,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 LAYERS = [
     "kernels",
     "records",
+    "synthetic",
     "classifier",
     "quantum",
     "reservoir",

@@ -10,6 +10,18 @@ class InputError(ValueError):
     """Bad input: the message names the cause and the way out."""
 
 
+class NotApplicableError(InputError):
+    """A method has nothing to work on in this kind of shots."""
+
+
+class IntegrationError(InputError):
+    """A network is too fast for these shots, whatever its step."""
+
+
+class NotStorableError(InputError):
+    """A user's method holds something that no file can, short of a pickle."""
+
+
 class SettingError(InputError):
     """A bad value of one argument. Commands put the config group in front of `key`."""
 

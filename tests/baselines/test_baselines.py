@@ -5,7 +5,7 @@ from sklearn.covariance import ledoit_wolf
 
 import kerr_readout as kr
 from kerr_readout.baselines.bayes import TemplateLikelihood
-from kerr_readout.baselines.filters import shrunk_covariance
+from kerr_readout.baselines.estimates import shrunk_covariance
 
 FILTERS = [kr.Boxcar, kr.MatchedFilter, kr.PerStateFilter, kr.IQDiscriminant, kr.ShrinkageDiscriminant]
 RAMP = np.linspace(0, 0.3, 60)
@@ -69,7 +69,7 @@ def test_the_analytic_filter_is_the_matched_one_with_endless_shots(simulator, he
 
 
 def test_the_fast_ceiling_follows_the_exact_posterior_and_tops_the_filters(simulator, held_out):
-    ceiling = TemplateLikelihood(simulator)
+    ceiling = TemplateLikelihood.of_simulator(simulator)
     logits = ceiling.scores(held_out.traces)[:, -1]
     # The shots on which a filter and the ceiling disagree are the ones that test it.
     filtered = kr.PerStateFilter().fit(simulator.records(400))

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from lab import lab_shots
 
 import kerr_readout as kr
+from kerr_readout.classifier.evaluation import fidelity_on
 from kerr_readout.classifier.methods import METHODS, with_role
 from kerr_readout.readout.model import plain_loop
 from kerr_readout.records.seen import SeenShots
@@ -119,7 +120,7 @@ def test_dead_time_changes_little(name):
     padded = np.concatenate([dead[:, :200], TRACES, dead[:, 200:]], axis=1)
     sets = [slice(first, first + 50) for first in range(0, 200, 50)]
     found, expected = (
-        np.mean([unfitted(name).fit(r[s]).fidelity_on(r[200:]) for s in sets]) for r in map(records, (padded, TRACES))
+        np.mean([fidelity_on(unfitted(name).fit(r[s]), r[200:]) for s in sets]) for r in map(records, (padded, TRACES))
     )
     # A boxcar cannot help integrating the gate's margin.
     assert found > expected - (0.03 if name == "boxcar" else 0.015)
@@ -168,7 +169,7 @@ def test_junk_at_the_start_of_every_buffer_is_ignored(name):
 def test_one_shot_a_state_is_enough_to_fit():
     pair = records(TRACES)[np.array([np.argmin(LABELS), np.argmax(LABELS)])]
     for name in set(NAMES) - {"gru"}:
-        assert unfitted(name).fit(pair).fidelity_on(records(TRACES)) > 0.6, name
+        assert fidelity_on(unfitted(name).fit(pair), records(TRACES)) > 0.6, name
 
 
 def test_a_model_forgets_no_shot_however_many_it_saw():

@@ -4,7 +4,7 @@ from lab import lab_shots
 
 import kerr_readout as kr
 from kerr_readout.classifier.preparation import prepare
-from kerr_readout.quantum.lab_device import LabDevice
+from kerr_readout.synthetic.lab_device import LabDevice
 
 
 def remarks(traces, labels, **options):

@@ -7,7 +7,8 @@ from hypothesis import strategies as st
 from scipy.stats import binomtest
 
 from kerr_readout import Records, score
-from kerr_readout.classifier.contract import Classifier
+from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.calibration import Calibration
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.scoring import wilson_interval
 from kerr_readout.files import atomic_path, csv_rows
@@ -17,13 +18,10 @@ from kerr_readout.tasks.parity.tracking import latch, track
 class Sign(Classifier):
     """Reads each sample's sign, and decides on the given one."""
 
-    states, ends, samples, dt, time_unit = ("0", "1"), np.array([1, 2]), 2, 1.0, ""
-
     def __init__(self, readout_index):
-        self.readout_index, self.frontend, self.reference = readout_index, Frontend.identity(1, 1.0), {}
-
-    def _fit(self, prepared):
-        raise NotImplementedError
+        self.calibration = Calibration(
+            ("0", "1"), 1.0, "", 2, Frontend.identity(1, 1.0), np.array([1, 2]), readout_index
+        )
 
     def conditioned_scores(self, traces):
         return np.concatenate([-traces, traces], axis=2)

@@ -14,7 +14,7 @@ from lab import lab_shots
 from safetensors import safe_open
 
 from kerr_readout import InputError, load_readout, read_records, save_readout
-from kerr_readout.classifier import files as storage
+from kerr_readout.classifier.storage import files as storage
 
 DATA = Path(__file__).parents[1] / "data"
 

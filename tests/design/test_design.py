@@ -13,7 +13,7 @@ from kerr_readout.apps.config import build
 from kerr_readout.design.module import Examples
 from kerr_readout.design.rounds import Search
 from kerr_readout.design.settings import TAILORED
-from kerr_readout.quantum.lab_device import LabDevice
+from kerr_readout.synthetic.lab_device import LabDevice
 
 QUICK = kr.DesignSettings(nodes=2, steps=150, solver="fused")
 
@@ -146,7 +146,7 @@ def test_a_tailored_network_beats_the_filters_and_is_an_ordinary_model(tmp_path)
     for kind in (kr.PerStateFilter, kr.ShrinkageDiscriminant):
         lead, margin = own.lead_over(kr.score(kind().fit(train), test))
         assert lead > margin
-    assert network.seen.holds(train.traces).all()
+    assert network.calibration.seen.holds(train.traces).all()
     stream = network.stream()
     stream.push(test.traces[:5])
     np.testing.assert_allclose(stream.decision, network.predict_proba(test.traces[:5]), atol=1e-3)

@@ -8,6 +8,8 @@ import pytest
 from lab import feedline_shots, lab_shots, random_levels
 
 import kerr_readout as kr
+from kerr_readout.classifier.evaluation import fidelity_on
+from kerr_readout.classifier.model import read
 from kerr_readout.hardware.c_source import as_counts, c_files, compiled, labels_of
 from kerr_readout.hardware.fixed_point import to_fixed_point
 
@@ -66,7 +68,7 @@ def test_c_agrees_with_python_and_no_input_overflows_it(case, tmp_path):
     counts = as_counts(traces, count)
     counts[::7, model.samples // 2] = 32767  # glitches
     labels = labels_of(program, counts)
-    assert np.mean(labels == model.read(counts * count).probabilities.argmax(axis=-1).reshape(labels.shape)) >= 0.999
+    assert np.mean(labels == read(model, counts * count).answers) >= 0.999
     assert len(np.unique(labels)) > 1
     assert (
         subprocess.run([program], input=files["vectors.bin"], capture_output=True).stdout.decode()
@@ -134,7 +136,7 @@ def test_the_command_measures_the_agreement_and_spares_a_users_files(command):
     arguments = "model=model.safetensors", "target=c", "out=c"
     printed = command("export", *arguments, "data.path=shots.npz").out
     assert "100.000% of the labels agree" in printed
-    assert f"{kr.load_readout('model.safetensors').fidelity_on(shots):.4f} in C" in printed
+    assert f"{fidelity_on(kr.load_readout('model.safetensors'), shots):.4f} in C" in printed
     Path("c/notes.txt").write_text("mine")
     assert command("export", *arguments).code == 0
     Path("c/main.c").write_text("mine")

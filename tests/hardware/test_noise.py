@@ -4,9 +4,9 @@ import qutip
 import torch
 
 import kerr_readout as kr
-from kerr_readout.classifier.amplifier import added_noise, noise_covariance
 from kerr_readout.hardware.chip import to_chip
 from kerr_readout.hardware.noise import Amplifier, Point, gain_needed
+from kerr_readout.reservoir.amplifier import added_noise, noise_covariance
 from kerr_readout.reservoir.noisy import differentiable_chip, run_chip
 
 SHOTS = 8000

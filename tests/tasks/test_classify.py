@@ -7,10 +7,10 @@ import pytest
 from lab import lab_shots
 
 import kerr_readout as kr
-from kerr_readout.quantum.lab_device import LabDevice
 from kerr_readout.records.reader import open_shots
 from kerr_readout.records.spec import FileSpec
-from kerr_readout.tasks.classify.verdict import Invocation, verdict
+from kerr_readout.synthetic.lab_device import LabDevice
+from kerr_readout.tasks.classify.verdict import verdict
 from kerr_readout.tasks.split import split_file
 
 FILE = "data=file", "data.path=shots.npz", "data.dt=4ns", "hydra.run.dir=run"
@@ -30,7 +30,7 @@ def test_a_files_test_shots_are_not_its_training_shots(tmp_path):
 def test_the_verdict_says_who_won(simulator, held_out):
     def words(reservoir):
         comparison = kr.compare(simulator.records(40), held_out, reservoir, baselines=["per_state"], solver="fused")
-        return verdict(comparison, None, Invocation(Path("run")))[0][0]
+        return verdict(comparison, {}).findings[0]
 
     assert "reservoir beats the best filter" in words(kr.designed_readout("dispersive"))
     assert "reservoir loses to the best filter" in words(kr.KerrReservoir.random(1))

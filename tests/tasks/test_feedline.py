@@ -7,7 +7,8 @@ import pytest
 from lab import feedline_shots, random_levels
 
 import kerr_readout as kr
-from kerr_readout.tasks.feedline.crosstalk import cross_fidelity
+from kerr_readout.classifier.crosstalk import cross_fidelity
+from kerr_readout.classifier.evaluation import fidelity_on
 
 TONES, NAMED = (-0.2, 0.05, 0.15), ["-100MHz", "25MHz", "75MHz"]
 
@@ -32,7 +33,7 @@ def test_neighbours_that_pull_each_other_are_corrected_for():
     train, test = line(600, pull=0.8, noise=3), line(3000, 1, pull=0.8, noise=3)
     model = compared(train, test).methods["per_state"]
     plain = kr.Feedline(model.qubits, 0 * model.crosstalk)
-    assert model.fidelity_on(test) > plain.fidelity_on(test) + 0.01
+    assert fidelity_on(model, test) > fidelity_on(plain, test) + 0.01
 
 
 def test_correlated_preparations_teach_no_false_crosstalk():

@@ -10,7 +10,7 @@ import scipy.stats
 import torch
 
 import kerr_readout as kr
-from kerr_readout.quantum.lab_device import LabDevice
+from kerr_readout.synthetic.lab_device import LabDevice
 from kerr_readout.twin.likelihood import path_log_likelihoods
 from kerr_readout.twin.paths import Paths
 

@@ -8,57 +8,21 @@ import signal
 import sys
 import threading
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from functools import partial
 from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import hydra
-from hydra.core.hydra_config import HydraConfig
 from hydra.errors import HydraException, MissingConfigException
-from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kerr_readout.apps import sweep
 from kerr_readout.apps.arguments import is_sweep, protected, with_file_data
+from kerr_readout.apps.job import in_sweep, overrides, run_directory
 from kerr_readout.errors import InputError
-
-Values = dict[str, Any]
-
-
-def run_directory() -> Path:
-    return Path(HydraConfig.get().runtime.output_dir)
-
-
-def in_sweep() -> bool:
-    return HydraConfig.get().mode == RunMode.MULTIRUN
-
-
-def overrides() -> list[str]:
-    return list(HydraConfig.get().overrides.task)
-
-
-def invocation_arguments() -> tuple[tuple[str, ...], bool]:
-    """The keys as they could be typed again, and whether the command was an installed one."""
-    plain = (re.sub(r"^([^=]*=)'([^',]*)'$", r"\1\2", override) for override in overrides())
-    return tuple(plain), not sys.argv[0].endswith(".py")
-
-
-def own_output(out: Path) -> Path:
-    """`out`; or in a sweep, if another job writes there, the same name with this job's number."""
-    return sweep.claim(out) if in_sweep() else out
-
-
-def note_unused(reason: str, *keys: str) -> None:
-    """Say which of these keys, or groups of keys, were set to no effect. Earlier releases took them, so they pass."""
-    typed = (override.lstrip("+~").partition("=")[0] for override in overrides())
-    if idle := [key for key in typed if any(key == name or key.startswith(f"{name}.") for name in keys)]:
-        warnings.warn(
-            f"{', '.join(idle)} {'has' if len(idle) == 1 else 'have'} no effect here: {reason}.", stacklevel=1
-        )
 
 
 def _cores() -> int:
@@ -125,15 +89,11 @@ def _job(name: str, config: DictConfig) -> float | None:
         return attempt()
 
 
-def _after_sweep(name: str, finished: sweep.Sweep) -> None:
-    if name == "simulate":
-        import_module("kerr_readout.apps.commands.simulate").join_after(finished)
-    else:
-        sweep.summarise(finished)
+def launch(name: str, after_sweep: Callable[[sweep.Sweep], None] | None = None) -> None:
+    """Run a command on its composed config: once, or for each job of a sweep.
 
-
-def launch(name: str) -> None:
-    """Run a command on its composed config: once, or for each job of a sweep."""
+    A sweep ends with `after_sweep`; or with a summary, which one that is interrupted gets too.
+    """
 
     def job(config: DictConfig) -> float | None:
         return _job(name, config)
@@ -159,11 +119,11 @@ def launch(name: str) -> None:
                 raise InputError("A config group such as system or reservoir takes a name, not a number.") from None
             if not sweep.started:
                 raise
-            sweep.finish(partial(_after_sweep, name), launcher_error=_explain(error) or type(error).__name__)
+            sweep.finish(after_sweep or sweep.summarise, launcher_error=_explain(error) or type(error).__name__)
         except (KeyboardInterrupt, SystemExit):
-            if sweep.started and name != "simulate":
+            if sweep.started and after_sweep is None:
                 sweep.summarise(sweep.collect())
             raise
         if sweep.started:
-            sweep.finish(partial(_after_sweep, name))
+            sweep.finish(after_sweep or sweep.summarise)
     gc.freeze()  # spares the interpreter a last full collection on its way out

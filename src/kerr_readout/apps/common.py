@@ -6,10 +6,10 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
-from kerr_readout.apps.cli import in_sweep, note_unused
 from kerr_readout.apps.config import in_group
+from kerr_readout.apps.job import in_sweep, note_unused
 from kerr_readout.errors import SettingError, require_at_least
-from kerr_readout.records.cache import set_limit
+from kerr_readout.records.cache import set_cache_limit
 from kerr_readout.reservoir.solver import FIXED_STEP, Solver
 
 
@@ -43,7 +43,7 @@ class Common:
         if self.threads:
             torch.set_num_threads(self.threads)
         threadpool_limits(1, "blas")
-        set_limit(self.cache_limit)
+        set_cache_limit(self.cache_limit)
 
 
 @dataclass(frozen=True)

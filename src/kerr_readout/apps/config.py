@@ -17,6 +17,8 @@ from kerr_readout.errors import SettingError
 from kerr_readout.files import user_path
 
 Settings = TypeVar("Settings")
+# Users' copies of released configs name these modules in `_target_`.
+_MOVED = {"kerr_readout.tasks.networks": "kerr_readout.design.recipes"}
 _WANTED = {
     bool: "true or false",
     int: "a whole number",
@@ -44,8 +46,9 @@ def instantiated(key: str, values: dict[str, Any]) -> dict[str, Any]:
 
 
 def _named_class(target: str) -> Any:
+    module, dot, name = target.rpartition(".")
     try:
-        kind = get_class(target)
+        kind = get_class(_MOVED.get(module, module) + dot + name)
     except (ImportError, ValueError):
         kind = None
     if not dataclasses.is_dataclass(kind):

@@ -1,19 +1,19 @@
 """The `data` keys, and the shots that they stand for."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import ClassVar
 
-from kerr_readout.apps.cli import note_unused
 from kerr_readout.apps.common import Common
 from kerr_readout.apps.config import in_group
+from kerr_readout.apps.job import note_unused
 from kerr_readout.classifier.feedline import Feedline
+from kerr_readout.classifier.model import Model
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.quantum.system import System
-from kerr_readout.records.reader import open_shots
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.spec import FileSpec
-from kerr_readout.tasks.networks import Fitting
-from kerr_readout.tasks.split import Split, split_file, split_simulated
+from kerr_readout.tasks.classify.plan import UNCORRECTED
+from kerr_readout.tasks.split import Split, open_for, split_file, split_simulated
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,10 @@ class SimulatedData:
     cutoff: int | None
     backend: str
 
-    @property
-    def calibration(self) -> dict[str, Any]:
-        return {"calibrate": False, "intermediate_frequency": None}
+    # The currents go in as they are.
+    calibrate: ClassVar[bool] = False
+    intermediate_frequency: ClassVar[None] = None
+    uncorrected: ClassVar[tuple[str, ...]] = ()
 
     def simulator(self, system: System, common: Common) -> Simulator:
         with in_group("data"):
@@ -44,8 +45,8 @@ class SimulatedData:
                 progress=common.shows_progress,
             )
 
-    def split(self, system: System, common: Common, model: Any = None) -> Split:
-        return split_simulated(self.simulator(system, common), self.train_shots, self.test_shots, common.seed, model)
+    def split(self, system: System, common: Common, model: Model | None = None) -> Split:
+        return split_simulated(self.simulator(system, common), self.train_shots, self.test_shots, common.seed)
 
 
 @dataclass(frozen=True)
@@ -54,21 +55,16 @@ class FileData(FileSpec):
     calibrate: bool = True
     train_shots: int | None = None
     test_shots: int | None = None
-    uncorrected: tuple[str, ...] = Fitting.uncorrected
+    uncorrected: tuple[str, ...] = UNCORRECTED
 
-    @property
-    def calibration(self) -> dict[str, Any]:
-        return {"calibrate": self.calibrate, "intermediate_frequency": self.intermediate_frequency}
-
-    def open(self, model: Any = None, labelled: bool = True) -> ShotFile:
-        # A feedline's model says that the labels are joint ones.
-        spec = replace(self, tones=self.tones or "auto") if isinstance(model, Feedline) else self
-        if spec.tones is None:
+    def open(self, model: Model | None = None, labelled: bool = True) -> ShotFile:
+        if self.tones is None and not isinstance(model, Feedline):
             note_unused("it is for a feedline, with data.tones", "data.bit_order", "data.uncorrected")
-        file = open_shots(spec, labelled=labelled, model_shape=(model.samples, model.channels) if model else None)
+        file = open_for(model, self, labelled)
         print(file.describe(), flush=True)
         return file
 
-    def split(self, system: System, common: Common, model: Any = None) -> Split:
-        note_unused("the shots come from a file", *(["system"] if model is None else []))
-        return split_file(self.open(model), self.train_shots, self.test_shots, common.seed, model)
+    def split(self, system: System, common: Common, model: Model | None = None) -> Split:
+        if model is None:
+            note_unused("the shots come from a file", "system")
+        return replace(split_file(self.open(model), self.train_shots, self.test_shots, common.seed, model), spec=self)

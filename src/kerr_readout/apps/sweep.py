@@ -18,6 +18,7 @@ from omegaconf import DictConfig
 from kerr_readout.apps import slurm
 from kerr_readout.errors import InputError
 from kerr_readout.files import csv_rows, write_json, write_text
+from kerr_readout.report.numbers import Shown
 from kerr_readout.report.table import Table
 
 # In the sweep's folder: each job's status, and the outputs that jobs have claimed.
@@ -134,32 +135,51 @@ def _varied(jobs: list[Job]) -> list[str]:
     return [key for key in keys if len({job.overrides.get(key) for job in jobs}) > 1]
 
 
-def _results(job: Job) -> dict[str, float]:
+def _results(job: Job) -> dict[str, float | str]:
     path = job.folder / "metrics.json"
     if job.failure or not path.exists():
         return {}
     metrics = json.loads(path.read_text(encoding="utf-8"))
-    own = metrics.get("reservoir") or metrics["baselines"][metrics["main"]]
+    own = metrics.get(metrics["main"]) or metrics["baselines"][metrics["main"]]
     low, high = own["interval"]
-    results = {"fidelity": own["fidelity"], "low": low, "high": high}
-    results |= {key: own[key] for key in ("peak_fidelity", "readout_time") if key in own}
-    return (
-        results
-        | {name: entry["fidelity"] for name, entry in metrics["baselines"].items()}
-        | metrics.get("headline", {})
-    )
+    return {
+        "fidelity": own["fidelity"],
+        "low": low,
+        "high": high,
+        **{key: own[key] for key in ("peak_fidelity", "readout_time") if key in own},
+        **{name: entry["fidelity"] for name, entry in metrics["baselines"].items()},
+        **metrics.get("headline", {}),
+        "error": 1 - own["fidelity"],
+        # Where the reservoir was left out, the figures are another method's.
+        **({} if metrics["main"] == "reservoir" else {"main": metrics["main"]}),
+    }
+
+
+def _shown(results: dict[str, float | str]) -> dict[str, str]:
+    """To the digits that the job's interval supports, with the error in per cent beside the fidelity."""
+    if not results:
+        return {}
+    shown = Shown(float(results["fidelity"]), (float(results["low"]), float(results["high"])))
+    cells = {name: value if isinstance(value, str) else shown.share(value) for name, value in results.items()}
+    if "readout_time" in results:
+        cells["readout_time"] = f"{results['readout_time']:.3g}"
+    return cells | {"error": f"{shown.error} %"}
 
 
 def summarise(sweep: Sweep) -> None:
-    keys, results = _varied(sweep.jobs), [_results(job) for job in sweep.jobs]
+    keys = _varied(sweep.jobs)
+    results = [_results(job) for job in sweep.jobs]
     columns = list(dict.fromkeys(name for result in results for name in result))
-    shown = []
+    # The CSV keeps its released order, and the table leads with what is read first.
+    leading = [name for name in ("main", "fidelity", "error") if name in columns]
+    shown_columns = list(dict.fromkeys([*leading, *columns]))
+    rows = []
     with csv_rows(sweep.folder / "summary.csv") as write:
         write(["job", *keys, *columns, "failure"])
         for job, result in zip(sweep.jobs, results, strict=True):
             start = [job.folder.name, *(job.overrides.get(key, "") for key in keys)]
             write([*start, *(result.get(name, "") for name in columns), job.failure or ""])
-            cells = {name: format(value, ".3g" if name == "readout_time" else ".3f") for name, value in result.items()}
-            shown.append([*start, *(cells.get(name, "") for name in columns), "FAILED" if job.failure else ""])
-    print(Table(["job", *keys, *columns, ""], shown).text())
+            cells = _shown(result)
+            rows.append([*start, *(cells.get(name, "") for name in shown_columns), "FAILED" if job.failure else ""])
+    print(Table(["job", *keys, *shown_columns, ""], rows).text())
     print(f"\nSummary: {sweep.folder / 'summary.csv'}")

@@ -1,65 +1,83 @@
 """The ceiling on any readout of a simulated system: exact, and approximated quickly."""
 
-from collections.abc import Callable
 from dataclasses import asdict, replace
-from typing import Any
+from typing import Self
 
 import numpy as np
 import torch
 
-from kerr_readout.classifier.contract import Classifier
+from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.calibration import Calibration
+from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.preparation import Prepared
+from kerr_readout.classifier.reading import TINY
+from kerr_readout.errors import NotApplicableError
 from kerr_readout.quantum.conditional import state_posterior
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.quantum.system import System
-from kerr_readout.records.records import Records, bin_samples
+from kerr_readout.records.records import Relabel, bin_samples
 from kerr_readout.records.units import SIMULATION_UNIT
 
-# Merges basis states into classes of equal size, such as parities.
-Relabel = Callable[[Records], Records]
-
+# Templates enough to come within the test shots' uncertainty of the limit, in so many bins, scored at so many times.
+_TEMPLATES = 3072
 _BINS = 100
 _TIMES = 10
+_SHOTS_AT_ONCE = 128
+# exp is many times slower where it underflows, and a template this far behind the best adds nothing.
+_LEAST_EXPONENT = -40
 
 
 class _FromModel(Classifier):
     """It knows the system, so it is ready as it is, and shots teach it nothing."""
 
-    def _know(self, simulator: Simulator, states: tuple[str, ...]) -> None:
-        self.states, self.dt, self.time_unit, self.samples = states, simulator.dt, SIMULATION_UNIT, simulator.samples
-        self.frontend = Frontend.identity(len(simulator.system.quadratures), simulator.dt)
-        self.notes, self.reference = {}, {}
+    def _ends(self, samples: int) -> np.ndarray:
+        raise NotImplementedError
+
+    def _ready_for(self, simulator: Simulator, states: tuple[str, ...]) -> Self:
+        frontend = Frontend.identity(len(simulator.system.quadratures), simulator.dt)
+        ends = self._ends(simulator.samples)
+        self.calibration = Calibration(
+            states, simulator.dt, SIMULATION_UNIT, simulator.samples, frontend, ends, readout_index=len(ends) - 1
+        )
+        return self
 
     def _fit(self, prepared: Prepared) -> None:
-        self.frontend = Frontend.identity(prepared.raw.channels, self.dt)
+        self.frontend = Frontend.identity(self.channels, self.dt)
+        self.ends = self._ends(self.samples)
+        self.readout_index = len(self.ends) - 1
 
 
 class ExactLikelihood(_FromModel):
     """The Bayes-optimal classifier of the whole record. It costs as much as a conditional state a shot."""
 
-    stored = ("system", "cutoff")
-    device = "cpu"
-
-    def __init__(self, simulator: Simulator) -> None:
-        self._know(simulator, simulator.system.states)
-        self.system: dict = asdict(simulator.system) | {"drive": str(simulator.system.drive)}
-        self.cutoff, self.device = simulator.cutoff, simulator.device
-        self.ends, self.readout_index = np.array([simulator.samples]), 0
+    def __init__(self, system: System, cutoff: int | None = None, device: str = "cpu") -> None:
+        self.system = system
+        self.cutoff = cutoff
+        self.device = device
 
     @classmethod
     def of_simulator(
-        cls, simulator: Simulator, prepared: Prepared, relabel: Relabel | None
-    ) -> "ExactLikelihood | None":
-        """It tells basis states apart, and nothing else."""
-        return None if relabel else cls(simulator)
+        cls, simulator: Simulator, prepared: Prepared | None = None, relabel: Relabel | None = None
+    ) -> Self:
+        if relabel:
+            raise NotApplicableError("It tells basis states apart, and nothing else.")
+        return cls(simulator.system, simulator.cutoff, simulator.device)._ready_for(simulator, simulator.system.states)
+
+    def _ends(self, samples: int) -> np.ndarray:
+        return np.array([samples])
 
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
-        fields: dict[str, Any] = self.system | {"drive": complex(self.system["drive"])}
-        system = System(**fields)
-        return np.log(state_posterior(system, conditioned, self.dt, cutoff=self.cutoff, device=self.device) + 1e-300)[
-            :, None
-        ]
+        posterior = state_posterior(self.system, conditioned, self.dt, cutoff=self.cutoff, device=self.device)
+        return np.log(posterior + TINY)[:, None]
+
+    def get_state(self) -> State:
+        return {"own": {"system": asdict(self.system) | {"drive": str(self.system.drive)}, "cutoff": self.cutoff}}
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        fields = state["own"]["system"]
+        return cls(System(**fields | {"drive": complex(fields["drive"])}), state["own"]["cutoff"])
 
 
 class TemplateLikelihood(_FromModel):
@@ -69,38 +87,60 @@ class TemplateLikelihood(_FromModel):
 
     It is a real classifier, so its fidelity is at most the Bayes limit, which `ExactLikelihood` reaches.
     It uses the model and no calibration shots, and reads the whole record: more signal never hurts it.
+
+    Args:
+        templates: (templates, bins, channels), as many of each state, in the states' order.
+        width: The samples in a bin.
+        bin_time: Its length.
+        stops: The bins at which the stretches between its times begin and end.
     """
 
-    stored = ("width", "stops", "templates", "bin_time")
+    def __init__(self, templates: np.ndarray, width: int, bin_time: float, stops: np.ndarray) -> None:
+        self.templates = templates
+        self.width = width
+        self.bin_time = bin_time
+        self.stops = stops
 
-    def __init__(self, simulator: Simulator, templates: int = 3072, relabel: Relabel | None = None) -> None:
+    @classmethod
+    def of_simulator(
+        cls,
+        simulator: Simulator,
+        prepared: Prepared | None = None,
+        relabel: Relabel | None = None,
+        templates: int = _TEMPLATES,
+    ) -> Self:
         basis = len(simulator.system.states)
         if simulator.device == "cpu":
             simulator = replace(simulator, backend="fused")
-        self.width = -(-simulator.samples // _BINS)
         shots = simulator.trajectories(max(1, templates // basis) * basis, split="templates")
-        labelled, signals = relabel(shots.records) if relabel else shots.records, bin_samples(shots.signal, self.width)
-        self._know(simulator, labelled.states)
-        self.stops = np.unique(np.linspace(0, signals.shape[1], _TIMES + 1).round().astype(int))
-        self.ends, self.readout_index = self.width * self.stops[1:], len(self.stops) - 2
-        self.templates = signals[np.argsort(labelled.labels, kind="stable")]
-        self.bin_time = simulator.dt * self.width
+        labelled = relabel(shots.records) if relabel else shots.records
+        width = -(-simulator.samples // _BINS)
+        signals = bin_samples(shots.signal, width)[np.argsort(labelled.labels, kind="stable")]
+        stops = np.unique(np.linspace(0, signals.shape[1], _TIMES + 1).round().astype(int))
+        return cls(signals, width, simulator.dt * width, stops)._ready_for(simulator, labelled.states)
 
-    @classmethod
-    def of_simulator(cls, simulator: Simulator, prepared: Prepared, relabel: Relabel | None) -> "TemplateLikelihood":
-        return cls(simulator, relabel=relabel)
+    def _ends(self, samples: int) -> np.ndarray:
+        return self.width * self.stops[1:]
 
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
         binned = torch.tensor(bin_samples(conditioned, self.width), dtype=torch.float32)
         scores = binned.new_empty(len(binned), len(self.ends), len(self.states))
-        for batch, out in zip(binned.split(128), scores.split(128), strict=True):
+        for batch, out in zip(binned.split(_SHOTS_AT_ONCE), scores.split(_SHOTS_AT_ONCE), strict=True):
             evidence = batch.new_zeros(len(batch), len(self.templates))
             by_state = evidence.view(len(batch), len(self.states), -1)
             for index, piece in enumerate(map(slice, self.stops, self.stops[1:])):
                 templates = torch.from_numpy(self.templates)[:, piece].flatten(1)
                 evidence.addmm_(batch[:, piece].flatten(1), templates.T, alpha=self.bin_time)
                 evidence -= self.bin_time / 2 * templates.square().sum(dim=1)
-                # logsumexp, clamped: exp is many times slower where it underflows.
                 best = by_state.amax(dim=2, keepdim=True)
-                out[:, index] = (by_state - best).clamp_(min=-40).exp_().sum(dim=2).log() + best[..., 0]
+                out[:, index] = (by_state - best).clamp_(min=_LEAST_EXPONENT).exp_().sum(dim=2).log() + best[..., 0]
         return scores.numpy()
+
+    def get_state(self) -> State:
+        return {
+            "own": {"templates": self.templates, "width": self.width, "bin_time": self.bin_time, "stops": self.stops}
+        }
+
+    @classmethod
+    def from_state(cls, state: State) -> Self:
+        return cls(**state["own"])

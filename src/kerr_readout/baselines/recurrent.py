@@ -1,13 +1,14 @@
 """A digital rival: a small gated recurrent network, trained on the same shots."""
 
 import copy
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kerr_readout.classifier.contract import Classifier
+from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.timing import choose_readout
 from kerr_readout.errors import InputError, require_at_least
@@ -40,12 +41,12 @@ class RecurrentNetwork(Classifier):
         seed: Seeds its start and its batches.
     """
 
-    stored = ("hidden", "steps", "seed", "width", "centre", "scale")
-
     def __init__(self, hidden: int = 16, steps: int = 1500, seed: int = 0) -> None:
         require_at_least("hidden", hidden, 1)
         require_at_least("steps", steps, 1)
-        self.hidden, self.steps, self.seed = hidden, steps, seed
+        self.hidden = hidden
+        self.steps = steps
+        self.seed = seed
 
     @property
     def parameter_count(self) -> int:
@@ -54,36 +55,41 @@ class RecurrentNetwork(Classifier):
     @property
     def multiplications(self) -> int:
         step = 3 * self.hidden * (self.frontend.components + self.hidden + 2)
-        front = self.frontend.multiplications(int(self.ends[self.readout_index]))
+        front = self.frontend.multiplications(self.calibration.readout_end)
         return front + (self.readout_index + 1) * step + self.hidden * len(self.states)
 
-    def own_contents(self) -> dict[str, Any]:
+    def get_state(self) -> State:
+        settings = {"hidden": self.hidden, "steps": self.steps, "seed": self.seed}
+        inputs = {"width": self.width, "centre": self.centre, "scale": self.scale}
         weights = {name.replace(".", "/"): value.numpy() for name, value in self.network.state_dict().items()}
-        return super().own_contents() | {"network": weights}
+        return {"own": settings | inputs, "network": weights}
 
     @classmethod
-    def from_own_contents(cls, contents: dict[str, Any]) -> Self:
-        method = super().from_own_contents(contents)
-        states, hidden = contents["network"]["output/weight"].shape
+    def from_state(cls, state: State) -> Self:
+        own = state["own"]
+        method = cls(own["hidden"], own["steps"], own["seed"])
+        method.width = own["width"]
+        method.centre = own["centre"]
+        method.scale = own["scale"]
+        weights = {name.replace("/", "."): torch.from_numpy(value) for name, value in state["network"].items()}
         with torch.random.fork_rng(devices=[]):
-            method.network = _Network(len(method.centre), hidden, states)
-        method.network.load_state_dict(
-            {k.replace("/", "."): torch.from_numpy(v) for k, v in contents["network"].items()}
-        )
+            method.network = _Network(len(method.centre), method.hidden, len(weights["output.bias"]))
+        method.network.load_state_dict(weights)
         return method
 
     def _fit(self, prepared: Prepared) -> None:
         train = prepared.conditioned()
         if train.counts.min() < 2:
             raise InputError("The recurrent network needs two shots of each state, to hold one out.")
-        self.width = -(-train.samples // _BINS)
+        self.width: int = -(-train.samples // _BINS)
         self.ends = self.frontend.ends(self.samples)[self.width - 1 :: self.width]
         binned = bin_samples(train.traces, self.width)
-        self.centre, self.scale = binned.mean(axis=(0, 1)), binned.std(axis=(0, 1)) + 1e-30
+        self.centre: np.ndarray = binned.mean(axis=(0, 1))
+        self.scale: np.ndarray = binned.std(axis=(0, 1)) + 1e-30
         held, kept = np.split(stratified_order(train.labels, self.seed), [max(len(train.states), len(train) // 5)])
         with torch.random.fork_rng(devices=[]), torch.enable_grad():
             torch.manual_seed(self.seed)
-            self.network = _Network(train.channels, self.hidden, len(train.states))
+            self.network: _Network = _Network(train.channels, self.hidden, len(train.states))
             self._train(self._inputs(train.traces), train.labels, kept, held)
         self.readout_index = choose_readout(self.conditioned_scores(train.traces[held]), train.labels[held])[0]
 

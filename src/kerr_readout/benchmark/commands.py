@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 from kerr_readout.benchmark.measure import median_time, timed
-from kerr_readout.quantum.lab_device import LabDevice
 from kerr_readout.readout.fit import fit_readout
 from kerr_readout.report.table import Table
 from kerr_readout.reservoir.network import KerrReservoir
+from kerr_readout.synthetic.lab_device import LabDevice
 from kerr_readout.tasks.labelling import label_file
 
 

@@ -8,18 +8,22 @@ from pathlib import Path
 import numpy as np
 
 from kerr_readout.benchmark.measure import isolated, median_time, timed
+from kerr_readout.classifier.model import read
+from kerr_readout.design.recipes import NetworkOptions
 from kerr_readout.design.settings import TAILORED
 from kerr_readout.design.tailor import tailor_readout
 from kerr_readout.hardware.c_source import as_counts, c_files, compiled, labels_of
-from kerr_readout.quantum.lab_device import LabDevice
 from kerr_readout.readout.fit import fit_readout
+from kerr_readout.readout.model import plain_loop
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records
 from kerr_readout.report.table import Table
 from kerr_readout.reservoir.network import KerrReservoir
-from kerr_readout.tasks.classify.comparison import BASELINES
-from kerr_readout.tasks.feedline.comparison import run_line
-from kerr_readout.tasks.networks import Fitting, RandomReservoir
+from kerr_readout.synthetic.lab_device import LabDevice
+from kerr_readout.tasks.classify.baselines import BASELINES, chosen_baselines
+from kerr_readout.tasks.classify.pipeline import run_comparison
+from kerr_readout.tasks.classify.plan import Plan
+from kerr_readout.tasks.split import Split
 from kerr_readout.twin.model import Twin
 
 _HEADER = ["Work", "Seconds", "× first", "Peak MB", "× first"]
@@ -73,9 +77,11 @@ def _line(qubits: int, shots: int, seed: int) -> FeedlineRecords:
 
 
 def _compare_line(qubits: int, chunks: int) -> float:
-    train, test, fitting = _line(qubits, 320, 0), _line(qubits, 2000, 1), Fitting(solver="fused").for_folds()
-    run_line(_line(1, 40, 2), [_line(1, 40, 3)], RandomReservoir(), BASELINES, fitting)  # imports are not timed
-    return timed(partial(run_line, train, [test] * chunks, RandomReservoir(), BASELINES, fitting))[0]
+    options = NetworkOptions(solver="fused", driver=plain_loop)
+    plan = Plan(baselines=chosen_baselines(BASELINES, is_feedline=True), options=options)
+    run_comparison(Split(_line(1, 40, 2), [_line(1, 40, 3)]), plan)  # imports are not timed
+    split = Split(_line(qubits, 320, 0), [_line(qubits, 2000, 1)] * chunks)
+    return timed(partial(run_comparison, split, plan))[0]
 
 
 def feedline(quick: bool) -> list[Table]:
@@ -93,7 +99,7 @@ def exported_c(quick: bool) -> list[Table]:
             return [Table(["Exported C"], [["There is no cc on this machine."]])]
         in_c, labels = timed(partial(labels_of, program, counts))
     fused, agreement = (
-        median_time(partial(model.read, shots.traces), 3),
+        median_time(partial(read, model, shots.traces), 3),
         labels[:, 0] == model.predict_proba(counts).argmax(axis=1),
     )
     row = [f"{1e6 * seconds / len(shots):.1f}" for seconds in (in_c, fused)]

@@ -8,7 +8,7 @@ import torch
 
 from kerr_readout.benchmark import peers
 from kerr_readout.benchmark.measure import isolated, median_time, timed
-from kerr_readout.classifier.scoring import score
+from kerr_readout.classifier.evaluation import score
 from kerr_readout.quantum.conditional import conditional_state
 from kerr_readout.quantum.scheme import build_scheme
 from kerr_readout.quantum.simulator import BLOCK_SHOTS, Simulator

@@ -1,153 +1,89 @@
-"""A front end for shots in a lab's own units, from the training shots alone.
+"""What every fitted method keeps besides its own numbers."""
 
-Everything is expressed through the differences between the states' mean traces, so gain, offset, IQ rotation,
-conjugation, a common pulse, dead time and the unit of time drop out.
-"""
-
-from dataclasses import replace
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
-from kerr_readout.classifier.frontend import Frontend, as_complex, demodulate
-from kerr_readout.errors import InputError, SettingError
-from kerr_readout.records.records import Records, bin_samples
-from kerr_readout.records.units import parse_frequency
+from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.classifier.guard import Guard, Screened
+from kerr_readout.records.seen import SeenShots
 
-_MOST_BINS = 400
-_MOST_SHOTS = 1500
-# The paper's currents, smoothed over a tenth of the record, have about this rms; its presets suit it.
-_PAPER_RMS = 2.8
-# The window keeps this share of the signal's length on each side, for the ring-up and the ring-down.
-_MARGIN = 0.25
+# Statistics of the training shots behind the front end, by name. `checks.reference_of` makes them.
+Reference = dict[str, np.ndarray]
 
-
-def derive_frontend(train: Records, cycles: float) -> Frontend:
-    """Gate on the pulse, centre between the states, turn their widest separation onto the first axis, and scale."""
-    means, some = train.state_means(), train.at_most(_MOST_SHOTS)
-    offset = level_of(means, cycles)
-    components = 2 if cycles else train.channels
-    plain = Frontend(offset, cycles, 1, np.zeros(components), np.eye(components), step=1.0)
-    start, stop = _active_window(some, plain)
-    gated = (start, stop) != (0, train.samples)
-    plain = replace(plain, width=-(-(stop - start) // _MOST_BINS), start=start, stop=stop if gated else None)
-    baseband = plain(means, dtype=float)
-    plain = replace(plain, pulse=baseband.mean(axis=0))
-    separations = coarse(baseband - plain.pulse).reshape(-1, components)
-    axes = np.linalg.eigh(separations.T @ separations)[1][:, ::-1]
-    # An axis has no sign of its own: point each along the largest separation on it, earlier states first.
-    along = separations @ axes * np.linspace(1.01, 1, len(separations))[:, None]
-    axes = axes * np.where(along[abs(along).argmax(axis=0), range(components)] < 0, -1, 1)
-    rms = np.sqrt((coarse(plain(some.traces, dtype=float)) ** 2).sum(axis=2).mean())
-    if not rms > 1e-12 * abs(means).max():
-        raise InputError("Every shot is the same: the shots hold no signal.")
-    return replace(plain, axes=axes * _PAPER_RMS / rms)
+# One typical input in so many changes state midway, and noise has at least this share of its power.
+_ONE_JUMP_IN = 4
+_LEAST_NOISE_SHARE = 0.1
 
 
-def level_of(means: np.ndarray, cycles: float) -> np.ndarray:
-    """Each channel's DC level. The taper keeps a tone out of it."""
-    return np.average(means.mean(axis=0), axis=0, weights=np.hanning(means.shape[1] + 2)[1:-1] if cycles else None)
+@dataclass(frozen=True)
+class Provenance:
+    """The shots that went into a method.
+
+    Attributes:
+        train_shots: Labelled shots that it was fitted on.
+        design_shots: Labelled shots that tuned its network, or chose among tuned ones.
+        twin_shots: A twin's shots that did so.
+    """
+
+    train_shots: int = 0
+    design_shots: int = 0
+    twin_shots: int = 0
+
+    @property
+    def is_tuned(self) -> bool:
+        return bool(self.design_shots or self.twin_shots)
 
 
-def coarse(traces: np.ndarray) -> np.ndarray:
-    return bin_samples(traces, max(1, traces.shape[1] // 10))
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """Which shots a method reads, how they reach it, and when it decides. See `Classifier` for the public fields.
+
+    Attributes:
+        frontend: Takes raw samples to the method's input.
+        guard: Tells bad samples from good; None takes them all as they are.
+        seen: Recognises the shots that shaped the method.
+        reference: What new shots are compared with.
+        notes: For the user to read. No code depends on them.
+    """
+
+    states: tuple[str, ...]
+    dt: float
+    time_unit: str
+    samples: int
+    frontend: Frontend
+    ends: np.ndarray
+    readout_index: int
+    guard: Guard | None = None
+    seen: SeenShots = field(default_factory=SeenShots.none)
+    reference: Reference = field(default_factory=dict)
+    provenance: Provenance = field(default_factory=Provenance)
+    notes: dict[str, Any] = field(default_factory=dict)
+
+    @property
+    def channels(self) -> int:
+        return len(self.frontend.offset)
+
+    @property
+    def readout_end(self) -> int:
+        """The samples read by the time of the decision."""
+        return int(self.ends[self.readout_index])
+
+    def screen(self, traces: np.ndarray) -> Screened:
+        if self.guard:
+            return self.guard.screen(traces)
+        return Screened(traces, flagged=np.zeros(len(traces), bool), lost=np.zeros(len(traces), bool))
 
 
-def stated_cycles(train: Records, frequency: float | str) -> float:
-    """An intermediate frequency in cycles a sample, with the sign that the shots show."""
-    value, unit = parse_frequency("intermediate_frequency", frequency)
-    if unit and value and train.time_unit != "s":
-        raise SettingError("intermediate_frequency", "is in hertz, so the spacing needs a unit too, e.g. data.dt=2ns.")
-    if value and train.channels > 2:
-        raise SettingError("intermediate_frequency", f"needs one channel or an I, Q pair, not {train.channels}.")
-    return resting_sign(train.state_means(), abs(value) * train.dt)
-
-
-def resting_sign(means: np.ndarray, cycles: float) -> float:
-    """I − iQ turns a tone the other way, so take the sign that brings the states' difference to rest."""
-    if means.shape[2] == 1 or not cycles:
-        return cycles
-    return max(cycles, -cycles, key=lambda c: (coarse(demodulate(means - means.mean(axis=0), c)) ** 2).sum())
-
-
-def found_cycles(train: Records) -> float:
-    """The frequency, in cycles a sample, at which the states' difference turns; 0 if it is at rest or unclear."""
-    if train.channels > 2 or train.samples < 16:
-        return 0.0
-    means, some = train.state_means(), train.at_most(256)
-    size = 2 ** int(np.log2(train.samples) + (5 if train.samples < 10_000 else 2))
-    frequencies = np.fft.fftfreq(size)
-    power = train.counts @ abs(np.fft.fft(as_complex(means - means.mean(axis=0)), size)) ** 2 / (len(means) - 1)
-    peak = int((power * (frequencies >= 0 if train.channels == 1 else 1)).argmax())
-    tone = float(frequencies[peak])
-    floor = np.median(power) / np.log(2)
-    if len(some) > 2 * len(means):
-        residuals = as_complex(some.traces - means[some.labels])
-        floor = max(floor, np.mean(abs(residuals @ np.exp(-2j * np.pi * tone * np.arange(train.samples))) ** 2))
-    at_rest = power[abs(frequencies) < abs(tone) / 2].max(initial=0)
-    # A ring-up also turns, at the resonator's detuning, but leaves as much power at rest.
-    is_clear = power[peak] > (8 + np.log(train.samples)) * floor and at_rest < 0.15 * power[peak] + 6 * floor
-    return tone if is_clear and at_rest < 0.5 * power[peak] and abs(tone) * train.samples > 3 else 0.0
-
-
-def _contrast(traces: np.ndarray, shots: Records) -> np.ndarray:
-    """For each bin, how far the states' means differ: 1 on average where only noise sets them apart."""
-    means = replace(shots, traces=traces).state_means()
-    spare = len(shots) - len(means)
-    if spare:
-        noise = np.median(((traces - means[shots.labels]) ** 2).sum(axis=(0, 2))) / spare
-    else:
-        noise = np.median((np.diff(means - means.mean(axis=0), axis=1) ** 2).sum(axis=(0, 2))) / (len(means) - 1)
-    apart = shots.counts @ ((means - np.average(means, axis=0, weights=shots.counts)) ** 2).sum(axis=2)
-    return apart / (len(means) - 1) / (noise + 1e-12 * apart.max() + 1e-300)
-
-
-def _active_window(shots: Records, plain: Frontend) -> tuple[int, int]:
-    """The samples in which the states differ, with a margin; the whole record unless that spares much of it."""
-    whole, freedom = (0, shots.samples), (len(shots.states) - 1) * plain.components
-    if shots.samples < 32:
-        return whole
-    baseband, best = plain(shots.traces, dtype=float), (0.0, *whole)
-    for width in {max(1, shots.samples // bins) for bins in (16, 32, 64, 128, 256)}:
-        # The run of bins with the most contrast beyond what noise gives.
-        gains = np.cumsum([0, *(_contrast(bin_samples(baseband, width), shots) - 1 - 2 * (2 / freedom) ** 0.5)])
-        last = int((gains - np.minimum.accumulate(gains)).argmax())
-        first = int(gains[: last + 1].argmin())
-        best = max(best, (float(gains[last] - gains[first]), first * width, last * width))
-    total, first, last = best
-    if total * freedom < 25:
-        return whole
-
-    def is_dead(side: np.ndarray) -> bool:
-        if side.shape[1] < max(8, (last - first) / 4):
-            return False
-        excess = (_contrast(bin_samples(side, side.shape[1] // 4), shots) - 1).sum()
-        return bool(excess < max(0.02 * total, 3 * (8 / freedom) ** 0.5))
-
-    margin = max(4, round(_MARGIN * (last - first)))
-    start, stop = max(0, first - margin), min(shots.samples, last + margin)
-    return start if is_dead(baseband[:, :start]) else 0, stop if is_dead(baseband[:, stop:]) else shots.samples
-
-
-def realigned(frontend: Frontend, stored_means: np.ndarray, shots: Records) -> Frontend:
-    """The front end that lays the mean traces of new shots onto those that a model was fitted on."""
-    means = shots.state_means()
-    moved = replace(frontend, cycles=resting_sign(means, abs(frontend.cycles)), pulse=None)
-    moved = replace(moved, offset=level_of(means, frontend.cycles), centre=np.zeros(frontend.components))
-    stored = stored_means.astype(float)
-    old = coarse(stored - stored.mean(axis=0)).reshape(-1, frontend.components)
-
-    def overlap(delay: int) -> np.ndarray:
-        delayed = replace(moved, start=moved.start + delay, stop=moved.stop and moved.stop + delay)
-        return coarse(delayed(means - means.mean(axis=0) + moved.offset, dtype=float)).reshape(old.shape).T @ old
-
-    # A gated pulse may have moved within the record.
-    stride = max(1, frontend.width * stored.shape[1] // 40)
-    delays = range(-(moved.start // stride) * stride, shots.samples - moved.stop + 1, stride) if moved.stop else [0]
-    delay = max(delays, key=lambda delay: np.linalg.norm(overlap(delay), "nuc") * (1 if delay else 1.1))
-    left, sizes, right = np.linalg.svd(overlap(delay))
-    if not sizes.sum() > 0:
-        raise InputError("The new shots hold no signal: every state has the same trace.")
-    # The gain that takes old to new, inverted: noise in the few new shots does not bias it.
-    axes = frontend.axes @ left @ right * ((old**2).sum() / sizes.sum())
-    moved = replace(moved, axes=axes, start=moved.start + delay, stop=moved.stop and moved.stop + delay)
-    return replace(moved, pulse=(moved(means, dtype=float) - stored).mean(axis=0) @ np.linalg.inv(axes))
+def typical_inputs(calibration: Calibration, shots: int) -> np.ndarray:
+    """Stand-ins for training shots behind the front end, from what the calibration remembers."""
+    random = np.random.default_rng(0)
+    means = calibration.reference["state_means"]
+    early = means[random.integers(len(means), size=shots)]
+    late = means[random.integers(len(means), size=shots)]
+    jumps = random.uniform(0, _ONE_JUMP_IN * means.shape[1], (shots, 1, 1))
+    signal = np.where(np.arange(means.shape[1])[:, None] < jumps, early, late)
+    power = calibration.reference["spread"][0] ** 2
+    noise = max(power - np.mean(means**2), _LEAST_NOISE_SHARE * power) ** 0.5
+    return (signal + noise * random.standard_normal(signal.shape)).astype(np.float32)

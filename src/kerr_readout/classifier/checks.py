@@ -1,21 +1,78 @@
 """Whether shots fit a model: the one place that decides it, for `predict`, `score` and the commands."""
 
 import math
+import warnings
+from collections.abc import Sequence
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from kerr_readout.classifier.calibration import Calibration, Reference
+from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.errors import InputError
-from kerr_readout.records.records import bin_samples
+from kerr_readout.records.records import Records, bin_samples, finite_traces
+from kerr_readout.records.seen import is_short
+from kerr_readout.records.shots import about_qubit, joined_remarks
 from kerr_readout.records.units import format_time
 
+# Shots on which a batch is compared with the training shots.
+CHECKED_SHOTS = 256
 # Data this many times weaker or stronger than the model's own is in other units.
 _SCALE_TOLERANCE = 5.0
 # Fewer shots than this may just be bad ones, and get a warning where more get a refusal.
 _ENOUGH_SHOTS = 8
+# Spacings are often typed to three digits.
+_SPACING_TOLERANCE = 0.01
+# The noise may fall to this share, or rise by its inverse, before it counts as a drift.
+_NOISE_TOLERANCE = 0.7
+# The mean trace may stray from a mixture of the states' by this share of their distance, beyond chance.
+_MEAN_TOLERANCE = 0.25
+# What chance can give, in standard deviations.
+_CHANCE_SIGMAS = 3
+_FRANK_WOLFE_STEPS = 100
 _ADVICE = "Use the same units, offset and phase, or refit the model (refit.py, refit_readout)."
 
 
-def require_shape(wanted: tuple[int, int], given: tuple[int, ...]) -> None:
+def reference_of(shots: Records, frontend: Frontend) -> Reference:
+    """The statistics of training shots that later ones are compared with."""
+    some = frontend(shots.at_most(CHECKED_SHOTS).traces)
+    return {
+        "state_means": frontend(shots.state_means()),
+        "spread": np.array([spread(some) + 1e-30]),
+        "noise": np.array([roughness(some)]),
+        "shots": np.array([float(len(shots))]),
+    }
+
+
+def checked_traces(
+    qubits: Sequence[Calibration], traces: ArrayLike, dt: float | None = None, time_unit: str = ""
+) -> np.ndarray:
+    """The shots as (shots, samples, channels). Ones in other units are refused, and a smaller drift gets a warning."""
+    shots = finite_traces(traces, points=qubits[0].samples == 1)
+    require_layout(qubits[0], shots.shape[1:], dt, time_unit)
+    if not len(shots):
+        return shots
+    some = shots[np.random.default_rng(0).permutation(len(shots))[:CHECKED_SHOTS]]
+    screened = qubits[0].screen(some)
+    # Mending would make a lost shot look ordinary.
+    sound = np.where(screened.lost[:, None, None], some, screened.traces)
+    doubts = []
+    for index, qubit in enumerate(qubits):
+        try:
+            doubts.append(_doubts(qubit, sound, screened.lost))
+        except InputError as error:
+            raise InputError(about_qubit(str(error), index, len(qubits))) from None
+    for doubt in joined_remarks(doubts):
+        warnings.warn(doubt, stacklevel=3)
+    return shots
+
+
+def require_layout(calibration: Calibration, shape: tuple[int, ...], dt: float | None, time_unit: str) -> None:
+    require_shape((calibration.samples, calibration.channels), shape)
+    require_spacing((calibration.dt, calibration.time_unit), (dt, time_unit))
+
+
+def require_shape(wanted: tuple[int, ...], given: tuple[int, ...]) -> None:
     if tuple(given) != wanted:
         raise InputError(
             f"The data does not fit the model, which was fitted on shots of {wanted[0]} samples and "
@@ -27,11 +84,34 @@ def require_spacing(wanted: tuple[float, str], given: tuple[float | None, str]) 
     """A spacing of 1 with no unit counts samples, and fits any."""
     if given[0] is None or (1, "") in (wanted, given):
         return
-    if not math.isclose(given[0], wanted[0], rel_tol=0.01):
+    if not math.isclose(given[0], wanted[0], rel_tol=_SPACING_TOLERANCE):
         raise InputError(
             f"The data does not fit the model: its samples are {format_time(given[0], given[1])} apart, and the "
             f"model's {format_time(*wanted)}."
         )
+
+
+def require_scale(reference: Reference, conditioned: np.ndarray) -> None:
+    if problem := _other_scale(reference, conditioned):
+        raise InputError(f"The data does not fit the model: {problem}. Use the model's own units and offset.")
+
+
+def seen_remarks(calibration: Calibration, recognised: int, total: int) -> list[str]:
+    """The warning, if `recognised` of the `total` shots that a method is scored on also shaped it."""
+    if recognised <= _recurring_by_chance(calibration, total):
+        return []
+    return [f"{recognised:,} of these {total:,} shots shaped the model, so its score is optimistic. Test it on others."]
+
+
+def _recurring_by_chance(calibration: Calibration, total: int) -> float:
+    """Points in whole counts recur among fresh shots, about as often as they did among the training shots."""
+    trained = calibration.provenance.train_shots
+    repeats = trained - len(calibration.seen.table)
+    if not is_short(calibration.samples * calibration.channels) or repeats <= 0:
+        return 0
+    # Good and Turing's estimate: the share of shots that have a twin, which is at most two a repeat.
+    expected = total * 2 * (repeats + _CHANCE_SIGMAS * repeats**0.5) / trained
+    return expected + _CHANCE_SIGMAS * expected**0.5
 
 
 def spread(conditioned: np.ndarray) -> float:
@@ -39,49 +119,52 @@ def spread(conditioned: np.ndarray) -> float:
     return float(np.median(np.sqrt((conditioned.astype(float) ** 2).mean(axis=(1, 2)))))
 
 
-def _sketch(conditioned: np.ndarray) -> np.ndarray:
-    return bin_samples(conditioned.astype(float), max(1, conditioned.shape[1] // 4)).reshape(len(conditioned), -1)
+def roughness(conditioned: np.ndarray) -> float:
+    """The noise, from neighbouring bins, which no mixture of states changes."""
+    return spread(np.diff(conditioned, axis=1)) + 1e-30 if conditioned.shape[1] > 8 else 1.0
 
 
-def _other_scale(reference: dict[str, np.ndarray], conditioned: np.ndarray) -> str | None:
-    ratio = spread(conditioned) / reference["spread"][0] if "spread" in reference else 1
-    is_near = 1 / _SCALE_TOLERANCE < ratio < _SCALE_TOLERANCE
-    return None if is_near else f"its signal is {ratio:.2g} times the size of the training shots'"
-
-
-def require_scale(reference: dict[str, np.ndarray], conditioned: np.ndarray) -> None:
-    if problem := _other_scale(reference, conditioned):
-        raise InputError(f"The data does not fit the model: {problem}. Use the model's own units and offset.")
-
-
-def mismatch(reference: dict[str, np.ndarray], conditioned: np.ndarray, lost: np.ndarray) -> str | None:
-    """Refuse shots in other units. For a smaller drift, return what to warn of."""
+def _doubts(calibration: Calibration, traces: np.ndarray, lost: np.ndarray) -> list[str]:
+    reference = calibration.reference
+    if "spread" not in reference:
+        return []
+    conditioned = calibration.frontend(traces, dtype=float)
     problem = _other_scale(reference, conditioned)
     if not problem and lost.mean() > 0.5:
         problem = "most of its shots are saturated, or far outside the training shots' range"
     if problem and len(conditioned) >= _ENOUGH_SHOTS:
         raise InputError(f"The data does not fit the model: {problem}. {_ADVICE}")
     if not problem and (~lost).sum() >= _ENOUGH_SHOTS:
-        problem = _drift(reference, conditioned[~lost])
-    return problem and f"The data may not fit the model: {problem}. {_ADVICE}"
+        problem = _other_noise(reference, conditioned[~lost]) or _other_mean(reference, conditioned[~lost])
+    return [f"The data may not fit the model: {problem}. {_ADVICE}"] if problem else []
 
 
-def _drift(reference: dict[str, np.ndarray], conditioned: np.ndarray) -> str | None:
-    if "noise" in reference and not 0.7 < (ratio := roughness(conditioned) / reference["noise"][0]) < 1 / 0.7:
-        return f"its noise is {ratio:.2g} times that of the training shots"
-    # Whatever states the shots are in, their mean must be a mixture of the states' own.
-    points, corners = _sketch(conditioned), _sketch(reference["state_means"])
-    mean, nearest = points.mean(axis=0), corners.mean(axis=0)
-    for step in range(100):  # Frank and Wolfe's method
+def _other_scale(reference: Reference, conditioned: np.ndarray) -> str | None:
+    ratio = spread(conditioned) / reference["spread"][0] if "spread" in reference else 1
+    is_near = 1 / _SCALE_TOLERANCE < ratio < _SCALE_TOLERANCE
+    return None if is_near else f"its signal is {ratio:.2g} times the size of the training shots'"
+
+
+def _other_noise(reference: Reference, conditioned: np.ndarray) -> str | None:
+    ratio = roughness(conditioned) / reference["noise"][0] if "noise" in reference else 1
+    is_near = _NOISE_TOLERANCE < ratio < 1 / _NOISE_TOLERANCE
+    return None if is_near else f"its noise is {ratio:.2g} times that of the training shots"
+
+
+def _other_mean(reference: Reference, conditioned: np.ndarray) -> str | None:
+    """Whatever states the shots are in, their mean must be a mixture of the states' own."""
+    points = _sketch(conditioned)
+    corners = _sketch(reference["state_means"])
+    mean = points.mean(axis=0)
+    nearest = corners.mean(axis=0)
+    for step in range(_FRANK_WOLFE_STEPS):
         nearest += (corners[(corners @ (nearest - mean)).argmin()] - nearest) * 2 / (step + 2)
     apart = np.linalg.norm(corners[:, None] - corners, axis=2).max()
-    shots = reference["shots"][0] / len(corners) if "shots" in reference else 1
-    chance = 9 * points.var(axis=0).sum() * (1 / len(points) + 1 / shots)
-    if ((mean - nearest) ** 2).sum() > chance + (0.25 * apart) ** 2:
-        return "its mean trace is no mixture of the training states'"
-    return None
+    shots_a_state = reference["shots"][0] / len(corners) if "shots" in reference else 1
+    chance = _CHANCE_SIGMAS**2 * points.var(axis=0).sum() * (1 / len(points) + 1 / shots_a_state)
+    is_near = ((mean - nearest) ** 2).sum() <= chance + (_MEAN_TOLERANCE * apart) ** 2
+    return None if is_near else "its mean trace is no mixture of the training states'"
 
 
-def roughness(conditioned: np.ndarray) -> float:
-    """The noise, from neighbouring bins, which no mixture of states changes."""
-    return spread(np.diff(conditioned, axis=1)) + 1e-30 if conditioned.shape[1] > 8 else 1.0
+def _sketch(conditioned: np.ndarray) -> np.ndarray:
+    return bin_samples(conditioned.astype(float), max(1, conditioned.shape[1] // 4)).reshape(len(conditioned), -1)

@@ -1,15 +1,25 @@
-"""The table of methods. A new one is a subclass of `Classifier` and a line here."""
+"""The table of the package's methods. A new one is a subclass of `Classifier` and a line here."""
 
+from enum import StrEnum
 from importlib import import_module
 from typing import Any, NamedTuple
 
 
-class Method(NamedTuple):
-    """`role` is "network", "filter" (linear, from shots), "rival" (nonlinear, from shots) or "model" (needs one)."""
+class Role(StrEnum):
+    NETWORK = "network"
+    FILTER = "filter"  # linear, learnt from shots
+    RIVAL = "rival"  # nonlinear, learnt from shots
+    OWN = "own"  # a user's
+    MODEL = "model"  # it needs the system that made the shots
 
+
+FROM_SHOTS = Role.NETWORK, Role.FILTER, Role.RIVAL, Role.OWN
+
+
+class Kind(NamedTuple):
     title: str
-    role: str
-    home: str  # imported on use
+    role: Role
+    home: str  # imported on use, since most commands need one or two
 
     def load(self) -> Any:
         module, _, name = self.home.rpartition(".")
@@ -17,20 +27,31 @@ class Method(NamedTuple):
 
 
 METHODS = {
-    "reservoir": Method("Kerr reservoir", "network", "readout.model.Readout"),
-    "boxcar": Method("Boxcar", "filter", "baselines.filters.Boxcar"),
-    "matched": Method("Matched filter (paper)", "filter", "baselines.filters.MatchedFilter"),
-    "analytic": Method("Analytic matched filter", "model", "baselines.filters.AnalyticFilter"),
-    "per_state": Method("Per-state matched filter", "filter", "baselines.filters.PerStateFilter"),
-    "iq": Method("IQ discriminant", "filter", "baselines.filters.IQDiscriminant"),
-    "lda": Method("Shrinkage LDA", "filter", "baselines.filters.ShrinkageDiscriminant"),
-    "twin": Method("Twin", "rival", "twin.model.Twin"),
-    "gru": Method("Recurrent network (GRU)", "rival", "baselines.recurrent.RecurrentNetwork"),
-    "ngrc": Method("Next-generation reservoir", "rival", "baselines.polynomial.NextGenerationReservoir"),
-    "limit": Method("Bayes limit (approx.)", "model", "baselines.bayes.TemplateLikelihood"),
-    "exact_limit": Method("Bayes limit (exact)", "model", "baselines.bayes.ExactLikelihood"),
+    "reservoir": Kind("Kerr reservoir", Role.NETWORK, "readout.model.Readout"),
+    "boxcar": Kind("Boxcar", Role.FILTER, "baselines.filters.Boxcar"),
+    "matched": Kind("Matched filter (paper)", Role.FILTER, "baselines.filters.MatchedFilter"),
+    "analytic": Kind("Analytic matched filter", Role.MODEL, "baselines.filters.AnalyticFilter"),
+    "per_state": Kind("Per-state matched filter", Role.FILTER, "baselines.filters.PerStateFilter"),
+    "iq": Kind("IQ discriminant", Role.FILTER, "baselines.filters.IQDiscriminant"),
+    "lda": Kind("Shrinkage LDA", Role.FILTER, "baselines.filters.ShrinkageDiscriminant"),
+    "twin": Kind("Twin", Role.RIVAL, "twin.model.Twin"),
+    "gru": Kind("Recurrent network (GRU)", Role.RIVAL, "baselines.recurrent.RecurrentNetwork"),
+    "ngrc": Kind("Next-generation reservoir", Role.RIVAL, "baselines.polynomial.NextGenerationReservoir"),
+    "limit": Kind("Bayes limit (approx.)", Role.MODEL, "baselines.bayes.TemplateLikelihood"),
+    "exact_limit": Kind("Bayes limit (exact)", Role.MODEL, "baselines.bayes.ExactLikelihood"),
+    "wrapped": Kind("Your method", Role.OWN, "classifier.wrapped.Wrapped"),
 }
+_NAMES = {f"kerr_readout.{kind.home}": name for name, kind in METHODS.items()}
 
 
 def with_role(*roles: str) -> tuple[str, ...]:
-    return tuple(name for name, method in METHODS.items() if method.role in roles)
+    return tuple(name for name, kind in METHODS.items() if kind.role in roles)
+
+
+def class_path(kind: type) -> str:
+    return f"{kind.__module__}.{kind.__qualname__}"
+
+
+def name_of(kind: type) -> str | None:
+    """The class's name in the table; None for a user's own, even if it inherits from one of these."""
+    return _NAMES.get(class_path(kind))

@@ -1,88 +1,132 @@
-"""Training shots as every method gets them: checked, mended and put through one front end."""
+"""Training shots as every method gets them: mended, checked, and put through each qubit's front end."""
 
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kerr_readout.classifier import calibration, mistakes
+from kerr_readout.classifier import tones
+from kerr_readout.classifier.alignment import derive_frontend
+from kerr_readout.classifier.calibration import Calibration, Provenance
+from kerr_readout.classifier.demultiplex import Channel, demultiplex
 from kerr_readout.classifier.frontend import Frontend
-from kerr_readout.classifier.guard import Guard
+from kerr_readout.classifier.mistakes import find_mistakes
+from kerr_readout.classifier.screening import Screening, screen
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.records.records import Records, list_shots, require_finite
-from kerr_readout.records.seen import SeenShots
-from kerr_readout.records.units import SIMULATION_UNIT, format_frequency
+from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.records.records import Records
+from kerr_readout.records.shots import Shots
+from kerr_readout.records.units import SIMULATION_UNIT
 
 
 @dataclass(frozen=True, eq=False)
 class Prepared:
-    """
+    """One qubit's training shots.
+
     Attributes:
         raw: The usable shots in their own units, mended.
         frontend: What takes them to a method's input.
-        guard: What tells bad shots from good.
-        seen: Every shot given, usable or not.
-        flagged: The numbers of the bad ones.
+        screening: What was found of bad shots. A feedline's qubits share it.
         remarks: What the user should know, each with what to do.
         foreign: On a feedline, the mean trace of the other qubits' tones, (samples, channels).
     """
 
     raw: Records
     frontend: Frontend
-    guard: Guard
-    seen: SeenShots
-    flagged: np.ndarray
+    screening: Screening
     remarks: list[str]
     foreign: np.ndarray | None = None
 
-    def conditioned(self, frontend: Frontend | None = None) -> Records:
-        frontend = frontend or self.frontend
-        return replace(self.raw, traces=frontend(self.raw.traces), dt=self.raw.dt * frontend.width)
+    def conditioned(self) -> Records:
+        return replace(self.raw, traces=self.frontend(self.raw.traces), dt=self.raw.dt * self.frontend.width)
 
-
-def screened(train: Records) -> Prepared:
-    """The shots without their faults, behind a front end that does nothing."""
-    if not isinstance(train, Records):
-        raise InputError(f"Expected Records, got {type(train).__name__}. Use Records.from_arrays(traces, labels, dt).")
-    train.require_trainable()
-    require_finite(train.traces)
-    guard, numbers = Guard.learn(train), train.shot_numbers
-    traces, flagged, lost = guard.screen(train.traces)
-    usable = replace(train, traces=traces, numbers=numbers)
-    if lost.any() and not (usable := usable[~lost]).counts.all():
-        name = train.states[usable.counts.argmin()]
-        raise InputError(f"Every shot of state {name} is saturated or junk: {list_shots(numbers[lost])}.")
-    remarks = []
-    if flagged.any():
-        remarks.append(
-            f"{flagged.sum():,} of {len(train):,} training shots have glitches or saturated samples: "
-            f"{list_shots(numbers[flagged])}. {lost.sum():,} are left out, and the rest are used without those samples."
+    def calibration(self) -> Calibration:
+        """What a method starts its fit from. Until it chooses a time, it decides at the end."""
+        raw = self.raw
+        ends = self.frontend.ends(raw.samples)
+        return Calibration(
+            raw.states,
+            raw.dt,
+            raw.time_unit,
+            raw.samples,
+            self.frontend,
+            ends,
+            readout_index=len(ends) - 1,
+            guard=self.screening.guard,
+            seen=self.screening.seen,
+            provenance=Provenance(train_shots=len(raw)),
+            notes={"train_shots": len(raw)},
         )
-    if junk := int((guard.reach == 0).sum()):
-        remarks.append(f"{junk} sample(s) at the start or end of the record hold junk in most shots, and are ignored.")
-    identity = Frontend.identity(train.channels, train.dt)
-    return Prepared(usable, identity, guard, SeenShots.none().adding(train.traces), numbers[flagged], remarks)
 
 
 def prepare(
     train: Records, calibrate: bool | None = None, intermediate_frequency: float | str | None = None
 ) -> Prepared:
-    """The arguments are those of `Classifier.fit`."""
-    prepared = screened(train)
-    prepared.remarks[:0] = mistakes.drift_in_blocks(prepared.raw) + mistakes.clipping(train)
+    """For one qubit. The arguments are those of `Classifier.fit`."""
+    if isinstance(train, FeedlineRecords):
+        raise InputError("A method fits one qubit. Give it a feedline's shots.qubit(0), or fit them all with compare.")
+    return prepare_qubits(train, calibrate, intermediate_frequency)[0]
+
+
+def prepare_qubits(
+    train: Shots, calibrate: bool | None = None, intermediate_frequency: float | str | None = None
+) -> list[Prepared]:
+    screening = screen(train)
+    shots = screening.usable
     if calibrate is None:
-        calibrate = train.time_unit != SIMULATION_UNIT or intermediate_frequency is not None
+        is_simulated = isinstance(shots, Records) and shots.time_unit == SIMULATION_UNIT
+        calibrate = not is_simulated or intermediate_frequency is not None
+    if isinstance(shots, FeedlineRecords):
+        channels, on_tones = _at_line_tones(shots, calibrate, intermediate_frequency)
+    else:
+        channels, on_tones = _at_own_tone(shots, calibrate, intermediate_frequency)
+    mistakes = find_mistakes(train, shots, np.array([channel.tone for channel in channels]))
+    prepared = []
+    for index, (raw, tone, foreign) in enumerate(channels):
+        frontend = derive_frontend(raw, tone) if calibrate else Frontend.identity(raw.channels, raw.dt)
+        remarks = [*mistakes[index], *screening.remarks, *on_tones[index]]
+        prepared.append(Prepared(raw, frontend, screening, remarks, foreign))
+    return prepared
+
+
+def tone_remarks(shots: Shots, cycles: np.ndarray, advice: str) -> list[list[str]]:
+    """For each qubit, the warning if its states do not differ at its tone."""
+    return [
+        [tones.misplacement_remark(shots, tone, misplaced, advice)] if misplaced else []
+        for tone, misplaced in zip(cycles, tones.misplaced_tones(shots, cycles), strict=True)
+    ]
+
+
+def _at_own_tone(
+    shots: Records, calibrate: bool, intermediate_frequency: float | str | None
+) -> tuple[list[Channel], list[list[str]]]:
     if not calibrate:
         if intermediate_frequency is not None:
             raise SettingError("intermediate_frequency", "is part of the calibration, which is switched off.")
-        return prepared
-    found, shots = calibration.found_cycles(prepared.raw), prepared.raw
-    cycles = found if intermediate_frequency is None else calibration.stated_cycles(shots, intermediate_frequency)
-    tone, remarks = format_frequency(abs(found) / shots.dt, shots.time_unit), prepared.remarks
-    if found and intermediate_frequency is None:
-        remarks.append(
-            f"A tone at about {tone} is left in the traces, and is taken out at that estimate. "
-            f"If you know it, give it, as in data.intermediate_frequency={tone.replace(' ', '')}."
+        return [Channel(shots, 0.0, None)], [[]]
+    stated = None if intermediate_frequency is None else tones.stated_cycles(shots, intermediate_frequency)
+    if stated:
+        return [Channel(shots, stated, None)], tone_remarks(
+            shots, np.array([stated]), "Check data.intermediate_frequency, and data.dt."
         )
-    elif found and abs(found - (cycles + 0.5) % 1 + 0.5) * shots.samples > 2:
-        remarks.append(f"A tone at about {tone} is left in the traces. Check data.intermediate_frequency.")
-    return replace(prepared, frontend=calibration.derive_frontend(shots, cycles))
+    found = tones.found_cycles(shots)
+    shown = tones.shown_tone(abs(found), shots)
+    if stated is None:
+        remark = (
+            f"A tone at about {shown} is left in the traces, and is taken out at that estimate. "
+            f"If you know it, give it, as in data.intermediate_frequency={shown.replace(' ', '')}."
+        )
+    else:
+        remark = f"A tone at about {shown} is left in the traces. Check data.intermediate_frequency."
+    return [Channel(shots, found if stated is None else 0.0, None)], [[remark] if found else []]
+
+
+def _at_line_tones(
+    shots: FeedlineRecords, calibrate: bool, intermediate_frequency: float | str | None
+) -> tuple[list[Channel], list[list[str]]]:
+    if not calibrate or intermediate_frequency is not None:
+        raise SettingError("data.tones", "cannot go with data.intermediate_frequency or data.calibrate=false.")
+    if shots.traces.shape[1] < 2:
+        raise InputError("These are integrated points with no time axis, so they hold no tones. Leave out data.tones.")
+    cycles = tones.line_tones(shots)
+    advice = "Check data.tones and their order, data.bit_order, and data.dt."
+    return demultiplex(shots, cycles), tone_remarks(shots, cycles, advice)

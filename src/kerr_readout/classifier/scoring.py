@@ -3,18 +3,16 @@
 Fidelity is the mean over prepared states of P(assigned = prepared): the mean diagonal of the assignment matrix.
 """
 
-import warnings
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field, replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
 from typing import Any
 
 import numpy as np
 
-from kerr_readout.classifier.contract import Classifier
-from kerr_readout.classifier.feedline import Feedline
+from kerr_readout.classifier.reading import TINY, softmax
 from kerr_readout.classifier.timing import decide
-from kerr_readout.errors import InputError
-from kerr_readout.records.records import Records, list_shots
+from kerr_readout.records.records import Records
 
 Z_95 = 1.959964
 
@@ -27,9 +25,13 @@ def wilson_interval(share: float, trials: float) -> tuple[float, float]:
     return min(float(low), share), max(float(high), share)
 
 
+def geometric_mean(fidelities: Sequence[float]) -> float:
+    return float(np.prod(fidelities) ** (1 / len(fidelities)))
+
+
 @dataclass
 class Score:
-    """One method's tally on held-out shots. Chunks, and the folds of a cross-validation, add up."""
+    """One qubit's tally on held-out shots. Chunks, and the folds of a cross-validation, add up."""
 
     states: int
     dt: float
@@ -39,23 +41,34 @@ class Score:
     answers: list[np.ndarray] = field(default_factory=list)
     readout_ends: list[int] = field(default_factory=list)
     flagged: list[int] = field(default_factory=list)  # the numbers of shots with bad samples
+    total_loss: float = 0.0
 
     @classmethod
     def empty(cls, like: Records) -> "Score":
         states = len(like.states)
         return cls(states, like.dt, np.zeros((states, like.samples)), np.zeros(like.samples, bool))
 
-    def add(self, method: Classifier, shots: Records, conditioned: np.ndarray) -> None:
-        answers = decide(method.conditioned_scores(conditioned))
-        right = (answers == shots.labels[:, None].astype(answers.dtype)).astype(np.float32)
-        by_state = (shots.labels == np.arange(self.states)[:, None]).astype(np.float32) @ right
+    def add_decisions(self, labels: np.ndarray, logits: np.ndarray, readout_end: int) -> None:
+        """`logits` (shots, states) are those at the readout time, after so many samples."""
+        self.labels.append(labels.astype(np.int8))
+        self.answers.append(decide(logits).astype(np.int8))
+        self.readout_ends.append(readout_end)
+        self.total_loss -= float(np.log(softmax(logits)[np.arange(len(labels)), labels] + TINY).sum())
+
+    def add_curve(self, labels: np.ndarray, scores: np.ndarray, ends: np.ndarray) -> None:
+        """`scores` (shots, times, states) are those after each of `ends` samples."""
+        answers = decide(scores)
+        is_right = (answers == labels[:, None].astype(answers.dtype)).astype(np.float32)
+        is_in_state = (labels == np.arange(self.states)[:, None]).astype(np.float32)
         # Between its own times a method's latest answer stands; before its first it can only guess.
-        latest = np.searchsorted(method.ends, np.arange(1, shots.samples + 1), side="right") - 1
-        self.correct += np.where(latest >= 0, by_state[:, latest], shots.counts[:, None] / self.states)
-        self.scored[method.ends - 1] = True
-        self.labels.append(shots.labels.astype(np.int8))
-        self.answers.append(answers[:, method.readout_index].astype(np.int8))
-        self.readout_ends.append(int(method.ends[method.readout_index]))
+        latest = np.searchsorted(ends, np.arange(1, len(self.scored) + 1), side="right") - 1
+        guessed = is_in_state.sum(axis=1, keepdims=True, dtype=float) / self.states
+        self.correct += np.where(latest >= 0, (is_in_state @ is_right)[:, latest], guessed)
+        self.scored[ends - 1] = True
+
+    @property
+    def shots(self) -> int:
+        return sum(map(len, self.labels))
 
     @property
     def confusion(self) -> np.ndarray:
@@ -82,8 +95,17 @@ class Score:
         return wilson_interval(self.fidelity, float(self.states**2 / (1 / self.counts).sum()))
 
     @property
+    def log_loss(self) -> float:
+        """The mean of −ln p(prepared state)."""
+        return self.total_loss / self.shots
+
+    @property
     def readout_time(self) -> float:
         return float(np.median(self.readout_ends)) * self.dt
+
+    @property
+    def has_curve(self) -> bool:
+        return bool(self.scored.any())
 
     @property
     def times(self) -> np.ndarray:
@@ -97,7 +119,7 @@ class Score:
     @property
     def peak_fidelity(self) -> float:
         """The paper's figure: the best of `curve`. It is optimistic, since the test shots pick its time."""
-        return float(self.curve.max())
+        return float(self.curve.max()) if self.has_curve else self.fidelity
 
     def lead_over(self, other: "Score") -> tuple[float, float]:
         """This fidelity less the other's on the same shots, and the half-width of its 95 % interval."""
@@ -109,118 +131,71 @@ class Score:
         return mean, Z_95 * float((weights**2 @ (lead - mean) ** 2 + weights.max() ** 2) ** 0.5)
 
     def summary(self) -> dict[str, Any]:
-        return {
+        """As `metrics.json` holds it."""
+        summary = {
             "fidelity": self.fidelity,
             "interval": self.interval,
+            "log_loss": self.log_loss,
             "readout_time": self.readout_time,
-            "peak_fidelity": self.peak_fidelity,
-            "peak_time": float(self.times[self.curve.argmax()]),
             "assignment": self.assignment,
         }
+        if self.has_curve:
+            summary |= {"peak_fidelity": self.peak_fidelity, "peak_time": float(self.times[self.curve.argmax()])}
+        return summary
 
 
 @dataclass
 class LineScore:
-    """A feedline's tally. `fidelity` is the geometric mean over its `qubits`, each a `Score` at its readout time."""
+    """A feedline's tally. `fidelity` is the geometric mean over its `qubits`."""
 
-    states: tuple[tuple[str, ...], ...]
-    labels: list[np.ndarray] = field(default_factory=list)
-    answers: list[np.ndarray] = field(default_factory=list)
-
-    def add(self, labels: np.ndarray, answers: np.ndarray) -> None:
-        self.labels.append(labels)
-        self.answers.append(answers.astype(np.int8))
+    qubits: list[Score]
 
     @property
     def shots(self) -> int:
-        return sum(map(len, self.labels))
-
-    @property
-    def qubits(self) -> list[Score]:
-        labels, answers, none = np.concatenate(self.labels), np.concatenate(self.answers), np.zeros(0)
-        return [
-            Score(len(names), 1.0, none, none, [labels[:, q]], [answers[:, q]]) for q, names in enumerate(self.states)
-        ]
+        return self.qubits[0].shots
 
     @property
     def fidelity(self) -> float:
-        return float(np.prod([qubit.fidelity for qubit in self.qubits]) ** (1 / len(self.states)))
+        return geometric_mean([qubit.fidelity for qubit in self.qubits])
 
     @property
     def interval(self) -> tuple[float, float]:
         """From each qubit's own, taking their errors as independent."""
-        reach = np.array(
-            [np.subtract(qubit.interval, qubit.fidelity) / (qubit.fidelity + 1e-12) for qubit in self.qubits]
-        )
-        below, above = np.linalg.norm(reach, axis=0) / len(reach)
+        relative = [np.subtract(qubit.interval, qubit.fidelity) / (qubit.fidelity + 1e-12) for qubit in self.qubits]
+        below, above = np.linalg.norm(relative, axis=0) / len(relative)
         return float(self.fidelity * (1 - below)), min(1.0, float(self.fidelity * (1 + above)))
 
     def lead_over(self, other: "LineScore") -> tuple[float, float]:
-        margins = [own.lead_over(theirs)[1] for own, theirs in zip(self.qubits, other.qubits, strict=True)]
-        return self.fidelity - other.fidelity, float(np.linalg.norm(margins)) / len(margins)
+        return lead(self, other)
 
     def summary(self) -> dict[str, Any]:
-        qubits = [{"fidelity": q.fidelity, "interval": q.interval, "assignment": q.assignment} for q in self.qubits]
+        qubits = [qubit.summary() for qubit in self.qubits]
         return {"fidelity": self.fidelity, "interval": self.interval, "qubits": qubits}
 
 
-def outcome(own: Any, other: Any) -> str:
+ModelScore = Score | LineScore
+
+
+def scores_by_qubit(score: ModelScore) -> list[Score]:
+    return score.qubits if isinstance(score, LineScore) else [score]
+
+
+def lead(own: ModelScore, other: ModelScore) -> tuple[float, float]:
+    """One fidelity less another on the same shots, and its paired 95 % margin, with qubits taken as independent."""
+    pairs = zip(scores_by_qubit(own), scores_by_qubit(other), strict=True)
+    margins = [ours.lead_over(theirs)[1] for ours, theirs in pairs]
+    return own.fidelity - other.fidelity, float(np.linalg.norm(margins)) / len(margins)
+
+
+class Outcome(StrEnum):
+    BEATS = "beats"
+    LOSES = "loses to"
+    LEVEL = "is level with"
+
+
+def outcome(own: ModelScore, other: ModelScore) -> Outcome:
     """How one score stands to another on the same shots, by the paired 95 % interval."""
-    lead, margin = own.lead_over(other)
-    return "beats" if lead > margin else "loses to" if lead < -margin else "is level with"
-
-
-def evaluate(
-    methods: Mapping[str, Classifier], chunks: Iterable[Records], scores: dict[str, Score] | None = None
-) -> dict[str, Score]:
-    """Score every method on the same shots, a chunk at a time, adding to `scores` if given."""
-    scores = {} if scores is None else scores
-    for chunk in chunks:
-        # Methods that were fitted together share their guard, and most their front end.
-        screened: dict[int, Any] = {}
-        conditioned: dict[tuple[int, int], np.ndarray] = {}
-        for name, method in methods.items():
-            if (guard := id(method.guard)) not in screened:
-                screened[guard] = method.screen(chunk.traces)
-            if (key := (guard, id(method.frontend))) not in conditioned:
-                conditioned[key] = method.frontend(screened[guard].traces)
-            tally = scores.setdefault(name, Score.empty(chunk))
-            tally.add(method, chunk, conditioned[key])
-            tally.flagged += chunk.shot_numbers[screened[guard].flagged].tolist()
-    return scores
-
-
-def tally(method: Classifier, test: Records) -> Score:
-    """`score` without its checks, for shots that are known to fit."""
-    return evaluate({"": method}, replace(test, numbers=test.shot_numbers).chunks())[""]
-
-
-def score(method: Any, test: Any) -> Any:
-    """How a fitted method does on held-out shots. Shots that do not fit it are refused, as by `predict`.
-
-    Args:
-        method: A reservoir's readout, a twin or any baseline.
-        test: Labelled shots of every state. Any that the method was fitted on get a warning.
-
-    Returns:
-        An object with `fidelity`, its 95 % `interval`, the `assignment` matrix, `peak_fidelity`, the `curve` of
-        fidelity against `times`, and `lead_over(other)`, the paired difference and its 95 % margin. For a
-        feedline: the geometric mean as `fidelity`, its `interval`, `lead_over`, and `qubits`, a score for each.
-    """
-    method.checked(test.traces, test.dt, test.time_unit)
-    if isinstance(method, Feedline):
-        line = LineScore(method.states)
-        line.add(method.indices_of(test), method.read(test.traces).probabilities.argmax(axis=2))
-        return line
-    if not isinstance(test, Records):
-        raise InputError("This method reads one qubit. Give it Records, such as a feedline's shots.qubit(0).")
-    test = test.with_states(method.states)
-    test.require_every_state("test")
-    if seen := int(method.seen.holds(test.traces).sum()):
-        warnings.warn(
-            f"{seen:,} of these {len(test):,} shots shaped the model, so its score is optimistic.", stacklevel=2
-        )
-    result = tally(method, test)
-    if result.flagged:
-        warnings.warn(f"Glitches or saturated samples in {list_shots(np.array(result.flagged))}.", stacklevel=2)
-    return result
+    difference, margin = lead(own, other)
+    if abs(difference) <= margin:
+        return Outcome.LEVEL
+    return Outcome.BEATS if difference > 0 else Outcome.LOSES

@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kerr_readout.classifier.amplifier import added_noise, noise_covariance
 from kerr_readout.design.settings import DesignSettings
 from kerr_readout.readout.head import LinearHead
+from kerr_readout.reservoir.amplifier import added_noise, noise_covariance
 from kerr_readout.reservoir.dynamics import integrate
 from kerr_readout.reservoir.equation import Network
 from kerr_readout.reservoir.noisy import differentiable_chip

@@ -9,20 +9,32 @@ import numpy as np
 import torch
 
 from kerr_readout.classifier import checks
+from kerr_readout.classifier.base import fit_prepared
+from kerr_readout.classifier.calibration import Provenance
+from kerr_readout.classifier.evaluation import fidelity_on
+from kerr_readout.classifier.model import read
 from kerr_readout.classifier.preparation import Prepared, prepare
+from kerr_readout.classifier.reading import TINY
 from kerr_readout.classifier.timing import confidence_scale
 from kerr_readout.design.module import Examples
 from kerr_readout.design.rounds import Search, reservoir_of
 from kerr_readout.design.settings import DesignSettings
 from kerr_readout.readout.head import HeadSettings
-from kerr_readout.readout.model import Readout, plain_loop
+from kerr_readout.readout.model import Readout, plain_loop, refit_reference
 from kerr_readout.records.records import Records, bin_samples, require_finite
+from kerr_readout.records.seen import SeenShots
 from kerr_readout.reservoir.equation import inputs_for
 from kerr_readout.reservoir.network import KerrReservoir
 
 _SEARCH_BINS = 100
 # Shots that the front end and the timescale come from.
 _FRAME_SHOTS = 6000
+# The random network that finds the timescale is fitted on so many, from this share of the readout time on.
+_FRAME_HEAD_SHOTS = 1500
+_FRAME_WINDOW_START = 0.9
+# More shots than these change neither the confidence nor the power of the features.
+_CONFIDENCE_SHOTS = 20_000
+_FEATURE_SHOTS = 2000
 # A refit's loss covers this share of the record before the readout time.
 _WINDOW = 0.02
 
@@ -52,46 +64,56 @@ def design_readout(
         on_round: Called with each round's number and validation loss.
         progress: Show progress bars.
     """
-    settings, validation = settings or DesignSettings(), validation.with_states(train.states)
+    settings = settings or DesignSettings()
+    validation = validation.with_states(train.states)
     validation.require_every_state("validation")
     checks.require_shape(train.traces.shape[1:], validation.traces.shape[1:])
     for shots in (train, validation):
         require_finite(shots.traces)
     prepared = prepare(train.at_most(_FRAME_SHOTS), calibrate, intermediate_frequency)
-    for remark in prepared.remarks:
+    frame = _frame(prepared, settings)
+    seen = SeenShots.none().adding(train.traces)
+    trained = replace(frame.calibration, seen=seen, provenance=Provenance(train_shots=len(train)))
+    reused = checks.seen_remarks(trained, int(seen.holds(validation.traces).sum()), len(validation))
+    for remark in (*prepared.remarks, *reused):
         warnings.warn(remark, stacklevel=2)
-    readout = _frame(prepared, settings)
 
     def search(width: int) -> Search:
-        pools = _examples(readout, train, width), _examples(readout, validation, width)
+        pools = _examples(frame, train, width), _examples(frame, validation, width)
         return Search(*pools, settings, device, resume_dir, progress)
 
-    best = (coarse := search(-(-(readout.readout_index + 1) // _SEARCH_BINS))).best(on_round)
-    best = search(1).polished(best) if settings.polish_steps else best
-    readout.reservoir, readout.head = reservoir_of(best), coarse.head_of(best)
+    coarse = search(-(-(frame.readout_index + 1) // _SEARCH_BINS))
+    best = coarse.best(on_round)
+    if settings.polish_steps:
+        best = search(1).polished(best)
+    readout = replace(
+        frame,
+        reservoir=reservoir_of(best),
+        head=coarse.head_of(best),
+        seen=seen.adding(validation.traces),
+        provenance=Provenance(design_shots=len(train) + len(validation)),
+    )
     fidelity = finish(readout, prepared.raw, validation)
-    readout.seen = readout.seen.adding(train.traces).adding(validation.traces)
     readout.notes = {"design_shots": len(train), "validation_shots": len(validation), "validation_fidelity": fidelity}
     return readout
 
 
-def read_at(readout: Readout, end: float) -> None:
-    """Decide at this share of the front end's window."""
-    readout.settings = readout.asked = HeadSettings(bias=True, window=(max(0.0, end - _WINDOW), end))
-    readout.readout_index = readout.settings.span(len(readout.ends)).stop - 1
+def reading_at(end: float, bins: int) -> tuple[HeadSettings, int]:
+    """The settings and the readout index of a head that decides at this share of the front end's bins."""
+    settings = HeadSettings(bias=True, window=(max(0.0, end - _WINDOW), end))
+    return settings, settings.span(bins).stop - 1
 
 
 def finish(readout: Readout, train: Records, validation: Records) -> float:
     """Calibrate the confidence, which the design's loss leaves too high, and return the validation fidelity."""
-    shots = validation.at_most(20_000)
-    logits = np.log(readout.read(shots.traces).probabilities + 1e-300)
-    scale = confidence_scale(logits, shots.labels)
+    shots = validation.at_most(_CONFIDENCE_SHOTS)
+    scale = confidence_scale(np.log(read(readout, shots.traces).probabilities[0] + TINY), shots.labels)
     for parameter in (readout.head.weights, readout.head.bias):
         if parameter is not None:
             parameter.data *= scale
-    fidelity, features = readout.fidelity_on(validation), readout.features(train.at_most(2000).traces, None)
-    readout.reference = {"power": np.array([np.mean(features**2)]), "error": np.array([1 - fidelity])}
-    readout.remember(train)
+    fidelity = fidelity_on(readout, validation)
+    features = readout.features(train.at_most(_FEATURE_SHOTS).traces, None)
+    readout.reference = refit_reference(features, 1 - fidelity) | checks.reference_of(train, readout.frontend)
     return fidelity
 
 
@@ -100,17 +122,18 @@ def _frame(prepared: Prepared, settings: DesignSettings) -> Readout:
     reservoir = KerrReservoir.random(
         settings.nodes, inputs=inputs_for(prepared.frontend.components), seed=settings.seed
     )
-    window = None if settings.readout is None else (0.9 * settings.readout, settings.readout)
+    window = None if settings.readout is None else (_FRAME_WINDOW_START * settings.readout, settings.readout)
     frame = Readout(reservoir, HeadSettings(window=window), solver="fused", driver=plain_loop)
-    frame.fit_prepared(replace(prepared, raw=prepared.raw.at_most(1500))).solver = None
-    read_at(frame, (frame.settings.window or (0, 1))[1])
-    return frame
+    fit_prepared(frame, replace(prepared, raw=prepared.raw.at_most(_FRAME_HEAD_SHOTS)))
+    head_settings, readout_index = reading_at((frame.settings.window or (0, 1))[1], len(frame.ends))
+    return replace(frame, solver=None, settings=head_settings, readout_index=readout_index)
 
 
 def _examples(frame: Readout, records: Records, width: int) -> Examples:
-    parts, labels = [], []
+    parts = []
+    labels = []
     for chunk in records.chunks():
-        traces, _, lost = frame.screen(chunk.traces)
+        traces, _, lost = frame.calibration.screen(chunk.traces)
         components = frame.frontend(traces)[~lost, : frame.readout_index + 1]
         # Zeros in front leave the network at rest, and make the last bin end at the readout time.
         parts.append(bin_samples(np.pad(components, ((0, 0), (-components.shape[1] % width, 0), (0, 0))), width))

@@ -3,7 +3,7 @@
 from dataclasses import asdict
 from pathlib import Path
 
-from kerr_readout.classifier.storage import load_readout
+from kerr_readout.classifier.storage.loading import load_readout
 from kerr_readout.errors import InputError
 from kerr_readout.quantum.system import System
 from kerr_readout.readout.model import Readout

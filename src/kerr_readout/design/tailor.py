@@ -6,10 +6,12 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from kerr_readout.classifier.stream import softmax
-from kerr_readout.design.module import Examples
+from kerr_readout.classifier.calibration import Provenance
+from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.classifier.reading import softmax
+from kerr_readout.design.module import Examples, InputStage
 from kerr_readout.design.rounds import Search, reservoir_of
-from kerr_readout.design.search import finish, read_at
+from kerr_readout.design.search import finish, reading_at
 from kerr_readout.design.settings import TAILORED, DesignSettings
 from kerr_readout.readout.model import Readout
 from kerr_readout.records.records import Records
@@ -59,20 +61,35 @@ def tailor_readout(
     best = search.best()
     best = search.polished(best) if settings.polish_steps else best
 
-    readout, stage = Readout(reservoir_of(best)), search.stage_of(best)
-    for name in ("states", "dt", "time_unit", "samples", "guard", "seen"):
-        setattr(readout, name, getattr(twin, name))
-    frontend, mix = twin.frontend, stage.mix.detach().double().numpy()
-    axes, pump = frontend.axes @ mix, stage.waveform(bins).detach().double().numpy()
-    readout.ends, readout.head = frontend.ends(twin.samples), search.head_of(best)
-    pulse = frontend.shift(len(readout.ends)) - frontend.centre
-    pulse -= np.pad(pump, ((0, len(pulse) - bins), (0, 0)), mode="edge") @ np.linalg.inv(axes)
-    readout.frontend = replace(frontend, axes=axes, pulse=pulse, step=search.train.step)
-    read_at(readout, bins / len(readout.ends))
-    real = replace(train, traces=twin.screen(train.traces).traces).with_states(twin.states)
+    stage = search.stage_of(best)
+    all_bins = len(twin.frontend.ends(twin.samples))
+    head_settings, readout_index = reading_at(bins / all_bins, all_bins)
+    readout = Readout(
+        _with_stage(twin.frontend, stage, bins, all_bins, search.train.step),
+        reservoir_of(best),
+        search.head_of(best),
+        twin.states,
+        twin.dt,
+        twin.time_unit,
+        twin.samples,
+        readout_index,
+        head_settings,
+        notes={"train_shots": len(train), "twin_shots": shots + shots // 2},
+        guard=twin.calibration.guard,
+        seen=twin.calibration.seen,
+        provenance=Provenance(train_shots=len(train), twin_shots=shots + shots // 2),
+    )
+    real = replace(train, traces=twin.calibration.screen(train.traces).traces).with_states(twin.states)
     finish(readout, real, twin.sample(min(4000, 8_000_000 // (twin.samples * twin.channels)), settings.seed))
-    readout.notes = {"train_shots": len(train), "twin_shots": shots + shots // 2}
     return readout
+
+
+def _with_stage(frontend: Frontend, stage: InputStage, bins: int, all_bins: int, step: float) -> Frontend:
+    """The front end with the design's mix and pump folded in. After its `bins`, the pump holds its last value."""
+    axes = frontend.axes @ stage.mix.detach().double().numpy()
+    pump = np.pad(stage.waveform(bins).detach().double().numpy(), ((0, all_bins - bins), (0, 0)), mode="edge")
+    pulse = frontend.shift(all_bins) - frontend.centre - pump @ np.linalg.inv(axes)
+    return replace(frontend, axes=axes, pulse=pulse, step=step)
 
 
 def _enough_bins(twin: Twin, random: np.random.Generator) -> int:

@@ -1,36 +1,52 @@
 """How the compiled C reads a file of shots, beside Python."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from kerr_readout.classifier.feedline import mean_fidelity
+from kerr_readout.classifier.checks import require_layout
+from kerr_readout.classifier.evaluation import fidelity_of
+from kerr_readout.classifier.model import Model, calibration_of, labelled_for, read
+from kerr_readout.errors import InputError
 from kerr_readout.hardware.c_source import as_counts, labels_of
-from kerr_readout.hardware.linear import qubits_of
 from kerr_readout.records.shot_file import ShotFile
+from kerr_readout.records.shots import Shots
 
 _MOST_SHOTS = 100_000
 
 
-def measure_agreement(model: Any, program: Path, file: ShotFile, volts_per_count: float) -> str:
-    """A file that was opened with its labels also gives both fidelities."""
-    in_c, in_python, shots = [], [], file.usable[:: -(-len(file.usable) // _MOST_SHOTS)]
-    model.require_layout((file.samples, file.channels), file.dt, file.time_unit)
-    for _, traces in file.traces(shots):
-        in_c.append(labels_of(program, as_counts(traces, volts_per_count)))
-        in_python.append(model.read(traces).probabilities.argmax(axis=-1).reshape(in_c[-1].shape))
-    ours, python = np.concatenate(in_c), np.concatenate(in_python)
-    words = f"On {len(shots):,} shots, {np.mean(ours == python):.3%} of the labels agree with Python's."
-    prepared = np.array(file.states or [""])[file.labels[shots]].reshape(len(shots), -1)
-    states = [qubit.states for qubit in qubits_of(model)]
-    if prepared.shape != ours.shape or any(
-        set(own) - set(names) for own, names in zip(prepared.T, states, strict=True)
-    ):
+def measure_agreement(model: Model, program: Path, shots: Shots | ShotFile, volts_per_count: float) -> str:
+    """Shots that are labelled with the model's states also give both fidelities."""
+    if isinstance(shots, ShotFile):
+        require_layout(calibration_of(model), (shots.samples, shots.channels), shots.dt, shots.time_unit)
+        chunks = shots.chunks(shots.usable[:: -(-len(shots.usable) // _MOST_SHOTS)])
+    else:
+        require_layout(calibration_of(model), shots.traces.shape[1:], shots.dt, shots.time_unit)
+        chunks = shots[:: -(-len(shots) // _MOST_SHOTS)].chunks()
+    in_c = []
+    in_python = []
+    labels = []
+    for chunk in chunks:
+        in_c.append(labels_of(program, as_counts(chunk.traces, volts_per_count)))
+        in_python.append(read(model, chunk.traces).answers)
+        labels.append(_labels_if_known(model, chunk))
+    ours = np.concatenate(in_c)
+    python = np.concatenate(in_python)
+    words = f"On {len(ours):,} shots, {np.mean(ours == python):.3%} of the labels agree with Python's."
+    known = [each for each in labels if each is not None]
+    if len(known) < len(labels):
         return words
-    truth = np.array([[names.index(name) for name in own] for own, names in zip(prepared.T, states, strict=True)]).T
+    truth = np.concatenate(known)
     return (
-        f"{words} The fidelity on them is {mean_fidelity(ours, truth):.4f} in C and {mean_fidelity(python, truth):.4f} "
-        "in "
+        f"{words} The fidelity on them is {fidelity_of(ours, truth):.4f} in C and {fidelity_of(python, truth):.4f} in "
         "Python."
     )
+
+
+def _labels_if_known(model: Model, shots: Shots) -> np.ndarray | None:
+    if not shots.states:
+        return None
+    try:
+        return np.stack([own.labels for own in labelled_for(model, shots)], axis=1)
+    except InputError:
+        return None

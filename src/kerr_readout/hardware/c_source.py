@@ -5,19 +5,19 @@ import shutil
 import subprocess
 import textwrap
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
+from kerr_readout.classifier.calibration import typical_inputs
+from kerr_readout.classifier.model import Model, calibration_of, qubits_of, read
 from kerr_readout.errors import InputError
 from kerr_readout.hardware.fixed_point import FixedModel, to_fixed_point
-from kerr_readout.hardware.linear import qubits_of
 from kerr_readout.hardware.templates import TEMPLATES, filled
 
 _VECTORS = 32
 
 
-def c_files(model: Any, volts_per_count: float) -> tuple[dict[str, str | bytes], str]:
+def c_files(model: Model, volts_per_count: float) -> tuple[dict[str, str | bytes], str]:
     """Each file's content by name, and what the code costs, in words."""
     fixed, states = to_fixed_point(model, volts_per_count), [qubit.states for qubit in qubits_of(model)]
     sizes, (shots, labels) = fixed.sizes, _test_vectors(model, volts_per_count)
@@ -38,8 +38,8 @@ def c_files(model: Any, volts_per_count: float) -> tuple[dict[str, str | bytes],
         "vectors.txt": "".join(" ".join(map(str, row)) + "\n" for row in labels),
         "README.md": filled(
             "c.md",
-            samples=model.samples,
-            channels=model.channels,
+            samples=sizes["SAMPLES"],
+            channels=sizes["CHANNELS"],
             volts_per_count=volts_per_count,
             cost=textwrap.fill(cost, 116),
             states=[json.dumps(names) for names in states],
@@ -86,23 +86,24 @@ def as_counts(traces: np.ndarray, volts_per_count: float) -> np.ndarray:
     return np.round(traces / volts_per_count).clip(-32768, 32767).astype(np.int16)
 
 
-def _test_vectors(model: Any, volts_per_count: float) -> tuple[np.ndarray, np.ndarray]:
+def _test_vectors(model: Model, volts_per_count: float) -> tuple[np.ndarray, np.ndarray]:
     """Made-up shots, since an export needs no data, and Python's labels (shots, qubits)."""
     qubits, count = qubits_of(model), 2 * _VECTORS
-    centre = qubits[0].guard.centre if qubits[0].guard else np.zeros((model.samples, model.channels))
+    calibration = calibration_of(model)
+    centre = calibration.guard.centre if calibration.guard else np.zeros((calibration.samples, calibration.channels))
     shots = np.tile(centre.astype(float), (count, 1, 1))
     for index, qubit in enumerate(qubits):
         frontend = qubit.frontend
-        gap = np.roll(qubit.typical_inputs(count), index, axis=0) - frontend(centre[None], dtype=float)
+        gap = np.roll(typical_inputs(qubit.calibration, count), index, axis=0) - frontend(centre[None], dtype=float)
         lifted = gap.transpose(1, 0, 2) @ np.linalg.pinv(frontend.weights(gap.shape[1]), rcond=0.05)
-        lifted = lifted.transpose(1, 0, 2).reshape(count, -1, model.channels)
+        lifted = lifted.transpose(1, 0, 2).reshape(count, -1, calibration.channels)
         shots[:, frontend.start : frontend.start + lifted.shape[1]] += lifted
     counts = as_counts(shots, volts_per_count)
-    shares = model.read(counts * volts_per_count).probabilities.reshape(count, len(qubits), -1)
+    reading = read(model, counts * volts_per_count)
     # A shot at a tie could go either way by rounding, and would prove nothing.
-    margin = np.diff(np.sort(shares)[..., -2:])[..., 0].min(axis=1)
+    margin = np.min([np.diff(np.sort(shares)[:, -2:])[:, 0] for shares in reading.probabilities], axis=0)
     clearest = np.sort(np.argsort(-margin, kind="stable")[:_VECTORS])
-    return counts[clearest], shares[clearest].argmax(axis=2)
+    return counts[clearest], reading.answers[clearest]
 
 
 def compiled(files: dict[str, str | bytes], folder: Path, *flags: str) -> Path | None:

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from kerr_readout.baselines.filters import Filter
+from kerr_readout.classifier.model import Model, calibration_of, class_name, crosstalk_of, qubits_of
 from kerr_readout.errors import InputError
 from kerr_readout.hardware.kernel import Grid, Kernel
-from kerr_readout.hardware.linear import qubits_of, require_resolved
+from kerr_readout.hardware.linear import require_resolved
 from kerr_readout.hardware.templates import TEMPLATES, filled
 
 WEIGHTS_VERSION = 1
@@ -110,19 +111,21 @@ CONTROLLERS: dict[str, Callable[[Kernel, float], dict[str, Any]]] = {
 IN_COUNTS = ("qua", "qick")
 
 
-def controller_files(model: Any, target: str, volts_per_count: float) -> tuple[dict[str, str | bytes], str]:
+def controller_files(model: Model, target: str, volts_per_count: float) -> tuple[dict[str, str | bytes], str]:
     """Each file's content by name, and what to tell the user."""
     qubits = qubits_of(model)
     if not all(isinstance(qubit, Filter) for qubit in qubits):
         raise InputError(
-            f"target={target} takes a linear filter, and a {type(qubits[0]).__name__} is not linear. A run keeps its "
+            f"target={target} takes a linear filter, and a {class_name(model)} is not linear. A run keeps its "
             "filters in baselines/, such as lda.safetensors. target=c takes a network."
         )
     hint = "its qubits correct each other's crosstalk, which a filter named in data.uncorrected leaves out"
-    _require(not np.any(getattr(model, "crosstalk", 0)), target, hint)
-    _require(model.channels <= 2, target, f"it has {model.channels} channels")
-    _require(model.samples > 1, target, "it reads points that are already integrated")
-    _require(model.time_unit == "s" or target == "qick", target, "its sample spacing has no unit, such as data.dt=2ns")
+    crosstalk = crosstalk_of(model)
+    _require(crosstalk is None or not crosstalk.any(), target, hint)
+    shots = calibration_of(model)
+    _require(shots.channels <= 2, target, f"it has {shots.channels} channels")
+    _require(shots.samples > 1, target, "it reads points that are already integrated")
+    _require(shots.time_unit == "s" or target == "qick", target, "its sample spacing has no unit, such as data.dt=2ns")
     entries = []
     for qubit in qubits:
         assert isinstance(qubit, Filter)

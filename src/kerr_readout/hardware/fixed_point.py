@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from kerr_readout.baselines.filters import Filter
-from kerr_readout.classifier.contract import Classifier
+from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.calibration import typical_inputs
+from kerr_readout.classifier.model import Model, calibration_of, class_name, crosstalk_of, qubits_of
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.hardware.linear import qubits_of, raw_filter, require_resolved
-from kerr_readout.readout.model import Readout
+from kerr_readout.hardware.linear import raw_filter, require_resolved
+from kerr_readout.readout.model import TYPICAL_SHOTS, Readout
 from kerr_readout.reservoir.equation import coefficients
 
 RATE_BITS, SCORE_BITS = 26, 16
@@ -99,16 +101,16 @@ class FixedModel:
         return own + self.sizes["HAS_CROSSTALK"] * (self.crosstalk.size + 4 * len(self.crosstalk))
 
 
-def to_fixed_point(model: Any, volts_per_count: float) -> FixedModel:
+def to_fixed_point(model: Model, volts_per_count: float) -> FixedModel:
     qubits = qubits_of(model)
     for qubit in qubits:
         if not isinstance(qubit, Readout | Filter):
             raise InputError(
-                f"A {type(qubit).__name__} has no fixed-point form: target=c takes a network or a linear filter. "
+                f"A {class_name(qubit)} has no fixed-point form: target=c takes a network or a linear filter. "
                 "reservoir=tailored makes a network that reads nearly as well as the twin."
             )
         require_resolved(qubit, volts_per_count)
-    first = qubits[0]
+    first = calibration_of(model)
     centre, reach = np.zeros((first.samples, first.channels)), np.full(first.samples, np.inf)
     if first.guard:
         centre, reach = first.guard.centre / volts_per_count, first.guard.reach / volts_per_count
@@ -117,7 +119,9 @@ def to_fixed_point(model: Any, volts_per_count: float) -> FixedModel:
             "volts_per_count",
             f"is {volts_per_count:g}, which puts the shots at {abs(centre[reach > 0]).max():.3g} counts, beyond int16.",
         )
-    crosstalk = getattr(model, "crosstalk", np.zeros((len(first.states),) * 2))
+    crosstalk = crosstalk_of(model)
+    if crosstalk is None:
+        crosstalk = np.zeros((len(first.states),) * 2)
     whole_centre = centre.round().clip(-32768, 32767)
     # Junk samples always read as the exact centre; the others are measured from a whole count.
     origin = np.where(reach[:, None] > 0, whole_centre, centre) * volts_per_count
@@ -163,7 +167,7 @@ def _add_network(fixed: FixedQubit, readout: Readout, sum_bits: int) -> int:
     matrix = readout.head.matrix().detach().cpu().double().numpy()
     head, bias = matrix[:, : 2 * nodes], matrix[:, 2 * nodes :].sum(axis=1)
 
-    input_bits = _bits((_WORD / _HEADROOM, readout.typical_inputs(256)))
+    input_bits = _bits((_WORD / _HEADROOM, typical_inputs(readout.calibration, TYPICAL_SHOTS)))
     state_bits = _bits((_WORD / _HEADROOM, readout.peak_powers().sqrt().cpu().numpy()))
     feed_bits, kerr_bits = _bits((_WORD, abs(feed).sum(axis=1))), _bits((_WORD, kerr))
     head_bits = _bits((_WORD / 2, abs(head).sum(axis=1)), (_SUM / 2 * 2.0**-state_bits, bias))

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import warnings
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
@@ -53,3 +54,5 @@ def write_export(folder: str | Path, files: dict[str, str | bytes]) -> None:
     with ExitStack() as pending:
         for name, content in contents.items():
             pending.enter_context(atomic_path(folder / name)).write_bytes(content)
+    if earlier := [name for name in listed if name not in contents and (folder / name).exists()]:
+        warnings.warn(f"{folder} also has {', '.join(earlier)}, from an earlier export and not this one.", stacklevel=2)

@@ -48,9 +48,11 @@ class Kernel:
 
     @classmethod
     def of(cls, method: Filter) -> "Kernel":
-        assert method.guard is not None
-        weights, usual = raw_filter(method)[0], method.guard.centre
-        weights[method.guard.reach[: len(weights)] == 0] = 0  # samples that hold junk in every shot
+        guard = method.calibration.guard
+        assert guard is not None
+        weights = raw_filter(method)[0]
+        usual = guard.centre
+        weights[guard.reach[: len(weights)] == 0] = 0  # samples that hold junk in every shot
         scores = method.conditioned_logits(method.frontend(usual[None], dtype=float))[0]
         turning = as_complex((weights[..., 1:] - weights[..., :1]).transpose(2, 0, 1)).conj()
         if method.channels == 1 and method.frontend.cycles:

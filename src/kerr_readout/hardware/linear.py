@@ -1,27 +1,27 @@
 """A model's linear part, as weights on the raw samples."""
 
-from typing import Any
-
 import numpy as np
 
 from kerr_readout.baselines.filters import Filter
-from kerr_readout.classifier.contract import Classifier
-from kerr_readout.classifier.feedline import Feedline
+from kerr_readout.classifier.base import Classifier
 from kerr_readout.errors import SettingError
 
 
-def qubits_of(model: Any) -> list[Classifier]:
-    if isinstance(model, Feedline):
-        return model.qubits
-    model.require_fitted()
-    return [model]
+def _conditioned_weights(method: Filter) -> tuple[np.ndarray, np.ndarray]:
+    """The decision as weights (bins, components, states) on the front end's output, and a bias (states,)."""
+    shape = len(method.frontend.ends(method.samples)), method.frontend.components
+    probes = np.eye(shape[0] * shape[1] + 1, shape[0] * shape[1]).reshape(-1, *shape)
+    logits = method.conditioned_logits(probes)
+    logits = logits - logits.mean(axis=1, keepdims=True)
+    return (logits[:-1] - logits[-1]).reshape(*shape, -1), logits[-1]
 
 
 def raw_filter(method: Filter) -> tuple[np.ndarray, np.ndarray]:
     """Weights (samples up to the readout time, channels, states) and a bias (states,) that give the filter's scores."""
-    frontend, stop = method.frontend, int(method.ends[method.readout_index])
+    frontend = method.frontend
+    stop = method.calibration.readout_end
     bins = (stop - frontend.start) // frontend.width
-    conditioned, bias = method.conditioned_weights()
+    conditioned, bias = _conditioned_weights(method)
     weights = np.zeros((stop, method.channels, len(bias)))
     weights[frontend.start :] = (frontend.weights(bins) @ conditioned[:bins]).reshape(-1, *weights.shape[1:])
     at_zero = frontend(np.zeros((1, stop, method.channels)), dtype=float)[0]

@@ -2,20 +2,23 @@
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from tqdm import tqdm
 
-from kerr_readout.baselines.filters import IQDiscriminant, PerStateFilter, ShrinkageDiscriminant
-from kerr_readout.classifier.amplifier import added_noise, noise_covariance
-from kerr_readout.classifier.scoring import Score, outcome, tally
+from kerr_readout.baselines.filters import Filter, IQDiscriminant, PerStateFilter, ShrinkageDiscriminant
+from kerr_readout.classifier.base import fit_prepared
+from kerr_readout.classifier.evaluation import fidelity_on, unchecked_score
+from kerr_readout.classifier.preparation import prepare
+from kerr_readout.classifier.scoring import Outcome, Score, outcome, scores_by_qubit
 from kerr_readout.errors import SettingError, require_at_least, require_positive
 from kerr_readout.readout.model import Readout
 from kerr_readout.readout.newton import NewtonFit, full_matrix
 from kerr_readout.readout.objective import CrossEntropy, Prior, design_matrix
 from kerr_readout.records.records import Records
+from kerr_readout.reservoir.amplifier import added_noise, noise_covariance
 from kerr_readout.reservoir.noisy import run_chip
 
 _FOLDS = 5
@@ -52,7 +55,7 @@ class Point(NamedTuple):
     interval: tuple[float, float]
     lead: float
     margin: float
-    outcome: str
+    outcome: Outcome
 
 
 class Amplifier(NamedTuple):
@@ -64,7 +67,9 @@ class Amplifier(NamedTuple):
     def least_winning(self) -> Point | None:
         """The weakest of the gains tried from which on the chip beats the filter."""
         ends = (
-            point for index, point in enumerate(self.points) if all(p.outcome == "beats" for p in self.points[index:])
+            point
+            for index, point in enumerate(self.points)
+            if all(p.outcome == Outcome.BEATS for p in self.points[index:])
         )
         return next(ends, None)
 
@@ -98,14 +103,17 @@ def _answers(readout: Readout, measured: np.ndarray, labels: np.ndarray) -> np.n
 
 def _best_filter(train: Records, test: Records) -> Score:
     """Chosen on training shots: each half is read by a filter from the other."""
-    kinds: list[Any] = [PerStateFilter, IQDiscriminant, ShrinkageDiscriminant]
+    kinds: list[type[Filter]] = [PerStateFilter, IQDiscriminant, ShrinkageDiscriminant]
     halves = [train[np.argsort(train.labels, kind="stable")[side::2]] for side in (0, 1)]
 
-    def merit(kind: Any) -> float:
-        return sum(kind().fit(one, calibrate=False).fidelity_on(other) for one, other in (halves, halves[::-1]))
+    def fitted(kind: type[Filter], shots: Records) -> Filter:
+        return fit_prepared(kind(), prepare(shots, calibrate=False))
+
+    def merit(kind: type[Filter]) -> float:
+        return sum(fidelity_on(fitted(kind, one), other) for one, other in (halves, halves[::-1]))
 
     best = max(kinds, key=merit) if train.counts.min() > 1 else kinds[0]
-    return tally(best().fit(train, calibrate=False), test)
+    return scores_by_qubit(unchecked_score(fitted(best, train), test))[0]
 
 
 def noise_study(
@@ -113,7 +121,9 @@ def noise_study(
 ) -> list[Amplifier]:
     """Both readers get the same shots with the same added noise, after the model's own front end."""
     train, test = train.with_states(readout.states), test.with_states(readout.states)
-    clean = readout.frontend(np.concatenate([readout.screen(shots.traces).traces for shots in (train, test)]))
+    clean = readout.frontend(
+        np.concatenate([readout.calibration.screen(shots.traces).traces for shots in (train, test)])
+    )
     covariance, step = noise_covariance(clean[: len(train)], train.labels), readout.frontend.step
     density, network = float(covariance.diagonal().mean()) * step, readout.reservoir.network
     network, hiss = type(network)(*(value.cpu().float() for value in network)), np.random.default_rng(seed)

@@ -8,9 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from kerr_readout.classifier.evaluation import fidelity_on
+from kerr_readout.classifier.screening import screen
 from kerr_readout.errors import require_at_least
 from kerr_readout.readout.model import Readout, plain_loop
-from kerr_readout.readout.refit import refit_readout
+from kerr_readout.readout.refit import refit_screened, tones_in
+from kerr_readout.readout.running import running_with
 from kerr_readout.records.records import Records
 from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.reservoir.tunable import scattered
@@ -69,12 +72,15 @@ def robustness(
     readout: Readout, refit: Records, test: Records, settings: RobustnessSettings, seed: int = 0
 ) -> list[Trial]:
     """Fidelity on `test` as drawn, then under each imperfection, before and after refitting the head on `refit`."""
-    test, generator = test.with_states(readout.states), torch.Generator().manual_seed(seed)
+    generator = torch.Generator().manual_seed(seed)
+    screening = screen(refit.with_states(readout.states))
+    tones = tones_in(screening.usable, readout)
 
     def trial(kind: str, level: float, reservoirs: Sequence[KerrReservoir]) -> Trial:
         chips = [readout.variant(reservoir=reservoir) for reservoir in reservoirs]
-        before = [chip.fidelity_on(test) for chip in chips]
-        after = [refit_readout(chip, refit, solver="fused", driver=plain_loop).fidelity_on(test) for chip in chips]
+        before = [fidelity_on(chip, test) for chip in chips]
+        refitted = (refit_screened(running_with(chip, "fused", None), screening, tones, plain_loop) for chip in chips)
+        after = [fidelity_on(chip, test) for chip in refitted]
         return Trial(
             kind,
             level,

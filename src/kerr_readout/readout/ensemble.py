@@ -4,7 +4,8 @@ from collections.abc import Sequence
 
 from threadpoolctl import threadpool_limits
 
-from kerr_readout.classifier.scoring import Score, score
+from kerr_readout.classifier.evaluation import score
+from kerr_readout.classifier.scoring import Score
 from kerr_readout.errors import InputError
 from kerr_readout.readout.fit import fit_readout
 from kerr_readout.readout.head import HeadSettings

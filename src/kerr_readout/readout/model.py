@@ -4,22 +4,29 @@ import copy
 import math
 import warnings
 from collections.abc import Callable
-from dataclasses import asdict, replace
-from typing import Any, Self
+from dataclasses import Field, asdict, replace
+from typing import Any, ClassVar, Self, overload
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kerr_readout.classifier.contract import Classifier
-from kerr_readout.classifier.preparation import Prepared, screened
+from kerr_readout.classifier import checks
+from kerr_readout.classifier.base import Classifier, is_calibrated, require_fitted
+from kerr_readout.classifier.calibration import Provenance, Reference, typical_inputs
+from kerr_readout.classifier.contract import State
+from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.classifier.guard import Guard
+from kerr_readout.classifier.preparation import Prepared, prepare
 from kerr_readout.classifier.timing import choose_readout
 from kerr_readout.errors import InputError
 from kerr_readout.readout import tuning
 from kerr_readout.readout.head import HeadSettings, LinearHead
 from kerr_readout.readout.newton import NewtonFit
 from kerr_readout.readout.objective import CrossEntropy, design_matrix, ridge
+from kerr_readout.readout.parts import ReadoutParts
 from kerr_readout.records.records import Records
+from kerr_readout.records.seen import SeenShots
 from kerr_readout.records.splits import stratified_order
 from kerr_readout.reservoir.equation import Network, coefficients, inputs_for
 from kerr_readout.reservoir.network import KerrReservoir
@@ -32,9 +39,9 @@ Driver = Callable[[LinearHead, NewtonFit, int], None]
 _MOST_POINTS = 500_000
 # Shots integrated at once, and the most that choose the readout time.
 _SHOTS_AT_ONCE = 4096
-# Rate × step in the brightest of typical shots. Labels then agree with the adaptive solver's.
+# Rate × step in the brightest of so many typical shots. Labels then agree with the adaptive solver's.
 _FIXED_RATE_LIMIT = 1.0
-_FRONTEND_STATE = ("offset", "cycles", "width", "centre", "axes", "step", "start", "stop", "pulse")
+TYPICAL_SHOTS = 256
 
 
 def plain_loop(head: LinearHead, fit: NewtonFit, max_steps: int) -> None:
@@ -45,7 +52,9 @@ def plain_loop(head: LinearHead, fit: NewtonFit, max_steps: int) -> None:
 class Readout(nn.Module, Classifier):
     """A frozen Kerr network and its head, behind a front end. `fit_readout` and `load_readout` return a fitted one.
 
-    As a module it takes raw samples (shots, samples, channels) to logits (shots, len(ends), states).
+    As a module it takes raw samples (shots, samples, channels) to logits (shots, len(ends), states). The first form
+    makes one to fit. The second puts a fitted one together from its parts, which are another's attributes of those
+    names; `dataclasses.replace(readout, …)` does so too.
 
     Args:
         reservoir: The network. No fit changes it.
@@ -58,8 +67,15 @@ class Readout(nn.Module, Classifier):
         head: W_o and φ.
     """
 
-    head: LinearHead
+    # Release 0.1's Readout was a dataclass, and this keeps dataclasses.replace working on it.
+    __dataclass_fields__: ClassVar[dict[str, Field[Any]]] = ReadoutParts.__dataclass_fields__
 
+    reservoir: KerrReservoir
+    head: LinearHead
+    settings: HeadSettings
+    solver: Solver | None
+
+    @overload
     def __init__(
         self,
         reservoir: KerrReservoir,
@@ -67,10 +83,52 @@ class Readout(nn.Module, Classifier):
         *,
         solver: str | Solver | None = None,
         driver: Driver | None = None,
-    ) -> None:
+    ) -> None: ...
+
+    @overload
+    def __init__(
+        self,
+        frontend: Frontend,
+        reservoir: KerrReservoir,
+        head: LinearHead,
+        states: tuple[str, ...],
+        dt: float,
+        time_unit: str,
+        samples: int,
+        readout_index: int,
+        settings: HeadSettings,
+        reference: Reference = ...,
+        notes: dict[str, Any] = ...,
+        solver: str | Solver | None = None,
+        guard: Guard | None = None,
+        seen: SeenShots = ...,
+        provenance: Provenance = ...,
+    ) -> None: ...
+
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__()
-        self.reservoir, self.asked = reservoir, settings or HeadSettings()
-        self.settings, self.solver, self._driver = self.asked, solver and Solver.of(solver), driver
+        if "frontend" in kwargs or (args and isinstance(args[0], Frontend)):
+            parts = ReadoutParts(*args, **kwargs)
+            self._set_up(parts.reservoir, parts.settings, solver=parts.solver)
+            self.head = parts.head
+            self.calibration = parts.calibration()
+        else:
+            self._set_up(*args, **kwargs)
+
+    def _set_up(
+        self,
+        reservoir: KerrReservoir,
+        settings: HeadSettings | None = None,
+        *,
+        solver: str | Solver | None = None,
+        driver: Driver | None = None,
+    ) -> None:
+        self.reservoir = reservoir
+        # A fit fills in what was left open, and the next fit starts from what was asked for again.
+        self._asked = settings or HeadSettings()
+        self.settings = self._asked
+        self.solver = Solver.of(solver) if solver else None
+        self._driver = driver
 
     @classmethod
     def from_modules(cls, reservoir: KerrReservoir, head: LinearHead, train: Records) -> "Readout":
@@ -83,41 +141,54 @@ class Readout(nn.Module, Classifier):
         """
         if head.weights.shape != (len(train.states), reservoir.nodes):
             raise InputError(f"These shots and this network need LinearHead({len(train.states)}, {reservoir.nodes}).")
-        readout, prepared = cls(reservoir, HeadSettings(bias=head.bias is not None)), screened(train)
-        readout.adopt(prepared)
-        readout.frontend, readout.head = replace(prepared.frontend, step=reservoir.dt or train.dt), head
-        readout.ends, some = readout.frontend.ends(train.samples), prepared.raw.at_most(_SHOTS_AT_ONCE)
-        readout.settle(some, readout.scores(some.traces), readout.features(some.traces, None))
-        readout.remember(prepared.raw)
+        prepared = prepare(train, calibrate=False)
+        for remark in prepared.remarks:
+            warnings.warn(remark, stacklevel=2)
+        readout = cls(reservoir, HeadSettings(bias=head.bias is not None))
+        readout.head = head
+        readout.calibration = prepared.calibration()
+        readout.frontend = replace(prepared.frontend, step=reservoir.dt or train.dt)
+        readout.reference = checks.reference_of(prepared.raw, readout.frontend)
+        some = prepared.raw.at_most(_SHOTS_AT_ONCE)
+        readout._settle(some, readout.scores(some.traces), readout.features(some.traces, None))
         return readout
 
     def _fit(self, prepared: Prepared) -> None:
-        train, reservoir, settings = prepared.raw, self.reservoir, self.asked
+        train = prepared.raw
+        reservoir = self.reservoir
         if reservoir.inputs != (needed := inputs_for(self.frontend.components)):
             raise InputError(
                 f"{train.channels} channel(s) need a reservoir with {needed} input(s), and this one has "
                 f"{reservoir.inputs}. Set inputs={needed}."
             )
+        self.settings = self._asked
         if not self.frontend.is_identity:
-            self.frontend, settings = tuning.tune(prepared, reservoir, settings)
-        self.settings, self.ends = settings, self.frontend.ends(train.samples)
-        self.head = LinearHead(len(train.states), reservoir.nodes, bool(settings.bias)).to(reservoir.gamma)
+            self.frontend, self.settings = tuning.tune(prepared, reservoir, self._asked)
+        has_bias = bool(self.settings.bias)
+        self.head = LinearHead(len(train.states), reservoir.nodes, has_bias).to(reservoir.gamma)
 
-        train = train[stratified_order(train.labels, seed=0)] if len(train) > _SHOTS_AT_ONCE else train
-        solver, some = self.solver or reservoir.solver, train[:_SHOTS_AT_ONCE]
-        quadratures = self.quadratures(some.traces, solver=solver)
-        features = self.features(train.traces, solver, quadratures)
-        prior = ridge(len(train.states), 2 * reservoir.nodes, settings.penalty(len(train)), bool(settings.bias))
+        if len(train) > _SHOTS_AT_ONCE:
+            train = train[stratified_order(train.labels, seed=0)]
+        some = train[:_SHOTS_AT_ONCE]
+        quadratures = self.quadratures(some.traces, solver=self.fitting_solver)
+        features = self.features(train.traces, self.fitting_solver, quadratures)
+        prior = ridge(len(train.states), 2 * reservoir.nodes, self.settings.penalty(len(train)), has_bias)
+        # A driver may hold a Trainer, which serves once and cannot be copied.
         driver, self._driver = self._driver, None
         self.fit_head(NewtonFit(CrossEntropy(features, train.labels, prior)), driver)
         with torch.no_grad():
-            self.settle(some, self.head(quadratures).cpu().numpy(), features)
+            self._settle(some, self.head(quadratures).cpu().numpy(), features)
+
+    @property
+    def fitting_solver(self) -> Solver:
+        return self.solver or self.reservoir.solver
 
     def features(self, traces: np.ndarray, solver: str | Solver | None, first: Tensor | None = None) -> np.ndarray:
         """The points of the head's loss, (features, points). `first` is the first batch's response, if known."""
         span = self.settings.span(len(self.ends))
         stride = -(-len(traces) * (span.stop - span.start) // _MOST_POINTS)
-        times, parts = np.arange(span.stop - 1, span.start - 1, -stride), []
+        times = np.arange(span.stop - 1, span.start - 1, -stride)
+        parts = []
         for start in range(0, len(traces), _SHOTS_AT_ONCE):
             batch = traces[start : start + _SHOTS_AT_ONCE]
             response = first if first is not None and not start else self.quadratures(batch, solver=solver)
@@ -133,23 +204,19 @@ class Readout(nn.Module, Classifier):
         if not fit.converged:
             warnings.warn("The head's fit did not converge. Raise head.max_steps or head.l2.", stacklevel=3)
         self.head.set_vector(fit.vector)
-        self.notes |= {"loss": fit.loss, "converged": fit.converged}
+        self.notes = self.notes | {"loss": fit.loss, "converged": fit.converged}
 
-    def settle(self, shots: Records, scores: np.ndarray, features: np.ndarray) -> None:
-        """Choose the readout time among those that the head was fitted on, and keep what a refit needs."""
+    def _settle(self, shots: Records, scores: np.ndarray, features: np.ndarray) -> None:
+        """Choose the readout time among those that the head was fitted on."""
         self.readout_index = choose_readout(scores, shots.labels, self.settings.span(len(self.ends)))[0]
         error = (scores[:, self.readout_index].argmax(axis=1) != shots.labels).mean()
-        self.reference |= {"power": np.array([np.mean(features**2)]), "error": np.array([error])}
+        self.reference = self.reference | refit_reference(features, error)
 
-    def run_with(self, solver: Any, device: str) -> bool:
-        self.to(device).solver = solver or self.solver
-        return True
-
-    def variant(self, **changes: Any) -> "Readout":
-        """A copy with a head of its own, and these attributes changed."""
+    def variant(self, reservoir: KerrReservoir | None = None, frontend: Frontend | None = None) -> "Readout":
+        """A copy with a head of its own, and another network or front end."""
         new = copy.deepcopy(self)
-        for name, value in changes.items():
-            setattr(new, name, value)
+        new.reservoir = reservoir or new.reservoir
+        new.frontend = frontend or new.frontend
         return new
 
     def forward(self, traces: Tensor) -> Tensor:
@@ -159,7 +226,7 @@ class Readout(nn.Module, Classifier):
             traces: Raw samples, real or complex, (shots, samples[, channels]).
         """
         values = self.frontend.of_tensor(traces, self.reservoir.gamma.device)
-        return self.head(self._respond(values, self.solver or self.reservoir.solver))
+        return self.head(self._respond(values, self.fitting_solver))
 
     def _respond(self, signal: Tensor | np.ndarray, solver: str | Solver | None, state: Tensor | None = None) -> Tensor:
         like = self.reservoir.gamma
@@ -170,9 +237,19 @@ class Readout(nn.Module, Classifier):
         return self.reservoir(signal, self.frontend.step, state=state, solver=chosen)
 
     @torch.no_grad()
-    def quadratures(self, traces: np.ndarray, *, solver: str | Solver | None = None) -> Tensor:
-        """The reservoir's response to raw samples, (shots, bins, 2K)."""
-        return self._respond(self.frontend(traces), solver)
+    def quadratures(
+        self,
+        traces: np.ndarray,
+        *,
+        solver: str | Solver | None = None,
+        state: Tensor | None = None,
+        first_sample: int = 0,
+    ) -> Tensor:
+        """The reservoir's response to raw samples, (shots, bins, 2K), from rest or from a `state` at `first_sample`."""
+        return self._respond(self.frontend(traces, first_sample), solver, state)
+
+    def require_shape(self, samples: int, channels: int) -> None:
+        checks.require_shape((self.samples, self.channels), (samples, channels))
 
     @torch.no_grad()
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
@@ -183,7 +260,7 @@ class Readout(nn.Module, Classifier):
         return self.head(self._respond(conditioned[:, : self.readout_index + 1], None)[:, -1:])[:, 0].cpu().numpy()
 
     @torch.no_grad()
-    def advance(self, conditioned: np.ndarray, memory: Any) -> tuple[np.ndarray, Any]:
+    def advance(self, conditioned: np.ndarray, memory: Tensor | None) -> tuple[np.ndarray, Tensor]:
         quadratures = self._respond(conditioned, None, memory)
         return self.head(quadratures).cpu().numpy(), quadratures[:, -1].clone()
 
@@ -194,7 +271,8 @@ class Readout(nn.Module, Classifier):
     @torch.no_grad()
     def peak_powers(self) -> Tensor:
         """Each node's largest x² + y² on typical shots, up to the readout time."""
-        quadratures = self._respond(self.typical_inputs(256)[:, : self.readout_index + 1], usable(None, "cpu"))
+        inputs = typical_inputs(self.calibration, TYPICAL_SHOTS)[:, : self.readout_index + 1]
+        quadratures = self._respond(inputs, usable(None, "cpu"))
         return quadratures.square().unflatten(2, (-1, 2)).sum(dim=3).amax(dim=(0, 1))
 
     def fixed_steps(self) -> int:
@@ -204,24 +282,33 @@ class Readout(nn.Module, Classifier):
 
     @property
     def multiplications(self) -> int:
+        nodes = self.reservoir.nodes
         # Four slopes a step: the couplings, then decay and Kerr terms; and the drive once.
-        nodes, used = self.reservoir.nodes, int(self.ends[self.readout_index])
-        step = self.fixed_steps() * 4 * (2 * nodes**2 + 7 * nodes) + nodes * self.frontend.components
-        return (
-            self.frontend.multiplications(used)
-            + (self.readout_index + 1) * step
-            + self.head.weights.numel()
-            + 2 * nodes
-        )
+        a_bin = self.fixed_steps() * 4 * (2 * nodes**2 + 7 * nodes) + nodes * self.frontend.components
+        head = self.head.weights.numel() + 2 * nodes
+        return self.frontend.multiplications(self.calibration.readout_end) + (self.readout_index + 1) * a_bin + head
+
+    @property
+    def guard(self) -> Guard | None:
+        return self.calibration.guard
+
+    @property
+    def seen(self) -> SeenShots:
+        return self.calibration.seen
+
+    @property
+    def provenance(self) -> Provenance:
+        return self.calibration.provenance
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """The front end and the readout time are part of the state, though they are no parameters."""
-        if hasattr(self, "readout_index"):
-            values = {f"frontend.{name}": getattr(self.frontend, name) for name in _FRONTEND_STATE}
-            values |= {f"reference.{name}": value for name, value in self.reference.items()}
-            values |= {f"guard.{name}": value for name, value in vars(self.guard).items()} if self.guard else {}
-            for name, value in (values | {"readout_index": self.readout_index}).items():
-                destination[prefix + name] = torch.tensor(np.array(() if value is None else value))
+        if not is_calibrated(self):
+            return
+        groups = {"frontend": vars(self.frontend), "reference": self.reference}
+        groups |= {"guard": vars(self.guard)} if self.guard else {}
+        values = {f"{group}.{name}": value for group, own in groups.items() for name, value in own.items()}
+        for name, value in (values | {"readout_index": self.readout_index}).items():
+            destination[prefix + name] = torch.tensor(np.array(() if value is None else value))
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
         def take(group: str) -> dict[str, Any]:
@@ -230,28 +317,48 @@ class Readout(nn.Module, Classifier):
             return {name: (a.item() if not a.ndim else a if a.size else None) for name, a in arrays.items()}
 
         if prefix + "readout_index" in state_dict:
-            self.require_fitted()
-            self.frontend, self.reference = replace(self.frontend, **take("frontend")), take("reference")
-            self.guard = self.guard and replace(self.guard, **take("guard"))
-            self.readout_index = int(state_dict.pop(prefix + "readout_index"))
-            self.ends = self.frontend.ends(self.samples)
+            require_fitted(self)
+            frontend = replace(self.frontend, **take("frontend"))
+            self.calibration = replace(
+                self.calibration,
+                frontend=frontend,
+                ends=frontend.ends(self.samples),
+                readout_index=int(state_dict.pop(prefix + "readout_index")),
+                guard=self.guard and replace(self.guard, **take("guard")),
+                reference=take("reference"),
+            )
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def own_contents(self) -> dict[str, Any]:
-        arrays = {
-            name: {key: value.cpu().numpy() for key, value in module.state_dict().items()}
-            for name, module in (("reservoir", self.reservoir), ("head", self.head))
+    def get_state(self) -> State:
+        return {
+            "reservoir": _arrays_of(self.reservoir),
+            "integration": {"dt": self.reservoir.dt, "solver": asdict(self.reservoir.solver)},
+            "head": _arrays_of(self.head),
+            "settings": asdict(self.settings),
+            "solver": asdict(self.solver) if self.solver else None,
         }
-        return arrays | {"settings": asdict(self.settings), "solver": asdict(self.solver) if self.solver else None}
 
     @classmethod
-    def from_own_contents(cls, contents: dict[str, Any]) -> Self:
-        reservoir = KerrReservoir(*(contents["reservoir"][name] for name in Network._fields))
-        window = contents["settings"]["window"]
-        settings = HeadSettings(**contents["settings"] | {"window": window and tuple(window)})
-        readout = cls(reservoir, settings, solver=contents["solver"] and Solver(**contents["solver"]))
-        readout.head = LinearHead(len(contents["states"]), reservoir.nodes, bias="bias" in contents["head"])
-        readout.head.load_state_dict({name: torch.from_numpy(value) for name, value in contents["head"].items()})
-        if reservoir.inputs != inputs_for(len(contents["frontend"]["centre"])):
-            raise ValueError("its network does not fit its front end")
+    def from_state(cls, state: State) -> Self:
+        network = (state["reservoir"][name] for name in Network._fields)
+        integration = state["integration"]
+        reservoir = KerrReservoir(*network, dt=integration["dt"], solver=Solver(**integration["solver"]))
+        window = state["settings"]["window"]
+        settings = HeadSettings(**state["settings"] | {"window": window and tuple(window)})
+        readout = cls(reservoir, settings, solver=state["solver"] and Solver(**state["solver"]))
+        readout.head = LinearHead(len(state["head"]["weights"]), reservoir.nodes, bias="bias" in state["head"])
+        readout.head.load_state_dict({name: torch.from_numpy(value) for name, value in state["head"].items()})
         return readout
+
+    def fits_its_calibration(self) -> bool:
+        has_its_inputs = self.reservoir.inputs == inputs_for(self.frontend.components)
+        return has_its_inputs and len(self.head.weights) == len(self.states)
+
+
+def _arrays_of(module: nn.Module) -> dict[str, np.ndarray]:
+    return {name: value.cpu().numpy() for name, value in module.state_dict().items()}
+
+
+def refit_reference(features: np.ndarray, error: float) -> Reference:
+    """What a refit holds a head to: the power of its features, and the share of shots that it misread."""
+    return {"power": np.array([np.mean(features**2)]), "error": np.array([error])}

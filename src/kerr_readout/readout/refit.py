@@ -1,23 +1,55 @@
 """Recalibrating a stored model on a few new shots."""
 
-from functools import partial
-from typing import Any
+import copy
+import warnings
+from dataclasses import replace
 
 import numpy as np
 
+from kerr_readout.classifier import checks
+from kerr_readout.classifier.alignment import realigned
+from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.feedline import Feedline
+from kerr_readout.classifier.mistakes import find_mistakes
+from kerr_readout.classifier.model import (
+    Model,
+    as_model,
+    class_name,
+    in_model_order,
+    labelled_for,
+    qubits_of,
+    read,
+    tones_of,
+    unwrapped,
+)
+from kerr_readout.classifier.preparation import tone_remarks
+from kerr_readout.classifier.screening import Screening, screen
+from kerr_readout.classifier.tones import misplaced_tones, with_shown_sign
+from kerr_readout.classifier.wrapped import Wrapped
+from kerr_readout.errors import InputError
 from kerr_readout.readout.model import Driver, Readout, plain_loop
 from kerr_readout.readout.newton import NewtonFit, full_matrix
 from kerr_readout.readout.objective import CrossEntropy, Prior
+from kerr_readout.readout.running import AnyModel, running_with
 from kerr_readout.records.records import Records
+from kerr_readout.records.shots import Shots, joined_remarks, qubit_names
 from kerr_readout.reservoir.solver import Solver
 
 # How firmly the head is held to the stored one, in shots: firmest first.
 _ANCHORS = (1.0, 0.1, 0.01, 0.001)
+# A head is let go further while it makes this many standard deviations more errors than it used to.
+_ERROR_SIGMAS = 3
 
 
-def refit_readout(readout: Any, shots: Any, *, solver: str | Solver | None = None, driver: Driver | None = None) -> Any:
-    """A copy of a fitted method, adapted to new shots. The reservoir and the readout time stay.
+def refit_readout(
+    readout: AnyModel,
+    shots: Shots,
+    *,
+    solver: str | Solver | None = None,
+    driver: Driver | None = None,
+    device: str | None = None,
+) -> AnyModel:
+    """A copy of a fitted method, adapted to new shots. The reservoir, the tones and the readout time stay.
 
     A calibrated front end is realigned, which takes out any drift of gain, offset, IQ phase, common pulse and delay.
     A reservoir's head then starts from the stored one and is held near it, so that a few shots cannot undo what many
@@ -25,27 +57,91 @@ def refit_readout(readout: Any, shots: Any, *, solver: str | Solver | None = Non
 
     Args:
         readout: Any fitted method.
-        shots: Labelled shots, at least one of each state.
+        shots: Labelled shots, at least one of each state. A feedline's qubits are matched by their stated tones.
         solver: For this fit and later predictions; None keeps the model's.
         driver: What runs the head's fit; None is a Lightning Trainer.
+        device: Where a network is integrated; None keeps the model's.
     """
-    if isinstance(readout, Feedline):
-        return readout.refitted(shots, partial(refit_readout, solver=solver, driver=driver))
-    new, usable = readout.realigned(shots)
+    model = as_model(readout)
+    screening = screen(in_model_order(model, shots))
+    tones = tones_in(screening.usable, model)
+    mistakes = find_mistakes(screening.given, screening.usable, tones)
+    remarks = [*joined_remarks(mistakes), *screening.remarks, *joined_remarks(moved_tones(screening.usable, tones))]
+    for remark in remarks:
+        warnings.warn(remark, stacklevel=2)
+    refitted = refit_screened(running_with(model, solver, device), screening, tones, driver)
+    # A user's subclass comes back as it came, without the wrapper that it was read through.
+    return refitted if model is readout else unwrapped(refitted)  # type: ignore[return-value, arg-type]
+
+
+def tones_in(shots: Shots, model: Model) -> np.ndarray:
+    """The model's tones, with the sign that they have in new shots. Labels at a neighbour's tone are refused."""
+    tones = with_shown_sign(shots, tones_of(model))
+    if len(tones) == 1:
+        return tones
+    names = qubit_names(len(tones))
+    for name, misplaced in zip(names, misplaced_tones(shots, tones), strict=True):
+        if misplaced and misplaced.neighbour is not None:
+            raise InputError(
+                f"The labels given for {name} show at the tone of the model's {names[misplaced.neighbour]}, and a "
+                "refit never moves a qubit to another tone. List data.tones in the order of the labels, or check "
+                "data.bit_order."
+            )
+    return tones
+
+
+def moved_tones(shots: Shots, tones: np.ndarray) -> list[list[str]]:
+    """Each qubit's warning, if its states no longer differ at the model's tone."""
+    return tone_remarks(shots, tones, "A refit keeps the model's tone, so if that has moved, train a new model.")
+
+
+def refit_screened(model: Model, screening: Screening, tones: np.ndarray, driver: Driver | None) -> Model:
+    """As `refit_readout`, on shots that have been checked."""
+    parts = zip(qubits_of(model), labelled_for(model, screening.usable), tones, strict=True)
+    qubits = [_refit_qubit(qubit, shots, float(tone), screening, driver) for qubit, shots, tone in parts]
+    return replace(model, qubits=qubits) if isinstance(model, Feedline) else qubits[0]
+
+
+def _refit_qubit(
+    stored: Classifier, shots: Records, tone: float, screening: Screening, driver: Driver | None
+) -> Classifier:
+    new = copy.deepcopy(unwrapped(stored))
+    if isinstance(new, Wrapped):
+        raise InputError(f"{class_name(new)} has no front end of ours to realign. Fit it to the new shots instead.")
+    shots.require_every_state("training")
+    if not new.frontend.is_identity:
+        _realign(new, shots, tone, screening)
+    checks.require_scale(new.reference, new.frontend(shots.traces))
+    new.calibration = replace(new.calibration, seen=new.calibration.seen.adding(screening.given.traces))
+    new.notes = new.notes | {"refit_shots": len(screening.given)}
     if isinstance(new, Readout):
-        new.solver = Solver.of(solver) if solver else new.solver
-        _refit_head(new, usable, driver)
-    return new
+        _refit_head(new, shots, driver)
+    return Wrapped.around(new, new.calibration) if isinstance(stored, Wrapped) else new
+
+
+def _realign(method: Classifier, shots: Records, tone: float, screening: Screening) -> None:
+    """Take out the drift that these shots show."""
+    old = method.calibration
+    frontend = realigned(old.frontend, old.reference["state_means"], shots, tone)
+    noise = checks.roughness(frontend(shots.traces))
+    method.calibration = replace(
+        old,
+        frontend=frontend,
+        ends=old.ends + frontend.start - old.frontend.start,
+        guard=screening.guard,
+        reference=old.reference | {"noise": np.array([noise]), "shots": np.array([float(len(screening.given))])},
+    )
 
 
 def _refit_head(readout: Readout, shots: Records, driver: Driver | None) -> None:
-    features, start = readout.features(shots.traces, readout.solver or Solver()), readout.head.vector()
+    features = readout.features(shots.traces, readout.fitting_solver)
+    start = readout.head.vector()
     centre = full_matrix(start, len(readout.states), readout.reservoir.nodes)
     expected = len(shots) * readout.reference["error"][0]
     for anchor in _ANCHORS:
         metric = np.eye(len(features)) * anchor * readout.reference["power"][0] / len(shots)
         fit = NewtonFit(CrossEntropy(features, shots.labels, Prior(centre, metric)), start)
         readout.fit_head(fit, driver if anchor == _ANCHORS[0] else plain_loop)
-        errors = (readout.read(shots.traces).probabilities.argmax(axis=1) != shots.labels).sum()
-        if errors <= expected + 3 * expected**0.5 + 1:
+        errors = (read(readout, shots.traces).answers[:, 0] != shots.labels).sum()
+        if errors <= expected + _ERROR_SIGMAS * expected**0.5 + 1:
             return

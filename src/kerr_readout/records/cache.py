@@ -28,7 +28,12 @@ _limit = [DEFAULT_LIMIT_GB * 1e9]
 _room: dict[Path, float] = {}
 
 
-def set_limit(gigabytes: float | None) -> None:
+def set_cache_limit(gigabytes: float | None) -> None:
+    """What the `cache_limit` key does: bound each cache folder, for this process. The least recently used goes first.
+
+    Args:
+        gigabytes: The limit; None for none.
+    """
     _limit[0] = np.inf if gigabytes is None else gigabytes * 1e9
     _room.clear()
 

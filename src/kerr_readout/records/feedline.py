@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,9 @@ from kerr_readout.records.records import Records, chunk_shots, finite_traces
 from kerr_readout.records.units import format_frequency, parse_frequency, parse_time
 
 Tones = str | Sequence[float | str]
+
+# In cycles a sample. Tones closer than this differ only by rounding.
+_SAME_TONE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,22 +128,25 @@ def joint_labels(
     return indices, tuple(names[index] for index in order)
 
 
+def alias(cycles: np.ndarray | float, channels: int) -> np.ndarray:
+    """Where tones appear once they are sampled, in cycles a sample. One real channel cannot tell +f from −f."""
+    folded = np.asarray(cycles - np.round(cycles))
+    return abs(folded) if channels == 1 else folded
+
+
 def stated_tones(tones: Sequence[float | str], dt: float, time_unit: str, channels: int) -> np.ndarray:
-    """In cycles a sample."""
+    """In cycles a sample. A tone may lie above the Nyquist frequency, if its alias is its own."""
     parsed = [parse_frequency("data.tones", tone) for tone in tones]
     if time_unit != "s" and any(unit for _, unit in parsed):
         raise SettingError("data.tones", "are in hertz, so the spacing needs a unit too, e.g. data.dt=2ns.")
     cycles = np.array([value for value, _ in parsed]) * dt
-    if (beyond := abs(cycles) >= 0.5).any():
-        limit = format_frequency(0.5 / dt, time_unit)
-        raise SettingError(
-            "data.tones",
-            f"has {tones[beyond.argmax()]}, beyond the Nyquist frequency of {limit}. Check data.dt, or give its alias.",
-        )
-    seen = abs(cycles) if channels == 1 else cycles
-    if len(np.unique(seen)) < len(seen):
-        raise SettingError(
-            "data.tones",
-            "has two that are the same" + ", since one real channel cannot tell +f from −f" * (channels == 1) + ".",
-        )
+    for first, second in combinations(range(len(cycles)), 2):
+        apart = alias(cycles[first], channels) - alias(cycles[second], channels)
+        if alias(apart, 1) < _SAME_TONE:
+            reason = ", since one real channel cannot tell +f from −f" if channels == 1 else ""
+            raise SettingError(
+                "data.tones",
+                f"has {tones[first]} and {tones[second]}, which are the same once sampled at "
+                f"{format_frequency(1 / dt, time_unit)}{reason}. Check them, and data.dt.",
+            )
     return cycles

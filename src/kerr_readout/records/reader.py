@@ -1,7 +1,6 @@
 """From files to shots: the one way in for a lab's data."""
 
 import math
-import warnings
 from pathlib import Path
 from typing import Any
 
@@ -36,8 +35,7 @@ def read_records(path: str | Path | dict[str, str], **options: Any) -> Any:
         `Records`; or with `tones`, `FeedlineRecords`.
     """
     file = open_shots(FileSpec(path, **options))
-    for caution in file.cautions:
-        warnings.warn(f"{file.name}: {caution}", stacklevel=2)
+    file.warn_of_guesses()
     return file.load()
 
 
@@ -110,7 +108,7 @@ def _parts(
         chosen, labels = [array for arrays in signals.values() for array in arrays], None
         if None in signals and state is None:
             scope = Scope.around(contents, signals[None], chosen)
-            # Labels that nobody asked for only help to tell the axes apart, so their faults stop nothing.
+            # Labels that are not to be read only help to tell the axes apart, so their faults stop nothing.
             try:
                 label_array = find_label_array(scope, spec)
                 by_state = roles.by_state_axis(contents, signals[None], label_array, spec)
@@ -118,7 +116,7 @@ def _parts(
                     load_labels(scope, label_array, spec.tones is not None) if label_array and not by_state else None
                 )
             except InputError:
-                if labelled or spec.labels or spec.state_axis is not None:
+                if labelled or spec.state_axis is not None:
                     raise
                 by_state = None
             signals = by_state or signals

@@ -1,7 +1,7 @@
 """Labelled measurement records."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -229,12 +229,9 @@ class Records:
             raise InputError(f"The shots hold a single class ({', '.join(self.states)}); readout needs two or more.")
         self.require_every_state("training")
 
-    def require_traces(self, method: str) -> None:
-        if self.samples < 2:
-            raise InputError(
-                f"These are integrated points with no time axis, so a {method} has nothing to work on. "
-                "Use Boxcar or IQDiscriminant, or record the traces before integration."
-            )
+
+# Merges prepared states into classes of equal size, such as parities.
+Relabel = Callable[[Records], Records]
 
 
 def balanced_weights(labels: np.ndarray) -> np.ndarray:

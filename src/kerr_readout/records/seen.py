@@ -9,13 +9,18 @@ _MOST_EXACT, _FILTER_BITS, _PROBES = 2**17, 2**24, 5
 _RANKED_VALUES = 48
 
 
+def is_short(values_a_shot: int) -> bool:
+    """Whether shots have too few values for their order to be a shot's own, so that fresh ones can recur by chance."""
+    return values_a_shot < _RANKED_VALUES // 2
+
+
 def fingerprints(traces: np.ndarray) -> np.ndarray:
     """64 bits a shot, from the order of a few of its values, which no gain, offset or number type changes."""
     values = traces.reshape(len(traces), traces.shape[1] * traces.shape[2])
-    if values.shape[1] >= _RANKED_VALUES // 2:
+    if not is_short(values.shape[1]):
         chosen = np.unique(np.linspace(0, values.shape[1] - 1, _RANKED_VALUES).astype(int))
         words = values[:, chosen].argsort(axis=1, kind="stable").astype(np.uint64)
-    else:  # too few values for their order to be a shot's own
+    else:
         words = (values.astype(np.float32) + np.float32(0)).view(np.uint32).astype(np.uint64)
     digest = np.zeros(len(words), np.uint64)
     for column in words.T:

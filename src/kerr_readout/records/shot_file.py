@@ -1,9 +1,9 @@
 """A lab's shots, understood but still on disk."""
 
+import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from kerr_readout.records.feedline import FeedlineRecords, Tones
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.layouts.axes import Source
 from kerr_readout.records.records import Records, chunk_shots, is_finite, list_shots
+from kerr_readout.records.shots import Shots
 from kerr_readout.records.units import format_time
 
 
@@ -51,14 +52,14 @@ class ShotFile:
                     yield wanted, traces if len(traces) == len(wanted) else traces[wanted - wanted[0]]
             first += source.shots
 
-    def _records(self, numbers: np.ndarray, traces: np.ndarray) -> Any:
+    def _records(self, numbers: np.ndarray, traces: np.ndarray) -> Shots:
         common = traces, self.labels[numbers], self.states, self.dt or 1.0, self.time_unit
         return Records(*common, numbers) if self.tones is None else FeedlineRecords(*common, self.tones, numbers)
 
-    def chunks(self, shots: np.ndarray) -> Iterator[Any]:
+    def chunks(self, shots: np.ndarray) -> Iterator[Shots]:
         return (self._records(*chunk) for chunk in self.traces(np.sort(shots)))
 
-    def load(self, shots: np.ndarray | None = None) -> Any:
+    def load(self, shots: np.ndarray | None = None) -> Shots:
         """These shots (default: all usable ones) in memory, in file order."""
         shots = self.usable if shots is None else shots
         needed = 32 * len(shots) * self.samples * self.channels
@@ -79,6 +80,10 @@ class ShotFile:
                 f"{self.name} has NaN, infinite or missing samples in {bad}. Drop them with data.drop_nan=true."
             )
         return replace(self, usable=self.usable[finite], notes=[*self.notes, f"dropped {bad} for missing values"])
+
+    def warn_of_guesses(self) -> None:
+        for caution in self.cautions:
+            warnings.warn(f"{self.name}: {caution}", stacklevel=3)
 
     def describe(self) -> str:
         spacing = f", {format_time(self.dt, self.time_unit)} apart" if self.dt else ""

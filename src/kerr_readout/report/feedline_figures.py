@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 from matplotlib.figure import Figure
 
-from kerr_readout.report.style import fixed, method_title, styled
+from kerr_readout.report.style import fixed, styled
 
 
 @styled()
@@ -20,7 +20,7 @@ def spectrum_figure(frequencies: np.ndarray, decibels: np.ndarray, tones: np.nda
 
 
 @styled()
-def cross_fidelity_figure(name: str, matrices: Mapping[str, np.ndarray]) -> Figure:
+def cross_fidelity_figure(name: str, title: str, matrices: Mapping[str, np.ndarray]) -> Figure:
     """One of the matrices, on a colour scale that suits them all. The diagonal is off the scale, and left blank."""
     figure, axes = fixed(4.6, 3.9, (0.12, 0.13, 0.93, 0.92))
     size = len(matrices[name])
@@ -33,6 +33,6 @@ def cross_fidelity_figure(name: str, matrices: Mapping[str, np.ndarray]) -> Figu
             text = f"{value:.0f}" if row == column else f"{round(value, 1) + 0:.1f}"
             axes.text(column, row, text, ha="center", va="center", size=8 if size < 7 else 6, color=colour)
     axes.set(xticks=range(size), yticks=range(size), xlabel="Prepared qubit", ylabel="Read qubit")
-    axes.set_title(method_title(name), y=1)
+    axes.set_title(title, y=1)
     figure.colorbar(image, label="Cross-fidelity (%)")
     return figure

@@ -8,13 +8,24 @@ import torch
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kerr_readout.classifier.contract import Classifier
+from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.scoring import Score
 from kerr_readout.readout.model import Readout
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.records import Records
 from kerr_readout.records.units import display_unit
-from kerr_readout.report.style import fixed, grid, method_line, method_title, short, state_colour, styled
+from kerr_readout.report.numbers import Shown
+from kerr_readout.report.style import (
+    error_axis,
+    fixed,
+    grid,
+    method_line,
+    method_lines,
+    method_title,
+    short,
+    state_colour,
+    styled,
+)
 
 _NODE_COLOURS = ("#332288", "#88CCEE", "#999933", "#882255", "#777777")
 
@@ -25,23 +36,21 @@ def _time_axis(readout: Classifier) -> tuple[float, str]:
 
 
 @styled()
-def accuracy_figure(scores: Mapping[str, Score], readout: Classifier) -> Figure:
+def error_figure(scores: Mapping[str, Score], titles: Mapping[str, str], readout: Classifier) -> Figure:
+    """Each method's error against the time at which it is read."""
     figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.96, 0.97))
     factor, unit = _time_axis(readout)
-    for name, score in scores.items():
-        line = method_line(
-            name, linewidth=2.2 if name in ("reservoir", "limit") else 1.2, zorder=2 + (name == "reservoir")
-        )
-        axes.plot(factor * score.times, score.curve, **line)
-        axes.plot(factor * score.readout_time, score.fidelity, "o", color=line["color"], markersize=5, zorder=4)
-    fidelities = [score.fidelity for score in scores.values()]
-    bottom = max(0.0, min(fidelities) - max(0.04, 1.5 * (1 - max(fidelities))))
-    axes.set(
-        xlabel=f"Readout time {unit}",
-        ylabel="Accuracy on held-out shots",
-        xlim=(0, None),
-        ylim=(bottom, 1.004),
-    )
+    # No error at all has no place on a logarithmic axis, and is drawn as half a shot.
+    least = 50 / next(iter(scores.values())).shots
+    errors = {name: max(least, 100 * (1 - score.fidelity)) for name, score in scores.items()}
+    curves = {name: np.maximum(least, 100 * (1 - score.curve)) for name, score in scores.items()}
+    for name, line in method_lines({name: titles[name] for name in scores}).items():
+        width = 2.2 if name in ("reservoir", "limit") else 1.2
+        axes.plot(factor * scores[name].times, curves[name], linewidth=width, zorder=2 + (name == "reservoir"), **line)
+        axes.plot(factor * scores[name].readout_time, errors[name], "o", color=line["color"], markersize=5, zorder=4)
+    lowest = min(*errors.values(), *(curve.min() for curve in curves.values()))
+    error_axis(axes, lowest / 1.2, min(100, 3 * max(errors.values())))
+    axes.set(xlabel=f"Readout time {unit}", xlim=(0, None))
     figure.legend(loc="lower center", ncols=2, handlelength=3, labelspacing=0.1 if len(scores) > 8 else 0.2)
     return figure
 
@@ -53,13 +62,14 @@ def assignment_figure(score: Score, states: Sequence[str]) -> Figure:
     order = physical_order(states)
     assignment, states = score.assignment[np.ix_(order, order)], [states[index] for index in order]
     axes.imshow(assignment, cmap="Blues", vmin=0, vmax=1)
+    shown = Shown(score.fidelity, score.interval)
     if len(states) <= 16:
         for (row, column), share in np.ndenumerate(assignment):
             colour = "white" if share > 0.6 else "black"
             axes.text(
                 column,
                 row,
-                f"{share:.3f}",
+                shown.share(share),
                 ha="center",
                 va="center",
                 color=colour,

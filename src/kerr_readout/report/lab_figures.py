@@ -1,5 +1,6 @@
 """The pictures that a lab expects of a readout: IQ points, their histogram, mean traces, errors and cost."""
 
+import itertools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -7,9 +8,10 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from kerr_readout.classifier.scoring import ModelScore
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.units import display_unit
-from kerr_readout.report.style import fixed, method_line, method_title, short, state_colour, styled
+from kerr_readout.report.style import fixed, method_lines, short, state_colour, styled
 
 
 class Points(NamedTuple):
@@ -129,19 +131,20 @@ def budget_figure(budget: Mapping[str, float], measured: float, interval: tuple[
 
 
 @styled()
-def cost_figure(methods: Mapping[str, tuple[int, float, tuple[float, float]]]) -> Figure:
-    """For each method: its multiplications a shot, its fidelity and that one's interval."""
+def cost_figure(costs: Mapping[str, int], scores: Mapping[str, ModelScore], titles: Mapping[str, str]) -> Figure:
+    """The error of each method in `costs`, with its interval, against its multiplications a shot."""
     figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.92, 0.97))
-    for index, (name, (cost, fidelity, (low, high))) in enumerate(methods.items()):
-        style: dict[str, Any] = {
-            "color": method_line(name)["color"],
-            "label": method_title(name),
-            "fmt": "osD^v<>PX*"[index % 10],
-        }
-        axes.errorbar(cost, fidelity, [[fidelity - low], [high - fidelity]], elinewidth=0.8, markersize=5, **style)
-    axes.set(xscale="log", xlabel="Multiplications a shot", ylabel="Fidelity")
-    costs = [cost for cost, *_ in methods.values()]
-    axes.set_xlim(10 ** np.floor(np.log10(min(costs) / 1.2)), 10 ** np.ceil(np.log10(max(costs) * 1.2)))
+    lines = method_lines(titles)
+    for (name, cost), marker in zip(costs.items(), itertools.cycle("osD^v<>PX*")):
+        fidelity = scores[name].fidelity
+        low, high = scores[name].interval
+        reach = [[100 * (high - fidelity)], [100 * (fidelity - low)]]
+        style = {"color": lines[name]["color"], "label": titles[name], "fmt": marker}
+        axes.errorbar(cost, 100 * (1 - fidelity), reach, elinewidth=0.8, markersize=5, **style)
+    axes.set(xscale="log", xlabel="Multiplications a shot", ylabel="Error on held-out shots (%)")
+    cheapest = np.floor(np.log10(min(costs.values()) / 1.2))
+    dearest = np.ceil(np.log10(max(costs.values()) * 1.2))
+    axes.set_xlim(10**cheapest, 10**dearest)
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.xaxis.set_minor_formatter("")
     figure.legend(loc="lower center", ncols=2, labelspacing=0.2)

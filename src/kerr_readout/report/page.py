@@ -31,8 +31,10 @@ class Picture:
 
 @dataclass
 class Section:
-    """One result in every form: `warnings`, `findings`, `command` and `tables` also go to the terminal, `metrics` to
-    JSON.
+    """One result in every form.
+
+    `warnings`, `findings`, `command` and `tables` also go to the terminal, unless `in_terminal` is off, and `metrics`
+    to JSON.
     """
 
     title: str
@@ -44,6 +46,7 @@ class Section:
     warnings: list[str] = field(default_factory=list)
     command: str = ""
     page_tables: list[Table] = field(default_factory=list)
+    in_terminal: bool = True
 
     def text(self) -> str:
         lines = [*(f"Warning: {warning}" for warning in self.warnings), *self.findings]
@@ -54,7 +57,8 @@ class Section:
 
 def terminal_text(sections: Sequence[Section]) -> str:
     """The verdict opens the page, but in a terminal the eye lands on the last lines."""
-    return "\n" + "\n\n".join(filter(None, (section.text() for section in (*sections[1:], sections[0]))))
+    texts = (section.text() for section in (*sections[1:], sections[0]) if section.in_terminal)
+    return "\n" + "\n\n".join(filter(None, texts))
 
 
 def page_text(title: str, sections: Sequence[Section], settings: dict[str, Any]) -> str:

@@ -1,15 +1,16 @@
 """One look for every figure. Nothing here touches pyplot or a notebook's settings."""
 
 import io
+import itertools
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, NullFormatter
+from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
 
 from kerr_readout.classifier.methods import METHODS
 
@@ -36,9 +37,9 @@ _LINES: dict[str, tuple[str, Any]] = {
     "few_shot": ("#44AA99", "-"),
     "designed": ("#CC6677", "-"),
 }
-_OTHER_LINE = ("#DDCC77", "-")
+# A user's own methods take these in turn.
+_OTHER_LINES = [("#EE3377", "-"), ("#0077BB", "-"), ("#EE7733", "-"), ("#DDCC77", "-")]
 _TITLES = {name: method.title for name, method in METHODS.items()} | {
-    "stored_head": "Reservoir, stored head",
     "moving_average": "Moving average",
     "reservoir_tuned": "Kerr reservoir, tuned",
     "moving_average_tuned": "Moving average, tuned",
@@ -68,8 +69,24 @@ def method_title(name: str) -> str:
 
 
 def method_line(name: str, **changes: Any) -> dict[str, Any]:
-    colour, dash = _LINES.get(name, _OTHER_LINE)
+    colour, dash = _LINES[name]
     return {"label": _TITLES[name], "color": colour, "linestyle": dash} | changes
+
+
+def method_lines(titles: Mapping[str, str]) -> dict[str, dict[str, Any]]:
+    """The line of each of a run's methods, from their titles by name."""
+    others = itertools.cycle(_OTHER_LINES)
+    lines = {name: _LINES.get(name) or next(others) for name in titles}
+    return {name: {"label": titles[name], "color": colour, "linestyle": dash} for name, (colour, dash) in lines.items()}
+
+
+def error_axis(axes: Axes, lowest: float, highest: float) -> None:
+    """The vertical axis for errors in per cent. It is logarithmic, so that a good readout has room."""
+    axes.set(yscale="log", ylim=(lowest, highest), ylabel="Error on held-out shots (%)")
+    is_narrow = highest < 4 * lowest
+    axes.yaxis.set_major_locator(MaxNLocator(6) if is_narrow else LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_locator(NullLocator())
 
 
 @contextmanager

@@ -5,7 +5,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, IntegrationError
 from kerr_readout.reservoir.equation import Network, coefficients
 from kerr_readout.reservoir.solver import ADAPTIVE, Solver
 
@@ -47,7 +47,7 @@ def integrate(
                 return states.permute(2, 0, 1)
             _require_finite(channels)
         substeps *= 2
-    raise InputError(
+    raise IntegrationError(
         f"The reservoir cannot be integrated, even with {_MAX_SUBSTEPS} steps a sample: the input reaches "
         f"{channels.abs().max():.3g} and γ·dt is {network.gamma.max() * dt:.3g}. Scale the input down, or lower "
         "mu, nonlinearity or gamma."

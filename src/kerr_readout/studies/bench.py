@@ -8,7 +8,8 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from kerr_readout.baselines.filters import Filter
-from kerr_readout.classifier.scoring import Score, score
+from kerr_readout.classifier.evaluation import score
+from kerr_readout.classifier.scoring import Score
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.readout.ensemble import fit_ensemble
 from kerr_readout.readout.head import HeadSettings

@@ -10,8 +10,8 @@ from matplotlib.figure import Figure
 from kerr_readout.baselines.bayes import ExactLikelihood, TemplateLikelihood
 from kerr_readout.baselines.filters import MatchedFilter, PerStateFilter
 from kerr_readout.baselines.recurrent import RecurrentNetwork
-from kerr_readout.classifier.contract import Classifier
-from kerr_readout.classifier.scoring import score
+from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.evaluation import score
 from kerr_readout.design.shipped import designed_readout
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.readout.model import plain_loop
@@ -67,8 +67,11 @@ def bayes_limit(bench: Bench) -> Findings:
     columns: dict[str, dict[str, object]] = {}
     for model, subset in (("dispersive", bench.size(2000, 4)), ("jc", bench.size(400, 4))):
         simulator = bench.simulator(model)
-        fast, some = TemplateLikelihood(simulator, bench.size(3072, 256)), _fresh(bench, simulator)[:subset]
-        exact, approximate = score(ExactLikelihood(simulator), some), score(fast, some)
+        fast, some = (
+            TemplateLikelihood.of_simulator(simulator, templates=bench.size(3072, 256)),
+            _fresh(bench, simulator)[:subset],
+        )
+        exact, approximate = score(ExactLikelihood.of_simulator(simulator), some), score(fast, some)
         alike = np.mean(np.concatenate(exact.answers) == np.concatenate(approximate.answers))
         network = RecurrentNetwork(steps=bench.size(4000, 5)).fit(
             train := bench.shots(simulator, bench.size(20_000, 256), "train")
@@ -122,8 +125,7 @@ def _against_shots(bench: Bench, model: str) -> Curves:
 
 def _label(name: str, model: str) -> str:
     if name == "designed":
-        notes = designed_readout(model).notes
-        return f"Designed reservoir ({notes['design_shots'] + notes['validation_shots']:,} design shots)"
+        return f"Designed reservoir ({designed_readout(model).provenance.design_shots:,} design shots)"
     return "Random reservoir, k5" if name == "reservoir" else method_title(name)
 
 
@@ -152,7 +154,7 @@ def headline(bench: Bench) -> Findings:
     findings, results = Findings(), {}
     for model in MODELS:
         simulator, curves = bench.simulator(model), _against_shots(bench, model)
-        limit = _as_it_is(bench, simulator, TemplateLikelihood(simulator, bench.size(3072, 256)))
+        limit = _as_it_is(bench, simulator, TemplateLikelihood.of_simulator(simulator, templates=bench.size(3072, 256)))
         results[model], sizes = (curves, limit), list(curves["reservoir"])
         rows = [[_label(name, model), *(str(curve.get(size, "")) for size in sizes)] for name, curve in curves.items()]
         caption = f"{MODELS[model]}: fidelity ± standard error; the limit is {limit}"

@@ -5,18 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
+from kerr_readout.classifier.evaluation import fidelity_on
 from kerr_readout.classifier.methods import with_role
+from kerr_readout.classifier.model import read
 from kerr_readout.design.settings import TAILORED
-from kerr_readout.quantum.lab_device import RADIANS, LabDevice
 from kerr_readout.readout.fit import fit_readout
 from kerr_readout.report.style import grid, method_title
 from kerr_readout.report.table import Table
 from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.studies.bench import Bench, estimate
 from kerr_readout.studies.findings import Findings
-from kerr_readout.tasks.classify.comparison import run_comparison
-from kerr_readout.tasks.networks import Fitting, TailoredReservoir
-from kerr_readout.tasks.split import Split
+from kerr_readout.synthetic.lab_device import RADIANS, LabDevice
+from kerr_readout.tasks.compare import compare
 from kerr_readout.twin.diagnosis import Diagnosis, diagnose
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.uncertainty import Interval
@@ -32,16 +32,15 @@ _SHOTS = 400
 def devices(bench: Bench) -> Findings:
     filters, columns = with_role("filter"), {}
     settings = bench.size(TAILORED, replace(TAILORED, starts=1, swaps=0, steps=5, polish_steps=0))
-    recipe, fitting = TailoredReservoir(**vars(settings)), Fitting(cache_dir=bench.base.cache_dir)  # type: ignore[arg-type]
     for name, device in list(DEVICES.items())[: bench.size(len(DEVICES), 1)]:
         test, runs = device.records(bench.size(20_000, 200), 1000 + bench.seed), []
         for index in range(bench.size(3, 1)):
             train = device.records(_SHOTS, 10 * bench.seed + index)
-            scores = run_comparison(Split(train, test.chunks()), recipe, (*filters, "twin"), fitting, None).scores
+            scores = compare(train, test, settings, baselines=(*filters, "twin"), cache_dir=bench.base.cache_dir).scores
             random = fit_readout(train, KerrReservoir.random(**bench.network, inputs=1), solver="fused")
             runs.append(
                 {
-                    "Random network": random.fidelity_on(test),
+                    "Random network": fidelity_on(random, test),
                     # The test shots pick this filter, which can only flatter it.
                     "Best of five filters": max(scores[each].fidelity for each in filters),
                     "Tailored network": scores["reservoir"].fidelity,
@@ -90,7 +89,7 @@ def coverage(bench: Bench) -> Findings:
                 held.setdefault(name, []).append((interval.low or 0) <= truth <= (interval.high or np.inf))
         levels = device.shots(len(test), 2 * seed + 1)[2]
         wrong, misprepared = (
-            twin.read(test.traces).probabilities.argmax(axis=1) != test.labels,
+            read(twin, test.traces).answers[:, 0] != test.labels,
             levels[:, 0] != test.labels,
         )
         jumped = ~misprepared & (levels != levels[:, :1]).any(axis=1)

@@ -2,12 +2,15 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
-from kerr_readout.errors import require_choice
-from kerr_readout.files import write_bytes, write_json
+from kerr_readout.design.recipes import RandomReservoir
+from kerr_readout.errors import SettingError, require_choice
+from kerr_readout.files import user_path, write_bytes, write_json
+from kerr_readout.quantum.simulator import Simulator
+from kerr_readout.quantum.system import System
 from kerr_readout.records.cache import fingerprint
 from kerr_readout.report.page import Picture, Section, write_page
 from kerr_readout.report.style import render, styled
@@ -50,6 +53,38 @@ _METHOD = (
 )
 
 
+def reproduce_paper(
+    out: str | Path,
+    only: str | Sequence[str] = "paper",
+    *,
+    quick: bool = False,
+    simulator: Simulator | None = None,
+    reservoir: dict[str, Any] | None = None,
+    seed: int = 0,
+    progress: bool = False,
+) -> list[dict[str, Any]]:
+    """What `reproduce.py` does: write the paper's figures, and each of its numbers beside ours. Returns the claims.
+
+    Args:
+        out: The folder. Studies that it already holds, with the same settings, are not run again.
+        only: "paper", "beyond", "lab", or the names of single studies.
+        quick: Use a few shots and networks, which checks that everything runs and proves nothing.
+        simulator: Of two dispersive qubits read by homodyne, with its backend, device and cache. None is the paper's.
+        reservoir: Arguments of `KerrReservoir.random`, where they differ from the paper's five nodes.
+        seed: Of the shots.
+        progress: Name each study as it starts.
+    """
+    simulator = simulator or Simulator(System())
+    system = simulator.system
+    if (system.model, system.qubits, system.detection) != ("dispersive", 2, "homodyne"):
+        raise SettingError("system", "must be two dispersive qubits read by homodyne; the JC twin is derived from it.")
+    names = expand([only] if isinstance(only, str) else only)
+    if quick and simulator.device == "cpu":
+        simulator = replace(simulator, backend="fused")
+    bench = Bench(simulator, asdict(RandomReservoir(**reservoir or {})), seed, quick)
+    return run_studies(bench, names, user_path(out), progress)
+
+
 def expand(names: Sequence[str]) -> list[str]:
     for name in names:
         require_choice("only", name, (*_GROUPS, *STUDIES))
@@ -84,8 +119,11 @@ def _run(bench: Bench, folder: Path, name: str, key: str) -> None:
     write_json(part, content)
 
 
-def run_studies(bench: Bench, names: Sequence[str], folder: Path, announce: Callable[[str], None]) -> list[Section]:
-    """Run what is missing, then write results.json and report.html from every study in the folder."""
+def run_studies(bench: Bench, names: Sequence[str], folder: Path, progress: bool) -> list[dict[str, Any]]:
+    """Run what is missing, then write results.json and report.html from every study in the folder.
+
+    Returns the claims of them all.
+    """
     settings = {
         "system": bench.base.description(),
         "reservoir": bench.network,
@@ -95,12 +133,13 @@ def run_studies(bench: Bench, names: Sequence[str], folder: Path, announce: Call
     key = fingerprint([_STUDIES_VERSION, settings])
     for index, name in enumerate(names, 1):
         done = _saved(folder, name, key)
-        announce(f"[{index}/{len(names)}] {STUDIES[name][0]}{' (already done)' if done else ''}")
+        if progress:
+            print(f"[{index}/{len(names)}] {STUDIES[name][0]}{' (already done)' if done else ''}", flush=True)
         if not done:
             _run(bench, folder, name, key)
     parts = {name: part for name in STUDIES if (part := _saved(folder, name, key))}
     claims = [{"study": name, **claim} for name, part in parts.items() for claim in part["claims"]]
-    sections = [_comparison(claims, bench.quick)] if claims else []
+    sections = [claims_section(claims, bench.quick)] if claims else []
     for name, part in parts.items():
         pictures = [
             Picture(file, caption, (folder / f"{file}.png").read_bytes()) for file, caption in part["figures"].items()
@@ -112,10 +151,10 @@ def run_studies(bench: Bench, names: Sequence[str], folder: Path, announce: Call
         {"version": RESULTS_VERSION, "settings": settings, "claims": claims, "studies": studies},
     )
     write_page(folder / "report.html", "The paper beside our results", sections, settings)
-    return sections
+    return claims
 
 
-def _comparison(claims: list[dict[str, Any]], quick: bool) -> Section:
+def claims_section(claims: list[dict[str, Any]], quick: bool) -> Section:
     rows = [[c["study"], c["what"], c["paper"], c["ours"], c["verdict"], c["rule"]] for c in claims]
     counts = (f"{sum(claim['verdict'] == verdict for claim in claims)} {verdict}" for verdict in VERDICTS)
     findings = [f"Of {len(claims)} claims: {', '.join(counts)}."]

@@ -7,38 +7,59 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from kerr_readout.classifier.contract import CHECKED_SHOTS
+from kerr_readout.classifier.checks import CHECKED_SHOTS, require_layout
+from kerr_readout.classifier.contract import Columns
+from kerr_readout.classifier.feedline import Feedline
+from kerr_readout.classifier.model import Model, as_model, calibration_of, checked, qubits_of, read, users_class
+from kerr_readout.classifier.reading import Reading
 from kerr_readout.files import csv_cell, require_not_input, text_stream
-from kerr_readout.records.reader import open_shots
+from kerr_readout.readout.running import running_with
 from kerr_readout.records.records import list_shots
 from kerr_readout.records.shot_file import ShotFile
+from kerr_readout.records.shots import qubit_names
 from kerr_readout.records.spec import FileSpec
+from kerr_readout.reservoir.solver import Solver
+from kerr_readout.tasks.split import open_for
 from kerr_readout.threads import pipelined
+
+# The shots that are checked come from so many places in the file, so that a bad stretch does not speak for the whole.
+_CHECKED_RUNS = 8
 
 
 class _BadShotError(Exception):
     pass
 
 
-def label_file(model: Any, path: str | Path, out: str | Path, **options: Any) -> int:
+def label_file(
+    model: Model,
+    path: str | Path,
+    out: str | Path,
+    *,
+    solver: str | Solver | None = None,
+    device: str | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> int:
     """What `predict.py` does: write a CSV with a row a shot, in constant memory. Returns the shots labelled.
 
     Args:
         model: Any fitted method.
         path: The file of shots.
         out: The CSV. It may not be an input.
+        solver: For a network; None keeps the model's.
+        device: Where a network is integrated; None keeps the model's.
+        progress: Show a progress bar.
         **options: As for `read_records`.
     """
-    file = open_shots(FileSpec(path, **options), labelled=False, model_shape=(model.samples, model.channels))
-    return write_labels(model, file, out)
+    model = running_with(as_model(model), solver, device)
+    return write_labels(model, open_for(model, FileSpec(path, **options), labelled=False), out, progress)
 
 
-def write_labels(model: Any, file: ShotFile, out: str | Path, progress: bool = False) -> int:
+def write_labels(model: Model, file: ShotFile, out: str | Path, progress: bool = False) -> int:
     require_not_input(out, file.paths)
-    model.require_layout((file.samples, file.channels), file.dt, file.time_unit)
-    # Runs of shots from all over the file, so that a bad stretch does not speak for the whole.
-    runs = np.array_split(file.usable, min(8, len(file.usable)))
-    model.checked(np.concatenate([file.load(run[: CHECKED_SHOTS // 8]).traces for run in runs]))
+    require_layout(calibration_of(model), (file.samples, file.channels), file.dt, file.time_unit)
+    runs = np.array_split(file.usable, min(_CHECKED_RUNS, len(file.usable)))
+    checked(model, np.concatenate([file.load(run[: CHECKED_SHOTS // _CHECKED_RUNS]).traces for run in runs]))
     # A clean file's CSV has no column for flags, so the first bad shot starts the writing again.
     try:
         flagged = _write(model, file, out, progress, with_flags=False)
@@ -53,15 +74,21 @@ def write_labels(model: Any, file: ShotFile, out: str | Path, progress: bool = F
     return len(file.usable)
 
 
-def _write(model: Any, file: ShotFile, out: str | Path, progress: bool, with_flags: bool) -> list[int]:
-    written, flagged, blank = 0, list[int](), ""
+def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, with_flags: bool) -> list[int]:
+    def read_chunk(chunk: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, Reading]:
+        return chunk[0], read(model, chunk[1], with_columns=True)
+
+    # A user's own method need not be safe to call from several threads.
+    is_ours = users_class(model) is None
+    written = 0
+    flagged: list[int] = []
+    blank = ""
     bar = tqdm(total=len(file.usable), unit="shot", disable=not progress, leave=False)
     with text_stream(out) as stream, bar:
-        readings = pipelined(lambda chunk: (chunk[0], model.read(chunk[1], columns=True)), file.traces(file.usable))
-        for shots, reading in readings:
+        for shots, reading in (pipelined if is_ours else map)(read_chunk, file.traces(file.usable)):
             if reading.flagged.any() and not with_flags:
                 raise _BadShotError
-            columns = model.table(reading) | ({"flagged": reading.flagged.astype(int)} if with_flags else {})
+            columns = _columns(model, reading) | ({"flagged": reading.flagged.astype(int)} if with_flags else {})
             if not blank:
                 stream.write(",".join(map(csv_cell, columns)) + "\r\n")
                 blank = "," * (len(columns) - 1) + "\r\n"
@@ -74,6 +101,20 @@ def _write(model: Any, file: ShotFile, out: str | Path, progress: bool, with_fla
             bar.update(len(shots))
         stream.write(blank * (len(file.labels) - written))
     return flagged
+
+
+def _columns(model: Model, reading: Reading) -> Columns:
+    """The labels, the probabilities, and then the method's own columns. A feedline's each name their qubit."""
+    qubits = qubits_of(model)
+    suffixes = [f"_{name}" for name in qubit_names(len(qubits))] if isinstance(model, Feedline) else [""]
+    labels: Columns = {}
+    shares: Columns = {}
+    others: Columns = {}
+    for qubit, suffix, probabilities, own in zip(qubits, suffixes, reading.probabilities, reading.columns, strict=True):
+        labels[f"label{suffix}"] = np.array(qubit.states)[probabilities.argmax(axis=1)]
+        shares |= {f"p{suffix}_{state}": column for state, column in zip(qubit.states, probabilities.T, strict=True)}
+        others |= {name + suffix: column for name, column in own.items()}
+    return labels | shares | others
 
 
 def _cells(values: np.ndarray) -> list[str]:

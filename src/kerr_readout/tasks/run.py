@@ -1,112 +1,70 @@
-"""A whole run: the comparison, the task, and the folder that holds the results."""
+"""A whole run: the comparison, the task, and the folder that holds the results. `train.py` and `compare` share it."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from kerr_readout.classifier import checks
-from kerr_readout.classifier.methods import METHODS
-from kerr_readout.files import require_not_input, user_path, write_json
-from kerr_readout.readout.head import HeadSettings
-from kerr_readout.records.feedline import FeedlineRecords
-from kerr_readout.records.records import Records, require_finite
-from kerr_readout.report.page import Section, write_page
-from kerr_readout.reservoir.solver import Solver
-from kerr_readout.tasks.classify.comparison import BASELINES, run_comparison
-from kerr_readout.tasks.classify.section import classification_sections
-from kerr_readout.tasks.classify.verdict import Invocation
-from kerr_readout.tasks.feedline.comparison import run_line
-from kerr_readout.tasks.feedline.section import feedline_sections
-from kerr_readout.tasks.networks import Fitting, Recipe, recipe_for
+from kerr_readout.report.page import Section
+from kerr_readout.tasks import run_folder
+from kerr_readout.tasks.classify.comparison import Comparison
+from kerr_readout.tasks.classify.next_step import NextSteps
+from kerr_readout.tasks.classify.pipeline import run_comparison
+from kerr_readout.tasks.classify.plan import Plan
+from kerr_readout.tasks.classify.sections import classification_sections
+from kerr_readout.tasks.invocation import Invocation
 from kerr_readout.tasks.split import Split
 from kerr_readout.tasks.task import Task
-from kerr_readout.threads import thread_count
-
-METRICS_VERSION = 1
 
 
-def compare(
-    train: Records | FeedlineRecords,
-    test: Any = None,
-    reservoir: Any = None,
-    *,
-    baselines: Sequence[str] = BASELINES,
-    head: HeadSettings | None = None,
-    calibrate: bool | None = None,
-    intermediate_frequency: float | str | None = None,
-    solver: str | Solver | None = None,
-    out: str | Path | None = None,
-) -> Any:
-    """What `train.py` does: fit a reservoir and the baselines on the same shots, and score them on others.
-
-    Args:
-        train: Labelled shots: `Records`, or `FeedlineRecords` for several qubits.
-        test: Held-out shots. None cross-validates on `train`.
-        reservoir: A `KerrReservoir`, a fitted model to refit, or "tailored". None draws the paper's five nodes.
-        baselines: Their names, as for the `baselines` key.
-        head: As for `fit_readout`.
-        calibrate: As for `fit_readout`.
-        intermediate_frequency: As for `fit_readout`.
-        solver: As for `fit_readout`.
-        out: A folder for the report, `metrics.json` and every fitted method.
-
-    Returns:
-        An object with `methods` and `scores` by name, and `remarks`, the run's warnings.
+@dataclass(frozen=True)
+class Output:
     """
-    recipe = recipe_for(reservoir)
-    fitting = Fitting(head or HeadSettings(), calibrate, intermediate_frequency, solver)
-    if test is not None:
-        checks.require_shape(train.traces.shape[1:], test.traces.shape[1:])
-        checks.require_spacing((train.dt, train.time_unit), (test.dt, test.time_unit))
-        require_finite(test.traces)
-        test = replace(
-            test if isinstance(test, FeedlineRecords) else test.with_states(train.states), numbers=test.shot_numbers
-        )
-    comparison, sections = _compared(Split(train, None if test is None else test.chunks()), recipe, baselines, fitting)
-    if out is not None:
-        write_run(user_path(out), comparison, sections(comparison, Invocation(user_path(out))), {})
-    return comparison
+    Attributes:
+        key: What the user calls the folder, for a refusal.
+        settings: What was asked for, as the report shows it.
+    """
+
+    folder: Path
+    key: str
+    settings: dict[str, Any] = field(default_factory=dict)
+    invocation: Invocation = field(default_factory=Invocation)
 
 
-def _compared(
-    split: Split, recipe: Recipe, baselines: Sequence[str], fitting: Fitting, relabel: Any = None
-) -> tuple[Any, Callable[[Any, Invocation], list[Section]]]:
-    """The comparison, and what makes its sections."""
-    if isinstance(split.train, FeedlineRecords):
-        return run_line(split.train, split.test, recipe, baselines, fitting), feedline_sections
-    return run_comparison(split, recipe, baselines, fitting, relabel), classification_sections
-
-
-def require_free(folder: Path, inputs: Sequence[Path | None]) -> None:
-    names = "model.safetensors", "metrics.json", "report.html", *(f"baselines/{name}.safetensors" for name in METHODS)
-    for name in names:
-        require_not_input(folder / name, inputs, "hydra.run.dir")
+class Run(NamedTuple):
+    comparison: Comparison
+    sections: list[Section]
 
 
 def run_task(
-    task: Task,
-    split: Split,
-    recipe: Recipe,
-    baselines: Sequence[str],
-    fitting: Fitting,
-    invocation: Invocation,
-    warnings: list[str],
-) -> tuple[Any, list[Section]]:
-    comparison, sections = _compared(split, recipe, baselines, fitting, task.relabel)
-    comparison.remarks[:0] = warnings
-    readout = comparison.methods[comparison.main]
-    return comparison, sections(comparison, invocation) + task.sections(readout, split, fitting.seed)
+    task: Task, split: Split, plan: Plan, trainer: dict[str, Any], output: Output | None, remarks: Sequence[str] = ()
+) -> Run:
+    """`trainer` has the arguments of the Trainer that fits a head, and `remarks` the warnings so far."""
+    plan.require_known_uncorrected()
+    if output:
+        run_folder.require_free(output.folder, (each.name for each in plan.baselines), split.inputs, output.key)
+    # Lightning loads last, so that bad input is refused at once.
+    from kerr_readout.readout.lightning import LightningDriver
+    from kerr_readout.report import tensorboard
 
-
-def write_run(folder: Path, comparison: Any, sections: list[Section], settings: dict[str, Any]) -> dict[str, Any]:
-    metrics: dict[str, Any] = {"version": METRICS_VERSION, "config": settings, "threads": thread_count()}
+    logger = tensorboard.open_logger(output.folder) if output else None
+    driver = LightningDriver({"logger": logger or False} | trainer, plan.options.progress)
+    plan = replace(plan, options=replace(plan.options, driver=driver), simulator=split.simulator, relabel=task.relabel)
+    comparison = run_comparison(split, plan)
+    comparison.remarks[:0] = remarks
+    sections = task.sections(comparison, split, plan.seed)
     for section in sections:
-        metrics |= section.metrics
-    comparison.methods[comparison.main].save(folder / "model.safetensors")
-    for name, method in comparison.methods.items():
-        if name != "reservoir":
-            method.save(folder / "baselines" / f"{name}.safetensors")
-    write_json(folder / "metrics.json", metrics)
-    write_page(folder / "report.html", "Qubit readout", sections, settings=settings)
-    return metrics
+        comparison.task |= section.metrics
+    if output and logger:
+        sections = [*classification_sections(comparison, _store(comparison, split, output)), *sections]
+        metrics = run_folder.write_report(output.folder, sections, output.settings)
+        tensorboard.log_run(logger, output.settings, metrics, sections)
+    return Run(comparison, sections)
+
+
+def _store(comparison: Comparison, split: Split, output: Output) -> NextSteps:
+    unsaved, remarks = run_folder.write_methods(output.folder, comparison.methods, comparison.main)
+    comparison.remarks += remarks
+    if split.spec is None:
+        run_folder.write_examples(output.folder, comparison.train)
+    return NextSteps(output.folder, output.invocation, split.spec, frozenset(unsaved))

@@ -19,7 +19,7 @@ def doubts(held_out: Sequence[tuple[Records, Twin]], expected_error: float) -> l
     labels, wrong, strays, powers, excesses = [], [], [], [], []
     for twin in {id(twin): twin for _, twin in held_out}.values():
         shots = Records.concatenate([part for part, other in held_out if other is twin]).with_states(twin.states)
-        traces, flagged, _ = twin.screen(shots.traces)
+        traces, flagged, _ = twin.calibration.screen(shots.traces)
         if flagged.all():
             continue
         white, own = twin.white(twin.frontend(traces[~flagged])), shots.labels[~flagged]

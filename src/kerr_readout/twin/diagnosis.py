@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 import torch
 
+from kerr_readout.classifier.base import require_fitted
+from kerr_readout.classifier.model import checked
 from kerr_readout.errors import InputError
 from kerr_readout.records.records import Records
 from kerr_readout.twin.checkup import doubts
@@ -76,8 +78,9 @@ def diagnose(twin: Twin, held_out: Records) -> Diagnosis:
         twin: A fitted twin.
         held_out: Labelled shots. Any that the twin was fitted on are left out.
     """
-    twin.checked(held_out.traces, held_out.dt, held_out.time_unit)
-    if not len(unseen := held_out[~twin.seen.holds(held_out.traces)]):
+    require_fitted(twin)
+    checked(twin, held_out.traces, held_out.dt, held_out.time_unit)
+    if not len(unseen := held_out[~twin.calibration.seen.holds(held_out.traces)]):
         raise InputError("The twin was fitted on all of these shots, so they cannot check it. Give it others.")
     return diagnose_on(twin, [(unseen.at_most(4000), twin)])
 

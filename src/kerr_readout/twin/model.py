@@ -1,7 +1,7 @@
 """The twin as a classifier, and as a source of new shots."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 import scipy.fft
@@ -12,8 +12,10 @@ from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
-from kerr_readout.classifier.contract import Classifier
+from kerr_readout.classifier.base import Classifier, require_fitted
+from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.classifier.model import checked, read
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.errors import InputError, require_at_least, require_memory
 from kerr_readout.records.records import Records
@@ -181,8 +183,10 @@ class Twin(nn.Module, Classifier):
         Args:
             traces: As for `predict_proba`.
         """
-        reading = self.read(self.checked(traces), columns=True)
-        return Interpretation(reading.probabilities, reading.columns["final"], reading.columns["unusual"] > 0)
+        require_fitted(self)
+        reading = read(self, checked(self, traces), with_columns=True)
+        columns = reading.columns[0]
+        return Interpretation(reading.probabilities[0], columns["final"], columns["unusual"] > 0)
 
     @torch.no_grad()
     def logits_and_columns(
@@ -226,7 +230,7 @@ class Twin(nn.Module, Classifier):
             shots: How many.
             seed: The same seed gives the same shots.
         """
-        self.require_fitted()
+        require_fitted(self)
         require_at_least("shots", shots, 1)
         require_at_least("seed", seed, 0)
         require_memory(f"Drawing {shots:,} shots", 12 * shots * self.samples * self.channels, "Draw fewer at a time.")
@@ -243,7 +247,7 @@ class Twin(nn.Module, Classifier):
         own = size * (size + 1) // 2 + paths * (size * (1 + len(self.wanders)) + len(self.states))
         return self.frontend.multiplications(int(self.ends[-1])) + own
 
-    def own_contents(self) -> dict[str, Any]:
+    def get_state(self) -> State:
         device = self.device
         resonator = vars(device.resonator) | {"amounts": device.resonator.amounts.view(float), "log_evidence": 0.0}
         parts = {"resonator": resonator, "rates": device.rates, "preparation": device.preparation}
@@ -251,9 +255,17 @@ class Twin(nn.Module, Classifier):
         return {"own": {name: getattr(self, name) for name in _OWN}, "device": parts | {"noise": noise}}
 
     @classmethod
-    def from_own_contents(cls, contents: dict[str, Any]) -> Self:
-        twin, parts = cls(), contents["device"]
-        vars(twin).update({name: contents["own"][name] for name in _OWN})
+    def from_state(cls, state: State) -> Self:
+        own = state["own"]
+        parts = state["device"]
+        twin = cls()
+        twin.scale = own["scale"]
+        twin.pulse = own["pulse"]
+        twin.edges = own["edges"]
+        twin.counts = own["counts"]
+        twin.rungs = own["rungs"]
+        twin.jumps = own["jumps"]
+        twin.exposure = own["exposure"]
         resonator = Resonator(**parts["resonator"] | {"amounts": parts["resonator"]["amounts"].view(complex)})
         twin._install(Device(resonator, parts["rates"], parts["preparation"], Noise(**parts["noise"])))
         return twin
@@ -272,7 +284,7 @@ def _unbinned(conditioned: np.ndarray, frontend: Frontend, twin: Twin, random: n
     # The noise of a sample that gives a bin its own.
     sigma = 1 / twin.scale / np.sqrt((weights**2).sum(axis=1).mean())
     traces = sigma * random.standard_normal((shots, twin.samples, twin.channels), np.float32)
-    traces = traces + (twin.guard.centre if twin.guard else frontend.offset)
+    traces = traces + (guard.centre if (guard := twin.calibration.guard) else frontend.offset)
     missing = conditioned - frontend(traces, dtype=float)
     missing[..., twin.components :] = 0
     corrections = np.einsum("sbc,bcv->sbv", missing, np.linalg.pinv(weights))

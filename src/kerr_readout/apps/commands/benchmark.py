@@ -8,8 +8,8 @@ from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
-from kerr_readout.apps.cli import Values
 from kerr_readout.apps.config import build
+from kerr_readout.apps.job import Values
 from kerr_readout.errors import require_choice
 from kerr_readout.files import write_text
 

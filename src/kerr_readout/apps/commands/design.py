@@ -1,23 +1,31 @@
 """kerr-design: tune a reservoir by gradient."""
 
-import math
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from kerr_readout.apps.cli import Values, note_unused, overrides, own_output, run_directory
+from kerr_readout.apps import job
 from kerr_readout.apps.common import Common, OdeOptions
 from kerr_readout.apps.config import build, in_group
 from kerr_readout.apps.data import FileData, SimulatedData
+from kerr_readout.apps.job import Values, note_unused
+from kerr_readout.classifier.scoring import wilson_interval
 from kerr_readout.design.settings import DesignSettings
-from kerr_readout.errors import SettingError, require_at_least
+from kerr_readout.design.shots import design_shots, require_drift
+from kerr_readout.errors import SettingError
 from kerr_readout.files import require_not_input
 from kerr_readout.quantum.system import System
 from kerr_readout.records.records import Records
+from kerr_readout.records.shots import by_qubit
+from kerr_readout.report.numbers import Shown
 from kerr_readout.reservoir.solver import Solver
+from kerr_readout.tasks.invocation import Invocation, key_value, layout_keys, shown_path
 from kerr_readout.tasks.split import split_file
 
-# The most values of a file that a design holds in memory.
+# The most values of a file that a design holds in memory, and one in how many of its shots choose among rounds.
 _MOST_FILE_VALUES = 200_000_000
+_ONE_VALIDATES_IN = 5
+# These say nothing of how a design came about.
+_LOCAL_KEYS = ("out", "cache_dir", "threads", "progress")
 
 
 @dataclass(frozen=True)
@@ -31,45 +39,25 @@ class DesignConfig(Common):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        if not 0 <= self.drift < 1:
-            raise SettingError("drift", f"is a relative error, from 0 to below 1; got {self.drift}.")
+        require_drift(self.drift)
         if self.drift and isinstance(self.data, FileData):
             raise SettingError("drift", "varies the simulated device, so it cannot use data=file.")
 
 
-def _from_file(data: FileData, seed: int, out: Path) -> tuple[Records, Records]:
-    note_unused("the shots come from a file", "system")
-    if data.tones is not None:
-        raise SettingError("data.tones", "is for train.py, where reservoir=tailored designs a network for each qubit.")
-    file = data.open()
-    require_not_input(out, file.paths)
-    total = min(len(file.usable), _MOST_FILE_VALUES // (file.samples * file.channels))
-    validation = data.test_shots or max(len(file.states), min(total // 5, total - (data.train_shots or 0)))
-    split = split_file(file, data.train_shots or total - validation, validation, seed)
-    return split.train, Records.concatenate(list(split.test or ()))
-
-
-def _simulated(data: SimulatedData, config: DesignConfig) -> tuple[Records, Records]:
-    factors = (1 - config.drift, 1.0, 1 + config.drift) if config.drift else (1.0,)
-    devices = [data.simulator(config.system.drifted(chi, drive), config) for chi in factors for drive in factors]
-
-    def shots(key: str, split: str) -> Records:
-        require_at_least(f"data.{key}", total := getattr(data, key), len(config.system.states) * len(devices))
-        names = [f"{split} {index}" if config.drift else split for index in range(len(devices))]
-        each = math.ceil(total / len(devices))
-        return Records.concatenate(
-            [d.records(each, seed=config.seed, split=n) for d, n in zip(devices, names, strict=True)]
-        )
-
-    return shots("train_shots", "design"), shots("test_shots", "validation")
-
-
 def run(values: Values) -> float:
-    config, folder = build(DesignConfig, values), run_directory()
+    config = build(DesignConfig, values)
     config.claim_resources()
-    out, data = own_output(config.out or folder / "model.safetensors"), config.data
+    folder = job.run_directory()
+    out = job.own_output(config.out or folder / "model.safetensors")
     settings = replace(config.design, solver=config.ode.solver(Solver.of(config.design.solver).name) or "torchdiffeq")
-    train, validation = _from_file(data, config.seed, out) if isinstance(data, FileData) else _simulated(data, config)
+    data = config.data
+    if isinstance(data, FileData):
+        train, validation = _from_file(data, config.seed, out)
+    else:
+        simulator = data.simulator(config.system, config)
+        train, validation = design_shots(
+            simulator, data.train_shots, data.test_shots, drift=config.drift, seed=config.seed
+        )
 
     # Lightning loads last, so that bad input is refused at once.
     from kerr_readout.design.search import design_readout
@@ -82,21 +70,54 @@ def run(values: Values) -> float:
             train,
             validation,
             settings,
-            **data.calibration,
+            calibrate=data.calibrate,
+            intermediate_frequency=data.intermediate_frequency,
             device=config.device,
             resume_dir=config.cache_dir,
             on_round=lambda index, loss: logger.log_metrics({"design/validation_loss": loss}, index),
             progress=config.shows_progress,
         )
         logger.finalize("success")
-    local = ("out", "cache_dir", "threads", "progress")
-    readout.notes["command"] = " ".join(
-        ["scripts/design.py", *(o for o in overrides() if o.partition("=")[0] not in local)]
-    )
+    readout.notes["command"] = " ".join(["scripts/design.py", *job.typed_keys(without=_LOCAL_KEYS)])
     readout.save(out)
     fidelity = readout.notes["validation_fidelity"]
     print(
         f"Designed on {len(train):,} shots. Fidelity on the {len(validation):,} validation shots that chose it: "
-        f"{fidelity:.4f}.\nWrote {out}\nTest it on fresh shots: train.py reservoir=designed reservoir.path={out}"
+        f"{Shown(fidelity, wilson_interval(fidelity, len(validation)))}.\nWrote {out}\n{_next_step(config, out)}"
     )
     return fidelity
+
+
+def _from_file(data: FileData, seed: int, out: Path) -> tuple[Records, Records]:
+    note_unused("the shots come from a file", "system")
+    if data.tones is not None:
+        raise SettingError("data.tones", "is for train.py, where reservoir=tailored designs a network for each qubit.")
+    file = data.open()
+    require_not_input(out, file.paths)
+    total = min(len(file.usable), _MOST_FILE_VALUES // (file.samples * file.channels))
+    spare = min(total // _ONE_VALIDATES_IN, total - (data.train_shots or 0))
+    validation = data.test_shots or max(len(file.states), spare)
+    split = split_file(file, data.train_shots or total - validation, validation, seed)
+    return by_qubit(split.train)[0], Records.concatenate([by_qubit(chunk)[0] for chunk in split.test or ()])
+
+
+def _next_step(config: DesignConfig, model: Path) -> str:
+    invocation = Invocation(job.checkout())
+    if isinstance(config.data, FileData):
+        # The design may have used every shot of the file, and those cannot test it.
+        labels = shown_path(job.run_directory() / "labels.csv")
+        keys = f"model={shown_path(model)}", *layout_keys(config.data), f"out={labels}"
+        return (
+            "To test it, give train.py a file of fresh shots, with reservoir=designed and this model as reservoir.path."
+            f"\nTo label shots, put their file in data.path:\n  {invocation.command('predict', *keys)}"
+        )
+    record = {"duration": config.data.duration, "dt": config.data.dt, "backend": config.data.backend}
+    command = invocation.command(
+        "train",
+        f"system={job.choice('system')}",
+        *(key for key in job.typed_keys(among=["system"]) if not key.startswith("system=")),
+        *(f"data.{name}={key_value(value)}" for name, value in record.items()),
+        "reservoir=designed",
+        f"reservoir.path={shown_path(model)}",
+    )
+    return f"To test it on fresh shots:\n  {command}"

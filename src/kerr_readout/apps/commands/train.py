@@ -1,22 +1,32 @@
 """kerr-train: fit a readout, and compare it with the baselines."""
 
-from dataclasses import dataclass
+import math
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
-from kerr_readout.apps.cli import Values, in_sweep, invocation_arguments, note_unused, run_directory
+from kerr_readout.apps import job
 from kerr_readout.apps.common import Common, OdeOptions
 from kerr_readout.apps.config import build, in_group, instantiated
 from kerr_readout.apps.data import FileData, SimulatedData
+from kerr_readout.apps.job import Values, note_unused
+from kerr_readout.apps.models import baseline_choice, stored_or_shipped
+from kerr_readout.classifier.model import Model
+from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe, StoredReservoir
 from kerr_readout.errors import SettingError
 from kerr_readout.quantum.system import System
 from kerr_readout.readout.head import HeadSettings
+from kerr_readout.readout.running import networks_of, running_with
+from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.report.page import terminal_text
-from kerr_readout.tasks.classify.comparison import check_baselines
+from kerr_readout.reservoir.solver import Solver
+from kerr_readout.tasks.classify.baselines import NETWORK, chosen_baselines
+from kerr_readout.tasks.classify.plan import Plan
 from kerr_readout.tasks.classify.task import ClassifyTask
-from kerr_readout.tasks.classify.verdict import Invocation
-from kerr_readout.tasks.networks import Fitting, Given, RandomReservoir, StoredReservoir
+from kerr_readout.tasks.compare import trainer_is_idle
+from kerr_readout.tasks.invocation import Invocation, key_value
 from kerr_readout.tasks.parity.task import ParityTask
-from kerr_readout.tasks.run import require_free, run_task, write_run
+from kerr_readout.tasks.run import Output, run_task
+from kerr_readout.tasks.run_folder import REPORT
 from kerr_readout.tasks.tomography.task import TomographyTask
 
 
@@ -30,13 +40,12 @@ class TrainConfig(Common):
     head: HeadSettings
     task: ClassifyTask | TomographyTask | ParityTask
     trainer: dict[str, Any]
-    baselines: tuple[str, ...]
+    baselines: tuple[str | dict[str, Any], ...]
     solver: str | None
     ode: OdeOptions
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        check_baselines(self.baselines)
         if not isinstance(self.reservoir, RandomReservoir) and self.head != HeadSettings():
             raise SettingError("head", "settings apply to a random network only: a designed one comes with its head.")
         simulator = self.data.simulator(self.system, self) if isinstance(self.data, SimulatedData) else None
@@ -45,39 +54,66 @@ class TrainConfig(Common):
 
 
 def run(values: Values) -> float:
-    config, folder = build(TrainConfig, values), run_directory()
+    """Returns the fidelity, for Hydra's sweepers."""
+    config = build(TrainConfig, values)
     config.claim_resources()
-    solver = config.ode.solver(config.solver) or ("fused" if in_sweep() and config.device == "cpu" else None)
-    note_unused("a head's fit takes no gradient through the network", "ode.adjoint")
-    stored, warnings = config.reservoir.stored(config.system if isinstance(config.data, SimulatedData) else None)
-    if stored:
-        stored.run_with(solver, config.device)
-    split = config.data.split(config.system, config, stored)
-    require_free(folder, [*split.inputs, getattr(config.reservoir, "path", None)])
-
-    # Lightning loads last, so that bad input is refused at once.
-    from kerr_readout.readout.lightning import LightningDriver
-    from kerr_readout.report import tensorboard
-
-    logger = tensorboard.open_logger(folder)
-    options = {key: value for key, value in instantiated("trainer", config.trainer).items() if value is not None}
-    fitting = Fitting(
-        config.head,
-        **config.data.calibration,
-        solver=solver,
-        driver=LightningDriver({"logger": logger} | options, config.shows_progress),
-        device=config.device,
-        cache_dir=config.cache_dir,
-        progress=config.shows_progress,
-        seed=config.seed,
-        uncorrected=getattr(config.data, "uncorrected", ()),
+    choices = [baseline_choice(entry) for entry in config.baselines]
+    chosen_baselines(choices)  # refuses a bad one before any shot is made
+    solver = config.ode.solver(config.solver) or ("fused" if job.in_sweep() and config.device == "cpu" else None)
+    network, remarks = _network(config, solver)
+    _note_unused_before(network)
+    split = config.data.split(config.system, config, network if isinstance(network, Model) else None)
+    if isinstance(config.reservoir, StoredReservoir) and config.reservoir.path:
+        split = replace(split, inputs=[*split.inputs, config.reservoir.path])
+    plan = Plan(
+        network,
+        chosen_baselines(choices, isinstance(split.train, FeedlineRecords)),
+        NetworkOptions(
+            config.head, solver, device=config.device, cache_dir=config.cache_dir, progress=config.shows_progress
+        ),
+        config.data.calibrate,
+        config.data.intermediate_frequency,
+        config.data.uncorrected,
+        config.seed,
     )
-    invocation = Invocation(folder, *invocation_arguments())
-    recipe: Any = Given(stored) if stored else config.reservoir
+    trainer = {key: value for key, value in instantiated("trainer", config.trainer).items() if value is not None}
+    output = Output(job.run_directory(), "hydra.run.dir", values, Invocation(job.checkout(), _tailoring_keys(config)))
     with in_group("", intermediate_frequency="data.intermediate_frequency"):
-        comparison, sections = run_task(config.task, split, recipe, config.baselines, fitting, invocation, warnings)
-    metrics = write_run(folder, comparison, sections, values)
-    tensorboard.log_run(logger, values, metrics, sections)
-    if not in_sweep():
-        print(terminal_text(sections), f"Report: {folder / 'report.html'}", sep="\n\n")
-    return comparison.scores[comparison.main].fidelity
+        comparison, sections = run_task(config.task, split, plan, trainer, output, remarks)
+    if NETWORK in comparison.left_out:
+        note_unused("the reservoir was left out", "head", "trainer", "solver", "ode")
+    if not job.in_sweep():
+        print(terminal_text(sections), f"Report: {output.folder / REPORT}", sep="\n\n")
+    # A sweeper must not take a filter's fidelity for that of a network that failed.
+    has_failed = NETWORK in comparison.left_out and comparison.has_traces
+    return math.nan if has_failed else comparison.scores[comparison.main].fidelity
+
+
+def _network(config: TrainConfig, solver: Solver | str | None) -> tuple[Recipe | Model, list[str]]:
+    if not isinstance(config.reservoir, StoredReservoir):
+        return config.reservoir, []
+    system = config.system if isinstance(config.data, SimulatedData) else None
+    stored, remarks = stored_or_shipped(config.reservoir.path, config.reservoir.methods, system)
+    return running_with(stored, solver, config.device), remarks
+
+
+def _note_unused_before(network: Recipe | Model) -> None:
+    note_unused("a head's fit takes no gradient through the network", "ode.adjoint")
+    if reason := trainer_is_idle(network):
+        note_unused(reason, "trainer")
+    if isinstance(network, Model) and not networks_of(network):
+        note_unused("this model has no network", "solver", "ode")
+
+
+def _tailoring_keys(config: TrainConfig) -> tuple[str, ...] | None:
+    """The keys that repeat this run, but for its network. Parity monitoring sets its own head, so it has none."""
+    if job.has_own_config() or isinstance(config.task, ParityTask):
+        return None
+    keys = job.typed_keys(without=("reservoir", "head", "trainer", "baselines", "experiment"))
+    if job.choice("experiment") and isinstance(config.data, SimulatedData):
+        # An experiment also sets a random network's keys, so what it does to the shots is spelt out.
+        typed = {key.partition("=")[0] for key in keys}
+        data = {f"data.{name}": value for name, value in asdict(config.data).items() if value is not None}
+        implied = {"system": job.choice("system"), **data}
+        return (*(f"{key}={key_value(value)}" for key, value in implied.items() if key not in typed), *keys)
+    return tuple(keys)

@@ -1,100 +1,110 @@
-"""What a run found, in plain words, and what to type next."""
+"""What a run found, in plain words, and what to do next."""
 
-import re
-import shlex
 from dataclasses import dataclass
-from pathlib import Path
-from typing import Any
 
-from kerr_readout.classifier.methods import METHODS
+from kerr_readout.classifier.methods import FROM_SHOTS, Role
+from kerr_readout.classifier.model import qubits_of
+from kerr_readout.classifier.scoring import LineScore, Outcome, lead, outcome
+from kerr_readout.readout.running import networks_of
+from kerr_readout.records.shots import joined_remarks
+from kerr_readout.report.numbers import Shown, with_margin
+from kerr_readout.tasks.classify.baselines import NETWORK, STORED
 from kerr_readout.tasks.classify.comparison import Comparison
 from kerr_readout.twin.diagnosis import Diagnosis
 
 
 @dataclass(frozen=True)
-class Invocation:
-    """How the run was started, so that a suggested command can be pasted."""
+class Verdict:
+    """
+    Attributes:
+        method: The one to label new shots with; None if none reads these.
+        advises_tailoring: Whether a tailored network is the better next step.
+    """
 
-    folder: Path
-    arguments: tuple[str, ...] = ("data=file", "data.path=SHOTS")
-    is_installed: bool = True
-
-    def command(self, name: str, *arguments: str) -> str:
-        script = "train.py" if name == "train" else f"scripts/{name}.py"
-        return f"{f'kerr-{name}' if self.is_installed else f'scripts/run {script}'} {shlex.join(arguments)}"
-
-    def tailor(self) -> str:
-        kept = [each for each in self.arguments if not re.match(r"\+*(reservoir|head|baselines)\b", each)]
-        return self.command("train", *kept, "reservoir=tailored")
-
-    def predict(self, method: str) -> str:
-        model = self.folder / ("model.safetensors" if method == "reservoir" else f"baselines/{method}.safetensors")
-        model = model.relative_to(Path.cwd()) if model.is_relative_to(Path.cwd()) else model
-        layout = [each for each in self.arguments if re.match(r"data\.(records|iq|time_axis|decimal|encoding)=", each)]
-        return self.command("predict", f"model={model}", "data.path=NEW_SHOTS", *layout, "out=labels.csv")
+    findings: list[str]
+    method: str | None
+    advises_tailoring: bool = False
 
 
-def against(own: Any, other: Any) -> str:
-    lead, margin = own.lead_over(other)
-    return f"{own.fidelity:.3f} against {other.fidelity:.3f} (paired difference, 95 %: {lead:+.3f} ± {margin:.3f})"
+def verdict(comparison: Comparison, diagnoses: dict[str, Diagnosis]) -> Verdict:
+    if all(qubit.is_at_chance(comparison.entries) for qubit in comparison.qubits.values()):
+        return Verdict(["No method can be recommended."], None)
+    best = comparison.best(*FROM_SHOTS) or comparison.main
+    findings = _standings(comparison, best) if NETWORK in comparison.scores else _without_network(comparison, best)
+    if doubts := _doubts(diagnoses):
+        return Verdict([*findings, *doubts], _best_but_for_doubts(comparison))
+    if NETWORK not in comparison.scores:
+        return Verdict(findings, best)
+    best_filter = comparison.best(Role.FILTER)
+    is_tuned = all(qubit.calibration.provenance.is_tuned for qubit in qubits_of(comparison.methods[NETWORK]))
+    if not is_tuned and STORED not in comparison.scores and _twin_leads(comparison, best_filter):
+        return Verdict(findings, best, advises_tailoring=True)
+    if best_filter and not any(_beats(comparison, name, best_filter) for name in (best, NETWORK)):
+        return Verdict([*findings, "Nothing here is clearly better than that filter."], best_filter)
+    # Whoever tuned a network means to use it.
+    return Verdict(findings, best if _beats(comparison, best, NETWORK) and not is_tuned else NETWORK)
 
 
-def verdict(comparison: Comparison, diagnosis: Diagnosis | None, invocation: Invocation) -> tuple[list[str], str]:
-    """The findings, and the next command."""
-    scores, best_filter = comparison.scores, comparison.best("filter")
-    best = comparison.best("network", "filter", "rival") or comparison.main
-    if scores[best].interval[0] <= 1 / len(comparison.prepared.raw.states) + 0.01:
-        return [
-            "No method reads these shots clearly better than chance. Check the labels, the tone and the pulse's timing."
-        ], ""
-    if "reservoir" not in scores:
-        return [
-            f"These are integrated points, so only the methods for points were run. {METHODS[best].title} reads best: "
-            f"{scores[best].fidelity:.3f}.",
-            "Recording traces would add a weighted filter, the recovery of shots that decay during the readout, and a "
-            "split of the errors into preparation, jumps and noise. To label new points:",
-        ], invocation.predict(best)
-    findings, rival = [], best_filter or comparison.best("rival")
-    if rival:
-        findings.append(
-            f"The reservoir {comparison.outcome('reservoir', rival)} the best "
-            f"{'filter' if best_filter else 'baseline'} "
-            f"on the same shots ({METHODS[rival].title}): {against(scores['reservoir'], scores[rival])}."
-        )
-    if best not in ("reservoir", rival) and comparison.outcome(best, "reservoir") == "beats":
-        findings.append(
-            f"Best of all is {'the twin' if best == 'twin' else METHODS[best].title}, at {scores[best].fidelity:.3f}."
-        )
-    if diagnosis and diagnosis.doubts:
-        best = max(
-            (name for name in scores if name in comparison.methods and METHODS[name].role != "model"),
-            key=lambda name: (scores[name].fidelity, name != "twin"),
-        )
-        findings.append(
-            f"The twin does not describe this device: {diagnosis.doubts[0]}. So no physical parameters are given. "
-            f"The method that did best is {METHODS[best].title} ({scores[best].fidelity:.3f}). To use it:"
-        )
-        return findings, invocation.predict(best)
-    notes = comparison.methods["reservoir"].notes
-    is_random = not {"design_shots", "twin_shots"} & set(notes)
-    has_room = "twin" in scores and all(
-        comparison.outcome("twin", other) == "beats" for other in ("reservoir", rival) if other and other != "twin"
-    )
-    if is_random and has_room and "stored_head" not in scores:
-        return [
-            *findings,
-            "This network is random. One tailored to the device closes much of that gap:",
-        ], invocation.tailor()
-    if best_filter and all(comparison.outcome(name, best_filter) != "beats" for name in {best, "reservoir"}):
-        return [*findings, "Nothing here is clearly better than that filter, so use it:"], invocation.predict(
-            best_filter
-        )
-    chosen = (
-        "reservoir"
-        if best == "reservoir" or comparison.outcome(best, "reservoir") != "beats" or not is_random
-        else best
-    )
+def _beats(comparison: Comparison, name: str, other: str) -> bool:
+    return outcome(comparison.scores[name], comparison.scores[other]) == Outcome.BEATS
+
+
+def _shown(comparison: Comparison, name: str) -> Shown:
+    return Shown(comparison.scores[name].fidelity, comparison.scores[name].interval)
+
+
+def _without_network(comparison: Comparison, best: str) -> list[str]:
+    winner = f"{comparison.titles[best]} reads best: {_shown(comparison, best)}."
+    if comparison.has_traces:
+        return [winner]
     return [
-        *findings,
-        f"To label new shots with {'the network' if chosen == 'reservoir' else 'it'}:",
-    ], invocation.predict(chosen)
+        f"These are integrated points, so only the methods for points were run. {winner}",
+        "Recording traces would add a weighted filter, the recovery of shots that decay during the readout, and a "
+        "split of the errors into preparation, jumps and noise.",
+    ]
+
+
+def _standings(comparison: Comparison, best: str) -> list[str]:
+    """The network against the best filter and against each of the user's own methods, and whatever beats them all."""
+    best_filter = comparison.best(Role.FILTER)
+    rival = best_filter or comparison.best(Role.RIVAL)
+    others = {name: "your method" for name in comparison.scores if comparison.entries[name].role == Role.OWN}
+    if rival:
+        others = {rival: "the best filter" if best_filter else "the best baseline"} | others
+    findings = [_against(comparison, name, what) for name, what in others.items()]
+    if best not in (NETWORK, *others) and _beats(comparison, best, NETWORK):
+        title = "the twin" if best == "twin" else comparison.titles[best]
+        findings.append(f"Best of all is {title}, at {_shown(comparison, best)}.")
+    return findings
+
+
+def _against(comparison: Comparison, name: str, what: str) -> str:
+    own = comparison.scores[NETWORK]
+    other = comparison.scores[name]
+    subject = (
+        "reservoir" if networks_of(comparison.methods[NETWORK]) else f"stored model ({comparison.titles[NETWORK]})"
+    )
+    opening = "In the geometric mean, the" if isinstance(own, LineScore) else "The"
+    difference, margin = lead(own, other)
+    return (
+        f"{opening} {subject} {outcome(own, other)} {what} on the same shots ({comparison.titles[name]}): "
+        f"{_shown(comparison, NETWORK)} against {_shown(comparison, name)}, a paired difference of "
+        f"{with_margin(abs(difference), margin)}."
+    )
+
+
+def _doubts(diagnoses: dict[str, Diagnosis]) -> list[str]:
+    words = "The twin does not describe this device: {}. So no physical parameters are given."
+    return joined_remarks([[words.format(each.doubts[0])] if each.doubts else [] for each in diagnoses.values()])
+
+
+def _best_but_for_doubts(comparison: Comparison) -> str:
+    """A twin that does not describe the device gets no benefit of a tie."""
+    names = [name for name in comparison.methods if comparison.entries[name].role in FROM_SHOTS]
+    return max(names, key=lambda name: (comparison.scores[name].fidelity, name != "twin"))
+
+
+def _twin_leads(comparison: Comparison, best_filter: str | None) -> bool:
+    """A network that is tailored on the twin's shots can gain at most what the twin does."""
+    others = filter(None, (NETWORK, best_filter))
+    return "twin" in comparison.scores and all(_beats(comparison, "twin", other) for other in others)

@@ -7,7 +7,7 @@ from functools import reduce
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kerr_readout.classifier.contract import Classifier
+from kerr_readout.classifier.base import Classifier
 from kerr_readout.errors import InputError, SettingError, require_at_least, require_choice, require_positive
 from kerr_readout.quantum.conditional import conditional_state
 from kerr_readout.quantum.operators import initial_kets

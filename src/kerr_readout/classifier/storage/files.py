@@ -9,19 +9,11 @@ import numpy as np
 import safetensors.numpy
 from safetensors import safe_open
 
-from kerr_readout.classifier.methods import METHODS
 from kerr_readout.errors import InputError
 from kerr_readout.files import require_readable, user_path, write_bytes
 
 FORMAT = "kerr-readout-model"
-VERSION = 2
-
-
-def kind_of(method: object) -> str:
-    homes = {f"kerr_readout.{entry.home}": name for name, entry in METHODS.items()}
-    if (kind := homes.get(f"{type(method).__module__}.{type(method).__name__}")) is None:
-        raise InputError(f"A {type(method).__name__} is not one of the package's methods, so it cannot be stored.")
-    return kind
+VERSION = 3
 
 
 def _split(contents: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -30,10 +22,10 @@ def _split(contents: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray])
     for key, value in contents.items():
         if isinstance(value, np.ndarray):
             arrays[prefix + key] = np.array(value, order="C")
+        elif isinstance(value, dict) and key != "notes":
+            plain[key] = _split(value, f"{prefix}{key}.", arrays)
         else:
-            plain[key] = (
-                _split(value, f"{prefix}{key}.", arrays) if isinstance(value, dict) and key != "notes" else value
-            )
+            plain[key] = value
     return plain
 
 

@@ -1,0 +1,98 @@
+"""How a qubit's reading depends on its neighbours' states: the correction for it, and the usual measure of it."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.confounding import confounded
+from kerr_readout.classifier.reading import softmax
+from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.records.shots import centred_one_hot
+
+# The response is taken on the shots nearest a decision, which are the ones that crosstalk can tip: one in so many,
+# within these bounds.
+_ONE_DOUBTFUL_IN = 25
+_FEWEST_DOUBTFUL = 8
+_MOST_DOUBTFUL = 48
+# Made-up neighbours, whose apparent effect measures the noise.
+_PLACEBOS = 8
+# A shot that gives its prepared state less than this has left it, and would pass its decay off as crosstalk.
+_PLAINLY_WRONG = 0.03
+# An effect is shrunk by this many times the noise's share of its power.
+_SHRINKAGE = 2
+
+
+def fit_crosstalk(qubits: Sequence[Classifier], shots: FeedlineRecords) -> np.ndarray:
+    """`Feedline.crosstalk`. An effect within the noise is shrunk away.
+
+    A qubit whose label goes with others' causes none, since the shots cannot say which of them an effect is due to.
+    """
+    blocks = [centred_one_hot(labels) for labels in shots.labels.T]
+    edges = np.cumsum([0, *(block.shape[1] for block in blocks)])
+    placebos = np.random.default_rng(0).choice([-0.5, 0.5], (len(shots), _PLACEBOS))
+    is_confounded = confounded(shots.labels)
+    matrix = np.zeros((edges[-1], edges[-1]))
+    for index, qubit in enumerate(qubits):
+        others = [other for other in range(len(qubits)) if other != index]
+        if is_confounded[others].all():
+            continue
+        causes = [*(blocks[other] for other in others), placebos]
+        *effects, by_chance = _responses(qubit, shots.traces, blocks[index], causes)
+        # A two-state neighbour's effect is split between its two columns, and a placebo's is not.
+        noise = np.mean(by_chance**2) / 4
+        for other, effect in zip(others, effects, strict=True):
+            if is_confounded[other]:
+                continue
+            shares = (blocks[other] > 0).mean(axis=0)
+            centred = effect - shares @ effect
+            kept = max(0.0, 1 - _SHRINKAGE * noise / (np.mean(centred**2) + 1e-30))
+            matrix[edges[other] : edges[other + 1], edges[index] : edges[index + 1]] = -kept * centred
+    return matrix
+
+
+def _responses(qubit: Classifier, traces: np.ndarray, own: np.ndarray, causes: list[np.ndarray]) -> list[np.ndarray]:
+    """What each column of each cause adds to the qubit's logits, (columns, states).
+
+    What it adds to the input comes from a regression on the shots; what that does to the logits, from the method.
+    """
+    conditioned = qubit.frontend(traces)
+    probabilities = softmax(qubit.conditioned_logits(conditioned))
+    stayed = probabilities[own > 0] > _PLAINLY_WRONG
+    design = np.column_stack([*causes, own, np.ones(len(traces))])[stayed]
+    inputs = conditioned.reshape(len(traces), -1)[stayed]
+    effects = np.linalg.solve(design.T @ design + np.eye(design.shape[1]), design.T @ inputs)
+    edges = np.cumsum([cause.shape[1] for cause in causes])
+    nudges = effects[: edges[-1]].reshape(-1, 1, *conditioned.shape[1:]).astype(np.float32)
+    count = np.clip(len(traces) // _ONE_DOUBTFUL_IN, _FEWEST_DOUBTFUL, _MOST_DOUBTFUL)
+    doubtful = conditioned[probabilities.max(axis=1).argsort()[:count]]
+
+    def logits_after(share: float) -> np.ndarray:
+        return qubit.conditioned_logits((doubtful + share * nudges).reshape(-1, *conditioned.shape[1:]))
+
+    responses = (logits_after(0.5) - logits_after(-0.5)).reshape(len(nudges), len(doubtful), -1).mean(axis=1)
+    return np.split(responses - responses.mean(axis=1, keepdims=True), edges[:-1])
+
+
+def cross_fidelity(labels: np.ndarray, answers: np.ndarray) -> np.ndarray:
+    """1 − P(1_i | 0_j) − P(0_i | 1_j), with i read and j prepared; any level above the lowest counts as 1.
+
+    Qubit i's own prepared states are weighted alike, as if every joint state had been prepared equally often. An entry
+    is NaN if the labels of i and j never vary apart.
+    """
+    prepared = labels > 0
+    read = answers > 0
+    matrix = np.empty((labels.shape[1],) * 2)
+    for i, j in np.ndindex(matrix.shape):
+        cells = 2 * prepared[:, i] + prepared[:, j]
+        with np.errstate(invalid="ignore"):
+            ones = np.bincount(cells, read[:, i], 4) / np.bincount(cells, minlength=4)
+        changes = (ones[1::2] - ones[::2])[np.isfinite(ones[1::2] - ones[::2])]
+        matrix[i, j] = ones[3] - ones[0] if i == j else changes.mean() if len(changes) else np.nan
+    return matrix
+
+
+def mean_crosstalk(matrix: np.ndarray) -> float | None:
+    """The mean size of a cross-fidelity's known entries off the diagonal."""
+    known = matrix[~np.eye(len(matrix), dtype=bool) & np.isfinite(matrix)]
+    return float(abs(known).mean()) if len(known) else None

@@ -1,0 +1,98 @@
+"""Scoring a fitted model on labelled shots."""
+
+import warnings
+from dataclasses import replace
+from typing import overload
+
+import numpy as np
+
+from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.checks import seen_remarks
+from kerr_readout.classifier.contract import Method
+from kerr_readout.classifier.feedline import Feedline
+from kerr_readout.classifier.model import (
+    Model,
+    as_model,
+    calibration_of,
+    checked,
+    crosstalk_of,
+    labelled_for,
+    qubits_of,
+    read,
+)
+from kerr_readout.classifier.reading import Inputs, corrected, warn_of_glitches
+from kerr_readout.classifier.scoring import LineScore, ModelScore, Score, geometric_mean, scores_by_qubit
+from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.records.records import Records, balanced_weights
+from kerr_readout.records.shots import Shots, require_shots
+
+
+def empty_score(model: Model, shots: list[Records]) -> ModelScore:
+    qubits = [Score.empty(own) for own in shots]
+    return LineScore(qubits) if isinstance(model, Feedline) else qubits[0]
+
+
+def add_to_score(total: ModelScore, model: Model, shots: list[Records], inputs: Inputs) -> None:
+    """Score one chunk, given as each qubit's `shots` and as the `inputs` of the same traces."""
+    qubits = qubits_of(model)
+    conditioned, flagged = inputs.of(qubits)
+    if isinstance(model, Feedline):
+        # Neighbours are corrected for at their own readout times, so a feedline has no curve against time.
+        logits = [qubit.conditioned_logits(own) for qubit, own in zip(qubits, conditioned, strict=True)]
+    else:
+        over_time = model.conditioned_scores(conditioned[0])
+        scores_by_qubit(total)[0].add_curve(shots[0].labels, over_time, model.ends)
+        logits = [over_time[:, model.readout_index]]
+    decisions = corrected(logits, crosstalk_of(model))
+    for tally, qubit, own, decision in zip(scores_by_qubit(total), qubits, shots, decisions, strict=True):
+        tally.add_decisions(own.labels, decision, qubit.calibration.readout_end)
+        tally.flagged += own.shot_numbers[flagged].tolist()
+
+
+def unchecked_score(model: Model, test: Shots) -> ModelScore:
+    """`score` without its checks, for shots that are known to fit."""
+    total = empty_score(model, labelled_for(model, test))
+    for chunk in replace(test, numbers=test.shot_numbers).chunks():
+        add_to_score(total, model, labelled_for(model, chunk), Inputs(chunk.traces))
+    return total
+
+
+def fidelity_of(answers: np.ndarray, labels: np.ndarray) -> float:
+    """Of (shots, qubits): the geometric mean over the qubits."""
+    pairs = zip(answers.T, labels.T, strict=True)
+    return geometric_mean([balanced_weights(own) @ (found == own) for found, own in pairs])
+
+
+def fidelity_on(model: Model, shots: Shots) -> float:
+    """With no check that the shots fit, for a model that is expected to have drifted."""
+    labels = np.stack([own.labels for own in labelled_for(model, shots)], axis=1)
+    return fidelity_of(read(model, shots.traces).answers, labels)
+
+
+@overload
+def score(method: Classifier | Method, test: Records) -> Score: ...
+@overload
+def score(method: Feedline, test: FeedlineRecords) -> LineScore: ...
+def score(method: Model | Method, test: Shots) -> ModelScore:
+    """How a fitted method does on held-out shots. Shots that do not fit it are refused, as by `predict`.
+
+    Args:
+        method: A reservoir's readout, a twin, any baseline, a `Feedline` or a `Method` of your own.
+        test: Labelled shots of every state. Any that the method was fitted on get a warning.
+
+    Returns:
+        An object with `fidelity`, its 95 % `interval`, `log_loss`, the `assignment` matrix, `peak_fidelity`, the
+        `curve` of fidelity against `times`, and `lead_over(other)`, the paired difference and its 95 % margin. A
+        feedline's has the geometric mean as `fidelity`, its `interval`, `lead_over`, and `qubits`, a score for each.
+    """
+    require_shots(test)
+    model = as_model(method, test)
+    checked(model, test.traces, test.dt, test.time_unit)
+    for own in labelled_for(model, test):
+        own.require_every_state("test")
+    calibration = calibration_of(model)
+    for remark in seen_remarks(calibration, int(calibration.seen.holds(test.traces).sum()), len(test)):
+        warnings.warn(remark, stacklevel=2)
+    result = unchecked_score(model, test)
+    warn_of_glitches(np.array(scores_by_qubit(result)[0].flagged))
+    return result

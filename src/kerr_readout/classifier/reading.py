@@ -1,0 +1,93 @@
+"""From raw shots to each qubit's probabilities: guard, front end, method, and the correction for neighbours."""
+
+import warnings
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from kerr_readout.classifier.contract import Annotating, Columns, Reader
+from kerr_readout.classifier.guard import Screened
+from kerr_readout.records.records import chunk_shots, list_shots
+
+# Stands in for a probability of zero under a logarithm.
+TINY = 1e-300
+
+
+class Reading(NamedTuple):
+    """Each qubit's probabilities (shots, states) and further columns, and whether each shot has bad samples."""
+
+    probabilities: list[np.ndarray]
+    flagged: np.ndarray
+    columns: list[Columns]
+
+    @property
+    def answers(self) -> np.ndarray:
+        """The likeliest states, (shots, qubits)."""
+        return np.stack([own.argmax(axis=1) for own in self.probabilities], axis=1)
+
+
+class Inputs:
+    """A chunk of shots as methods take it in. Methods that share a guard or a front end also share its work."""
+
+    def __init__(self, traces: np.ndarray) -> None:
+        self._traces = traces
+        self._screened: dict[object, Screened] = {}
+        self._conditioned: dict[tuple[object, object], np.ndarray] = {}
+
+    def of(self, qubits: Sequence[Reader]) -> tuple[list[np.ndarray], np.ndarray]:
+        """Each qubit's input, and whether each shot has bad samples. The first qubit's guard serves them all."""
+        first = qubits[0].calibration
+        if first.guard not in self._screened:
+            self._screened[first.guard] = first.screen(self._traces)
+        screened = self._screened[first.guard]
+        inputs = []
+        for qubit in qubits:
+            frontend = qubit.calibration.frontend
+            if (first.guard, frontend) not in self._conditioned:
+                self._conditioned[first.guard, frontend] = frontend(screened.traces)
+            inputs.append(self._conditioned[first.guard, frontend])
+        return inputs, screened.flagged
+
+
+def softmax(logits: np.ndarray) -> np.ndarray:
+    odds = np.exp(logits.astype(float) - logits.max(axis=-1, keepdims=True))
+    return odds / odds.sum(axis=-1, keepdims=True)
+
+
+def corrected(logits: list[np.ndarray], crosstalk: np.ndarray | None) -> list[np.ndarray]:
+    """A feedline's second step: each qubit's logits, once its neighbours' probable states are allowed for."""
+    if crosstalk is None:
+        return logits
+    shifts = np.hstack([softmax(own) for own in logits]) @ crosstalk
+    edges = np.cumsum([own.shape[1] for own in logits])[:-1]
+    return [own + shift for own, shift in zip(logits, np.split(shifts, edges, axis=1), strict=True)]
+
+
+def read_qubits(
+    qubits: Sequence[Reader], crosstalk: np.ndarray | None, traces: np.ndarray, with_columns: bool = False
+) -> Reading:
+    """Label shots that are known to fit, in bounded pieces."""
+    logits = [np.empty((len(traces), len(qubit.calibration.states))) for qubit in qubits]
+    flagged = np.empty(len(traces), bool)
+    columns: list[list[Columns]] = [[] for _ in qubits]
+    size = 2 * chunk_shots(traces.shape[1] * traces.shape[2])
+    for first in range(0, len(traces), size):
+        part = slice(first, first + size)
+        inputs, flagged[part] = Inputs(traces[part]).of(qubits)
+        for index, (qubit, conditioned) in enumerate(zip(qubits, inputs, strict=True)):
+            if with_columns and isinstance(qubit, Annotating):
+                logits[index][part], more = qubit.logits_and_columns(conditioned, flagged[part])
+                columns[index].append(more)
+            else:
+                logits[index][part] = qubit.conditioned_logits(conditioned)
+    return Reading([softmax(own) for own in corrected(logits, crosstalk)], flagged, list(map(_joined, columns)))
+
+
+def _joined(parts: list[Columns]) -> Columns:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
+
+
+def warn_of_glitches(shot_numbers: np.ndarray) -> None:
+    if len(shot_numbers):
+        warnings.warn(f"Glitches or saturated samples in {list_shots(shot_numbers)}.", stacklevel=3)

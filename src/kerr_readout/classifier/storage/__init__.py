@@ -1,0 +1,1 @@
+"""Fitted methods as safetensors files. Nothing in a file is executed or imported."""

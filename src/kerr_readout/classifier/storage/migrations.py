@@ -1,0 +1,54 @@
+"""Bringing the contents of an earlier release's file up to today's format, one version at a time."""
+
+from dataclasses import asdict
+
+import numpy as np
+
+from kerr_readout.classifier.calibration import Provenance
+from kerr_readout.classifier.contract import State
+from kerr_readout.classifier.storage.saving import FEEDLINE
+from kerr_readout.classifier.storage.soundness import require_sound, sound_frontend
+from kerr_readout.records.seen import SeenShots
+
+# A migrated guard lets samples lie this many times their rms from the centre, so that it stops only wild ones.
+_WIDE_REACH = 30
+
+
+def migrated(contents: State, version: int) -> State:
+    for step in (_from_version_1, _from_version_2)[version - 1 :]:
+        contents = step(contents)
+    return contents
+
+
+def _from_version_1(contents: State) -> State:
+    """It held only reservoirs, with no guard. A wide one follows from the spread of its training shots."""
+    frontend = sound_frontend(contents)
+    samples = contents["samples"]
+    reference = contents["reference"]
+    require_sound(reference=reference["power"][0] > 0 and 0 <= reference["error"][0] <= 1)
+    centre = np.tile(frontend.offset + (0 if frontend.cycles else frontend.centre), (samples, 1))
+    rms = reference["spread"][0] * frontend.width**0.5 / np.linalg.svd(frontend.axes)[1].min()
+    return contents | {
+        "kind": "reservoir",
+        "ends": frontend.ends(samples),
+        "seen": SeenShots.none().table,
+        "solver": None,
+        "guard": {"centre": centre, "reach": np.full(samples, _WIDE_REACH * rms), "repeats": centre.size},
+    }
+
+
+def _from_version_2(contents: State) -> State:
+    """It counted a method's shots in its notes alone, and kept neither stated tones nor a network's own solver."""
+    if contents["kind"] == FEEDLINE:
+        qubits = {number: _from_version_2(qubit) for number, qubit in contents["qubits"].items()}
+        return contents | {"qubits": qubits, "tones": None}
+    notes = contents["notes"]
+    provenance = Provenance(
+        train_shots=notes.get("train_shots", 0),
+        design_shots=notes.get("design_shots", 0) + notes.get("validation_shots", 0),
+        twin_shots=notes.get("twin_shots", 0),
+    )
+    added: State = {"provenance": asdict(provenance)}
+    if contents["kind"] == "reservoir":
+        added["integration"] = {"dt": None, "solver": {}}
+    return contents | added

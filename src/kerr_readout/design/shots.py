@@ -1,0 +1,43 @@
+"""The simulated shots of a design, from one device or from several that have drifted."""
+
+import itertools
+import math
+from dataclasses import replace
+
+from kerr_readout.errors import SettingError, require_at_least
+from kerr_readout.quantum.simulator import Simulator
+from kerr_readout.records.records import Records
+
+
+def require_drift(drift: float) -> None:
+    if not 0 <= drift < 1:
+        raise SettingError("drift", f"is a relative error, from 0 to below 1; got {drift}.")
+
+
+def design_shots(
+    simulator: Simulator, train_shots: int = 20_000, test_shots: int = 5000, *, drift: float = 0.0, seed: int = 0
+) -> tuple[Records, Records]:
+    """The training and the validation shots that `design.py` simulates, for `design_readout`.
+
+    Args:
+        simulator: The device.
+        train_shots: How many the gradient sees.
+        test_shots: How many choose among rounds.
+        drift: Share them among nine devices, with χ and the drive off by up to this share.
+        seed: Of the shots.
+    """
+    require_drift(drift)
+    factors = (1 - drift, 1.0, 1 + drift) if drift else (1.0,)
+    systems = [simulator.system.drifted(chi, drive) for chi, drive in itertools.product(factors, factors)]
+
+    def shots(key: str, total: int, split: str) -> Records:
+        require_at_least(f"data.{key}", total, len(simulator.system.states) * len(systems))
+        parts = [
+            replace(simulator, system=system).records(
+                math.ceil(total / len(systems)), seed=seed, split=f"{split} {index}" if drift else split
+            )
+            for index, system in enumerate(systems)
+        ]
+        return Records.concatenate(parts)
+
+    return shots("train_shots", train_shots, "design"), shots("test_shots", test_shots, "validation")

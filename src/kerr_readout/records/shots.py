@@ -1,0 +1,53 @@
+"""Shots of one qubit or of several, handled alike."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kerr_readout.errors import InputError
+from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.records.records import Records
+
+Shots = Records | FeedlineRecords
+
+
+def require_shots(shots: object) -> None:
+    if not isinstance(shots, Shots):
+        raise InputError(f"Expected Records, got {type(shots).__name__}. Use Records.from_arrays(traces, labels, dt).")
+
+
+def label_table(shots: Shots) -> np.ndarray:
+    """The labels as (shots, qubits)."""
+    return shots.labels if isinstance(shots, FeedlineRecords) else shots.labels[:, None]
+
+
+def by_qubit(shots: Shots) -> list[Records]:
+    """The whole traces with each qubit's labels in turn."""
+    if isinstance(shots, Records):
+        return [shots]
+    return [shots.qubit(index) for index in range(shots.qubits)]
+
+
+def qubit_names(count: int) -> list[str]:
+    return [f"q{index}" for index in range(count)]
+
+
+def about_qubit(text: str, index: int, qubits: int) -> str:
+    """A message on one qubit, which names it if there are others."""
+    return text if qubits == 1 else f"{qubit_names(qubits)[index]}: {text}"
+
+
+def joined_remarks(remarks: Sequence[Sequence[str]]) -> list[str]:
+    """Each qubit's remarks as one list. Each is said once, and names its qubits unless it holds for all."""
+    names = qubit_names(len(remarks))
+    joined = []
+    for text in dict.fromkeys(text for own in remarks for text in own):
+        concerned = [name for name, own in zip(names, remarks, strict=True) if text in own]
+        joined.append(text if concerned == names else f"{', '.join(concerned)}: {text}")
+    return joined
+
+
+def centred_one_hot(labels: np.ndarray) -> np.ndarray:
+    """One qubit's labels as the columns of a regression, (shots, states present)."""
+    columns = (labels[:, None] == np.unique(labels)).astype(float)
+    return columns - columns.mean(axis=0)

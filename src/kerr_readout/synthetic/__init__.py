@@ -1,0 +1,1 @@
+"""Synthetic lab devices, to measure the methods on."""

@@ -1,0 +1,131 @@
+"""Fitting every method on every qubit, to the same shots."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import numpy as np
+from tqdm import tqdm
+
+from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.crosstalk import fit_crosstalk
+from kerr_readout.classifier.feedline import Feedline
+from kerr_readout.classifier.model import Model, qubits_of
+from kerr_readout.classifier.preparation import Prepared, prepare_qubits
+from kerr_readout.design.recipes import RandomReservoir, Recipe
+from kerr_readout.errors import InputError, IntegrationError, NotApplicableError
+from kerr_readout.readout.refit import moved_tones, refit_screened, tones_in
+from kerr_readout.readout.running import running_with
+from kerr_readout.records.feedline import FeedlineRecords, stated_tones
+from kerr_readout.records.shots import Shots, about_qubit
+from kerr_readout.tasks.classify.baselines import NETWORK, Baseline
+from kerr_readout.tasks.classify.plan import Plan
+from kerr_readout.twin.model import NoTwinError, Twin
+
+# Each of a feedline's qubits gets this share of a lone qubit's design, which keeps five of them under ten minutes.
+_FEEDLINE_EFFORT = 0.55
+# What leaves a method out. A network's other errors are in what the user set, and stop the run.
+_BASELINE_TROUBLE = (InputError, np.linalg.LinAlgError)
+_NETWORK_TROUBLE = (IntegrationError,)
+
+
+@dataclass(frozen=True)
+class LeftOut:
+    """Why a method is not in the results. It `is_expected` if nobody asked for it, and such shots never suit it."""
+
+    reason: str
+    is_expected: bool = False
+
+
+@dataclass(eq=False)
+class Fits:
+    """
+    Attributes:
+        prepared: Each qubit's training shots.
+        remarks: Each qubit's warnings.
+        methods: The models that could be fitted, the network first.
+    """
+
+    prepared: list[Prepared]
+    remarks: list[list[str]]
+    methods: dict[str, Model] = field(default_factory=dict)
+    left_out: dict[str, LeftOut] = field(default_factory=dict)
+
+    @property
+    def shots(self) -> Shots:
+        """The usable ones."""
+        return self.prepared[0].screening.usable
+
+
+def fit_methods(train: Shots, plan: Plan) -> Fits:
+    """One method's trouble never stops the rest."""
+    prepared = prepare_qubits(train, plan.calibrate, plan.intermediate_frequency)
+    fits = Fits(prepared, [list(qubit.remarks) for qubit in prepared])
+    for baseline in plan.baselines:
+        fit_qubit = partial(_baseline, baseline, fits, plan)
+        _add(fits, baseline.name, fit_qubit, plan, _BASELINE_TROUBLE, baseline.is_default)
+    if isinstance(network := plan.network, Model):
+        fits.methods[NETWORK] = _refitted(network, fits, plan)
+    else:
+        fit_qubit = partial(_network, network, fits, plan)
+        _add(fits, NETWORK, fit_qubit, plan, _NETWORK_TROUBLE, is_default=isinstance(network, RandomReservoir))
+    fits.methods = dict(sorted(fits.methods.items(), key=lambda item: item[0] != NETWORK))
+    return fits
+
+
+def _add(
+    fits: Fits,
+    name: str,
+    fit_qubit: Callable[[int], Classifier],
+    plan: Plan,
+    excusable: tuple[type[Exception], ...],
+    is_default: bool,
+) -> None:
+    """Fit one method to each qubit, or note why it cannot be."""
+    count = len(fits.prepared)
+    qubits = []
+    for index in tqdm(range(count), f"Qubits ({name})", disable=count == 1 or not plan.options.progress, leave=False):
+        try:
+            qubits.append(fit_qubit(index))
+        except NotApplicableError as error:
+            fits.left_out[name] = LeftOut(str(error), is_expected=is_default)
+            return
+        except excusable as error:
+            fits.left_out[name] = LeftOut(about_qubit(str(error), index, count))
+            return
+    fits.methods[name] = _joined(qubits, fits.shots, is_corrected=name not in plan.uncorrected)
+
+
+def _joined(qubits: list[Classifier], shots: Shots, is_corrected: bool) -> Model:
+    if not isinstance(shots, FeedlineRecords):
+        return qubits[0]
+    states = sum(len(qubit.states) for qubit in qubits)
+    crosstalk = fit_crosstalk(qubits, shots) if is_corrected else np.zeros((states, states))
+    if isinstance(shots.tones, str):
+        return Feedline(qubits, crosstalk)
+    return Feedline(qubits, crosstalk, stated_tones(shots.tones, shots.dt, shots.time_unit, shots.traces.shape[2]))
+
+
+def _baseline(baseline: Baseline, fits: Fits, plan: Plan, index: int) -> Classifier:
+    return baseline.fit(fits.prepared[index], plan.simulator, plan.relabel)
+
+
+def _network(recipe: Recipe, fits: Fits, plan: Plan, index: int) -> Classifier:
+    prepared = fits.prepared[index]
+    options = plan.options
+    if isinstance(fits.shots, FeedlineRecords):
+        options = replace(options, effort=_FEEDLINE_EFFORT * options.effort)
+    twin = qubits_of(fits.methods["twin"])[index] if "twin" in fits.methods else None
+    try:
+        return recipe.fit(prepared, options, twin if isinstance(twin, Twin) else None)
+    except NoTwinError as error:
+        fits.remarks[index].append(f"No network can be tailored, so the reservoir here is a random one. {error}")
+        return RandomReservoir().fit(prepared, options, None)
+
+
+def _refitted(stored: Model, fits: Fits, plan: Plan) -> Model:
+    tones = tones_in(fits.shots, stored)
+    for own, moved in zip(fits.remarks, moved_tones(fits.shots, tones), strict=True):
+        own += moved
+    model = running_with(stored, plan.options.solver, plan.options.device)
+    return refit_screened(model, fits.prepared[0].screening, tones, plan.options.driver)

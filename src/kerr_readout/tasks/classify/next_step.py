@@ -1,0 +1,59 @@
+"""The command that a run suggests. It works as it is printed."""
+
+import sys
+from dataclasses import dataclass
+from pathlib import Path
+
+from kerr_readout.classifier.methods import class_path
+from kerr_readout.classifier.model import users_class
+from kerr_readout.records.spec import FileSpec
+from kerr_readout.tasks.classify.comparison import Comparison
+from kerr_readout.tasks.classify.verdict import Verdict
+from kerr_readout.tasks.invocation import Invocation, layout_keys, shown_path
+from kerr_readout.tasks.run_folder import EXAMPLE_SHOTS, method_path
+
+_TAILORING = "One tailored to the device closes much of the gap to the twin"
+
+
+@dataclass(frozen=True)
+class NextSteps:
+    """
+    Attributes:
+        spec: The run's file of shots. Without one, the folder holds a few shots to try.
+        unsaved: The methods that could not be stored.
+    """
+
+    folder: Path
+    invocation: Invocation
+    spec: FileSpec | None
+    unsaved: frozenset[str] = frozenset()
+
+    def after(self, verdict: Verdict, comparison: Comparison) -> tuple[list[str], str]:
+        """The sentences that lead up to the command, and the command if there is one."""
+        if verdict.method is None:
+            return [], ""
+        advice = []
+        if verdict.advises_tailoring:
+            if (keys := self.invocation.keys_for_tailoring) is not None:
+                command = self.invocation.command("train", *keys, "reservoir=tailored")
+                return [f"This network is random. {_TAILORING}:"], command
+            advice.append(f"This network is random. {_TAILORING}: set the reservoir to tailored.")
+        title = comparison.titles[verdict.method]
+        own = users_class(comparison.methods[verdict.method])
+        if verdict.method in self.unsaved or (own and not _is_importable(own)):
+            return [*advice, f"The method to use is {title}, which only your own program can run."], ""
+        advice.append(f"To label shots with the best choice here ({title}), put their file in data.path:")
+        return advice, self._labelling(method_path(self.folder, verdict.method, comparison.main), own)
+
+    def _labelling(self, model: Path, own: type | None) -> str:
+        return self.invocation.command(
+            "predict",
+            f"model={shown_path(model)}",
+            *([f"methods=[{class_path(own)}]"] if own else []),
+            *layout_keys(self.spec or FileSpec(shown_path(self.folder / EXAMPLE_SHOTS))),
+            f"out={shown_path(self.folder / 'labels.csv')}",
+        )
+
+
+def _is_importable(kind: type) -> bool:
+    return kind.__module__ != "__main__" and getattr(sys.modules.get(kind.__module__), kind.__qualname__, None) is kind

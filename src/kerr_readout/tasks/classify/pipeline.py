@@ -1,0 +1,177 @@
+"""The one pipeline: fit every method on the training shots, and score them all on shots that shaped none of them."""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+from tqdm import tqdm
+
+from kerr_readout.classifier.checks import seen_remarks
+from kerr_readout.classifier.methods import METHODS, Role, name_of
+from kerr_readout.classifier.model import Model, class_name, labelled_for, qubits_of, users_class
+from kerr_readout.classifier.scoring import ModelScore, scores_by_qubit
+from kerr_readout.errors import InputError
+from kerr_readout.readout.running import networks_of
+from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.records.records import list_shots
+from kerr_readout.records.shots import Shots, joined_remarks, qubit_names
+from kerr_readout.tasks.classify.baselines import NETWORK, STORED
+from kerr_readout.tasks.classify.comparison import Comparison, Entries, Entry, QubitResult
+from kerr_readout.tasks.classify.fitting import Fits, LeftOut, fit_methods
+from kerr_readout.tasks.classify.plan import FOLD_EFFORT, Plan
+from kerr_readout.tasks.classify.testing import Testing
+from kerr_readout.tasks.split import FOLDS, Split, folds, unseen
+
+# Up to this many shots of one qubit are left out one at a time, unless each fold needs a design.
+_MOST_LEFT_OUT_SINGLY = 40
+AT_CHANCE = "No method reads these shots clearly better than chance. Check the labels, the tone and the pulse's timing."
+_SHORT_DESIGNS = (
+    f"The cross-validation's folds design their networks with {FOLD_EFFORT:.0%} of the effort, so the reservoir's "
+    "score is likely to understate the saved network's. To score that network itself, set data.train_shots."
+)
+
+
+def run_comparison(split: Split, plan: Plan) -> Comparison:
+    train = plan.labelled(split.train)
+    stored_shots = 0 if plan.stored is None else len(train) - len(unseen(plan.stored, train))
+    if split.test is None and stored_shots == len(train):
+        raise _all_seen(stored_shots)
+    fits = fit_methods(train, plan)
+    _require_a_method(fits.methods, fits.left_out, plan)
+    testing = Testing(train, plan.stored)
+    if split.test is None:
+        protocol = _cross_validate(train, plan, fits, testing)
+        return _conclude(plan, fits, testing, protocol, [_SHORT_DESIGNS] if _is_designed(fits, plan) else [])
+    testing.stored_shots = stored_shots
+    for chunk in split.test:
+        testing.add(fits, plan.labelled(chunk))
+    tested = max((score.shots for score in testing.scores.values()), default=0)
+    return _conclude(plan, fits, testing, f"{len(train):,} training shots, {tested:,} test shots", [])
+
+
+def _cross_validate(train: Shots, plan: Plan, fits: Fits, testing: Testing) -> str:
+    """Returns the protocol, in words."""
+    is_cheap = len(fits.prepared) == 1 and not plan.is_tailored
+    count = len(train) if is_cheap and len(train) <= _MOST_LEFT_OUT_SINGLY else min(FOLDS, len(train))
+    if isinstance(train, FeedlineRecords) and isinstance(train.tones, str) and plan.stored is None:
+        # A fold may have too few shots to find the tones again.
+        train = replace(train, tones=[qubit.frontend.cycles / train.dt for qubit in fits.prepared])
+    quick = plan.for_folds(fits.methods)
+    parts = folds(train, count, plan.seed)
+    for kept, held in tqdm(parts, "Cross-validating", count, disable=not plan.options.progress, leave=False):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")  # the fit on all the shots has said it
+            fold = fit_methods(kept, quick)
+        testing.add(fold, held)
+    how = "leaving one out" if count == len(train) else f"{count}-fold cross-validation"
+    return f"{len(train):,} shots, {how}"
+
+
+def _is_designed(fits: Fits, plan: Plan) -> bool:
+    networks = networks_of(fits.methods[NETWORK]) if NETWORK in fits.methods else []
+    return plan.is_tailored and any(network.provenance.is_tuned for network in networks)
+
+
+def _conclude(plan: Plan, fits: Fits, testing: Testing, protocol: str, on_protocol: list[str]) -> Comparison:
+    left_out = testing.left_out | fits.left_out
+    methods = {name: model for name, model in fits.methods.items() if name not in left_out}
+    _require_a_method(methods, left_out, plan)
+    scores = {name: score for name, score in testing.scores.items() if name not in left_out}
+    _require_every_state(scores, testing.stored_shots)
+    entries = _entries(plan)
+    qubits = [_qubit_result(index, fits, methods, scores, testing) for index in range(len(fits.prepared))]
+    on_run = [*_left_out_remarks(left_out, entries), *_test_remarks(qubits[0], testing), *on_protocol]
+    for qubit in qubits:
+        qubit.remarks += on_run
+        if qubit.is_at_chance(entries):
+            qubit.remarks.append(AT_CHANCE)
+    return Comparison(
+        methods,
+        scores,
+        qubits={qubit.name: qubit for qubit in qubits},
+        entries=entries,
+        left_out={name: each.reason for name, each in left_out.items()},
+        remarks=joined_remarks([qubit.remarks for qubit in qubits]),
+        protocol=protocol,
+        stored_shots=testing.stored_shots,
+    )
+
+
+def _entries(plan: Plan) -> Entries:
+    baselines = {baseline.name: Entry(baseline.title, baseline.role) for baseline in plan.baselines}
+    if plan.stored is None or networks_of(plan.stored):
+        own = {NETWORK: Entry(METHODS[NETWORK].title, Role.NETWORK), STORED: Entry("Reservoir, stored head", None)}
+        return own | baselines
+    # A stored twin or filter takes the network's place in the run, but keeps its own name.
+    kind = name_of(type(qubits_of(plan.stored)[0]))
+    title = class_name(plan.stored) if kind is None or users_class(plan.stored) else METHODS[kind].title
+    return {NETWORK: Entry(f"{title}, refitted", Role.NETWORK), STORED: Entry(f"{title}, as stored", None)} | baselines
+
+
+def _qubit_result(
+    index: int, fits: Fits, methods: dict[str, Model], scores: dict[str, ModelScore], testing: Testing
+) -> QubitResult:
+    first = next(iter(methods))
+    held_out = [
+        (
+            labelled_for(part.methods[first], part.shots)[index],
+            {name: qubits_of(part.methods[name])[index] for name in scores},
+        )
+        for part in testing.held_out
+    ]
+    return QubitResult(
+        name=qubit_names(len(fits.prepared))[index],
+        prepared=fits.prepared[index],
+        methods={name: qubits_of(model)[index] for name, model in methods.items()},
+        scores={name: scores_by_qubit(score)[index] for name, score in scores.items()},
+        held_out=held_out,
+        remarks=list(fits.remarks[index]),
+    )
+
+
+def left_out_sentences(reasons: dict[str, str], entries: Entries) -> list[str]:
+    """One for each reason, with the methods that it holds for."""
+    sentences = []
+    for reason in dict.fromkeys(reasons.values()):
+        titles = [entry.title for name, entry in entries.items() if reasons.get(name) == reason]
+        sentences.append(f"{', '.join(titles)} {'was' if len(titles) == 1 else 'were'} left out. {reason}")
+    return sentences
+
+
+def _left_out_remarks(left_out: dict[str, LeftOut], entries: Entries) -> list[str]:
+    return left_out_sentences({name: each.reason for name, each in left_out.items() if not each.is_expected}, entries)
+
+
+def _test_remarks(qubit: QubitResult, testing: Testing) -> list[str]:
+    """The test shots' traces are the same for every qubit, so any one speaks for all."""
+    score = next(iter(qubit.scores.values()))
+    remarks = seen_remarks(qubit.prepared.calibration(), testing.training_shots, score.shots)
+    if testing.stored_shots:
+        remarks.append(f"{testing.stored_shots:,} of these shots shaped the stored model, and stay out of its test.")
+    if flagged := sorted(set(score.flagged) - set(qubit.prepared.screening.flagged)):
+        remarks.append(
+            f"{len(flagged):,} test shots have glitches or saturated samples: {list_shots(np.array(flagged))}. "
+            "Every method is scored on them, without those samples."
+        )
+    return remarks
+
+
+def _require_a_method(methods: dict[str, Model], left_out: dict[str, LeftOut], plan: Plan) -> None:
+    if not methods:
+        reasons = left_out_sentences({name: each.reason for name, each in left_out.items()}, _entries(plan))
+        raise InputError(f"No method can read these shots. {' '.join(reasons)} Add boxcar or iq to `baselines`.")
+
+
+def _require_every_state(scores: dict[str, ModelScore], stored_shots: int) -> None:
+    if scores and all(qubit.counts.all() for qubit in scores_by_qubit(next(iter(scores.values())))):
+        return
+    if stored_shots:
+        raise _all_seen(stored_shots)
+    raise InputError("The test shots must hold every state. Raise data.test_shots, or lower data.train_shots.")
+
+
+def _all_seen(count: int) -> InputError:
+    return InputError(
+        f"The stored model was shaped by {count:,} of these shots, and too few others are left to test it on. "
+        "Give a file of fresh shots, or keep some out of the design with data.train_shots and data.test_shots."
+    )

@@ -1,0 +1,60 @@
+"""A comparison as the sections of a report: the verdict, the feedline if there is one, and then each qubit."""
+
+from dataclasses import replace
+
+from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.report.lab_figures import Points
+from kerr_readout.report.page import Section
+from kerr_readout.tasks.classify.checkup import diagnoses_of
+from kerr_readout.tasks.classify.comparison import Comparison, QubitResult
+from kerr_readout.tasks.classify.device_section import device_section
+from kerr_readout.tasks.classify.line_section import line_section
+from kerr_readout.tasks.classify.metrics import classification_metrics
+from kerr_readout.tasks.classify.next_step import NextSteps
+from kerr_readout.tasks.classify.readout_section import readout_section, with_run_facts
+from kerr_readout.tasks.classify.shots_section import integrated_points, shots_section
+from kerr_readout.tasks.classify.verdict import verdict
+from kerr_readout.twin.diagnosis import Diagnosis
+
+# The terminal has one screen, which holds the diagnoses of so many qubits.
+_MOST_IN_TERMINAL = 6
+
+
+def classification_sections(comparison: Comparison, next_steps: NextSteps) -> list[Section]:
+    diagnoses = diagnoses_of(comparison)
+    points = {name: integrated_points(qubit, comparison.main) for name, qubit in comparison.qubits.items()}
+    found = verdict(comparison, diagnoses)
+    advice, command = next_steps.after(found, comparison)
+    opening = Section(
+        "Verdict",
+        findings=[*found.findings, *advice],
+        warnings=comparison.remarks,
+        command=command,
+        metrics=classification_metrics(comparison, diagnoses, points),
+    )
+    results = [line_section(comparison, comparison.train)] if isinstance(comparison.train, FeedlineRecords) else []
+    for name, qubit in comparison.qubits.items():
+        results += _qubit_sections(comparison, qubit, diagnoses.get(name), points[name])
+    return [opening, with_run_facts(results[0], comparison), *results[1:]]
+
+
+def _qubit_sections(
+    comparison: Comparison, qubit: QubitResult, diagnosis: Diagnosis | None, points: Points
+) -> list[Section]:
+    # Drawing every picture for each qubit of a feedline would take as long as the fits.
+    is_alone = not isinstance(comparison.train, FeedlineRecords)
+    readout = readout_section(comparison, qubit, with_pictures=is_alone)
+    device = [device_section(qubit, diagnosis, with_pictures=is_alone)] if diagnosis else []
+    shots = shots_section(qubit, points, with_pictures=is_alone)
+    if is_alone:
+        return [readout, *device, shots]
+    return [
+        Section(
+            qubit.name,
+            findings=[f"{qubit.name}: {finding}" for section in device for finding in section.findings],
+            page_tables=[*readout.tables, *(table for section in device for table in section.page_tables)],
+            notes=[note for section in device for note in section.notes],
+            pictures=[replace(picture, name=f"{qubit.name}/{picture.name}") for picture in shots.pictures],
+            in_terminal=len(comparison.qubits) <= _MOST_IN_TERMINAL,
+        )
+    ]

@@ -1,0 +1,144 @@
+"""`train.py` as a function."""
+
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+from kerr_readout.classifier.model import Model, as_model
+from kerr_readout.design.recipes import FixedReservoir, NetworkOptions, RandomReservoir, Recipe, TailoredReservoir
+from kerr_readout.design.settings import TAILORED, DesignSettings
+from kerr_readout.design.shipped import nearest_design
+from kerr_readout.errors import SettingError, require_choice
+from kerr_readout.files import user_path
+from kerr_readout.quantum.simulator import Simulator
+from kerr_readout.readout.head import HeadSettings
+from kerr_readout.readout.running import networks_of, running_with
+from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.records.shots import Shots
+from kerr_readout.reservoir.network import KerrReservoir
+from kerr_readout.reservoir.solver import Solver
+from kerr_readout.tasks.classify.baselines import BASELINES, Choices, chosen_baselines
+from kerr_readout.tasks.classify.comparison import Comparison
+from kerr_readout.tasks.classify.plan import UNCORRECTED, Plan
+from kerr_readout.tasks.run import Output, run_task
+from kerr_readout.tasks.split import Source, Split, split_given, split_source
+from kerr_readout.tasks.task import Task
+
+# The paper's counts, which are also the command's.
+_SIMULATED_SHOTS = (40, 2400)
+
+
+def compare(
+    train: Source,
+    test: Shots | None = None,
+    reservoir: KerrReservoir | Model | DesignSettings | str | None = None,
+    *,
+    baselines: Choices = BASELINES,
+    head: HeadSettings | None = None,
+    calibrate: bool | None = None,
+    intermediate_frequency: float | str | None = None,
+    solver: str | Solver | None = None,
+    out: str | Path | None = None,
+    train_shots: int | None = None,
+    test_shots: int | None = None,
+    uncorrected: Sequence[str] = UNCORRECTED,
+    task: Task | None = None,
+    trainer: dict[str, Any] | None = None,
+    seed: int = 0,
+    device: str | None = None,
+    cache_dir: str | Path | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> Comparison:
+    """What `train.py` does: fit a reservoir and the baselines on the same shots, and score them on others.
+
+    Args:
+        train: Labelled shots: `Records`, or `FeedlineRecords` for several qubits. Or where they come from: a file,
+            whose test shots are read in chunks, or a `Simulator`, which allows the baselines that need the system.
+        test: Held-out shots. None splits `train`, or cross-validates it if it is in memory and no count is given.
+        reservoir: A `KerrReservoir`, a fitted model to refit, "designed" for the shipped one, "tailored", or the
+            `DesignSettings` to tailor one with. None draws the paper's five nodes.
+        baselines: Their names, as for the `baselines` key, or unfitted methods: see `Method`. A dictionary names them.
+        head: As for `fit_readout`.
+        calibrate: As for `fit_readout`.
+        intermediate_frequency: As for `fit_readout`.
+        solver: As for `fit_readout`.
+        out: A folder for the report, `metrics.json`, TensorBoard's events and every fitted method.
+        train_shots: How many of `train` train.
+        test_shots: How many of them test.
+        uncorrected: A feedline's methods that leave crosstalk as it is.
+        task: A `TomographyTask` or a `ParityTask` to do with the fitted readout. They need a `Simulator`.
+        trainer: Arguments of the Lightning Trainer that fits the head.
+        seed: Of the simulated shots, the split and the folds.
+        device: Where the network is integrated. None leaves it where it is.
+        cache_dir: Keeps a tailored design's finished rounds, so that the same call resumes.
+        progress: Show progress bars.
+        **options: For a file, as for `read_records`.
+
+    Returns:
+        An object with `methods` and `scores` by name, `qubits` with the same for each qubit, `main`, the reason for
+        each method in `left_out`, the run's warnings as `remarks`, and the results of a `task`.
+    """
+    simulator = train if isinstance(train, Simulator) else None
+    task = task or Task()
+    task.require(simulator)
+    network, remarks = _network(reservoir, simulator)
+    stored = None
+    if isinstance(network, Model):
+        network = stored = running_with(network, solver, device)
+    _note_unused(network, head, trainer)
+    if test is None:
+        counts = (train_shots, test_shots)
+        split = split_source(train, counts, _SIMULATED_SHOTS, seed, stored, options)
+    else:
+        split = _split_by_hand(train, test, [train_shots, test_shots, *options.values()])
+    plan = Plan(
+        network,
+        chosen_baselines(baselines, isinstance(split.train, FeedlineRecords)),
+        NetworkOptions(head or HeadSettings(), solver, device=device, cache_dir=cache_dir, progress=progress),
+        calibrate,
+        intermediate_frequency,
+        uncorrected,
+        seed,
+    )
+    output = None if out is None else Output(user_path(out), "out")
+    return run_task(task, split, plan, trainer or {}, output, remarks).comparison
+
+
+def _split_by_hand(train: Source, test: Shots, splitting: list[object]) -> Split:
+    if not isinstance(train, Shots) or any(option is not None for option in splitting):
+        raise SettingError("test", "goes with training shots in memory, and with no option that reads or splits them.")
+    return split_given(train, test)
+
+
+def _network(
+    reservoir: KerrReservoir | Model | DesignSettings | str | None, simulator: Simulator | None
+) -> tuple[Recipe | Model, list[str]]:
+    """With any warnings on it."""
+    if isinstance(reservoir, str):
+        require_choice("reservoir", reservoir, ("tailored", "designed"))
+        if reservoir == "designed":
+            return nearest_design(simulator.system if simulator else None)
+        reservoir = TAILORED
+    if reservoir is None:
+        return RandomReservoir(), []
+    if isinstance(reservoir, DesignSettings):
+        return TailoredReservoir(**vars(reservoir)), []
+    if isinstance(reservoir, KerrReservoir):
+        return FixedReservoir(reservoir), []
+    return as_model(reservoir), []
+
+
+def trainer_is_idle(network: Recipe | Model) -> str | None:
+    """Why the Trainer's arguments would have no effect, if so."""
+    if isinstance(network, TailoredReservoir):
+        return "a tailored network and its head are tuned together, by the design's own Trainer"
+    return "this model has no head to fit" if isinstance(network, Model) and not networks_of(network) else None
+
+
+def _note_unused(network: Recipe | Model, head: HeadSettings | None, trainer: dict[str, Any] | None) -> None:
+    if trainer and (reason := trainer_is_idle(network)):
+        warnings.warn(f"trainer has no effect here: {reason}.", stacklevel=3)
+    if head not in (None, HeadSettings()) and isinstance(network, Model | TailoredReservoir):
+        warnings.warn("head has no effect here: a designed or stored network comes with its head.", stacklevel=3)

@@ -1,1 +1,0 @@
-"""Several qubits in one trace, each at its own tone."""
