@@ -29,7 +29,8 @@ def _parameters(function: Any) -> str:
 
 
 def _function(name: str, function: Any, overload: int) -> str:
-    forms = typing.get_overloads(function) if inspect.isfunction(function) else []
+    is_ours = inspect.isfunction(function) and function.__module__.startswith("kerr_readout")
+    forms = typing.get_overloads(function) if is_ours else []
     chosen = forms[min(overload, len(forms) - 1)] if forms else function
     return f"def {name}{_parameters(chosen)}: ..."
 

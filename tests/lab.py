@@ -3,6 +3,10 @@
 import numpy as np
 from scipy.signal import lfilter
 
+import kerr_readout as kr
+
+TONES, NAMED = (-0.2, 0.05, 0.15), ["-100MHz", "25MHz", "75MHz"]
+
 
 def lab_shots(
     shots, states=2, samples=300, noise=5.0, colour=0.5, lifetime=12.0, delay=0.05, ring=0.1, tone=0.0, seed=0
@@ -35,3 +39,13 @@ def feedline_shots(labels, tones, samples=120, noise=2.0, pull=0.0, seed=0):
 
 def random_levels(shots, qubits, levels=2, seed=0):
     return np.random.default_rng([seed, 1]).integers(levels, size=(shots, qubits))
+
+
+def line(shots, seed=0, tones=NAMED, levels=2, labels=None, real=False, cycles=TONES, **options):
+    labels = random_levels(shots, len(cycles), levels, seed) if labels is None else labels
+    traces = feedline_shots(labels, cycles, seed=seed, **options)
+    return kr.FeedlineRecords.from_arrays(traces.real if real else traces, labels, "2ns", tones)
+
+
+def lab_records(shots, **options):
+    return kr.Records.from_arrays(*lab_shots(shots, **{"samples": 40, "noise": 2} | options), "2ns")

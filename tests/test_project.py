@@ -110,6 +110,14 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) > len(imports)
 
 
+def test_only_entry_points_import_the_launcher():
+    # It imports each command by name, so a command that imported it back would close a circle.
+    apps = ROOT / "src/kerr_readout/apps"
+    importers = {path.stem for path in apps.rglob("*.py") if "apps.cli" in path.read_text(encoding="utf-8")}
+    assert importers == {path.stem for path in apps.glob("commands/[a-z]*.py")}
+    assert not any("apps.cli" in path.read_text(encoding="utf-8") for path in apps.glob("commands/*.py"))
+
+
 def test_help_and_a_mistyped_key_load_no_numerical_library():
     program = """
 import sys
@@ -140,6 +148,7 @@ def test_the_pins_satisfy_the_ranges():
         assert pins[requirement.name] in requirement.specifier
 
 
+@pytest.mark.slow
 def test_an_installed_wheel_trains_outside_the_checkout(tmp_path, cache):
     source, target = tmp_path / "source", tmp_path / "installed"
     for folder in ("src", "conf"):

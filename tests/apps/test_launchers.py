@@ -28,6 +28,7 @@ def summary(folder):
         return list(csv.DictReader(stream))
 
 
+@pytest.mark.slow
 def test_a_parallel_sweep_equals_the_serial_one_and_names_its_failure(command):
     serial = command("train", *SWEEP, "hydra.sweep.dir=serial", "cache_dir=null")
     parallel = script("train.py", *SWEEP, "launcher=joblib", "hydra.sweep.dir=parallel", "cache_dir=shared")
@@ -40,6 +41,7 @@ def test_a_parallel_sweep_equals_the_serial_one_and_names_its_failure(command):
     assert json.loads(Path("parallel/0/metrics.json").read_text(encoding="utf-8"))["threads"] == 1
 
 
+@pytest.mark.slow
 def test_shards_together_equal_the_single_run(command):
     options = "shots=700", "data.duration=0.5", "cache_dir=null"
     command("simulate", *options, "out=single.h5")

@@ -1,9 +1,9 @@
 import numpy as np
 import pytest
-from lab import lab_shots
+from lab import lab_shots, line
 
 import kerr_readout as kr
-from kerr_readout.classifier.preparation import prepare
+from kerr_readout.classifier.preparation import prepare, prepare_qubits
 from kerr_readout.synthetic.lab_device import LabDevice
 
 
@@ -27,6 +27,30 @@ def test_drift_between_blocks_is_flagged_and_interleaved_drift_is_not(drift):
     traces = np.random.default_rng(0).normal(size=(600, 100)) + drift(600)[:, None]
     assert "recorded in blocks" in remarks(traces, np.arange(600) // 300)
     assert not remarks(traces, np.arange(600) % 2)
+
+
+@pytest.mark.parametrize("form", [np.asarray, np.conj, np.real])
+@pytest.mark.parametrize("zone", [0, 500], ids=["first Nyquist zone", "undersampled"])
+def test_a_stated_tone_that_is_half_a_cycle_off_is_named_with_the_right_one(form, zone):
+    traces, labels = lab_shots(200, noise=3, tone=0.1)
+    assert not remarks(form(traces), labels, intermediate_frequency=f"{zone + 50}MHz")
+    found = remarks(form(traces), labels, intermediate_frequency=f"{zone + 50.85}MHz")
+    assert abs(float(found.split("differ at ")[1].split()[0])) == pytest.approx(zone + 50, abs=0.2)
+
+
+def test_a_stated_tone_that_the_shots_do_not_have_is_named():
+    assert "not at the tone" in remarks(*lab_shots(200, noise=3), intermediate_frequency="50MHz")
+
+
+def test_a_refit_warns_of_a_tone_that_has_moved(lab_readout):
+    moved = kr.Records.from_arrays(*lab_shots(90, states=3, samples=450, noise=3, tone=0.1015), "2ns")
+    with pytest.warns(UserWarning, match="differ at 50.[678]"):
+        kr.refit_readout(lab_readout, moved, solver="fused")
+
+
+def test_a_neighbours_pull_does_not_pass_for_drift():
+    labels = np.repeat([[a, b, c] for a in (0, 1) for b in (0, 1) for c in (0, 1)], 60, axis=0)
+    assert [each.remarks for each in prepare_qubits(line(480, labels=labels, pull=0.8, noise=0.5))] == [[], [], []]
 
 
 def test_a_clipped_converter_is_flagged_and_a_coarse_one_is_not():

@@ -10,11 +10,14 @@ import safetensors.numpy
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
-from lab import lab_shots
+from lab import lab_records, lab_shots
+from own_methods import NearestMean
 from safetensors import safe_open
 
+import kerr_readout as kr
 from kerr_readout import InputError, load_readout, read_records, save_readout
 from kerr_readout.classifier.storage import files as storage
+from kerr_readout.readout.model import plain_loop
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -41,11 +44,27 @@ def test_version_1_files_still_open():
     np.testing.assert_allclose(model.predict_proba(shots.traces), np.loadtxt(DATA / "probabilities-v1.txt"), atol=1e-4)
 
 
-@pytest.mark.parametrize("kind", ["reservoir", "twin", "lda", "feedline"])
-def test_version_2_files_still_open(kind):
-    with np.load(DATA / "expected-v2.npz") as expected:
-        found = load_readout(DATA / f"{kind}-v2.safetensors").predict_proba(expected["traces"])
+@pytest.mark.parametrize("path", sorted(DATA.glob("*-v[23].safetensors")), ids=lambda path: path.stem)
+def test_later_versions_still_open(path):
+    kind, _, version = path.stem.rpartition("-")
+    with np.load(DATA / f"expected-{version}.npz") as expected:
+        found = load_readout(path, [NearestMean]).predict_proba(expected["traces"])
         np.testing.assert_allclose(found, expected[kind], atol=1e-3)
+
+
+def test_an_earlier_files_notes_become_its_provenance():
+    design = kr.designed_readout("jc")
+    assert design.provenance.design_shots == design.notes["design_shots"] + design.notes["validation_shots"]
+    assert not load_readout(DATA / "reservoir-v2.safetensors").provenance.is_tuned
+
+
+def test_a_networks_own_solver_and_spacing_are_stored(tmp_path):
+    shots, solver = lab_records(200), kr.Solver(method="euler")
+    model = kr.Readout(kr.KerrReservoir.random(3, dt=0.3, solver=solver), driver=plain_loop).fit(shots[:100])
+    model.save(tmp_path / "model")
+    loaded = load_readout(tmp_path / "model")
+    assert (loaded.reservoir.solver, loaded.reservoir.dt) == (solver, 0.3)
+    np.testing.assert_array_equal(loaded.predict_proba(shots.traces), model.predict_proba(shots.traces))
 
 
 def test_bad_model_files_are_named(readout, tmp_path, monkeypatch):

@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import qutip
@@ -5,7 +7,7 @@ import torch
 
 import kerr_readout as kr
 from kerr_readout.hardware.chip import to_chip
-from kerr_readout.hardware.noise import Amplifier, Point, gain_needed
+from kerr_readout.hardware.noise import Amplifier, NoiseSettings, Point, gain_needed, noise_study
 from kerr_readout.reservoir.amplifier import added_noise, noise_covariance
 from kerr_readout.reservoir.noisy import differentiable_chip, run_chip
 
@@ -63,6 +65,13 @@ def test_the_gain_supplies_the_flux_that_every_nodes_drive_needs(readout):
     # The record u = 2 Re⟨b_in⟩ carries a flux of u²/4, and a port of rate γ/2 needs (ε u)²/(γ/2).
     needed = ((chip.drive[:, 0] * u) ** 2 / (chip.decay / 2)).sum()
     assert gain_needed(readout, 1, 40) * u**2 / 4 == pytest.approx(needed, rel=1e-5)
+
+
+def test_neither_the_chip_nor_its_rival_filter_learns_from_the_test_shots(readout, simulator, held_out):
+    # Whatever learnt from these labels would read them well.
+    mislabelled = replace(held_out[:400], labels=(held_out.labels[:400] + 2) % 4)
+    (study,) = noise_study(readout, simulator.records(40), mislabelled, NoiseSettings((1000,), (0,)))
+    assert max(study.filter_fidelity, study.points[0].fidelity) < 0.1
 
 
 def test_a_win_counts_only_if_it_lasts_at_higher_gains():

@@ -22,6 +22,7 @@ def results():
 @pytest.mark.parametrize(
     ("only", "figures"), [("[1,2,3,4,5]", 5), ("[6,7,8,efficiency,disorder,alpha]", 7), ("beyond", 1), ("lab", 1)]
 )
+@pytest.mark.slow
 def test_the_quick_mode_makes_every_figure(command, only, figures):
     assert command("reproduce", "quick=true", f"only={only}", "out=paper").code == 0
     names = [name for study in results()["studies"].values() for name in study["figures"]]

@@ -1,22 +1,15 @@
 import csv
 import json
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from lab import feedline_shots, random_levels
+from lab import NAMED, line, random_levels
 
 import kerr_readout as kr
 from kerr_readout.classifier.crosstalk import cross_fidelity
 from kerr_readout.classifier.evaluation import fidelity_on
-
-TONES, NAMED = (-0.2, 0.05, 0.15), ["-100MHz", "25MHz", "75MHz"]
-
-
-def line(shots, seed=0, tones=NAMED, levels=2, labels=None, real=False, cycles=TONES, **options):
-    labels = random_levels(shots, len(cycles), levels, seed) if labels is None else labels
-    traces = feedline_shots(labels, cycles, seed=seed, **options)
-    return kr.FeedlineRecords.from_arrays(traces.real if real else traces, labels, "2ns", tones)
 
 
 def compared(train, test, baselines=("per_state",)):
@@ -52,15 +45,19 @@ def test_correlated_preparations_teach_no_false_crosstalk():
         {"real": True, "cycles": (0.08, 0.2, 0.33), "tones": ["40MHz", "100MHz", "165MHz"], "noise": 1.2},
         {"cycles": (0.05, 0.086), "tones": ["25MHz", "43MHz"]},
         {"tones": ["100MHz", "-25MHz", "-75MHz"]},  # I − iQ
+        {"tones": ["400MHz", "525MHz", "1075MHz"]},  # undersampled
+        {"real": True, "cycles": (0.08, 0.2, 0.33), "tones": ["460MHz", "600MHz", "335MHz"], "noise": 1.2},
     ],
 )
 def test_every_kind_of_line_is_read(options):
-    scores = compared(line(300, **options), line(600, 1, **options), ["per_state", "twin"]).scores
-    assert min(score.fidelity for score in scores.values()) > 0.93
+    result = compared(line(300, **options), line(600, 1, **options), ["per_state", "twin"])
+    assert min(score.fidelity for score in result.scores.values()) > 0.93
+    assert result.remarks == []
 
 
 @pytest.mark.parametrize(
-    ("tones", "words"), [(NAMED[:2], "3"), (["-100MHz", "25MHz", "275MHz"], "Nyquist"), (["25MHz"] * 3, "the same")]
+    ("tones", "words"),
+    [(NAMED[:2], "3"), (["-100MHz", "25MHz", "525MHz"], "the same once sampled"), (["25MHz"] * 3, "the same")],
 )
 def test_tones_that_cannot_be_right_are_refused(tones, words):
     with pytest.raises(kr.InputError, match=words):
@@ -104,3 +101,87 @@ def test_a_line_trains_predicts_streams_and_refits(command):
     np.savez("drifted.npz", records=turned[:64], labels=fresh.labels[:64])
     assert command("refit", "model=run/model.safetensors", "data.path=drifted.npz", "out=new.safetensors").code == 0
     assert np.mean(kr.load_readout("new.safetensors").predict(turned[64:]).astype(int) == fresh.labels[64:]) > 0.93
+
+
+@pytest.mark.parametrize(
+    ("pattern", "named"),
+    [
+        (lambda y: y[:, [0, 0, 2]], "q0, q1"),
+        (lambda y: np.column_stack([y[:, 0], y[:, 1], 1 - y[:, 0]]), "q0, q2"),
+        (lambda y: np.eye(3, dtype=int)[np.arange(len(y)) % 3], "q0, q1, q2"),
+        (lambda y: np.vstack([y[:6], y[6:, [0, 0, 2]]]), "q0, q1"),
+    ],
+    ids=["alike", "opposite", "one excited at a time", "nearly alike"],
+)
+def test_labels_that_go_together_are_named_and_teach_no_crosstalk(pattern, named):
+    labels = pattern(random_levels(400, 3))
+    result = compared(line(400, labels=labels, pull=0.8), line(400, 1, labels=labels, pull=0.8))
+    assert [remark.partition(" (nearly) always")[0].rpartition("labels of ")[2] for remark in result.remarks] == [named]
+    causes = result.methods["per_state"].crosstalk.reshape(3, -1).any(axis=1)
+    assert not any(causes[int(name[1])] for name in named.split(", "))
+
+
+def test_a_qubit_that_is_prepared_on_its_own_still_teaches_crosstalk_beside_ones_that_are_not():
+    labels = random_levels(600, 3)[:, [0, 0, 2]]
+    crosstalk = (
+        compared(line(600, labels=labels, pull=0.8), line(60, 1, labels=labels[:60])).methods["per_state"].crosstalk
+    )
+    assert abs(crosstalk[4:, :2]).min() > 0.1
+
+
+def test_folds_do_not_learn_from_their_held_out_shots():
+    noise = np.random.default_rng(0).normal(size=(80, 90, 2))
+    shots = kr.FeedlineRecords.from_arrays(noise, random_levels(80, 2), "2ns", NAMED[:2])
+    result = compared(shots, None, ["lda", "matched"])
+    assert result.scores["lda"].shots == 80
+    assert max(score.fidelity for score in result.scores.values()) < 0.6
+    assert not any("shaped the model" in remark for remark in result.remarks)
+
+
+@pytest.fixture(scope="module")
+def model():
+    return compared(line(300), line(60, 1)).methods["per_state"]
+
+
+def reordered(shots, order):
+    return replace(shots, labels=shots.labels[:, order], tones=[shots.tones[index] for index in order])
+
+
+def test_qubits_are_matched_by_their_tones_in_a_refit_a_score_and_a_comparison(model, tmp_path):
+    model.save(tmp_path / "model")
+    loaded, test = kr.load_readout(tmp_path / "model"), line(600, 2)
+    shuffled = reordered(test, [2, 0, 1])
+    straight, turned = (kr.refit_readout(loaded, shots[:32]) for shots in (test, shuffled))
+    np.testing.assert_allclose(turned.predict_proba(test.traces), straight.predict_proba(test.traces))
+    assert kr.score(loaded, shuffled).fidelity == kr.score(loaded, test).fidelity > 0.95
+    assert compared(line(100), shuffled).scores["per_state"].fidelity > 0.95
+    assert kr.compare(shuffled[:60], shuffled[60:], loaded, baselines=["iq"]).scores["reservoir"].fidelity > 0.95
+
+
+@pytest.mark.parametrize(
+    ("changes", "words"),
+    [
+        ({"tones": "auto"}, "never moves a qubit"),
+        ({"tones": NAMED}, "never moves a qubit"),
+        ({"tones": ["60MHz", *NAMED[:2]]}, "has moved"),
+    ],
+)
+def test_a_refit_refuses_labels_at_another_tone(model, changes, words):
+    with pytest.raises(kr.InputError, match=words):
+        kr.refit_readout(model, replace(reordered(line(48, 2), [2, 0, 1]), **changes))
+
+
+def test_a_refit_keeps_mirrored_tones_apart():
+    # Each qubit's tone is the other's image, and the first one's signal is the weaker.
+    def shots(count, seed, labels=None):
+        random = np.random.default_rng(seed)
+        labels = random_levels(count, 2, seed=seed) if labels is None else labels
+        waves = np.exp(2j * np.pi * np.outer([0.1, -0.1], np.arange(100))) * [[1], [6]]
+        traces = np.exp(0.7j * (2 * labels - 1)) @ waves + random.normal(0, 2, (count, 100, 2)) @ [1, 1j]
+        return kr.FeedlineRecords.from_arrays(traces, labels, "2ns", ["50MHz", "-50MHz"])
+
+    fitted = compared(shots(300, 0), shots(60, 1)).methods["per_state"]
+    leaning = np.repeat([[0, 0], [1, 1], [0, 1], [1, 0]], [12, 12, 4, 4], axis=0)[
+        np.random.default_rng(0).permutation(32)
+    ]
+    assert kr.score(kr.refit_readout(fitted, shots(32, 2, leaning)), shots(600, 3)).qubits[0].fidelity > 0.97

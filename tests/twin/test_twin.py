@@ -84,7 +84,9 @@ def test_it_beats_the_filters_and_explains_the_device(name):
     assert bool(found.leakage) == ("leaking" in name)
     assert list(found.wander.values()) == pytest.approx(device.wander[:2], abs=0.05)
     assert abs(found.limit - own.fidelity) < found.limit_margin + 0.005
-    assert list(found.record_lengths.values()) == sorted(found.record_lengths.values())
+    shift = 2e6 * np.pi * abs(device.detunings[0] - device.detunings[1])
+    assert found.shifts["1"].value == pytest.approx(shift, rel=0.15)
+    assert found.snr.value == pytest.approx(device.snr(), rel=0.1)
 
     reading = twin.interpret(test.traces)
     wrong, misprepared = reading.probabilities.argmax(axis=1) != test.labels, levels[:, 0] != test.labels
@@ -93,6 +95,14 @@ def test_it_beats_the_filters_and_explains_the_device(name):
     assert list(found.error_budget.values()) == pytest.approx(hidden, abs=0.012)
     assert np.mean(reading.final == levels[:, -1].astype(str)) > np.mean(test.labels == levels[:, -1]) + 0.03
     assert reading.unusual.mean() < 0.01
+
+
+def test_its_limit_for_other_record_lengths_is_the_gaussian_one_where_nothing_jumps():
+    device = LabDevice(lifetime=1e9, misprepared=0, signal=1.0, samples=160)
+    found = kr.diagnose(kr.Twin().fit(shots(device, 3000, 0)[0]), shots(device, 1000, 1)[0])
+    snrs = [replace(device, samples=round(time / 4e-9)).snr() for time in found.record_lengths]
+    assert max(found.record_lengths) == pytest.approx(2 * 160 * 4e-9, rel=0.02)
+    assert list(found.record_lengths.values()) == pytest.approx(scipy.stats.norm.cdf(snrs), abs=0.015)
 
 
 def test_its_limit_is_that_of_the_true_model():

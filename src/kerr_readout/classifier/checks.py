@@ -104,13 +104,15 @@ def seen_remarks(calibration: Calibration, recognised: int, total: int) -> list[
 
 
 def _recurring_by_chance(calibration: Calibration, total: int) -> float:
-    """Points in whole counts recur among fresh shots, about as often as they did among the training shots."""
+    """Integrated points recur among fresh shots, about as often as they did among the training shots."""
     trained = calibration.provenance.train_shots
-    repeats = trained - len(calibration.seen.table)
-    if not is_short(calibration.samples * calibration.channels) or repeats <= 0:
+    if not (trained and is_short(calibration.samples * calibration.channels)):
         return 0
-    # Good and Turing's estimate: the share of shots that have a twin, which is at most two a repeat.
-    expected = total * 2 * (repeats + _CHANCE_SIGMAS * repeats**0.5) / trained
+    repeats = max(0, trained - len(calibration.seen.table))
+    # Even with no repeat among the training shots, up to three could be expected.
+    most_repeats = repeats + _CHANCE_SIGMAS * (repeats**0.5 + 1)
+    # Good and Turing's estimate: the share of training shots that are not alone, which is at most two a repeat.
+    expected = total * 2 * most_repeats / trained
     return expected + _CHANCE_SIGMAS * expected**0.5
 
 

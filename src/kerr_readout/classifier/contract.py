@@ -17,8 +17,9 @@ Columns = dict[str, np.ndarray]
 class Method(Protocol):
     """All that a method of your own needs, to be compared, scored, saved and loaded. It need not inherit from this.
 
-    Its stored state is its attributes: arrays, tensors, numbers, text, and lists, tuples and dictionaries of them. If
-    it holds anything else, give it `get_state()`, which returns such values, and the class method `from_state(state)`.
+    Its stored state is its attributes: arrays, tensors, numbers, text, the package's fitted methods, and lists, tuples
+    and dictionaries of them. If it holds anything else, give it `get_state()`, which returns such values, and the class
+    method `from_state(state)`.
     """
 
     def fit(self, train: Records) -> object:

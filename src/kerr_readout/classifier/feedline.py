@@ -31,6 +31,12 @@ class Feedline:
 
     def __post_init__(self) -> None:
         self.qubits = [for_reading(qubit) for qubit in self.qubits]
+        first = self.qubits[0]
+        self.samples = first.samples
+        self.channels = first.channels
+        self.dt = first.dt
+        self.time_unit = first.time_unit
+        self.notes = first.notes
         if self.crosstalk.shape != (sum(map(len, self.states)),) * 2:
             raise ValueError("its crosstalk does not fit its qubits")
         if self.tones is not None and np.shape(self.tones) != (len(self.qubits),):

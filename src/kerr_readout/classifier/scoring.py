@@ -14,14 +14,15 @@ from kerr_readout.classifier.reading import TINY, softmax
 from kerr_readout.classifier.timing import decide
 from kerr_readout.records.records import Records
 
+CONFIDENCE = 0.95
 Z_95 = 1.959964
 
 
-def wilson_interval(share: float, trials: float) -> tuple[float, float]:
-    """The 95 % interval of a share of successes."""
+def wilson_interval(share: float, trials: float, confidence: float = CONFIDENCE) -> tuple[float, float]:
+    """The interval of a share of successes."""
     from scipy.stats import binomtest  # slow to import
 
-    low, high = binomtest(round(share * round(trials)), round(trials)).proportion_ci(method="wilson")
+    low, high = binomtest(round(share * round(trials)), round(trials)).proportion_ci(confidence, method="wilson")
     return min(float(low), share), max(float(high), share)
 
 
@@ -91,8 +92,11 @@ class Score:
 
     @property
     def interval(self) -> tuple[float, float]:
+        return self.interval_at(CONFIDENCE)
+
+    def interval_at(self, confidence: float) -> tuple[float, float]:
         """Wilson's interval, on as many shots as a balanced set of the same variance would have."""
-        return wilson_interval(self.fidelity, float(self.states**2 / (1 / self.counts).sum()))
+        return wilson_interval(self.fidelity, float(self.states**2 / (1 / self.counts).sum()), confidence)
 
     @property
     def log_loss(self) -> float:

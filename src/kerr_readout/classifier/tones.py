@@ -37,8 +37,8 @@ _FLOORS_AT_REST = 6
 _MOST_AT_REST = 0.5
 # Keeps the regression on the labels solvable when they go together, as a share of the shots.
 _RIDGE = 1e-3
-# A stated tone is off if it has less than this share of the peak's power. A boxcar's errors have then about doubled.
-_LEAST_SHARE = 0.8
+# A stated tone is off below this share of the peak's power. A good boxcar then errs half again as often.
+_LEAST_SHARE = 0.85
 # A label belongs with another qubit's tone if its own has less than this share of the power there.
 _FOREIGN_SHARE = 0.2
 # Enough for a tone that is typed back in to stay in phase over a long record.

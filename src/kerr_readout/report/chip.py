@@ -5,11 +5,13 @@ from collections.abc import Sequence
 import numpy as np
 from matplotlib.figure import Figure
 
+from kerr_readout.classifier.scoring import wilson_interval
 from kerr_readout.hardware.chip import Chip
-from kerr_readout.hardware.noise import Amplifier
+from kerr_readout.hardware.noise import Amplifier, Point
 from kerr_readout.hardware.robustness import Trial
 from kerr_readout.readout.model import Readout
 from kerr_readout.report import style
+from kerr_readout.report.numbers import Shown, percent, with_margin
 from kerr_readout.report.page import Picture, Section
 from kerr_readout.report.table import Table
 
@@ -101,16 +103,30 @@ def _noise_figure(results: Sequence[Amplifier]) -> Figure:
     return figure
 
 
+def _brief(shown: Shown) -> str:
+    return f"{shown.fidelity} ({shown.error} %)"
+
+
+def _noisy_cell(point: Point) -> str:
+    sign = "+" if point.lead >= 0 else "−"
+    return f"{_brief(Shown(point.fidelity, point.interval))} {sign}{with_margin(abs(point.lead), point.margin)}"
+
+
+def _filter_cell(result: Amplifier) -> str:
+    """To the digits of the best chip on the same shots."""
+    return _brief(Shown(result.filter_fidelity, result.points[-1].interval))
+
+
 def noise_section(results: Sequence[Amplifier], window: float, train_shots: int, test_shots: int) -> Section:
     rows = [
         [
             f"{points[0].photon_scale:g}",
             f"{points[0].gain_db:.0f} dB",
-            *(f"{point.fidelity:.3f} ({point.lead:+.3f} ± {point.margin:.3f})" for point in points),
+            *map(_noisy_cell, points),
         ]
         for points in zip(*(result.points for result in results), strict=True)
     ]
-    rows.append(["Best filter", "", *(f"{result.filter_fidelity:.3f}" for result in results)])
+    rows.append(["Best filter", "", *(_filter_cell(result) for result in results)])
     findings = [
         f"With {result.added_photons:g} added photons, the chip "
         + (
@@ -121,7 +137,7 @@ def noise_section(results: Sequence[Amplifier], window: float, train_shots: int,
         for result in results
     ]
     header = ["Photon scale", "Gain", *(f"{result.added_photons:g} added photons" for result in results)]
-    caption = f"Fidelity on {test_shots:,} shots, with the lead over the filter and its 95 % interval"
+    caption = f"Fidelity on {test_shots:,} shots (error), and the lead over the filter with its 95 % margin"
     picture = "The chip (points, 95 % intervals) and the best digital filter behind the same amplifier (dashes)."
     return Section(
         "The chip with its real noise",
@@ -155,15 +171,16 @@ def robustness_section(trials: Sequence[Trial], refit_shots: int, test_shots: in
             "scatter": f"Scatter {100 * trial.level:g} %",
             "noise": f"Node noise {trial.level:g}",
         }[trial.kind]
-        pairs = (trial.stored, trial.stored_spread), (trial.refitted, trial.refitted_spread)
-        rows.append(
-            [
-                name,
-                *(f"{mean:.3f}" + f" ± {spread:.3f}" * (trial.kind == "scatter") for mean, spread in pairs),
-            ]
-        )
-    error = (trials[0].stored * (1 - trials[0].stored) / test_shots) ** 0.5
-    caption = f"Fidelity on {test_shots:,} shots (s.e. {error:.3f}); ± is the spread over chips"
+        cells = []
+        for mean, spread in ((trial.stored, trial.stored_spread), (trial.refitted, trial.refitted_spread)):
+            shown = Shown(mean, wilson_interval(mean, test_shots))
+            over_chips = f" ± {percent(spread, shown.margin)}" if trial.kind == "scatter" else ""
+            cells.append(f"{shown.fidelity} ({shown.error}{over_chips} %)")
+        rows.append([name, *cells])
+    margin = Shown(trials[0].stored, wilson_interval(trials[0].stored, test_shots)).margin
+    caption = (
+        f"Fidelity on {test_shots:,} shots (error, within {percent(margin, margin)} %); ± is the spread over chips"
+    )
     return Section(
         "Robustness",
         tables=[Table(["Imperfection", "Stored head", f"Refitted on {refit_shots:,} shots"], rows, caption)],

@@ -13,6 +13,9 @@ import jinja2
 from kerr_readout.files import write_text
 from kerr_readout.report.table import Table
 
+_COLUMNS = 100
+_NO_BREAK = "\N{NO-BREAK SPACE}"
+
 
 @dataclass(frozen=True)
 class Picture:
@@ -50,9 +53,15 @@ class Section:
 
     def text(self) -> str:
         lines = [*(f"Warning: {warning}" for warning in self.warnings), *self.findings]
-        wrapped = [textwrap.fill(line, 100, break_on_hyphens=False, break_long_words=False) for line in lines]
+        wrapped = [_wrapped(line) for line in lines]
         words = "\n".join(wrapped + [f"  {self.command}"] * bool(self.command))
         return "\n\n".join(filter(None, [*(table.text() for table in self.tables), words]))
+
+
+def _wrapped(line: str) -> str:
+    """A per cent sign stays with its number."""
+    tied = line.replace(" %", f"{_NO_BREAK}%")
+    return textwrap.fill(tied, _COLUMNS, break_on_hyphens=False, break_long_words=False).replace(_NO_BREAK, " ")
 
 
 def terminal_text(sections: Sequence[Section]) -> str:

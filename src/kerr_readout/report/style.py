@@ -10,7 +10,7 @@ from typing import Any
 import matplotlib
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import FuncFormatter, LogLocator, MaxNLocator, NullFormatter, NullLocator
+from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from kerr_readout.classifier.methods import METHODS
 
@@ -83,8 +83,7 @@ def method_lines(titles: Mapping[str, str]) -> dict[str, dict[str, Any]]:
 def error_axis(axes: Axes, lowest: float, highest: float) -> None:
     """The vertical axis for errors in per cent. It is logarithmic, so that a good readout has room."""
     axes.set(yscale="log", ylim=(lowest, highest), ylabel="Error on held-out shots (%)")
-    is_narrow = highest < 4 * lowest
-    axes.yaxis.set_major_locator(MaxNLocator(6) if is_narrow else LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if highest < 30 * lowest else (1, 3)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_locator(NullLocator())
 

@@ -56,15 +56,11 @@ def run_task(
     for section in sections:
         comparison.task |= section.metrics
     if output and logger:
-        sections = [*classification_sections(comparison, _store(comparison, split, output)), *sections]
+        files = run_folder.Files.of(output.folder, comparison, split)
+        comparison.remarks += files.remarks
+        next_steps = NextSteps(output.folder, output.invocation, split.spec, files.unsaved)
+        sections = [*classification_sections(comparison, next_steps), *sections]
+        files.write()
         metrics = run_folder.write_report(output.folder, sections, output.settings)
         tensorboard.log_run(logger, output.settings, metrics, sections)
     return Run(comparison, sections)
-
-
-def _store(comparison: Comparison, split: Split, output: Output) -> NextSteps:
-    unsaved, remarks = run_folder.write_methods(output.folder, comparison.methods, comparison.main)
-    comparison.remarks += remarks
-    if split.spec is None:
-        run_folder.write_examples(output.folder, comparison.train)
-    return NextSteps(output.folder, output.invocation, split.spec, frozenset(unsaved))

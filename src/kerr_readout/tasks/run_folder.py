@@ -1,20 +1,23 @@
 """The folder that holds one run's results, and nothing of an earlier run's."""
 
 import json
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from kerr_readout.classifier.model import Model
+from kerr_readout.classifier.model import Model, qubits_of, users_class
+from kerr_readout.classifier.storage.saving import contents_of
 from kerr_readout.errors import NotStorableError
 from kerr_readout.files import atomic_path, require_not_input, write_json
-from kerr_readout.records.shots import Shots
 from kerr_readout.report.page import Section, write_page
 from kerr_readout.tasks.classify.baselines import NETWORK
+from kerr_readout.tasks.classify.comparison import Comparison
 from kerr_readout.tasks.classify.metrics import TOP_LEVEL
+from kerr_readout.tasks.split import Split
 from kerr_readout.threads import thread_count
 
 METRICS_VERSION = 1
@@ -49,38 +52,63 @@ def require_free(folder: Path, baselines: Iterable[str], inputs: Sequence[Path],
         require_not_input(path, inputs, key)
 
 
-def write_methods(folder: Path, methods: Mapping[str, Model], main: str) -> tuple[dict[str, str], list[str]]:
-    """Store every method in the place of the earlier run's.
+@dataclass(frozen=True, eq=False)
+class Files:
+    """What a run will store and remove. It is known before anything is written, so that the report can say it.
 
-    Returns why any could not be stored, by name, and warnings on files that are not this run's.
+    Attributes:
+        examples: A few shots to try the models on, for a run whose own are in no file.
+        stale: The earlier run's files that none of these replaces.
+        unsaved: The methods that no file can hold.
     """
-    stale = set(_earlier_baselines(folder))
-    written = set()
-    unsaved = {}
-    for name, method in methods.items():
-        paths = [folder / MODEL] if name == main else []
-        paths += [] if name == NETWORK else [_baseline_path(folder, name)]
-        try:
-            for path in paths:
-                method.save(path)
-                written.add(path)
-        except NotStorableError as error:
-            unsaved[name] = str(error)
-            stale.update(paths)
-    for path in stale - written:
-        path.unlink(missing_ok=True)
-    remarks = [f"{name} is scored, but not saved. {reason}" for name, reason in unsaved.items()]
-    if foreign := sorted(path.name for path in set((folder / "baselines").glob("*.safetensors")) - written):
-        remarks.append(f"The folder's baselines also has {', '.join(foreign)}, which this run did not write.")
-    return unsaved, remarks
+
+    folder: Path
+    models: dict[Path, Model]
+    examples: np.ndarray | None
+    stale: set[Path]
+    unsaved: frozenset[str]
+    remarks: list[str]
+
+    @classmethod
+    def of(cls, folder: Path, comparison: Comparison, split: Split) -> "Files":
+        unsaved = {name: reason for name, model in comparison.methods.items() if (reason := _why_not_storable(model))}
+        saved = {name: model for name, model in comparison.methods.items() if name not in unsaved}
+        models = {_baseline_path(folder, name): model for name, model in saved.items() if name != NETWORK}
+        if comparison.main in saved:
+            models[folder / MODEL] = saved[comparison.main]
+        stale = {folder / MODEL, *_earlier_baselines(folder)} - models.keys()
+        if split.spec and not any(path.name == EXAMPLE_SHOTS for path in split.inputs):
+            stale.add(folder / EXAMPLE_SHOTS)
+        remarks = [f"{name} is scored, but not saved. {reason}" for name, reason in unsaved.items()]
+        if foreign := set((folder / "baselines").glob("*.safetensors")) - models.keys() - stale:
+            names = ", ".join(sorted(path.name for path in foreign))
+            remarks.append(f"The folder's baselines also has {names}, which this run did not write.")
+        examples = None if split.spec else _examples(comparison.train.traces)
+        return cls(folder, models, examples, stale, frozenset(unsaved), remarks)
+
+    def write(self) -> None:
+        for path, model in self.models.items():
+            model.save(path)
+        if self.examples is not None:
+            with atomic_path(self.folder / EXAMPLE_SHOTS) as scratch, scratch.open("wb") as stream:
+                np.save(stream, self.examples)
+        for path in self.stale:
+            path.unlink(missing_ok=True)
 
 
-def write_examples(folder: Path, shots: Shots) -> None:
-    """A few shots to try the stored models on, for a run whose own are in no file."""
-    # As many shots as samples or channels would leave the axes in doubt.
-    count = next(count for count in range(min(_EXAMPLES, len(shots)), 0, -1) if count not in shots.traces.shape[1:])
-    with atomic_path(folder / EXAMPLE_SHOTS) as scratch, scratch.open("wb") as stream:
-        np.save(stream, shots.traces[:count])
+def _why_not_storable(model: Model) -> str | None:
+    try:
+        for qubit in qubits_of(model) if users_class(model) else ():
+            contents_of(qubit)
+    except NotStorableError as error:
+        return str(error)
+    return None
+
+
+def _examples(traces: np.ndarray) -> np.ndarray:
+    """As many shots as samples or channels would leave the axes in doubt."""
+    counts = range(min(_EXAMPLES, len(traces)), 0, -1)
+    return traces[: next((count for count in counts if count not in traces.shape[1:]), _EXAMPLES)]
 
 
 def write_report(folder: Path, sections: Sequence[Section], settings: dict[str, Any]) -> dict[str, Any]:

@@ -12,8 +12,9 @@ from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import Model, calibration_of
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.quantum.simulator import Simulator
+from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.reader import open_shots
-from kerr_readout.records.records import require_finite
+from kerr_readout.records.records import Records, require_finite
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.shots import Shots, about_qubit, by_qubit, label_table, require_shots
 from kerr_readout.records.spec import FileSpec
@@ -96,6 +97,10 @@ def split_given(train: Shots, test: Shots) -> Split:
     checks.require_shape(train.traces.shape[1:], test.traces.shape[1:])
     checks.require_spacing((train.dt, train.time_unit), (test.dt, test.time_unit))
     require_finite(test.traces)
+    if isinstance(train, FeedlineRecords) != isinstance(test, FeedlineRecords):
+        raise InputError("Of the training and the test shots, one are a feedline's and the other one qubit's.")
+    if isinstance(test, Records):
+        test = test.with_states(train.states)
     return Split(train, replace(test, numbers=test.shot_numbers).chunks())
 
 

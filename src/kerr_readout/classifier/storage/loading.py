@@ -1,6 +1,7 @@
 """Storing and opening any fitted method."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -72,7 +73,7 @@ def _restored(contents: State, methods: Sequence[type]) -> Any:
 
 def _users_method(contents: State, methods: Sequence[type]) -> Any:
     kind: Any = _users_class(contents["class"], methods)
-    state = decoded(contents["state"])
+    state = decoded(contents["state"], partial(_restored, methods=methods))
     if has_own_state(kind):
         method = kind.from_state(state)
     else:

@@ -63,14 +63,14 @@ def _users_contents(method: Any) -> State:
             raise NotStorableError(
                 f"{kind.__name__} has get_state, so it needs the class method from_state(state) too."
             )
-        return contents | {"state": encoded(method.get_state(), f"{kind.__name__}.get_state()")}
+        return contents | {"state": encoded(method.get_state(), f"{kind.__name__}.get_state()", contents_of)}
     base = next(filter(None, map(name_of, kind.__mro__)), None)
     if base and contents["calibration"]:
         base_class = METHODS[base].load()
         base_state = base_class.get_state(method)
         contents["base"] = {"kind": base, **base_state}
         attributes = _added_attributes(attributes, vars(base_class.from_state(base_state)))
-    return contents | {"state": encoded(attributes, kind.__name__)}
+    return contents | {"state": encoded(attributes, kind.__name__, contents_of)}
 
 
 def _added_attributes(attributes: dict[str, Any], inherited: dict[str, Any]) -> dict[str, Any]:

@@ -8,7 +8,7 @@ from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.methods import FROM_SHOTS, Role
 from kerr_readout.classifier.model import Model
 from kerr_readout.classifier.preparation import Prepared
-from kerr_readout.classifier.scoring import ModelScore, Score
+from kerr_readout.classifier.scoring import CONFIDENCE, ModelScore, Score
 from kerr_readout.records.records import Records
 from kerr_readout.records.shots import Shots
 from kerr_readout.tasks.classify.baselines import NETWORK
@@ -50,7 +50,9 @@ class QubitResult:
 
     def is_at_chance(self, entries: Entries) -> bool:
         best = best_of(self.scores, entries, *FROM_SHOTS) or next(iter(self.methods))
-        return self.scores[best].interval[0] <= 1 / len(self.prepared.raw.states) + _CHANCE_MARGIN
+        # The best of many methods has had many chances to be lucky.
+        low, _ = self.scores[best].interval_at(1 - (1 - CONFIDENCE) / len(self.methods))
+        return low <= 1 / len(self.prepared.raw.states) + _CHANCE_MARGIN
 
 
 @dataclass(eq=False)

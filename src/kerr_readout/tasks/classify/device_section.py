@@ -6,7 +6,7 @@ from typing import NamedTuple
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.units import SIMULATION_UNIT, format_time
 from kerr_readout.report.lab_figures import budget_figure
-from kerr_readout.report.numbers import Shown, percent, with_margin
+from kerr_readout.report.numbers import Shown, decimals_in_percent, percent, with_margin
 from kerr_readout.report.page import Picture, Section
 from kerr_readout.report.style import render
 from kerr_readout.report.table import Table
@@ -47,7 +47,9 @@ def device_section(qubit: QubitResult, diagnosis: Diagnosis, with_pictures: bool
     margin = diagnosis.limit_margin
     limit = Shown(diagnosis.limit, (diagnosis.limit - margin, diagnosis.limit + margin))
     parameters = _parameters(diagnosis, shots.states, shots.time_unit)
-    shares = ", ".join(f"{cause} {percent(share, margin)} %" for cause, share in budget.items())
+    # Whole per cent would show a good readout's causes as all zero.
+    decimals = max(1, decimals_in_percent(margin))
+    shares = ", ".join(f"{cause} {100 * share:.{decimals}f} %" for cause, share in budget.items())
     lifetime = parameters[0]
     reach = f" ({lifetime.interval})" if lifetime.interval[:1].isdigit() else ""
     if margin > sum(budget.values()):

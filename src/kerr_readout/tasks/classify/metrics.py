@@ -57,7 +57,7 @@ def _method(comparison: Comparison, name: str) -> dict[str, Any]:
     entry = {"title": comparison.titles[name], **score.summary()}
     if name != NETWORK and NETWORK in comparison.scores:
         entry["reservoir_lead"], entry["reservoir_lead_margin"] = lead(comparison.scores[NETWORK], score)
-    model = comparison.methods[NETWORK if name == STORED and NETWORK in comparison.methods else name]
+    model = comparison.methods[NETWORK if name == STORED else name]
     sizes = {"parameters": parameter_count(model), "multiplications": multiplications(model)}
     entry |= {key: count for key, count in sizes.items() if count}
     if isinstance(score, LineScore):

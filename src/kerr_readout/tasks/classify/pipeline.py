@@ -76,7 +76,8 @@ def _conclude(plan: Plan, fits: Fits, testing: Testing, protocol: str, on_protoc
     left_out = testing.left_out | fits.left_out
     methods = {name: model for name, model in fits.methods.items() if name not in left_out}
     _require_a_method(methods, left_out, plan)
-    scores = {name: score for name, score in testing.scores.items() if name not in left_out}
+    shown = [*methods, STORED] if NETWORK in methods and STORED not in left_out else methods
+    scores = {name: score for name, score in testing.scores.items() if name in shown}
     _require_every_state(scores, testing.stored_shots)
     entries = _entries(plan)
     qubits = [_qubit_result(index, fits, methods, scores, testing) for index in range(len(fits.prepared))]

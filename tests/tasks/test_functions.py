@@ -1,0 +1,81 @@
+"""The public functions do what the commands do."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from lab import lab_records
+
+import kerr_readout as kr
+
+
+def stored(path):
+    return json.loads(Path(path).read_bytes())
+
+
+def test_compare_on_a_file_is_train(command):
+    shots = lab_records(500)
+    np.savez("shots.npz", records=shots.traces, labels=shots.labels)
+    keys = "data.dt=2ns", "data.train_shots=80", "data.test_shots=200", "seed=3", "trainer.max_epochs=50"
+    command("train", "data.path=shots.npz", *keys, "baselines=[lda]", "solver=fused", "hydra.run.dir=a")
+    options = {"dt": "2ns", "train_shots": 80, "test_shots": 200, "seed": 3, "trainer": {"max_epochs": 50}}
+    kr.compare("shots.npz", baselines=["lda"], solver="fused", out="b", **options)
+    assert stored("a/metrics.json")["qubits"] == stored("b/metrics.json")["qubits"]
+    in_memory = kr.compare(shots, baselines=["lda"], solver="fused", train_shots=80, test_shots=200, seed=3)
+    assert in_memory.scores["lda"].log_loss == pytest.approx(stored("a/metrics.json")["baselines"]["lda"]["log_loss"])
+
+
+def test_compare_on_a_simulator_has_the_model_baselines_and_the_tasks(simulator):
+    task = kr.TomographyTask(("00",), shots=20, conditional_shots=2, calibration_shots=256)
+    result = kr.compare(simulator, None, "designed", baselines=["analytic"], test_shots=200, task=task, solver="fused")
+    assert list(result.scores) == ["reservoir", "stored_head", "analytic"]
+    assert result.task["tomography"]["states"]["00"]["state_fidelity"] > 0.8
+
+
+def test_export_model_makes_the_commands_chip(command, simulator):
+    keys = "data.train_shots=40", "data.test_shots=64", "robustness.chips=2", "robustness.scatter=[0.1]"
+    command("export", "kappa=2MHz", "data.backend=fused", *keys, "robustness.noise=[]", "noise.amplifier=[]", "out=a")
+    options = {"robustness": {"chips": 2, "scatter": [0.1], "noise": []}, "noise": {"amplifier": []}}
+    design = kr.designed_readout("dispersive")
+    kr.export_model(design, "chip", "b", shots=simulator, train_shots=40, test_shots=64, kappa="2MHz", **options)
+    assert stored("a/chip.json") == stored("b/chip.json")
+    with pytest.raises(kr.InputError, match="shots is needed"):
+        kr.export_model(design, "chip", "c", kappa="2MHz")
+
+
+def test_an_export_names_what_an_earlier_one_left_in_its_folder(tmp_path):
+    model = kr.Boxcar().fit(lab_records(100))
+    kr.export_model(model, "qua", tmp_path)
+    with pytest.warns(UserWarning, match="weights.json, load_weights.py, from an earlier export"):
+        kr.export_model(model, "c", tmp_path)
+
+
+def test_simulate_file_in_shards_writes_the_commands_file(command):
+    command("simulate", "source=lab", "shots=300", "seed=2", "out=a.h5")
+    assert [kr.simulate_file("lab", "b.h5", 300, seed=2, shards=2, shard=shard) for shard in (0, 1, None)] == [
+        256,
+        44,
+        300,
+    ]
+    np.testing.assert_array_equal(kr.read_records("a.h5").traces, kr.read_records("b.h5").traces)
+
+
+def test_trainer_keys_are_said_to_have_no_effect_on_a_tailored_network(command):
+    small = (
+        "reservoir.nodes=1",
+        "reservoir.starts=1",
+        "reservoir.swaps=0",
+        "reservoir.steps=1",
+        "reservoir.polish_steps=0",
+    )
+    with pytest.warns(UserWarning, match="trainer.precision has no effect"):
+        command(
+            "train",
+            "reservoir=tailored",
+            *small,
+            "+trainer.precision=17",
+            "data.backend=fused",
+            "data.test_shots=40",
+            "baselines=[]",
+        )

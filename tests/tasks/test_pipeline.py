@@ -1,0 +1,177 @@
+"""What holds for every kind of run alike."""
+
+import json
+import re
+import warnings
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+from lab import NAMED, lab_records, line, random_levels
+from sklearn.metrics import balanced_accuracy_score, log_loss
+
+import kerr_readout as kr
+
+QUICK = {"reservoir": kr.KerrReservoir.random(2), "solver": "fused"}
+SMALL_DESIGN = kr.DesignSettings(nodes=1, steps=2, solver="fused")
+
+
+def points(count, seed=0):
+    labels = np.arange(count) % 2
+    return kr.Records.from_arrays(np.random.default_rng(seed).normal(size=(count, 2)) @ [1, 1j] + 3 * labels, labels)
+
+
+def metrics(folder):
+    return json.loads(Path(folder, "metrics.json").read_bytes())
+
+
+def page(folder):
+    return " ".join(Path(folder, "report.html").read_text(encoding="utf-8").split())
+
+
+def in_blocks_with_drift():
+    shots = line(400, labels=np.column_stack([random_levels(400, 2), np.arange(400) // 200]))
+    wave = 200 * np.exp(2j * np.pi * 0.15 * np.arange(120))
+    return replace(shots, traces=shots.traces + np.linspace(-1, 1, 400)[:, None, None] * wave[:, None].view(float))
+
+
+def without_signal():
+    """Each test shot comes twice, with either label for the last qubit, so that no method can even be lucky."""
+    shots = line(400)
+    shots.traces[3::4], shots.labels[3::4] = shots.traces[1::4], shots.labels[1::4] ^ [0, 0, 1]
+    return shots
+
+
+def with_glitches():
+    shots = line(400)
+    shots.traces[[4, 7], 50] = 1e6
+    return shots
+
+
+@pytest.mark.parametrize(
+    ("make", "words", "is_shared"),
+    [
+        (in_blocks_with_drift, "recorded in blocks", False),
+        (without_signal, "better than chance", False),
+        (lambda: line(400, tones=[*NAMED[:2], "77.5MHz"]), "not at the tone", False),
+        (lambda: replace(line(400), traces=line(400).traces.clip(-700, 700)), "clipped", True),
+        (with_glitches, "training shots have glitches", True),
+        (with_glitches, "test shots have glitches", True),
+    ],
+)
+def test_whatever_one_qubit_is_warned_of_so_is_that_qubit_on_a_feedline(make, words, is_shared):
+    shots = make()
+    alone, tone = shots.qubit(2), shots.tones[2]
+    one = kr.compare(alone[::2], alone[1::2], baselines=["iq"], intermediate_frequency=tone, **QUICK)
+    several = kr.compare(shots[::2], shots[1::2], baselines=["iq"], **QUICK)
+    assert words in " ".join(one.remarks)
+    assert [words in " ".join(qubit.remarks) for qubit in several.qubits.values()] == [is_shared, is_shared, True]
+    (remark,) = (remark for remark in several.remarks if words in remark)
+    assert remark.startswith("q2: ") != is_shared
+
+
+@pytest.mark.parametrize("make", [points, lab_records, line], ids=["points", "traces", "feedline"])
+def test_each_qubit_has_its_figures_and_they_are_those_of_the_saved_model(make, tmp_path):
+    shots = make(500)[np.r_[0:300, 300:500:2, 301:500:7]]
+    train, test = shots[:200], shots[200:]
+    result = kr.compare(train, test, baselines=["iq"], out=tmp_path, solver="fused")
+    labels = test.labels.reshape(len(test), -1)
+    probabilities = kr.load_readout(tmp_path / "model.safetensors").predict_proba(test.traces)
+    found = metrics(tmp_path)["qubits"]
+    assert list(found) == [f"q{index}" for index in range(labels.shape[1])]
+    for entry, own, truth in zip(
+        found.values(), probabilities.reshape(*labels.shape, 2).swapaxes(0, 1), labels.T, strict=True
+    ):
+        assert entry["main"] == ("iq" if make is points else "reservoir")
+        assert entry["fidelity"] == pytest.approx(balanced_accuracy_score(truth, own.argmax(axis=1)))
+        assert entry["log_loss"] == pytest.approx(log_loss(truth, own), rel=1e-4)
+        assert entry["interval"][0] < entry["fidelity"] <= entry["interval"][1]
+    assert result.remarks == []
+
+
+@pytest.mark.parametrize("make", [points, lab_records, line], ids=["points", "traces", "feedline"])
+def test_training_shots_among_the_test_shots_are_counted(make):
+    shots = make(200)
+    result = kr.compare(shots[:100], shots[40:], baselines=["iq"], solver="fused")
+    assert [remark[:40] for remark in result.remarks] == ["60 of these 160 shots shaped the model, "]
+    with pytest.warns(UserWarning, match="100 of these 200 shots shaped"):
+        kr.score(result.methods["iq"], shots)
+
+
+def test_points_that_recur_by_chance_are_not_called_training_shots():
+    coarse = [replace(shots, traces=(8 * shots.traces).round()) for shots in (points(2000), points(2000, 1))]
+    assert kr.compare(*coarse).remarks == []
+
+
+def test_a_design_says_if_it_is_validated_on_its_training_shots():
+    with pytest.warns(UserWarning, match="shaped the model"):
+        kr.design_readout(lab_records(100), lab_records(100), SMALL_DESIGN)
+
+
+def test_a_network_that_cannot_be_integrated_is_left_out_and_the_others_run(tmp_path):
+    labels = np.arange(300) % 2
+    shots = kr.Records.from_arrays(
+        np.random.default_rng(0).normal(size=(300, 2, 2)) + 1.5 * labels[:, None, None], labels
+    )
+    result = kr.compare(shots[:150], shots[150:], solver="fused", out=tmp_path)
+    assert (result.main, set(result.left_out)) == ("iq", {"reservoir", "twin", "analytic", "limit"})
+    assert "Kerr reservoir was left out. The reservoir cannot be integrated" in " ".join(result.remarks)
+    assert metrics(tmp_path)["qubits"]["q0"]["fidelity"] > 0.9
+
+
+def test_a_method_that_was_asked_for_and_cannot_apply_gets_a_warning():
+    assert "no time axis" in kr.compare(points(100), points(100, 1)).left_out["lda"]
+    (remark,) = kr.compare(points(100), points(100, 1), baselines=["iq", "lda"]).remarks
+    assert remark.startswith("Shrinkage LDA was left out. These are integrated points")
+    with pytest.raises(kr.InputError, match="No method can read"):
+        kr.compare(points(100), points(100, 1), baselines=["lda"])
+
+
+@pytest.mark.parametrize(
+    ("kind", "make", "title"),
+    [("twin", lab_records, "Twin"), ("lda", line, "Shrinkage LDA"), ("iq", points, "IQ discriminant")],
+)
+def test_a_stored_model_keeps_its_own_name_and_its_own_shots_out_of_the_test(kind, make, title, tmp_path):
+    shots = make(400)
+    stored = kr.compare(shots[:100], shots[100:120], baselines=[kind], **QUICK).methods[kind]
+    result = kr.compare(shots[100:200], shots[np.r_[:30, 200:400]], stored, baselines=["boxcar"], out=tmp_path)
+    assert (result.stored_shots, result.scores["stored_head"].shots) == (30, 200)
+    assert f"{title}, refitted" in page(tmp_path)
+    assert not re.search(r"(Kerr|[Tt]he) reservoir|Reservoir", page(tmp_path))
+
+
+def test_a_cross_validated_design_says_that_its_folds_are_shorter():
+    assert "likely to understate" in " ".join(kr.compare(lab_records(60), None, SMALL_DESIGN, baselines=[]).remarks)
+    assert kr.compare(lab_records(160), None, SMALL_DESIGN, baselines=[], train_shots=60).remarks == []
+
+
+def test_options_that_a_design_does_not_use_are_named():
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        options = {"trainer": {"precision": 17}, "head": kr.HeadSettings(l2=1), "baselines": [], "train_shots": 60}
+        kr.compare(lab_records(160), None, SMALL_DESIGN, **options)
+    assert [str(each.message).partition(" has no effect")[0] for each in caught] == ["trainer", "head"]
+
+
+def test_each_twin_of_a_feedline_gets_the_check_up_and_the_caveat_of_a_lone_one(tmp_path):
+    def shots(count, seed):
+        found = line(count, seed, noise=1.2)
+        # Some shots have interference at the last qubit's tone.
+        wave = 900 * np.exp(2j * np.pi * 0.15 * np.arange(120)) * np.sin(np.arange(120) / 8)
+        is_hit = np.random.default_rng(seed).random(count) < 0.15
+        return replace(found, traces=found.traces + is_hit[:, None, None] * wave[:, None].view(float))
+
+    kr.compare(shots(60, 0), shots(600, 1), baselines=["twin"], out=tmp_path, **QUICK)
+    described = {name: qubit["device"]["described"] for name, qubit in metrics(tmp_path)["qubits"].items()}
+    assert (described["q0"], described["q2"]) == (True, False)
+    assert page(tmp_path).count("only a guess") == sum(described.values())
+    assert "q2: The twin does not describe this device" in page(tmp_path)
+
+
+def test_a_run_replaces_the_earlier_runs_baselines_and_names_files_that_are_not_its_own(tmp_path):
+    kr.compare(points(100), points(100, 1), out=tmp_path)
+    (tmp_path / "baselines/mine.safetensors").write_text("mine")
+    result = kr.compare(points(100), points(100, 1), baselines=["iq"], out=tmp_path)
+    assert sorted(path.stem for path in (tmp_path / "baselines").iterdir()) == ["iq", "mine"]
+    assert result.remarks == ["The folder's baselines also has mine.safetensors, which this run did not write."]
