@@ -58,9 +58,10 @@ def test_an_earlier_files_notes_become_its_provenance():
     assert not load_readout(DATA / "reservoir-v2.safetensors").provenance.is_tuned
 
 
-def test_a_networks_own_solver_and_spacing_are_stored(tmp_path):
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_networks_own_solver_spacing_and_precision_are_stored(dtype, tmp_path):
     shots, solver = lab_records(200), kr.Solver(method="euler")
-    model = kr.Readout(kr.KerrReservoir.random(3, dt=0.3, solver=solver), driver=plain_loop).fit(shots[:100])
+    model = kr.Readout(kr.KerrReservoir.random(3, dt=0.3, solver=solver).to(dtype), driver=plain_loop).fit(shots[:100])
     model.save(tmp_path / "model")
     loaded = load_readout(tmp_path / "model")
     assert (loaded.reservoir.solver, loaded.reservoir.dt) == (solver, 0.3)

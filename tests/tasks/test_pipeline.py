@@ -109,14 +109,20 @@ def test_a_design_says_if_it_is_validated_on_its_training_shots():
         kr.design_readout(lab_records(100), lab_records(100), SMALL_DESIGN)
 
 
-def test_a_network_that_cannot_be_integrated_is_left_out_and_the_others_run(tmp_path):
-    labels = np.arange(300) % 2
-    shots = kr.Records.from_arrays(
-        np.random.default_rng(0).normal(size=(300, 2, 2)) + 1.5 * labels[:, None, None], labels
-    )
-    result = kr.compare(shots[:150], shots[150:], solver="fused", out=tmp_path)
-    assert (result.main, set(result.left_out)) == ("iq", {"reservoir", "twin", "analytic", "limit"})
-    assert "Kerr reservoir was left out. The reservoir cannot be integrated" in " ".join(result.remarks)
+def test_two_samples_are_read_by_every_method_that_can():
+    labels = np.arange(600) % 2
+    traces = np.random.default_rng(0).normal(size=(600, 2, 2)) + 1.5 * labels[:, None, None]
+    result = kr.compare(kr.Records.from_arrays(traces, labels), train_shots=300, solver="fused")
+    assert set(result.left_out) == {"twin", "analytic", "limit"}
+    assert min(score.fidelity for score in result.scores.values()) > 0.88
+
+
+@pytest.mark.parametrize("make", [lab_records, line], ids=["traces", "feedline"])
+def test_a_network_that_cannot_be_integrated_is_left_out_and_the_others_run(make, tmp_path):
+    wild = kr.KerrReservoir.random(1, mu=1e5)
+    result = kr.compare(make(100), make(200, seed=1), wild, baselines=["lda", "iq"], solver="fused", out=tmp_path)
+    assert (result.main, list(result.left_out)) == ("iq", ["reservoir"])
+    assert re.match("Kerr reservoir was left out. (q0: )?The reservoir cannot be integrated", result.remarks[0])
     assert metrics(tmp_path)["qubits"]["q0"]["fidelity"] > 0.9
 
 

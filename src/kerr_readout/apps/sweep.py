@@ -23,6 +23,7 @@ from kerr_readout.report.table import Table
 
 # In the sweep's folder: each job's status, and the outputs that jobs have claimed.
 _LEDGER = ".kerr-sweep"
+_TRACEBACK = "traceback.txt"
 _UNFINISHED = "stopped before it finished (killed, or out of time or memory)"
 
 
@@ -88,6 +89,7 @@ def run_job(attempt: Callable[[], float | None], folder: Path, overrides: list[s
         write_json(_ledger() / f"{HydraConfig.get().job.num}.json", status)
 
     record(_UNFINISHED)
+    (folder / _TRACEBACK).unlink(missing_ok=True)  # an earlier sweep's
     try:
         if not _is_mine(folder / "metrics.json"):
             raise InputError(f"Another job of this sweep writes to {folder}. Give each its own hydra.sweep.subdir.")
@@ -98,7 +100,7 @@ def run_job(attempt: Callable[[], float | None], folder: Path, overrides: list[s
         return math.nan
     except Exception as error:
         if not isinstance(error, InputError):
-            write_text(folder / "traceback.txt", traceback.format_exc())
+            write_text(folder / _TRACEBACK, traceback.format_exc())
         record(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
         return math.nan
     record(None)

@@ -78,7 +78,8 @@ class Frontend:
             return traces.astype(dtype, copy=False)
         skipped = max(self.start - first_sample, 0)
         traces = traces[:, skipped : self.stop and max(self.stop - first_sample, 0)]
-        bins, first_bin = traces.shape[1] // self.width, (first_sample + skipped - self.start) // self.width
+        bins = traces.shape[1] // self.width
+        first_bin = (first_sample + skipped - self.start) // self.width
         result: np.ndarray = np.empty((len(traces), bins, self.components), dtype)
         if not result.size:
             return result

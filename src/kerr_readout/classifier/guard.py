@@ -9,7 +9,8 @@ from kerr_readout.records.records import Records, chunk_shots
 
 _MOST_SHOTS = 600
 # A sample is no measurement beyond this many noise widths plus this many times the states' own excursion.
-_NOISE_WIDTHS, _EXCURSIONS = 8.0, 3.0
+_NOISE_WIDTHS = 8.0
+_EXCURSIONS = 3.0
 # A shot with a larger share of such samples is lost as a whole.
 _LOST_SHARE = 0.05
 
@@ -65,18 +66,23 @@ class Guard:
 
     def screen(self, traces: np.ndarray) -> Screened:
         """Whole shots, (shots, samples, channels). The caller's array is never changed."""
-        values, channels = traces.reshape(len(traces), self.centre.size), self.centre.shape[1]
-        centre, reach = self.centre.ravel().astype(traces.dtype), np.repeat(self.reach, channels).astype(traces.dtype)
+        values = traces.reshape(len(traces), self.centre.size)
+        channels = self.centre.shape[1]
+        centre = self.centre.ravel().astype(traces.dtype)
+        reach = np.repeat(self.reach, channels).astype(traces.dtype)
         junk = reach == 0
-        low, high = np.where(junk, -np.inf, centre - reach), np.where(junk, np.inf, centre + reach)
-        glitches, stuck = np.zeros(len(values), int), np.zeros(len(values), bool)
+        low = np.where(junk, -np.inf, centre - reach)
+        high = np.where(junk, np.inf, centre + reach)
+        glitches = np.zeros(len(values), int)
+        stuck = np.zeros(len(values), bool)
         for first in range(0, len(values), size := chunk_shots(4 * len(centre))):
             part = values[first : first + size]
             stuck[first : first + size] = _repeats(part, channels) > self.repeats
             if (wild := (part < low) | (part > high)).any():
                 glitches[first : first + size] = wild.sum(axis=1)
         if glitches.any() or junk.any():
-            values, rows = values.copy(), np.flatnonzero(glitches)
+            values = values.copy()
+            rows = np.flatnonzero(glitches)
             values[rows] = np.where((values[rows] < low) | (values[rows] > high), centre, values[rows])
             values[:, junk] = centre[junk]
         return Screened(

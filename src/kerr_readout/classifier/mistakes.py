@@ -4,9 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from kerr_readout.classifier.alignment import coarse
 from kerr_readout.classifier.confounding import confounding_remarks
 from kerr_readout.classifier.frontend import demodulate
-from kerr_readout.records.records import Records, bin_samples
+from kerr_readout.records.records import Records
 from kerr_readout.records.shots import Shots, by_qubit, centred_one_hot, label_table
 
 # These many shots settle each question, and more would only cost time.
@@ -32,7 +33,6 @@ _SHARE = 0.2
 # No pulse tells the states apart within this share of a record that has at least this many samples.
 _START = 0.03
 _FEWEST_SAMPLES = 16
-_COARSE_BINS = 10
 
 
 def find_mistakes(given: Shots, usable: Shots, tones: np.ndarray) -> list[list[str]]:
@@ -98,10 +98,10 @@ def _is_in_blocks(labels: np.ndarray) -> bool:
 
 def _sign_of_drift(shots: Records, all_labels: np.ndarray) -> str | None:
     """Of one qubit's shots in the order of acquisition, with every qubit's labels."""
-    coarse = replace(shots, traces=bin_samples(shots.traces, max(1, shots.samples // _COARSE_BINS)).astype(float))
-    means = coarse.state_means()
+    smoothed = replace(shots, traces=coarse(shots.traces).astype(float))
+    means = smoothed.state_means()
     least = _SHARE * np.linalg.norm(means - means.mean(axis=0), axis=(0, 2)).max()
-    wander, significance = _wander(coarse.traces.mean(axis=1), shots.labels, all_labels)
+    wander, significance = _wander(smoothed.traces.mean(axis=1), shots.labels, all_labels)
     if significance > _SIGNIFICANCE and wander > least:
         return "the signal moves within each block"
     start = shots.traces[:, : max(1, round(_START * shots.samples))].mean(axis=1, dtype=float)

@@ -34,7 +34,8 @@ def soft_accuracy(scores: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 def choose_readout(scores: np.ndarray, labels: np.ndarray, span: slice = slice(None)) -> tuple[int, float]:
     """The time index within `span` at which training shots are read best, and their soft accuracy there."""
-    length, shots = scores.shape[1], len(labels)
+    length = scores.shape[1]
+    shots = len(labels)
     times = np.arange(length)[span][:: -max(1, length // _CANDIDATE_TIMES)]
     curve = soft_accuracy(scores[:, times], labels)
     kernel = np.exp(-0.5 * ((times[:, None] - times) / (0.2 * length * shots**-0.2)) ** 2)
@@ -46,7 +47,8 @@ def choose_readout(scores: np.ndarray, labels: np.ndarray, span: slice = slice(N
 
 def confidence_scale(scores: np.ndarray, labels: np.ndarray) -> float:
     """The factor that turns held-out scores (shots, states) into the best log-probabilities. No decision changes."""
-    centred, states = scores - scores.max(axis=1, keepdims=True), scores.shape[1]
+    centred = scores - scores.max(axis=1, keepdims=True)
+    states = scores.shape[1]
     # A few shots that are all read right do not prove that no error ever happens.
     doubt = 1 / (len(labels) + 2)
     targets = balanced_weights(labels)[:, None] * ((1 - doubt) * np.eye(states)[labels] + doubt / states)

@@ -347,7 +347,10 @@ class Readout(nn.Module, Classifier):
         settings = HeadSettings(**state["settings"] | {"window": window and tuple(window)})
         readout = cls(reservoir, settings, solver=state["solver"] and Solver(**state["solver"]))
         readout.head = LinearHead(len(state["head"]["weights"]), reservoir.nodes, bias="bias" in state["head"])
-        readout.head.load_state_dict({name: torch.from_numpy(value) for name, value in state["head"].items()})
+        if state["reservoir"]["gamma"].dtype == np.float64:
+            readout.double()
+        for name, module in (("reservoir", readout.reservoir), ("head", readout.head)):
+            module.load_state_dict({key: torch.from_numpy(value) for key, value in state[name].items()})
         return readout
 
     def fits_its_calibration(self) -> bool:

@@ -8,6 +8,7 @@ import torch
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.timing import soft_accuracy
+from kerr_readout.errors import IntegrationError
 from kerr_readout.readout.head import HeadSettings
 from kerr_readout.readout.newton import NewtonFit, full_matrix
 from kerr_readout.readout.objective import CrossEntropy, design_matrix, ridge
@@ -78,7 +79,11 @@ def _trial(
     """The soft accuracy of a quick fit. Every trial has the same few parameters, so none needs held-out shots."""
     solver = usable(None, reservoir.gamma.device.type, reservoir.gamma.dtype == torch.float32)
     times = np.unique(np.linspace(span.start, span.stop - 1, 3).astype(int))
-    features = design_matrix(reservoir(signal, step, solver=solver)[:, times].cpu().numpy(), bool(settings.bias))
+    try:
+        quadratures = reservoir(signal, step, solver=solver)
+    except IntegrationError:  # a few samples cannot span many of the network's lifetimes
+        return -np.inf
+    features = design_matrix(quadratures[:, times].cpu().numpy(), bool(settings.bias))
     states = len(shots.states)
     prior = ridge(states, 2 * reservoir.nodes, settings.penalty(len(shots)), bool(settings.bias))
     fit = NewtonFit(CrossEntropy(features, shots.labels, prior))

@@ -59,8 +59,10 @@ def open_for(model: Model | None, spec: FileSpec, labelled: bool = True) -> Shot
 
 def file_spec(source: Source | None, options: dict[str, Any]) -> FileSpec | None:
     """The file that a public function's `source` names, with the `options` that describe it; None if it is no file."""
-    if isinstance(source, str | Path | list | tuple | dict):
-        return FileSpec(tuple(source) if isinstance(source, list) else source, **options)
+    if isinstance(source, str | Path | dict):
+        return FileSpec(source, **options)
+    if isinstance(source, list | tuple) and all(isinstance(path, str | Path) for path in source):
+        return FileSpec(tuple(source), **options)
     if options:
         raise SettingError(next(iter(options)), "is no option here, unless it describes a file and the shots are one.")
     return None

@@ -80,8 +80,8 @@ def run(values: Values) -> float:
     output = Output(job.run_directory(), "hydra.run.dir", values, Invocation(job.checkout(), _tailoring_keys(config)))
     with in_group("", intermediate_frequency="data.intermediate_frequency"):
         comparison, sections = run_task(config.task, split, plan, trainer, output, remarks)
-    if NETWORK in comparison.left_out:
-        note_unused("the reservoir was left out", "head", "trainer", "solver", "ode")
+    if NETWORK in comparison.left_out and not comparison.has_traces:
+        note_unused("integrated points have no use for a network", "reservoir", "head", "trainer", "solver", "ode")
     if not job.in_sweep():
         print(terminal_text(sections), f"Report: {output.folder / REPORT}", sep="\n\n")
     # A sweeper must not take a filter's fidelity for that of a network that failed.

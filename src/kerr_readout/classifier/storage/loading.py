@@ -1,6 +1,7 @@
 """Storing and opening any fitted method."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -57,6 +58,8 @@ def _restored(contents: State, methods: Sequence[type]) -> Any:
     if contents["kind"] == FEEDLINE:
         parts = contents["qubits"]
         qubits = [_restored(parts[str(index)], methods) for index in range(len(parts))]
+        for qubit in qubits[1:]:
+            qubit.calibration = replace(qubit.calibration, seen=qubits[0].calibration.seen)
         return Feedline(qubits, contents["crosstalk"], contents["tones"])
     if contents["kind"] == USERS:
         return _users_method(contents, methods)

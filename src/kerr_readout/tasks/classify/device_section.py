@@ -87,9 +87,11 @@ def _parameters(diagnosis: Diagnosis, states: tuple[str, ...], time_unit: str) -
     """Times in µs and rates over 2π in MHz, where the shots have a unit."""
     in_seconds = time_unit == "s"
     if in_seconds:
-        time, rate = _Unit(1e6, " µs"), _Unit(1e-6 / math.tau, " MHz")
+        time = _Unit(1e6, " µs")
+        rate = _Unit(1e-6 / math.tau, " MHz")
     elif time_unit == SIMULATION_UNIT:
-        time, rate = _Unit(1, "/κ"), _Unit(1, " κ")
+        time = _Unit(1, "/κ")
+        rate = _Unit(1, " κ")
     else:
         time = rate = _Unit(1, "")
 
