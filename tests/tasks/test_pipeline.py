@@ -101,7 +101,17 @@ def test_training_shots_among_the_test_shots_are_counted(make):
 
 def test_points_that_recur_by_chance_are_not_called_training_shots():
     coarse = [replace(shots, traces=(8 * shots.traces).round()) for shots in (points(2000), points(2000, 1))]
-    assert kr.compare(*coarse).remarks == []
+    result = kr.compare(*coarse)
+    assert result.remarks == []
+    again = kr.compare(coarse[1][:100], coarse[1][100:], result.methods["iq"], baselines=[])
+    assert again.scores["stored_head"].shots == 1900
+    assert "recur by chance" in again.remarks[0]
+
+
+def test_a_bad_test_shot_is_named_even_if_a_bad_training_shot_has_its_number():
+    train, test = lab_records(100), lab_records(100, seed=1)
+    train.traces[5, 9] = test.traces[5, 9] = 1e6
+    assert "1 test shots have glitches" in " ".join(kr.compare(train, test, baselines=[], **QUICK).remarks)
 
 
 def test_a_design_says_if_it_is_validated_on_its_training_shots():

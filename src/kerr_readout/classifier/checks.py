@@ -103,12 +103,27 @@ def seen_remarks(calibration: Calibration, recognised: int, total: int) -> list[
     return [f"{recognised:,} of these {total:,} shots shaped the model, so its score is optimistic. Test it on others."]
 
 
+def can_recognise_shots(calibration: Calibration) -> bool:
+    """Whether a shot that the method knows is one that shaped it. Points in whole counts recur among fresh ones."""
+    return not (_is_short(calibration) and _repeats(calibration))
+
+
+def _is_short(calibration: Calibration) -> bool:
+    return is_short(calibration.samples * calibration.channels)
+
+
+def _repeats(calibration: Calibration) -> int:
+    """The training shots that were the same as an earlier one."""
+    distinct = len(calibration.seen.table)
+    return max(0, calibration.provenance.train_shots - distinct) if distinct else 0
+
+
 def _recurring_by_chance(calibration: Calibration, total: int) -> float:
     """Integrated points recur among fresh shots, about as often as they did among the training shots."""
     trained = calibration.provenance.train_shots
-    if not (trained and is_short(calibration.samples * calibration.channels)):
+    if not (trained and _is_short(calibration)):
         return 0
-    repeats = max(0, trained - len(calibration.seen.table))
+    repeats = _repeats(calibration)
     # Even with no repeat among the training shots, up to three could be expected.
     most_repeats = repeats + _CHANCE_SIGMAS * (repeats**0.5 + 1)
     # Good and Turing's estimate: the share of training shots that are not alone, which is at most two a repeat.

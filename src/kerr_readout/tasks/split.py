@@ -100,7 +100,7 @@ def split_given(train: Shots, test: Shots) -> Split:
     checks.require_spacing((train.dt, train.time_unit), (test.dt, test.time_unit))
     require_finite(test.traces)
     if isinstance(train, FeedlineRecords) != isinstance(test, FeedlineRecords):
-        raise InputError("Of the training and the test shots, one are a feedline's and the other one qubit's.")
+        raise InputError("The training and the test shots must both be a feedline's, or both one qubit's.")
     if isinstance(test, Records):
         test = test.with_states(train.states)
     return Split(train, replace(test, numbers=test.shot_numbers).chunks())
@@ -125,9 +125,9 @@ def split_file(file: ShotFile, train: int | None, test: int | None, seed: int, m
     if len(file.usable) < _FEW_SHOTS and train is None and test is None:
         return Split(file.load(), None, inputs=file.paths)
     is_seen = np.zeros(len(file.labels), bool)
-    if model is not None and len((seen := calibration_of(model).seen).table):
+    if model is not None and len(calibration_of(model).seen.table):
         for numbers, traces in file.traces(file.usable):
-            is_seen[numbers] = seen.holds(traces)
+            is_seen[numbers] = _shaped(model, traces)
     kept, held = _choose(file.labels, file.usable, is_seen, train, test, seed, file.name)
     return Split(file.load(kept), file.chunks(held), inputs=file.paths)
 
@@ -189,7 +189,13 @@ def folds(shots: Shots, count: int, seed: int) -> Iterator[tuple[Shots, Shots]]:
         yield numbered[kept], numbered[held]
 
 
+def _shaped(model: Model, traces: np.ndarray) -> np.ndarray:
+    """Leaving out points that only recur would take the commonest, and so the easiest, out of a test."""
+    calibration = calibration_of(model)
+    return calibration.seen.holds(traces) & checks.can_recognise_shots(calibration)
+
+
 def unseen(model: Model, chunk: Shots) -> Shots:
     """The shots that did not shape a model."""
-    is_seen = calibration_of(model).seen.holds(chunk.traces)
+    is_seen = _shaped(model, chunk.traces)
     return chunk[~is_seen] if is_seen.any() else chunk

@@ -33,6 +33,15 @@ def best_of(scores: Mapping[str, ModelScore], entries: Entries, *roles: Role) ->
     return max(names, key=lambda name: scores[name].fidelity, default=None)
 
 
+def left_out_sentences(reasons: dict[str, str], entries: Entries) -> list[str]:
+    """One for each reason, with the methods that it holds for."""
+    sentences = []
+    for reason in dict.fromkeys(reasons.values()):
+        titles = [entry.title for name, entry in entries.items() if reasons.get(name) == reason]
+        sentences.append(f"{', '.join(titles)} {'was' if len(titles) == 1 else 'were'} left out. {reason}")
+    return sentences
+
+
 @dataclass(eq=False)
 class QubitResult:
     """

@@ -6,9 +6,9 @@ from dataclasses import replace
 import numpy as np
 from tqdm import tqdm
 
-from kerr_readout.classifier.checks import seen_remarks
+from kerr_readout.classifier.checks import can_recognise_shots, seen_remarks
 from kerr_readout.classifier.methods import METHODS, Role, name_of
-from kerr_readout.classifier.model import Model, class_name, labelled_for, qubits_of, users_class
+from kerr_readout.classifier.model import Model, calibration_of, class_name, labelled_for, qubits_of, users_class
 from kerr_readout.classifier.scoring import ModelScore, scores_by_qubit
 from kerr_readout.errors import InputError
 from kerr_readout.readout.running import networks_of
@@ -16,7 +16,7 @@ from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import list_shots
 from kerr_readout.records.shots import Shots, joined_remarks, qubit_names
 from kerr_readout.tasks.classify.baselines import NETWORK, STORED
-from kerr_readout.tasks.classify.comparison import Comparison, Entries, Entry, QubitResult
+from kerr_readout.tasks.classify.comparison import Comparison, Entries, Entry, QubitResult, left_out_sentences
 from kerr_readout.tasks.classify.fitting import Fits, LeftOut, fit_methods
 from kerr_readout.tasks.classify.plan import FOLD_EFFORT, Plan
 from kerr_readout.tasks.classify.testing import Testing
@@ -24,7 +24,13 @@ from kerr_readout.tasks.split import FOLDS, Split, folds, unseen
 
 # Up to this many shots of one qubit are left out one at a time, unless each fold needs a design.
 _MOST_LEFT_OUT_SINGLY = 40
-AT_CHANCE = "No method reads these shots clearly better than chance. Check the labels, the tone and the pulse's timing."
+_AT_CHANCE = (
+    "No method reads these shots clearly better than chance. Check the labels, the tone and the pulse's timing."
+)
+_UNRECOGNISED = (
+    "The stored model's points recur by chance, so none are left out of its test. If some of these shots shaped it, "
+    "its score is optimistic."
+)
 _SHORT_DESIGNS = (
     f"The cross-validation's folds design their networks with {FOLD_EFFORT:.0%} of the effort, so the reservoir's "
     "score is likely to understate the saved network's. To score that network itself, set data.train_shots."
@@ -38,15 +44,15 @@ def run_comparison(split: Split, plan: Plan) -> Comparison:
         raise _all_seen(stored_shots)
     fits = fit_methods(train, plan)
     _require_a_method(fits.methods, fits.left_out, plan)
-    testing = Testing(train, plan.stored)
+    testing = Testing(train, plan.stored, is_cross_validation=split.test is None)
     if split.test is None:
         protocol = _cross_validate(train, plan, fits, testing)
-        return _conclude(plan, fits, testing, protocol, [_SHORT_DESIGNS] if _is_designed(fits, plan) else [])
+        return _conclude(plan, fits, testing, protocol)
     testing.stored_shots = stored_shots
     for chunk in split.test:
         testing.add(fits, plan.labelled(chunk))
     tested = max((score.shots for score in testing.scores.values()), default=0)
-    return _conclude(plan, fits, testing, f"{len(train):,} training shots, {tested:,} test shots", [])
+    return _conclude(plan, fits, testing, f"{len(train):,} training shots, {tested:,} test shots")
 
 
 def _cross_validate(train: Shots, plan: Plan, fits: Fits, testing: Testing) -> str:
@@ -72,20 +78,23 @@ def _is_designed(fits: Fits, plan: Plan) -> bool:
     return plan.is_tailored and any(network.provenance.is_tuned for network in networks)
 
 
-def _conclude(plan: Plan, fits: Fits, testing: Testing, protocol: str, on_protocol: list[str]) -> Comparison:
+def _conclude(plan: Plan, fits: Fits, testing: Testing, protocol: str) -> Comparison:
     left_out = testing.left_out | fits.left_out
     methods = {name: model for name, model in fits.methods.items() if name not in left_out}
     _require_a_method(methods, left_out, plan)
-    shown = [*methods, STORED] if NETWORK in methods and STORED not in left_out else methods
-    scores = {name: score for name, score in testing.scores.items() if name in shown}
+    scores = {name: score for name, score in testing.scores.items() if name not in left_out}
+    if NETWORK in left_out:
+        scores.pop(STORED, None)  # it is only there to set beside its refit
     _require_every_state(scores, testing.stored_shots)
     entries = _entries(plan)
     qubits = [_qubit_result(index, fits, methods, scores, testing) for index in range(len(fits.prepared))]
-    on_run = [*_left_out_remarks(left_out, entries), *_test_remarks(qubits[0], testing), *on_protocol]
+    on_run = [*_left_out_remarks(left_out, entries), *_test_remarks(qubits[0], testing, plan)]
+    if testing.is_cross_validation and _is_designed(fits, plan):
+        on_run.append(_SHORT_DESIGNS)
     for qubit in qubits:
         qubit.remarks += on_run
         if qubit.is_at_chance(entries):
-            qubit.remarks.append(AT_CHANCE)
+            qubit.remarks.append(_AT_CHANCE)
     return Comparison(
         methods,
         scores,
@@ -130,26 +139,21 @@ def _qubit_result(
     )
 
 
-def left_out_sentences(reasons: dict[str, str], entries: Entries) -> list[str]:
-    """One for each reason, with the methods that it holds for."""
-    sentences = []
-    for reason in dict.fromkeys(reasons.values()):
-        titles = [entry.title for name, entry in entries.items() if reasons.get(name) == reason]
-        sentences.append(f"{', '.join(titles)} {'was' if len(titles) == 1 else 'were'} left out. {reason}")
-    return sentences
-
-
 def _left_out_remarks(left_out: dict[str, LeftOut], entries: Entries) -> list[str]:
     return left_out_sentences({name: each.reason for name, each in left_out.items() if not each.is_expected}, entries)
 
 
-def _test_remarks(qubit: QubitResult, testing: Testing) -> list[str]:
+def _test_remarks(qubit: QubitResult, testing: Testing, plan: Plan) -> list[str]:
     """The test shots' traces are the same for every qubit, so any one speaks for all."""
     score = next(iter(qubit.scores.values()))
     remarks = seen_remarks(qubit.prepared.calibration(), testing.training_shots, score.shots)
     if testing.stored_shots:
         remarks.append(f"{testing.stored_shots:,} of these shots shaped the stored model, and stay out of its test.")
-    if flagged := sorted(set(score.flagged) - set(qubit.prepared.screening.flagged)):
+    if plan.stored is not None and not can_recognise_shots(calibration_of(plan.stored)):
+        remarks.append(_UNRECOGNISED)
+    # In a cross-validation the test shots are the training shots, whose bad ones have been named.
+    named = qubit.prepared.screening.flagged.tolist() if testing.is_cross_validation else []
+    if flagged := sorted(set(score.flagged) - set(named)):
         remarks.append(
             f"{len(flagged):,} test shots have glitches or saturated samples: {list_shots(np.array(flagged))}. "
             "Every method is scored on them, without those samples."

@@ -16,8 +16,7 @@ from kerr_readout.report.page import Picture, Section
 from kerr_readout.report.style import render
 from kerr_readout.report.table import Table
 from kerr_readout.tasks.classify.baselines import NETWORK, STORED
-from kerr_readout.tasks.classify.comparison import Comparison, QubitResult
-from kerr_readout.tasks.classify.pipeline import left_out_sentences
+from kerr_readout.tasks.classify.comparison import Comparison, QubitResult, left_out_sentences
 
 _FIDELITY = (
     "Fidelity is the mean over prepared states of P(assigned = prepared) on held-out shots, at a readout time chosen "

@@ -64,7 +64,8 @@ class Testing:
         training_shots: Shots that were scored although they are among the training shots.
     """
 
-    def __init__(self, train: Shots, stored: Model | None) -> None:
+    def __init__(self, train: Shots, stored: Model | None, is_cross_validation: bool) -> None:
+        self.is_cross_validation = is_cross_validation
         self._stored = stored
         self._sample = _Sample(train)
         self.scores: dict[str, ModelScore] = {}
