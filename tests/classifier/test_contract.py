@@ -144,6 +144,12 @@ def test_a_refit_follows_everything_that_carries_no_information(name):
     assert kr.score(refitted, drifted[200:]).fidelity > usual(name) - 0.012
 
 
+def test_a_refit_remembers_its_new_shots_and_the_old_ones():
+    refitted = kr.refit_readout(fitted("iq"), records(TRACES)[200:260])
+    with pytest.warns(UserWarning, match="260 of these 400 shots shaped"):
+        kr.score(refitted, records(TRACES)[:400])
+
+
 @EACH
 def test_a_few_bad_shots_cost_only_themselves(name):
     spoilt = TRACES.copy()

@@ -5,12 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.stats import binomtest
+from sklearn.metrics import log_loss
 
 from kerr_readout import Records, score
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.calibration import Calibration
 from kerr_readout.classifier.frontend import Frontend
-from kerr_readout.classifier.scoring import wilson_interval
+from kerr_readout.classifier.scoring import LineScore, wilson_interval
 from kerr_readout.files import atomic_path, csv_rows
 from kerr_readout.tasks.parity.tracking import latch, track
 
@@ -50,6 +51,24 @@ def test_intervals_cover_the_truth_as_often_as_they_claim():
         lead, margin = score(Sign(1), shots).lead_over(first)
         covered.append((first.interval[0] < 0.85 < first.interval[1], abs(lead - 0.05) < margin))
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.035)
+
+
+def test_a_feedlines_intervals_cover_the_truth_as_often_as_they_claim():
+    random, labels, covered = np.random.default_rng(0), np.arange(400) % 2, []
+    for _ in range(200):
+        right = random.random((3, 400, 2)) < [0.85, 0.9]
+        qubits = [Records.from_arrays((2.0 * own - 1) * (2 * labels[:, None] - 1), labels) for own in right]
+        first, second = (LineScore([score(Sign(index), shots) for shots in qubits]) for index in (0, 1))
+        (low, high), (lead, margin) = first.interval, second.lead_over(first)
+        covered.append((low < 0.85 < high, abs(lead - 0.05) < margin))
+    np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.04)
+
+
+def test_the_log_loss_is_the_mean_over_every_chunk():
+    labels = np.arange(600_000) % 2
+    shots = Records.from_arrays(np.random.default_rng(0).normal(size=(600_000, 2)) + labels[:, None], labels)
+    assert len(list(shots.chunks())) > 1
+    assert score(Sign(0), shots).log_loss == pytest.approx(log_loss(labels, Sign(0).predict_proba(shots.traces)))
 
 
 def test_a_latch_holds_inside_its_band():

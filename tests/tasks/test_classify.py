@@ -28,12 +28,14 @@ def test_a_files_test_shots_are_not_its_training_shots(tmp_path):
 
 
 def test_the_verdict_says_who_won(simulator, held_out):
-    def words(reservoir):
+    def judged(reservoir):
         comparison = kr.compare(simulator.records(40), held_out, reservoir, baselines=["per_state"], solver="fused")
-        return verdict(comparison, {}).findings[0]
+        return verdict(comparison, {})
 
-    assert "reservoir beats the best filter" in words(kr.designed_readout("dispersive"))
-    assert "reservoir loses to the best filter" in words(kr.KerrReservoir.random(1))
+    won, lost = judged(kr.designed_readout("dispersive")), judged(kr.KerrReservoir.random(1))
+    assert "reservoir beats the best filter" in won.findings[0]
+    assert "reservoir loses to the best filter" in lost.findings[0]
+    assert (won.method, lost.method) == ("reservoir", "per_state")
 
 
 def test_a_run_on_a_file_diagnoses_the_device_and_keeps_the_twin(command):

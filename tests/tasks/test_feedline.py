@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from lab import NAMED, line, random_levels
+from lab import NAMED, TONES, line, random_levels
 
 import kerr_readout as kr
 from kerr_readout.classifier.crosstalk import cross_fidelity
@@ -187,3 +187,17 @@ def test_a_refit_keeps_mirrored_tones_apart():
         np.random.default_rng(0).permutation(32)
     ]
     assert kr.score(kr.refit_readout(fitted, shots(32, 2, leaning)), shots(600, 3)).qubits[0].fidelity > 0.97
+
+
+def test_stated_tones_are_stored_so_that_mirrored_ones_are_not_swapped(tmp_path):
+    # Recorded as I − iQ, each tone lies where the other is stated to be.
+    train, test = (line(300, seed, cycles=(-0.1, 0.1), tones=["50MHz", "-50MHz"]) for seed in (0, 1))
+    compared(train, test).methods["per_state"].save(tmp_path / "model")
+    assert kr.score(kr.load_readout(tmp_path / "model"), test).fidelity > 0.95
+
+
+def test_each_qubits_network_is_tailored_to_its_own_tone():
+    design = kr.DesignSettings(nodes=1, steps=2, solver="fused")
+    two = {"cycles": TONES[:2], "tones": NAMED[:2], "samples": 40, "noise": 0.7}
+    result = kr.compare(line(100, **two), line(200, 1, **two), design, baselines=["twin"])
+    assert min(qubit.fidelity for qubit in result.scores["reservoir"].qubits) > 0.8

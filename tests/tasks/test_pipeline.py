@@ -191,3 +191,26 @@ def test_a_run_replaces_the_earlier_runs_baselines_and_names_files_that_are_not_
     result = kr.compare(points(100), points(100, 1), baselines=["iq"], out=tmp_path)
     assert sorted(path.stem for path in (tmp_path / "baselines").iterdir()) == ["iq", "mine"]
     assert result.remarks == ["The folder's baselines also has mine.safetensors, which this run did not write."]
+
+
+def test_every_state_is_among_the_kept_shots_of_a_sorted_file():
+    test = points(12_000, 1)
+    result = kr.compare(points(100), test[np.argsort(test.labels, kind="stable")])
+    assert sum(shots.counts for shots, _ in result.qubits["q0"].held_out).tolist() == [2000, 2000]
+
+
+class LastBit:
+    def fit(self, train):
+        pass
+
+    def predict_proba(self, traces):
+        return np.eye(2)[traces[:, 0, 0].astype(int) % 2]
+
+
+def test_a_twin_that_another_method_clearly_beats_gives_no_parameters(tmp_path):
+    shots = lab_records(1500, noise=3)
+    # The label is written where no physical model would look.
+    shots = replace(shots, traces=2 * (shots.traces // 2) + shots.labels[:, None, None])
+    kr.compare(shots[:300], shots[300:], baselines=["twin", LastBit], out=tmp_path, **QUICK)
+    (doubt,) = metrics(tmp_path)["device"]["doubts"]
+    assert doubt.startswith("LastBit reads")
