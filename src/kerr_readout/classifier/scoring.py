@@ -3,9 +3,11 @@
 Fidelity is the mean over prepared states of P(assigned = prepared): the mean diagonal of the assignment matrix.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
+from statistics import NormalDist
 from typing import Any
 
 import numpy as np
@@ -19,11 +21,13 @@ Z_95 = 1.959964
 
 
 def wilson_interval(share: float, trials: float, confidence: float = CONFIDENCE) -> tuple[float, float]:
-    """The interval of a share of successes."""
-    from scipy.stats import binomtest  # slow to import
-
-    low, high = binomtest(round(share * round(trials)), round(trials)).proportion_ci(confidence, method="wilson")
-    return min(float(low), share), max(float(high), share)
+    """The interval of a share of successes. SciPy has it too, but takes longer to import than a refit does to run."""
+    count = round(trials)
+    observed = round(share * count) / count
+    width = NormalDist().inv_cdf((1 + confidence) / 2) ** 2 / count
+    centre = (observed + width / 2) / (1 + width)
+    reach = math.sqrt(width * (observed * (1 - observed) + width / 4)) / (1 + width)
+    return max(0.0, min(centre - reach, share)), min(1.0, max(centre + reach, share))
 
 
 def geometric_mean(fidelities: Sequence[float]) -> float:

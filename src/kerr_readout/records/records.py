@@ -88,7 +88,9 @@ def bin_samples(traces: np.ndarray, width: int) -> np.ndarray:
     if width == 1:
         return traces
     bins = traces.shape[1] // width
-    return traces[:, : bins * width].reshape(len(traces), bins, width, traces.shape[2]).mean(axis=2)
+    grouped = traces[:, : bins * width].reshape(len(traces), bins, width, traces.shape[2])
+    # NumPy's mean is several times slower when a few channels lie inside the axis that it sums.
+    return np.einsum("sbwc->sbc", grouped) / width if traces.shape[2] > 1 else grouped.mean(axis=2)
 
 
 def chunk_shots(values_per_shot: int) -> int:
