@@ -45,7 +45,7 @@ class Calibration:
         guard: Tells bad samples from good; None takes them all as they are.
         seen: Recognises the shots that shaped the method.
         reference: What new shots are compared with.
-        notes: For the user to read. No code depends on them.
+        notes: For the user to read. Nothing branches on them.
     """
 
     states: tuple[str, ...]

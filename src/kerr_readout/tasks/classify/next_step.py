@@ -42,7 +42,7 @@ class NextSteps:
         own = users_class(comparison.methods[verdict.method])
         if verdict.method in self.unsaved or (own and not _is_importable(own)):
             return [*advice, f"The method to use is {title}, which only your own program can run."], ""
-        advice.append(f"To label shots with the best choice here ({title}), put their file in data.path:")
+        advice.append(f"To label shots with this run's {title}, put their file in data.path:")
         return advice, self._labelling(method_path(self.folder, verdict.method, comparison.main), own)
 
     def _labelling(self, model: Path, own: type | None) -> str:
