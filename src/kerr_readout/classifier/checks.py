@@ -29,6 +29,12 @@ _NOISE_TOLERANCE = 0.7
 _MEAN_TOLERANCE = 0.25
 # What chance can give, in standard deviations.
 _CHANCE_SIGMAS = 3
+# If more than this share of the shots is lost, the chain has changed: glitches are rare.
+_MOST_LOST = 0.5
+# In a record of no more bins than this, neighbours differ by the signal too, and do not measure the noise.
+_TOO_FEW_BINS = 8
+# Mean traces are compared in about this many bins, which averages their noise down.
+_SKETCH_BINS = 4
 _FRANK_WOLFE_STEPS = 100
 _ADVICE = "Use the same units, offset and phase, or refit the model (refit.py, refit_readout)."
 
@@ -138,7 +144,7 @@ def spread(conditioned: np.ndarray) -> float:
 
 def roughness(conditioned: np.ndarray) -> float:
     """The noise, from neighbouring bins, which no mixture of states changes."""
-    return spread(np.diff(conditioned, axis=1)) + 1e-30 if conditioned.shape[1] > 8 else 1.0
+    return spread(np.diff(conditioned, axis=1)) + 1e-30 if conditioned.shape[1] > _TOO_FEW_BINS else 1.0
 
 
 def _doubts(calibration: Calibration, traces: np.ndarray, lost: np.ndarray) -> list[str]:
@@ -147,7 +153,7 @@ def _doubts(calibration: Calibration, traces: np.ndarray, lost: np.ndarray) -> l
         return []
     conditioned = calibration.frontend(traces, dtype=float)
     problem = _other_scale(reference, conditioned)
-    if not problem and lost.mean() > 0.5:
+    if not problem and lost.mean() > _MOST_LOST:
         problem = "most of its shots are saturated, or far outside the training shots' range"
     if problem and len(conditioned) >= _ENOUGH_SHOTS:
         raise InputError(f"The data does not fit the model: {problem}. {_ADVICE}")
@@ -184,4 +190,5 @@ def _other_mean(reference: Reference, conditioned: np.ndarray) -> str | None:
 
 
 def _sketch(conditioned: np.ndarray) -> np.ndarray:
-    return bin_samples(conditioned.astype(float), max(1, conditioned.shape[1] // 4)).reshape(len(conditioned), -1)
+    width = max(1, conditioned.shape[1] // _SKETCH_BINS)
+    return bin_samples(conditioned.astype(float), width).reshape(len(conditioned), -1)

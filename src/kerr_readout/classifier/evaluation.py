@@ -17,6 +17,7 @@ from kerr_readout.classifier.model import (
     checked,
     crosstalk_of,
     labelled_for,
+    labels_for,
     qubits_of,
     read,
 )
@@ -65,7 +66,7 @@ def fidelity_of(answers: np.ndarray, labels: np.ndarray) -> float:
 
 def fidelity_on(model: Model, shots: Shots) -> float:
     """With no check that the shots fit, for a model that is expected to have drifted."""
-    labels = np.stack([own.labels for own in labelled_for(model, shots)], axis=1)
+    labels = labels_for(model, shots)
     return fidelity_of(read(model, shots.traces).answers, labels)
 
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.base import Classifier, is_calibrated
 from kerr_readout.classifier.calibration import Calibration
 from kerr_readout.classifier.checks import checked_traces, require_layout
 from kerr_readout.classifier.contract import Method
@@ -22,7 +22,7 @@ from kerr_readout.records.shots import Shots, by_qubit, require_shots
 Model = Classifier | Feedline
 
 # Tones within this many cycles a record are the same: the record cannot tell them apart.
-_SAME_TONE = 1.0
+_RESOLVED_CYCLES = 1.0
 
 
 def as_model(method: Model | Method, like: Shots | None = None) -> Model:
@@ -53,7 +53,7 @@ def tones_of(model: Model) -> np.ndarray:
 def unwrapped(qubit: Classifier) -> Classifier:
     """The method that has the qubit's front end, which a subclass of the package's keeps inside its wrapper."""
     if isinstance(qubit, Wrapped) and isinstance(qubit.method, Classifier) and qubit.frontend.is_identity:
-        return qubit.method if hasattr(qubit.method, "calibration") else qubit
+        return qubit.method if is_calibrated(qubit.method) else qubit
     return qubit
 
 
@@ -71,8 +71,10 @@ def class_name(model: Model) -> str:
 def multiplications(model: Model) -> int | None:
     """The real multiplications that one decision on all qubits costs, if the method says."""
     own = sum(getattr(qubit, "multiplications", 0) for qubit in qubits_of(model))
+    if not own:
+        return None
     crosstalk = crosstalk_of(model)
-    return own + (0 if crosstalk is None else int(np.count_nonzero(crosstalk))) if own else None
+    return own if crosstalk is None else own + int(np.count_nonzero(crosstalk))
 
 
 def parameter_count(model: Model) -> int | None:
@@ -93,6 +95,11 @@ def labelled_for(model: Model, shots: Shots) -> list[Records]:
     """Each of the model's qubits' shots, labelled in the order of its own states."""
     ordered = by_qubit(in_model_order(model, shots))
     return [own.with_states(qubit.states) for own, qubit in zip(ordered, qubits_of(model), strict=True)]
+
+
+def labels_for(model: Model, shots: Shots) -> np.ndarray:
+    """The labels as (shots, qubits), numbered as the model numbers its answers."""
+    return np.stack([own.labels for own in labelled_for(model, shots)], axis=1)
 
 
 def in_model_order(model: Model, shots: Shots) -> Shots:
@@ -125,7 +132,7 @@ def _columns_by_tone(model: Feedline, shots: FeedlineRecords) -> list[int]:
     for sign in (1, -1):
         apart = alias(alias(own, channels)[:, None] - alias(sign * stated, channels), channels=1)
         order = apart.argmin(axis=1).tolist()
-        if len(set(order)) == len(order) and apart.min(axis=1).max() * samples < _SAME_TONE:
+        if len(set(order)) == len(order) and apart.min(axis=1).max() * samples < _RESOLVED_CYCLES:
             return order
     ours, theirs = (", ".join(shown_tone(tone, shots) for tone in tones) for tones in (own, stated))
     raise InputError(

@@ -35,11 +35,12 @@ class Wrapped(Classifier):
     def around(cls, method: Method, like: Calibration | Records) -> Self:
         """For a method that is already fitted, on shots like these."""
         frontend = Frontend.identity(like.channels, like.dt)
-        plain = Calibration(like.states, like.dt, like.time_unit, like.samples, frontend, np.array([like.samples]), 0)
+        ends = np.array([like.samples])
         wrapped = cls(method)
-        wrapped.calibration = plain
         if isinstance(like, Calibration):
-            wrapped.calibration = replace(like, frontend=frontend, ends=plain.ends, readout_index=0, reference={})
+            wrapped.calibration = replace(like, frontend=frontend, ends=ends, readout_index=0, reference={})
+        else:
+            wrapped.calibration = Calibration(like.states, like.dt, like.time_unit, like.samples, frontend, ends, 0)
         return wrapped
 
     def _fit(self, prepared: Prepared) -> None:

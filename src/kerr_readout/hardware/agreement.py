@@ -6,7 +6,7 @@ import numpy as np
 
 from kerr_readout.classifier.checks import require_layout
 from kerr_readout.classifier.evaluation import fidelity_of
-from kerr_readout.classifier.model import Model, calibration_of, labelled_for, read
+from kerr_readout.classifier.model import Model, calibration_of, labels_for, read
 from kerr_readout.errors import InputError
 from kerr_readout.hardware.c_source import as_counts, labels_of
 from kerr_readout.records.shot_file import ShotFile
@@ -47,6 +47,6 @@ def _labels_if_known(model: Model, shots: Shots) -> np.ndarray | None:
     if not shots.states:
         return None
     try:
-        return np.stack([own.labels for own in labelled_for(model, shots)], axis=1)
+        return labels_for(model, shots)
     except InputError:
         return None

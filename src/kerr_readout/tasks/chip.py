@@ -4,7 +4,7 @@ import math
 import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 
@@ -45,18 +45,6 @@ class ChipSettings:
 
     def __post_init__(self) -> None:
         require_positive("photon_scale", self.photon_scale)
-
-    @classmethod
-    def of(
-        cls,
-        kappa: float | str | None,
-        photon_scale: float,
-        robustness: dict[str, Any],
-        noise: dict[str, Any],
-        seed: int,
-        progress: bool,
-    ) -> Self:
-        return cls(kappa, photon_scale, RobustnessSettings(**robustness), NoiseSettings(**noise), seed, progress)
 
 
 def chip_network(model: Model, settings: ChipSettings, folder: Path) -> Readout:

@@ -65,9 +65,13 @@ def export_model(
         checked_on = open_labelled_or_not(model, spec) if spec and target == "c" else shots
         return export_code(model, target, user_path(out), volts_per_count, checked_on)
 
+    from kerr_readout.hardware.noise import NoiseSettings
+    from kerr_readout.hardware.robustness import RobustnessSettings
     from kerr_readout.tasks.chip import ChipSettings, chip_network, export_chip  # loads Matplotlib
 
-    settings = ChipSettings.of(kappa, photon_scale, robustness or {}, noise or {}, seed, progress)
+    robustness_settings = RobustnessSettings(**(robustness or {}))
+    noise_settings = NoiseSettings(**(noise or {}))
+    settings = ChipSettings(kappa, photon_scale, robustness_settings, noise_settings, seed, progress)
     network = chip_network(model, settings, user_path(out))
     if shots is None:
         raise SettingError("shots", "is needed: a chip's photon numbers and robustness come from running shots on it.")
@@ -84,7 +88,9 @@ def open_labelled_or_not(model: Model, spec: FileSpec) -> ShotFile:
         return open_for(model, spec, labelled=False)
 
 
-def export_code(model: Model, target: str, folder: Path, volts_per_count: float, shots: object) -> str:
+def export_code(
+    model: Model, target: str, folder: Path, volts_per_count: float, shots: Source | ShotFile | None
+) -> str:
     """C or a controller's weights. C is also compiled and run on `shots`, if they are records or an open file."""
     require_positive("volts_per_count", volts_per_count)
     files, summary = (

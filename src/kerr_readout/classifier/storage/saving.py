@@ -33,7 +33,7 @@ def feedline_contents(qubits: Sequence[object], crosstalk: np.ndarray, tones: np
 
 
 def _package_contents(method: Any, name: str) -> State:
-    return {"kind": name, **_calibration_contents(method.calibration), **METHODS[name].load().get_state(method)}
+    return {"kind": name, **_calibration_contents(method.calibration), **method.get_state()}
 
 
 def _calibration_contents(calibration: Calibration) -> State:
