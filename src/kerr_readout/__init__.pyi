@@ -4,6 +4,7 @@ from .baselines.filters import IQDiscriminant as IQDiscriminant
 from .baselines.filters import MatchedFilter as MatchedFilter
 from .baselines.filters import PerStateFilter as PerStateFilter
 from .baselines.filters import ShrinkageDiscriminant as ShrinkageDiscriminant
+from .baselines.mixture import Mixture as Mixture
 from .baselines.polynomial import NextGenerationReservoir as NextGenerationReservoir
 from .baselines.recurrent import RecurrentNetwork as RecurrentNetwork
 from .classifier.base import Classifier as Classifier

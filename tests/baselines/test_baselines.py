@@ -40,12 +40,14 @@ def test_the_discriminant_reaches_the_optimum_in_coloured_noise():
     assert kr.score(kr.PerStateFilter().fit(train), test).fidelity < best - 0.1
 
 
-def test_the_iq_discriminant_uses_the_shape_of_the_blobs():
+@pytest.mark.parametrize("method", [kr.IQDiscriminant, kr.Boxcar])
+def test_the_shape_of_the_noise_is_used(method):
     random, labels = np.random.default_rng(0), np.arange(4000) % 2
     noise = random.normal(size=(4000, 20, 2)) * [12, 0.5] @ [[0.8, 0.6], [-0.6, 0.8]]
     shots = kr.Records.from_arrays(noise + labels[:, None, None] * [1, 0], labels)
-    assert kr.score(kr.IQDiscriminant().fit(shots[:500]), shots[500:]).fidelity > 0.98
-    assert kr.score(kr.Boxcar().fit(shots[:500]), shots[500:]).fidelity < 0.7
+    assert kr.score(method().fit(shots[:500]), shots[500:]).fidelity > 0.98
+    as_they_are = kr.score(method().fit(shots[:500], calibrate=False), shots[500:]).fidelity
+    assert as_they_are < 0.7 if method is kr.Boxcar else as_they_are > 0.98
 
 
 def test_shrinkage_is_ledoit_and_wolfs():

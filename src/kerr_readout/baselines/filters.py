@@ -12,17 +12,15 @@ from kerr_readout.baselines.estimates import shrunk_covariance, smoothed_means
 from kerr_readout.classifier.base import Classifier, fit_prepared
 from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.classifier.odds import OddsCurve, Trial, cross_validated
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.timing import choose_readout, confidence_scale
 from kerr_readout.errors import InputError, NotApplicableError
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.quantum.system import System
 from kerr_readout.records.records import Records, Relabel, bin_samples
-from kerr_readout.records.splits import stratified_folds
 
 _FOLDS = 5
-# Held-out shots beyond this many no longer move the readout time.
-_MOST_HELD_OUT = 2000
 # The shares of the record that an integration window may skip, while the resonator fills.
 _SKIPPED_SHARES = (0, 0.125, 0.25, 0.5)
 # More bins than this would make a covariance that a few hundred shots cannot estimate.
@@ -43,33 +41,32 @@ class Rule:
 Learner = Callable[[Records], Rule]
 
 
-class _Trial(NamedTuple):
+class _Candidate(NamedTuple):
     """How a learner's rules did on held-out shots at their best time."""
 
     learn: Learner
     quality: float
     time: float
-    confidence: float
+    trial: Trial
 
 
-def _cross_validate(learn: Learner, train: Records) -> _Trial:
-    if train.counts.min() > 1:
-        folds = stratified_folds(train.labels, min(_FOLDS, train.counts.max()), 0)
-    else:
-        folds = [(np.arange(len(train)), np.arange(len(train)))]
-    scores = []
-    labels = []
-    for kept, held in folds:
+def _cross_validate(learn: Learner, train: Records) -> _Candidate:
+    bins = np.zeros(0, int)
+
+    def read(kept: np.ndarray, held: np.ndarray) -> np.ndarray:
+        nonlocal bins
         rule = learn(train[kept])
-        scores.append(rule.scores(train.traces[held]))
-        labels.append(train.labels[held])
-        if sum(map(len, labels)) >= _MOST_HELD_OUT:
-            break
-    held_out = np.concatenate(scores)
-    truth = np.concatenate(labels)
-    index, quality = choose_readout(held_out, truth)
-    confidence = confidence_scale(held_out[:, index].astype(float), truth)
-    return _Trial(learn, quality, rule.bins[index] * train.dt, confidence)
+        bins = rule.bins
+        return rule.scores(train.traces[held])
+
+    if train.counts.min() > 1:
+        trial = cross_validated(train.labels, _FOLDS, read)
+    else:
+        rows = np.arange(len(train))
+        trial = Trial(rows, train.labels, read(rows, rows))
+    index, quality = choose_readout(trial.logits, trial.labels)
+    at_best_time = trial._replace(logits=trial.logits[:, index].astype(float))
+    return _Candidate(learn, quality, bins[index] * train.dt, at_best_time)
 
 
 def _as_two_sparser_shots(train: Records) -> Records:
@@ -93,9 +90,12 @@ class Filter(Classifier):
         train = prepared.conditioned()
         can_halve = train.counts.min() == 1 and train.samples > 1
         shots = _as_two_sparser_shots(train) if can_halve else train
-        best = max((_cross_validate(learn, shots) for learn in self._learners()), key=lambda trial: trial.quality)
+        best = max((_cross_validate(learn, shots) for learn in self._learners()), key=lambda each: each.quality)
         self.rule = best.learn(train)
-        self.confidence = best.confidence
+        rows, labels, scores = best.trial
+        self.confidence = confidence_scale(scores, labels)
+        # Both halves of a shot have that shot's row.
+        self.odds = OddsCurve.fit(Trial(rows % len(train), labels, scores * self.confidence))
         self.ends = self.frontend.ends(self.samples)[self.rule.bins - 1]
         self.readout_index = int(abs(self.rule.bins * train.dt - best.time).argmin())
 
@@ -278,8 +278,15 @@ class IQDiscriminant(Filter):
     rule_type = _PointDiscriminant
     needs_traces = False
 
+    @classmethod
+    def of_point_weights(cls, weights: np.ndarray, offsets: np.ndarray) -> Self:
+        """For points whose scores are point · weights + offsets. The caller gives it a calibration."""
+        rule = _PointDiscriminant(np.array([1]), 0, weights[None], offsets[None])
+        return cls()._with_state(vars(rule) | {"confidence": 1.0})
+
     def _learners(self) -> list[Learner]:
-        return [partial(_PointDiscriminant.learn, skipped=share) for share in _SKIPPED_SHARES]
+        shares = _SKIPPED_SHARES if self.samples > 1 else _SKIPPED_SHARES[:1]
+        return [partial(_PointDiscriminant.learn, skipped=share) for share in shares]
 
 
 def _whitened(traces: np.ndarray, width: int, factor: np.ndarray) -> np.ndarray:

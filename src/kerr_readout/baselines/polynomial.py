@@ -9,6 +9,7 @@ import numpy as np
 
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.contract import State
+from kerr_readout.classifier.odds import OddsCurve, Trial
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.timing import confidence_scale, soft_accuracy
 from kerr_readout.records.records import Records, balanced_weights
@@ -127,7 +128,9 @@ class NextGenerationReservoir(Classifier):
             weights[0] += shift  # the first feature is the constant
             held_out = held_out + shift
         self.features = best.features
-        self.weights = weights * confidence_scale(held_out, train.labels)
+        scale = confidence_scale(held_out, train.labels)
+        self.weights = weights * scale
+        self.odds = OddsCurve.fit(Trial(np.arange(len(train)), train.labels, held_out * scale))
         self.ends = self.frontend.ends(self.samples)[best.features.edges[-1:] - 1]
         self.readout_index = 0
 

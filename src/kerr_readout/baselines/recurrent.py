@@ -9,6 +9,7 @@ from torch import Tensor, nn
 
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.contract import State
+from kerr_readout.classifier.odds import OddsCurve, Trial
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.timing import choose_readout
 from kerr_readout.errors import InputError, require_at_least
@@ -33,7 +34,7 @@ class _Network(nn.Module):
 
 
 class RecurrentNetwork(Classifier):
-    """A GRU on the record in 40 bins. A fifth of its shots stop the training and choose the readout time.
+    """A GRU on the record in 40 bins. A fifth of its shots stop the training, choose the readout time and calibrate it.
 
     Args:
         hidden: Its units.
@@ -91,7 +92,9 @@ class RecurrentNetwork(Classifier):
             torch.manual_seed(self.seed)
             self.network: _Network = _Network(train.channels, self.hidden, len(train.states))
             self._train(self._inputs(train.traces), train.labels, kept, held)
-        self.readout_index = choose_readout(self.conditioned_scores(train.traces[held]), train.labels[held])[0]
+        scores = self.conditioned_scores(train.traces[held])
+        self.readout_index = choose_readout(scores, train.labels[held])[0]
+        self.odds = OddsCurve.fit(Trial(held, train.labels[held], scores[:, self.readout_index]))
 
     @torch.no_grad()
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from kerr_readout.classifier.calibration import Calibration, Reference
 from kerr_readout.classifier.checks import checked_traces, reference_of
 from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.classifier.preparation import Prepared, prepare
 from kerr_readout.classifier.reading import read_qubits, warn_of_glitches
 from kerr_readout.classifier.storage.files import write_model
@@ -66,6 +67,8 @@ class Classifier:
     needs_traces: ClassVar[bool] = True
 
     calibration: Calibration
+    # What makes its probabilities true; None takes its scores as they are.
+    odds: OddsCurve | None = None
 
     states = _Calibrated[tuple[str, ...]]()
     dt = _Calibrated[float]()
@@ -144,7 +147,7 @@ class Classifier:
     # What each of the package's methods writes for itself, with `get_state` and `from_state`.
 
     def _fit(self, prepared: Prepared) -> None:
-        """Learn what `conditioned_scores` needs, and set `ends` and `readout_index`."""
+        """Learn what `conditioned_scores` needs, and set `ends`, `readout_index` and `odds`."""
         raise NotImplementedError(f"{type(self).__name__} needs a fit of its own.")
 
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
@@ -152,7 +155,7 @@ class Classifier:
         raise NotImplementedError(f"{type(self).__name__} needs a predict_proba of its own.")
 
     def conditioned_logits(self, conditioned: np.ndarray) -> np.ndarray:
-        """Log-probabilities at the readout time, up to a constant: (shots, states)."""
+        """The scores at the readout time, (shots, states), before `odds` calibrates them."""
         return self.conditioned_scores(conditioned)[:, self.readout_index]
 
 
@@ -174,8 +177,8 @@ def fit_prepared(method: AnyClassifier, prepared: Prepared) -> AnyClassifier:
     """As `Classifier.fit`, for methods that share one preparation of the shots."""
     if method.needs_traces and prepared.raw.samples < 2:
         raise NotApplicableError(
-            "These are integrated points with no time axis. Use Boxcar or IQDiscriminant, or record the traces before "
-            "integration."
+            "These are integrated points with no time axis. Use Mixture, Boxcar or IQDiscriminant, or record the "
+            "traces before integration."
         )
     method.calibration = prepared.calibration()
     try:

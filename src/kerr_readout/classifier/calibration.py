@@ -7,6 +7,7 @@ import numpy as np
 
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.guard import Guard, Screened
+from kerr_readout.records.places import Setting
 from kerr_readout.records.seen import SeenShots
 
 # Statistics of the training shots behind the front end, by name. `checks.reference_of` makes them.
@@ -25,15 +26,30 @@ class Provenance:
         train_shots: Labelled shots that it was fitted on.
         design_shots: Labelled shots that tuned its network, or chose among tuned ones.
         twin_shots: A twin's shots that did so.
+        mean_traces: Averaged traces that it was made from, in the place of shots.
     """
 
     train_shots: int = 0
     design_shots: int = 0
     twin_shots: int = 0
+    mean_traces: int = 0
 
     @property
     def is_tuned(self) -> bool:
         return bool(self.design_shots or self.twin_shots)
+
+
+@dataclass(frozen=True)
+class Origin:
+    """Where in a lab's file a method's shots were.
+
+    Attributes:
+        qubit: The file's own name for it; None if it gives none.
+        setting: In a sweep, the value of each thing that was swept.
+    """
+
+    qubit: str | None = None
+    setting: Setting = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +76,7 @@ class Calibration:
     reference: Reference = field(default_factory=dict)
     provenance: Provenance = field(default_factory=Provenance)
     notes: dict[str, Any] = field(default_factory=dict)
+    origin: Origin = field(default_factory=Origin)
 
     @property
     def channels(self) -> int:

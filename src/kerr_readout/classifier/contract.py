@@ -5,6 +5,7 @@ from typing import Any, Protocol, runtime_checkable
 import numpy as np
 
 from kerr_readout.classifier.calibration import Calibration
+from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.records.records import Records
 
 # What a file holds of a method: nested dictionaries of arrays and plain values.
@@ -41,6 +42,9 @@ class Reader(Protocol):
     """One qubit's fitted method, as it works behind its front end."""
 
     calibration: Calibration
+
+    @property
+    def odds(self) -> OddsCurve | None: ...
 
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray: ...
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.confounding import confounded
-from kerr_readout.classifier.reading import softmax
+from kerr_readout.classifier.odds import OddsCurve
+from kerr_readout.classifier.reading import corrected, softmax
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.shots import centred_one_hot
 
@@ -49,6 +50,14 @@ def fit_crosstalk(qubits: Sequence[Classifier], shots: FeedlineRecords) -> np.nd
             kept = max(0.0, 1 - _SHRINKAGE * noise / (np.mean(centred**2) + 1e-30))
             matrix[edges[other] : edges[other + 1], edges[index] : edges[index + 1]] = -kept * centred
     return matrix
+
+
+def recalibrate(qubits: Sequence[Classifier], crosstalk: np.ndarray, shots: FeedlineRecords) -> None:
+    """Each qubit's odds were fitted with the crosstalk still in its logits. Fit them again without it."""
+    logits = [qubit.conditioned_logits(qubit.frontend(shots.traces)) for qubit in qubits]
+    for qubit, own, shifted in zip(qubits, logits, corrected(logits, crosstalk), strict=True):
+        if qubit.odds and (trial := qubit.odds.trial):
+            qubit.odds = OddsCurve.fit(trial._replace(logits=trial.logits + (shifted - own)[trial.rows]))
 
 
 def _responses(qubit: Classifier, traces: np.ndarray, own: np.ndarray, causes: list[np.ndarray]) -> list[np.ndarray]:

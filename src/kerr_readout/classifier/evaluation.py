@@ -21,7 +21,7 @@ from kerr_readout.classifier.model import (
     qubits_of,
     read,
 )
-from kerr_readout.classifier.reading import Inputs, corrected, warn_of_glitches
+from kerr_readout.classifier.reading import Inputs, final_logits, warn_of_glitches
 from kerr_readout.classifier.scoring import LineScore, ModelScore, Score, geometric_mean, scores_by_qubit
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records, balanced_weights
@@ -44,9 +44,9 @@ def add_to_score(total: ModelScore, model: Model, shots: list[Records], inputs: 
         over_time = model.conditioned_scores(conditioned[0])
         scores_by_qubit(total)[0].add_curve(shots[0].labels, over_time, model.ends)
         logits = [over_time[:, model.readout_index]]
-    decisions = corrected(logits, crosstalk_of(model))
+    decisions = final_logits(qubits, logits, crosstalk_of(model))
     for tally, qubit, own, decision in zip(scores_by_qubit(total), qubits, shots, decisions, strict=True):
-        tally.add_decisions(own.labels, decision, qubit.calibration.readout_end)
+        tally.add_decisions(own, decision, qubit.calibration.readout_end)
         tally.flagged += own.shot_numbers[flagged].tolist()
 
 

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.checks import checked_traces
-from kerr_readout.classifier.reading import TINY, corrected, read_qubits, softmax, warn_of_glitches
+from kerr_readout.classifier.reading import final_logits, read_qubits, softmax, warn_of_glitches
 from kerr_readout.classifier.storage.files import write_model
 from kerr_readout.classifier.storage.saving import feedline_contents
 from kerr_readout.classifier.wrapped import for_reading
@@ -91,15 +91,15 @@ class FeedlineStream:
     """
 
     def __init__(self, line: Feedline) -> None:
-        self._crosstalk = line.crosstalk
+        self._line = line
         self._streams = [qubit.stream() for qubit in line.qubits]
         self.decision: np.ndarray | None = None
 
     def push(self, chunk: ArrayLike) -> list[np.ndarray]:
         """Take the next samples; return each qubit's running probabilities, before the crosstalk is taken out."""
         running = [stream.push(chunk) for stream in self._streams]
-        decisions = [stream.decision for stream in self._streams if stream.decision is not None]
-        if self.decision is None and len(decisions) == len(self._streams):
-            logits = corrected([np.log(own + TINY) for own in decisions], self._crosstalk)
+        scores = [stream.deciding_scores for stream in self._streams if stream.deciding_scores is not None]
+        if self.decision is None and len(scores) == len(self._streams):
+            logits = final_logits(self._line.qubits, scores, self._line.crosstalk)
             self.decision = _stacked([softmax(own) for own in logits])
         return running

@@ -34,6 +34,7 @@ METHODS = {
     "per_state": Kind("Per-state matched filter", Role.FILTER, "baselines.filters.PerStateFilter"),
     "iq": Kind("IQ discriminant", Role.FILTER, "baselines.filters.IQDiscriminant"),
     "lda": Kind("Shrinkage LDA", Role.FILTER, "baselines.filters.ShrinkageDiscriminant"),
+    "mixture": Kind("Mixture", Role.RIVAL, "baselines.mixture.Mixture"),
     "twin": Kind("Twin", Role.RIVAL, "twin.model.Twin"),
     "gru": Kind("Recurrent network (GRU)", Role.RIVAL, "baselines.recurrent.RecurrentNetwork"),
     "ngrc": Kind("Next-generation reservoir", Role.RIVAL, "baselines.polynomial.NextGenerationReservoir"),

@@ -1,4 +1,4 @@
-"""From raw shots to each qubit's probabilities: guard, front end, method, and the correction for neighbours."""
+"""From raw shots to each qubit's probabilities: guard, front end, method, correction for neighbours, odds."""
 
 import warnings
 from collections.abc import Sequence
@@ -8,6 +8,7 @@ import numpy as np
 
 from kerr_readout.classifier.contract import Annotating, Columns, Reader
 from kerr_readout.classifier.guard import Screened
+from kerr_readout.classifier.odds import calibrated
 from kerr_readout.records.records import chunk_shots, list_shots
 
 # Stands in for a probability of zero under a logarithm.
@@ -64,6 +65,11 @@ def corrected(logits: list[np.ndarray], crosstalk: np.ndarray | None) -> list[np
     return [own + shift for own, shift in zip(logits, np.split(shifts, edges, axis=1), strict=True)]
 
 
+def final_logits(qubits: Sequence[Reader], logits: list[np.ndarray], crosstalk: np.ndarray | None) -> list[np.ndarray]:
+    """Each qubit's own logits, corrected for its neighbours and then calibrated."""
+    return [calibrated(own, qubit.odds) for qubit, own in zip(qubits, corrected(logits, crosstalk), strict=True)]
+
+
 def read_qubits(
     qubits: Sequence[Reader], crosstalk: np.ndarray | None, traces: np.ndarray, with_columns: bool = False
 ) -> Reading:
@@ -81,7 +87,8 @@ def read_qubits(
                 columns[index].append(more)
             else:
                 logits[index][part] = qubit.conditioned_logits(conditioned)
-    return Reading([softmax(own) for own in corrected(logits, crosstalk)], flagged, list(map(_joined, columns)))
+    probabilities = [softmax(own) for own in final_logits(qubits, logits, crosstalk)]
+    return Reading(probabilities, flagged, list(map(_joined, columns)))
 
 
 def _joined(parts: list[Columns]) -> Columns:

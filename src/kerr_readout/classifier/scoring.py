@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from statistics import NormalDist
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from kerr_readout.records.records import Records
 
 CONFIDENCE = 0.95
 Z_95 = 1.959964
+# The reliability curve's bands of 1 − p(assigned state).
+_DOUBT_EDGES = np.array([0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35])
 
 
 def wilson_interval(share: float, trials: float, confidence: float = CONFIDENCE) -> tuple[float, float]:
@@ -34,6 +36,14 @@ def geometric_mean(fidelities: Sequence[float]) -> float:
     return float(np.prod(fidelities) ** (1 / len(fidelities)))
 
 
+class Band(NamedTuple):
+    """Shots that a method was about equally sure of: the share that it expected to misread, and the share it did."""
+
+    shots: int
+    expected: float
+    observed: float
+
+
 @dataclass
 class Score:
     """One qubit's tally on held-out shots. Chunks, and the folds of a cross-validation, add up."""
@@ -47,18 +57,29 @@ class Score:
     readout_ends: list[int] = field(default_factory=list)
     flagged: list[int] = field(default_factory=list)  # the numbers of shots with bad samples
     total_loss: float = 0.0
+    numbers: list[np.ndarray] = field(default_factory=list)  # each shot's place in its file
+    # For each band of doubt: its shots, the errors that they were expected to hold, and those that they held.
+    bands: np.ndarray = field(default_factory=lambda: np.zeros((3, len(_DOUBT_EDGES) + 1)))
 
     @classmethod
     def empty(cls, like: Records) -> "Score":
         states = len(like.states)
         return cls(states, like.dt, np.zeros((states, like.samples)), np.zeros(like.samples, bool))
 
-    def add_decisions(self, labels: np.ndarray, logits: np.ndarray, readout_end: int) -> None:
+    def add_decisions(self, shots: Records, logits: np.ndarray, readout_end: int) -> None:
         """`logits` (shots, states) are those at the readout time, after so many samples."""
-        self.labels.append(labels.astype(np.int8))
-        self.answers.append(decide(logits).astype(np.int8))
+        answers = decide(logits)
+        probabilities = softmax(logits)
+        rows = np.arange(len(shots))
+        self.labels.append(shots.labels.astype(np.int8))
+        self.answers.append(answers.astype(np.int8))
+        self.numbers.append(shots.shot_numbers.astype(np.uint32))
         self.readout_ends.append(readout_end)
-        self.total_loss -= float(np.log(softmax(logits)[np.arange(len(labels)), labels] + TINY).sum())
+        self.total_loss -= float(np.log(probabilities[rows, shots.labels] + TINY).sum())
+        doubts = 1 - probabilities[rows, answers]
+        bands = np.searchsorted(_DOUBT_EDGES, doubts)
+        for tally, weights in zip(self.bands, (None, doubts, answers != shots.labels), strict=True):
+            tally += np.bincount(bands, weights, len(tally))
 
     def add_curve(self, labels: np.ndarray, scores: np.ndarray, ends: np.ndarray) -> None:
         """`scores` (shots, times, states) are those after each of `ends` samples."""
@@ -108,6 +129,15 @@ class Score:
         return self.total_loss / self.shots
 
     @property
+    def reliability(self) -> list[Band]:
+        """The shots in bands of the method's own doubt, surest first."""
+        return [
+            Band(int(shots), expected / shots, errors / shots)
+            for shots, expected, errors in self.bands.T.tolist()
+            if shots
+        ]
+
+    @property
     def readout_time(self) -> float:
         return float(np.median(self.readout_ends)) * self.dt
 
@@ -146,6 +176,7 @@ class Score:
             "log_loss": self.log_loss,
             "readout_time": self.readout_time,
             "assignment": self.assignment,
+            "reliability": [band._asdict() for band in self.reliability],
         }
         if self.has_curve:
             summary |= {"peak_fidelity": self.peak_fidelity, "peak_time": float(self.times[self.curve.argmax()])}

@@ -4,6 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.contract import Incremental, Reader
+from kerr_readout.classifier.odds import calibrated
 from kerr_readout.classifier.reading import softmax
 from kerr_readout.errors import InputError
 from kerr_readout.records.records import finite_traces
@@ -36,27 +37,31 @@ class Stream:
     Attributes:
         samples: The samples received so far.
         decision: The probabilities at the readout time, as `predict_proba` gives them; None until then.
+        deciding_scores: The method's own scores at that time.
     """
 
     def __init__(self, method: Reader) -> None:
         self._calibration = method.calibration
+        self._odds = method.odds
         self._method: Incremental = method if isinstance(method, Incremental) else _FromTheStart(method)
         self._memory: object = None
         self._times = 0
         self._pending: np.ndarray | None = None
         self.samples = 0
         self.decision: np.ndarray | None = None
+        self.deciding_scores: np.ndarray | None = None
 
     def push(self, chunk: ArrayLike) -> np.ndarray:
         """Take the next samples (shots, samples[, channels]); return (shots, times completed, states) probabilities."""
         calibration = self._calibration
         conditioned = self._whole_bins(finite_traces(chunk))
-        probabilities = np.empty((len(conditioned), 0, len(calibration.states)))
+        scores = np.empty((len(conditioned), 0, len(calibration.states)))
         if conditioned.shape[1]:
             scores, self._memory = self._method.advance(conditioned, self._memory)
-            probabilities = softmax(scores)
+        probabilities = softmax(calibrated(scores, self._odds))
         if 0 <= (index := calibration.readout_index - self._times) < probabilities.shape[1]:
             self.decision = probabilities[:, index].copy()
+            self.deciding_scores = scores[:, index].copy()
         self._times += probabilities.shape[1]
         return probabilities
 

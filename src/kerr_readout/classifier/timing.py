@@ -1,5 +1,7 @@
 """Choosing when to read, and how sure to be, from training shots."""
 
+from bisect import bisect_left
+
 import numpy as np
 
 from kerr_readout.records.records import balanced_weights
@@ -57,4 +59,7 @@ def confidence_scale(scores: np.ndarray, labels: np.ndarray) -> float:
         logits = scale * centred
         return float(-(targets * (logits - np.log(np.exp(logits).sum(axis=1, keepdims=True)))).sum())
 
-    return float(min(np.geomspace(0.03, 300, 120) / (abs(centred).mean() or 1), key=loss))
+    scales = (np.geomspace(0.03, 300, 120) / (abs(centred).mean() or 1)).tolist()
+    # The loss is convex, so the best scale is the first after which it rises.
+    best = bisect_left(range(len(scales) - 1), True, key=lambda index: loss(scales[index + 1]) >= loss(scales[index]))
+    return float(scales[best])

@@ -12,9 +12,9 @@ from kerr_readout.classifier import checks
 from kerr_readout.classifier.base import fit_prepared
 from kerr_readout.classifier.calibration import Provenance
 from kerr_readout.classifier.evaluation import fidelity_on
-from kerr_readout.classifier.model import read
+from kerr_readout.classifier.odds import OddsCurve, Trial
 from kerr_readout.classifier.preparation import Prepared, prepare
-from kerr_readout.classifier.reading import TINY
+from kerr_readout.classifier.reading import Inputs
 from kerr_readout.classifier.timing import confidence_scale
 from kerr_readout.design.module import Examples
 from kerr_readout.design.rounds import Search, reservoir_of
@@ -107,10 +107,13 @@ def reading_at(end: float, bins: int) -> tuple[HeadSettings, int]:
 def finish(readout: Readout, train: Records, validation: Records) -> float:
     """Calibrate the confidence, which the design's loss leaves too high, and return the validation fidelity."""
     shots = validation.at_most(_CONFIDENCE_SHOTS)
-    scale = confidence_scale(np.log(read(readout, shots.traces).probabilities[0] + TINY), shots.labels)
+    logits = readout.conditioned_logits(Inputs(shots.traces).of([readout])[0][0]).astype(float)
+    scale = confidence_scale(logits, shots.labels)
     for parameter in (readout.head.weights, readout.head.bias):
         if parameter is not None:
             parameter.data *= scale
+    # These are not training shots, so the trial is of no further use.
+    readout.odds = replace(OddsCurve.fit(Trial(np.arange(len(shots)), shots.labels, scale * logits)), trial=None)
     fidelity = fidelity_on(readout, validation)
     features = readout.features(train.at_most(_FEATURE_SHOTS).traces, None)
     readout.reference = refit_reference(features, 1 - fidelity) | checks.reference_of(train, readout.frontend)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.errors import InputError, SettingError, require_at_least, require_positive
 
 
@@ -50,6 +51,9 @@ class LinearHead(nn.Module):
         nodes: K. The input has 2K quadratures.
         bias: Add a constant to each output.
     """
+
+    # What a `Readout` calibrates these logits with.
+    odds: OddsCurve | None = None
 
     def __init__(self, states: int, nodes: int, bias: bool = False) -> None:
         super().__init__()

@@ -13,17 +13,19 @@ from torch import Tensor, nn
 
 from kerr_readout.classifier import checks
 from kerr_readout.classifier.base import Classifier, is_calibrated, require_fitted
-from kerr_readout.classifier.calibration import Provenance, Reference, typical_inputs
+from kerr_readout.classifier.calibration import Origin, Provenance, Reference, typical_inputs
 from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.guard import Guard
+from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.classifier.preparation import Prepared, prepare
 from kerr_readout.classifier.timing import choose_readout
 from kerr_readout.errors import InputError
 from kerr_readout.readout import tuning
+from kerr_readout.readout.folds import head_trial
 from kerr_readout.readout.head import HeadSettings, LinearHead
 from kerr_readout.readout.newton import NewtonFit
-from kerr_readout.readout.objective import CrossEntropy, design_matrix, ridge
+from kerr_readout.readout.objective import CrossEntropy, Prior, design_matrix, ridge
 from kerr_readout.readout.parts import ReadoutParts
 from kerr_readout.records.records import Records
 from kerr_readout.records.seen import SeenShots
@@ -103,6 +105,7 @@ class Readout(nn.Module, Classifier):
         guard: Guard | None = None,
         seen: SeenShots = ...,
         provenance: Provenance = ...,
+        origin: Origin = ...,
     ) -> None: ...
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
@@ -167,8 +170,10 @@ class Readout(nn.Module, Classifier):
         has_bias = bool(self.settings.bias)
         self.head = LinearHead(len(train.states), reservoir.nodes, has_bias).to(reservoir.gamma)
 
+        rows = np.arange(len(train))
         if len(train) > _SHOTS_AT_ONCE:
-            train = train[stratified_order(train.labels, seed=0)]
+            rows = stratified_order(train.labels, seed=0)
+            train = train[rows]
         some = train[:_SHOTS_AT_ONCE]
         quadratures = self.quadratures(some.traces, solver=self.fitting_solver)
         features = self.features(train.traces, self.fitting_solver, quadratures)
@@ -178,6 +183,22 @@ class Readout(nn.Module, Classifier):
         self.fit_head(NewtonFit(CrossEntropy(features, train.labels, prior)), driver)
         with torch.no_grad():
             self._settle(some, self.head(quadratures).cpu().numpy(), features)
+        self.calibrate_head(quadratures, some.labels, rows, prior)
+
+    def calibrate_head(self, quadratures: Tensor, labels: np.ndarray, rows: np.ndarray, prior: Prior) -> None:
+        """From the response to these rows of the shots that the head was fitted to, under this prior."""
+        span = self.settings.span(len(self.ends))
+        trial = head_trial(quadratures.cpu().numpy(), labels, span, self.readout_index, prior, self.head.vector())
+        self.odds = OddsCurve.fit(trial.among(rows)) if trial else None
+
+    @property
+    def odds(self) -> OddsCurve | None:
+        """The head keeps it, so that a readout which is put together from another's parts reads as that one does."""
+        return self.head.odds
+
+    @odds.setter
+    def odds(self, curve: OddsCurve | None) -> None:
+        self.head.odds = curve
 
     @property
     def fitting_solver(self) -> Solver:
@@ -226,7 +247,8 @@ class Readout(nn.Module, Classifier):
             traces: Raw samples, real or complex, (shots, samples[, channels]).
         """
         values = self.frontend.of_tensor(traces, self.reservoir.gamma.device)
-        return self.head(self._respond(values, self.fitting_solver))
+        logits = self.head(self._respond(values, self.fitting_solver))
+        return self.odds.of_tensor(logits) if self.odds else logits
 
     def _respond(self, signal: Tensor | np.ndarray, solver: str | Solver | None, state: Tensor | None = None) -> Tensor:
         like = self.reservoir.gamma
@@ -300,12 +322,17 @@ class Readout(nn.Module, Classifier):
     def provenance(self) -> Provenance:
         return self.calibration.provenance
 
+    @property
+    def origin(self) -> Origin:
+        return self.calibration.origin
+
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """The front end and the readout time are part of the state, though they are no parameters."""
+        """The front end, the readout time and the odds are part of the state, though they are no parameters."""
         if not is_calibrated(self):
             return
         groups = {"frontend": vars(self.frontend), "reference": self.reference}
         groups |= {"guard": vars(self.guard)} if self.guard else {}
+        groups |= {"odds": self.odds.arrays} if self.odds else {}
         values = {f"{group}.{name}": value for group, own in groups.items() for name, value in own.items()}
         for name, value in (values | {"readout_index": self.readout_index}).items():
             destination[prefix + name] = torch.tensor(np.array(() if value is None else value))
@@ -327,6 +354,7 @@ class Readout(nn.Module, Classifier):
                 guard=self.guard and replace(self.guard, **take("guard")),
                 reference=take("reference"),
             )
+            self.odds = OddsCurve(**odds) if (odds := take("odds")) else None
         super()._load_from_state_dict(state_dict, prefix, *args)
 
     def get_state(self) -> State:

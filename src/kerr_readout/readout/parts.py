@@ -3,7 +3,7 @@
 from dataclasses import dataclass, field
 from typing import Any
 
-from kerr_readout.classifier.calibration import Calibration, Provenance, Reference
+from kerr_readout.classifier.calibration import Calibration, Origin, Provenance, Reference
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.guard import Guard
 from kerr_readout.readout.head import HeadSettings, LinearHead
@@ -31,6 +31,7 @@ class ReadoutParts:
     guard: Guard | None = None
     seen: SeenShots = field(default_factory=SeenShots.none)
     provenance: Provenance = field(default_factory=Provenance)
+    origin: Origin = field(default_factory=Origin)
 
     def calibration(self) -> Calibration:
         return Calibration(
@@ -46,4 +47,5 @@ class ReadoutParts:
             dict(self.reference),
             self.provenance,
             dict(self.notes),
+            self.origin,
         )

@@ -22,6 +22,7 @@ from kerr_readout.classifier.model import (
     tones_of,
     unwrapped,
 )
+from kerr_readout.classifier.odds import OddsCurve, Trial
 from kerr_readout.classifier.preparation import tone_remarks
 from kerr_readout.classifier.screening import Screening, screen
 from kerr_readout.classifier.tones import misplaced_tones, with_shown_sign
@@ -33,12 +34,16 @@ from kerr_readout.readout.objective import CrossEntropy, Prior
 from kerr_readout.readout.running import AnyModel, running_with
 from kerr_readout.records.records import Records
 from kerr_readout.records.shots import Shots, joined_remarks, qubit_names
+from kerr_readout.records.splits import some_rows
 from kerr_readout.reservoir.solver import Solver
 
 # How firmly the head is held to the stored one, in shots: firmest first.
 _ANCHORS = (1.0, 0.1, 0.01, 0.001)
 # A head is let go further while it makes this many standard deviations more errors than it used to.
 _ERROR_SIGMAS = 3
+# With fewer new shots, the stored odds are surer than new ones would be. More than the most add nothing.
+_FEWEST_TO_CALIBRATE = 400
+_MOST_TO_CALIBRATE = 4000
 
 
 def refit_readout(
@@ -116,6 +121,10 @@ def _refit_qubit(
     new.notes = new.notes | {"refit_shots": len(screening.given)}
     if isinstance(new, Readout):
         _refit_head(new, shots, driver)
+    elif len(shots) >= _FEWEST_TO_CALIBRATE:
+        # Only its front end has seen these shots.
+        logits = new.conditioned_logits(new.frontend(shots.traces))
+        new.odds = OddsCurve.fit(Trial(np.arange(len(shots)), shots.labels, logits))
     return Wrapped.around(new, new.calibration) if isinstance(stored, Wrapped) else new
 
 
@@ -140,8 +149,12 @@ def _refit_head(readout: Readout, shots: Records, driver: Driver | None) -> None
     expected = len(shots) * readout.reference["error"][0]
     for anchor in _ANCHORS:
         metric = np.eye(len(features)) * anchor * readout.reference["power"][0] / len(shots)
-        fit = NewtonFit(CrossEntropy(features, shots.labels, Prior(centre, metric)), start)
+        prior = Prior(centre, metric)
+        fit = NewtonFit(CrossEntropy(features, shots.labels, prior), start)
         readout.fit_head(fit, driver if anchor == _ANCHORS[0] else plain_loop)
         errors = (read(readout, shots.traces).answers[:, 0] != shots.labels).sum()
         if errors <= expected + _ERROR_SIGMAS * expected**0.5 + 1:
-            return
+            break
+    if len(shots) >= _FEWEST_TO_CALIBRATE:
+        rows = some_rows(shots.labels, _MOST_TO_CALIBRATE)
+        readout.calibrate_head(readout.quadratures(shots.traces[rows]), shots.labels[rows], rows, prior)

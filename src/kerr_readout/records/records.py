@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from kerr_readout.errors import InputError, require_positive
 from kerr_readout.records.labels import encode_labels, match_states
 from kerr_readout.records.limits import require_within
-from kerr_readout.records.splits import stratified_order
+from kerr_readout.records.splits import some_rows
 from kerr_readout.records.units import format_time, parse_time
 
 # Values handled at once, wherever shots are taken in chunks.
@@ -186,7 +186,7 @@ class Records:
         """All the shots, or a fixed choice of `count` with the states in proportion."""
         if len(self) <= count:
             return self
-        return replace(self, numbers=self.shot_numbers)[np.sort(stratified_order(self.labels, seed=0)[:count])]
+        return replace(self, numbers=self.shot_numbers)[some_rows(self.labels, count)]
 
     @property
     def samples(self) -> int:

@@ -14,6 +14,11 @@ def stratified_order(labels: np.ndarray, seed: int) -> np.ndarray:
     return order[np.argsort(position, kind="stable")]
 
 
+def some_rows(labels: np.ndarray, count: int) -> np.ndarray:
+    """A fixed choice of at most `count` rows, in order, with the states in proportion."""
+    return np.sort(stratified_order(labels, seed=0)[:count])
+
+
 def stratified_folds(labels: np.ndarray, folds: int, seed: int) -> list[tuple[np.ndarray, np.ndarray]]:
     """(training shots, held-out shots) of each fold. Every shot is held out once."""
     from sklearn.model_selection import KFold, StratifiedKFold  # slow to import

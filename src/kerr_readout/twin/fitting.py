@@ -22,6 +22,8 @@ PRIOR_JUMPS, _PRIOR_SHOTS, _PRIOR_MISPREPARED = 1.5, 150.0, 0.004
 _USUAL_DECAY = 0.04
 # What a level that was never prepared must add to the log-likelihood.
 _LEAKAGE_EVIDENCE = 6.0
+# Each round fits the traces and the noise afresh, so a few are enough to forget other shots.
+_CONTINUED_ROUNDS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,6 +33,7 @@ class Weighed:
     device: Device
     shares: np.ndarray  # (shots, paths)
     log_likelihood: float
+    expected: np.ndarray  # the jumps that its rates' prior favours
 
 
 def ring_slopes(device: Device) -> np.ndarray:
@@ -73,6 +76,11 @@ class Fit:
         if leaking and leaking.log_likelihood > best.log_likelihood + _LEAKAGE_EVIDENCE:
             best = leaking
         return best, rungs
+
+    def continued(self, other: Weighed) -> Device:
+        """The device that these shots give, when the fit starts from that of other shots and keeps its levels."""
+        weighed = self._weigh(other.device, other.expected)
+        return self._settled(weighed, other.expected, _CONTINUED_ROUNDS).device
 
     def _start(self, expected: np.ndarray) -> tuple[Weighed, list[Resonator]]:
         states, bins = len(self.states), self.bins
@@ -169,7 +177,7 @@ class Fit:
         log_volume = np.log(np.diag(device.noise.whitener)).sum()
         total = (np.log(totals) + largest).sum(dtype=float) - (white**2).sum(dtype=float) / 2 + len(white) * log_volume
         shares /= totals[:, None]
-        return Weighed(fitted, shares * (shares > 1e-12), float(total))
+        return Weighed(fitted, shares * (shares > 1e-12), float(total), expected)
 
     def _round(self, weighed: Weighed, expected: np.ndarray, slow_noise: bool = True, reshape: bool = True) -> Weighed:
         device, shots, scatters, wanders = weighed.device, np.bincount(self.labels), [], []

@@ -16,12 +16,15 @@ from kerr_readout.classifier.base import Classifier, require_fitted
 from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.model import checked, read
+from kerr_readout.classifier.odds import OddsCurve, Trial, cross_validated
 from kerr_readout.classifier.preparation import Prepared
+from kerr_readout.classifier.reading import TINY
 from kerr_readout.errors import InputError, require_at_least, require_memory
 from kerr_readout.records.records import Records
+from kerr_readout.records.splits import some_rows
 from kerr_readout.twin import levels
 from kerr_readout.twin.device import Device
-from kerr_readout.twin.fitting import Fit
+from kerr_readout.twin.fitting import Fit, Weighed
 from kerr_readout.twin.likelihood import path_log_likelihoods, relative
 from kerr_readout.twin.noise import Noise
 from kerr_readout.twin.resonator import Resonator
@@ -29,6 +32,7 @@ from kerr_readout.twin.resonator import Resonator
 _BINS, _FEWEST_BINS, _MOST_STATES, _MOST_SHOTS = 56, 8, 8, 6000
 # Times at which it gives scores. It decides at the last: more signal never hurts it.
 _TIMES = 8
+_FOLDS = 3
 # The share of ordinary shots that each of the two tests for an unusual one may call so.
 _FALSE_ALARMS, _SLOW_MODES = 1.5e-3, 3
 
@@ -97,8 +101,10 @@ class Twin(nn.Module, Classifier):
         try:
             with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
                 weighed, self.rungs = fit.run()
+                trial = _trial(fit, weighed)
         except (np.linalg.LinAlgError, ValueError, RuntimeError) as error:
             raise NoTwinError(f"No twin fits these shots ({error}).") from None
+        self.odds = OddsCurve.fit(trial.among(some_rows(prepared.raw.labels, _MOST_SHOTS))) if trial else None
         edges = np.unique(np.linspace(0, fit.bins, _TIMES + 1).round().astype(int))[1:]
         self.ends, self.readout_index = self.frontend.ends(self.samples)[edges - 1], len(edges) - 1
         self.edges, self.counts = edges, shots.counts
@@ -167,7 +173,8 @@ class Twin(nn.Module, Classifier):
         Args:
             traces: Raw samples, real or complex, (shots, samples[, channels]).
         """
-        return self._over_time(self.white(self.frontend.of_tensor(traces, self.whitener.device)))
+        logits = self._over_time(self.white(self.frontend.of_tensor(traces, self.whitener.device)))
+        return self.odds.of_tensor(logits) if self.odds else logits
 
     @torch.no_grad()
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
@@ -272,6 +279,19 @@ class Twin(nn.Module, Classifier):
 
 
 _OWN = ("scale", "pulse", "edges", "counts", "rungs", "jumps", "exposure")
+
+
+def _trial(fit: Fit, weighed: Weighed) -> Trial | None:
+    """From devices that were fitted again without some of the shots. None if there are too few to leave any out."""
+    if np.bincount(fit.labels).min() < _FOLDS:
+        return None
+
+    def read(kept: np.ndarray, held: np.ndarray) -> np.ndarray:
+        device = replace(fit, values=fit.values[kept], labels=fit.labels[kept]).continued(weighed)
+        likelihoods = relative(device.log_likelihoods(fit.values[held]))[0].numpy()
+        return np.log(likelihoods @ device.priors.T + TINY)
+
+    return cross_validated(fit.labels, _FOLDS, read)
 
 
 def _unbinned(conditioned: np.ndarray, frontend: Frontend, twin: Twin, random: np.random.Generator) -> np.ndarray:

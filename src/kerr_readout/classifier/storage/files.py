@@ -13,7 +13,7 @@ from kerr_readout.errors import InputError
 from kerr_readout.files import require_readable, user_path, write_bytes
 
 FORMAT = "kerr-readout-model"
-VERSION = 3
+VERSION = 4
 
 
 def _split(contents: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from kerr_readout.classifier.model import Model
 from kerr_readout.classifier.storage.files import read_model, write_model
 from kerr_readout.classifier.storage.migrations import migrated
 from kerr_readout.classifier.storage.saving import FEEDLINE, USERS, contents_of, has_own_state
-from kerr_readout.classifier.storage.soundness import require_sound, sound_calibration
+from kerr_readout.classifier.storage.soundness import require_sound, sound_calibration, sound_odds
 from kerr_readout.classifier.storage.values import decoded
 from kerr_readout.classifier.wrapped import require_method
 from kerr_readout.errors import InputError, SettingError
@@ -69,6 +69,7 @@ def _restored(contents: State, methods: Sequence[type]) -> Any:
         contents = contents | {"method": _restored(contents["method"], methods)}
     method = kind.load().from_state(contents)
     method.calibration = calibration
+    method.odds = sound_odds(contents)
     if kind.role == Role.NETWORK:
         require_sound(network=method.fits_its_calibration())
     return method
@@ -87,6 +88,8 @@ def _users_method(contents: State, methods: Sequence[type]) -> Any:
         vars(method).update(state)
     if contents["calibration"]:
         method.calibration = sound_calibration(contents["calibration"])
+        if odds := sound_odds(contents["calibration"]):
+            method.odds = odds
     return method
 
 

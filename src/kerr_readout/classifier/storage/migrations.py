@@ -4,7 +4,7 @@ from dataclasses import asdict
 
 import numpy as np
 
-from kerr_readout.classifier.calibration import Provenance
+from kerr_readout.classifier.calibration import Origin, Provenance
 from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.storage.saving import FEEDLINE
 from kerr_readout.classifier.storage.soundness import require_sound, sound_frontend
@@ -15,7 +15,7 @@ _WIDE_REACH = 30
 
 
 def migrated(contents: State, version: int) -> State:
-    for step in (_from_version_1, _from_version_2)[version - 1 :]:
+    for step in (_from_version_1, _from_version_2, _from_version_3)[version - 1 :]:
         contents = step(contents)
     return contents
 
@@ -52,3 +52,13 @@ def _from_version_2(contents: State) -> State:
     if contents["kind"] == "reservoir":
         added["integration"] = {"dt": None, "solver": {}}
     return contents | added
+
+
+def _from_version_3(contents: State) -> State:
+    """It had no odds and no origin. A calibration may stand at any depth, in a feedline or in a user's method."""
+    updated = {
+        key: _from_version_3(value) if isinstance(value, dict) and key != "notes" else value
+        for key, value in contents.items()
+    }
+    is_calibration = "provenance" in contents and "frontend" in contents
+    return updated | {"odds": None, "origin": asdict(Origin())} if is_calibration else updated

@@ -1,6 +1,6 @@
 """What a file holds of a fitted method."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import asdict
 from typing import Any
 
@@ -9,11 +9,13 @@ import numpy as np
 from kerr_readout.classifier.calibration import Calibration
 from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.methods import METHODS, class_path, name_of
+from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.classifier.storage.values import encoded
 from kerr_readout.errors import NotStorableError
 from kerr_readout.records.seen import SeenShots
 
 # The kinds of file that are not in the table of methods.
+CHIP = "chip"
 FEEDLINE = "feedline"
 USERS = "user's"
 
@@ -32,12 +34,22 @@ def feedline_contents(qubits: Sequence[object], crosstalk: np.ndarray, tones: np
     return {"kind": FEEDLINE, "crosstalk": crosstalk, "tones": tones, "qubits": by_number}
 
 
+def chip_contents(qubits: Mapping[str, object], dead: Sequence[str]) -> State:
+    # A name may hold any character, so the arrays go by number.
+    by_number = {str(index): contents_of(qubit) for index, qubit in enumerate(qubits.values())}
+    return {"kind": CHIP, "names": list(qubits), "dead": list(dead), "qubits": by_number}
+
+
 def _package_contents(method: Any, name: str) -> State:
-    return {"kind": name, **_calibration_contents(method.calibration), **method.get_state()}
+    return {"kind": name, **_calibration_contents(method), **method.get_state()}
 
 
-def _calibration_contents(calibration: Calibration) -> State:
+def _calibration_contents(method: Any) -> State:
+    calibration = method.calibration
+    odds = getattr(method, "odds", None)
     return vars(calibration) | {
+        "odds": odds.arrays if isinstance(odds, OddsCurve) else None,
+        "origin": asdict(calibration.origin),
         "frontend": vars(calibration.frontend),
         "guard": calibration.guard and vars(calibration.guard),
         "seen": calibration.seen.table,
@@ -57,7 +69,8 @@ def _users_contents(method: Any) -> State:
     contents: State = {"kind": USERS, "class": class_path(kind), "calibration": None, "base": None}
     attributes = dict(vars(method))
     if isinstance(attributes.get("calibration"), Calibration):
-        contents["calibration"] = _calibration_contents(attributes.pop("calibration"))
+        contents["calibration"] = _calibration_contents(method)
+        attributes = {name: value for name, value in attributes.items() if not _is_ours(name, value)}
     if has_own_state(kind):
         if not hasattr(kind, "from_state"):
             raise NotStorableError(
@@ -71,6 +84,10 @@ def _users_contents(method: Any) -> State:
         contents["base"] = {"kind": base, **base_state}
         attributes = _added_attributes(attributes, vars(base_class.from_state(base_state)))
     return contents | {"state": encoded(attributes, kind.__name__, contents_of)}
+
+
+def _is_ours(name: str, value: object) -> bool:
+    return name == "calibration" or (name == "odds" and isinstance(value, OddsCurve))
 
 
 def _added_attributes(attributes: dict[str, Any], inherited: dict[str, Any]) -> dict[str, Any]:

@@ -4,10 +4,11 @@ import math
 
 import numpy as np
 
-from kerr_readout.classifier.calibration import Calibration, Provenance
+from kerr_readout.classifier.calibration import Calibration, Origin, Provenance
 from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.guard import Guard
+from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.records.limits import LIMITS
 from kerr_readout.records.seen import SeenShots
 
@@ -49,6 +50,7 @@ def sound_calibration(contents: State) -> Calibration:
         reference=contents["reference"],
         provenance=Provenance(**contents["provenance"]),
         notes=contents["notes"],
+        origin=Origin(contents["origin"]["qubit"], tuple(contents["origin"]["setting"])),
     )
     means = found.reference.get("state_means")
     shape = len(found.states), len(found.frontend.ends(found.samples)), found.frontend.components
@@ -60,3 +62,11 @@ def sound_calibration(contents: State) -> Calibration:
         reference=means is None or (means.shape == shape and found.reference["spread"][0] > 0),
     )
     return found
+
+
+def sound_odds(contents: State) -> OddsCurve | None:
+    if contents["odds"] is None:
+        return None
+    curve = OddsCurve(contents["odds"]["slopes"], contents["odds"]["floors"])
+    require_sound(odds=curve.fits(len(contents["states"])))
+    return curve

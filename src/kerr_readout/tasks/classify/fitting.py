@@ -8,7 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from kerr_readout.classifier.base import Classifier
-from kerr_readout.classifier.crosstalk import fit_crosstalk
+from kerr_readout.classifier.crosstalk import fit_crosstalk, recalibrate
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import Model, qubits_of
 from kerr_readout.classifier.preparation import Prepared, prepare_qubits
@@ -101,6 +101,8 @@ def _joined(qubits: list[Classifier], shots: Shots, is_corrected: bool) -> Model
         return qubits[0]
     states = sum(len(qubit.states) for qubit in qubits)
     crosstalk = fit_crosstalk(qubits, shots) if is_corrected else np.zeros((states, states))
+    if crosstalk.any():
+        recalibrate(qubits, crosstalk, shots)
     if isinstance(shots.tones, str):
         return Feedline(qubits, crosstalk)
     return Feedline(qubits, crosstalk, stated_tones(shots.tones, shots.dt, shots.time_unit, shots.traces.shape[2]))
