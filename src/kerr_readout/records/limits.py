@@ -7,8 +7,13 @@ LIMITS = {
     "channels": 16,
     "states": 64,
     "qubits": 64,
+    "qubits in a file": 1_000,
+    "settings": 1_000,
+    "rounds": 100,
+    "sets of shots": 20_000,
     "shots": 100_000_000,
     "arrays in a file": 5_000,
+    "groups in a file": 100_000,
     "levels of nesting": 32,
 }
 

@@ -1,8 +1,8 @@
 """A lab's shots, understood but still on disk."""
 
 import warnings
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ from kerr_readout.errors import InputError, require_memory
 from kerr_readout.records.feedline import FeedlineRecords, Tones
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.layouts.axes import Source
+from kerr_readout.records.places import Place
 from kerr_readout.records.records import Records, chunk_shots, is_finite, list_shots
 from kerr_readout.records.shots import Shots
 from kerr_readout.records.units import format_time
@@ -31,6 +32,7 @@ class ShotFile:
     paths: list[Path]  # every file that is read
     cautions: list[str]  # notes on what had to be guessed
     tones: Tones | None = None  # of a feedline, whose labels are (shots, qubits)
+    place: Place = field(default_factory=Place)
 
     @property
     def samples(self) -> int:
@@ -85,10 +87,11 @@ class ShotFile:
         for caution in self.cautions:
             warnings.warn(f"{self.name}: {caution}", stacklevel=3)
 
-    def describe(self) -> str:
+    def describe(self, outline: Sequence[str] = ()) -> str:
+        """`outline` says what else its file holds."""
         spacing = f", {format_time(self.dt, self.time_unit)} apart" if self.dt else ""
         length = f"{self.samples} samples{spacing}" if self.samples > 1 else "one integrated point each"
-        lines = [f"{self.name}: {len(self.usable):,} shots, {length}, {self.channels} channel(s)"]
+        lines = [f"{self.name}: {len(self.usable):,} shots, {length}, {self.channels} channel(s)", *outline]
         if self.tones is not None:
             lines.append(f"{self.labels.shape[1]} qubits, with the levels {', '.join(self.states)}")
         elif self.states:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from kerr_readout.errors import SettingError, require_choice
 from kerr_readout.files import user_path
+from kerr_readout.records.vocabulary import Role
 
 
 @dataclass(frozen=True)
@@ -25,6 +26,11 @@ class FileSpec:
         state_axis: The axis that counts the states, from 0.
         tones: For a feedline: each qubit's tone, or "auto".
         bit_order: For a feedline's labels such as 01101: whether qubit 0 is on the "left" or the "right".
+        qubit: Only this qubit, or these, by the file's own names.
+        setting: Only this setting of a sweep: a value for each thing that was swept.
+        round: Only this one of a shot's measurements, from 0.
+        axes: What each axis is, in order; or {name: what} for some axes or columns. See `vocabulary.Role`.
+        averaged: Whether each trace is the mean of many shots. None lets the file and its noise tell.
     """
 
     path: str | Path | tuple[str, ...] | dict[str, str]
@@ -40,6 +46,17 @@ class FileSpec:
     state_axis: int | None = None
     tones: str | tuple[float | str, ...] | None = None
     bit_order: str = "left"
+    qubit: str | tuple[str, ...] | None = None
+    setting: float | str | tuple[float | str, ...] | None = None
+    round: int | None = None
+    axes: tuple[str, ...] | dict[str, str] | None = None
+    averaged: bool | None = None
+
+    @property
+    def qubits(self) -> list[str] | None:
+        if self.qubit is None:
+            return None
+        return [str(name) for name in (self.qubit if isinstance(self.qubit, tuple | list) else [self.qubit])]
 
     @property
     def paths(self) -> list[Path]:
@@ -51,8 +68,12 @@ class FileSpec:
             if isinstance(self.path, tuple | list)
             else [self.path]
         )
-        labels = [self.labels] if self.labels and user_path(self.labels).is_file() else []
-        return [user_path(path) for path in (*named, *labels)]
+        return [*map(user_path, named), *filter(None, [self.labels_path])]
+
+    @property
+    def labels_path(self) -> Path | None:
+        """The second file, if the labels are in one."""
+        return user_path(self.labels) if self.labels and user_path(self.labels).is_file() else None
 
     def __post_init__(self) -> None:
         if not self.path:
@@ -64,6 +85,12 @@ class FileSpec:
             object.__setattr__(self, "states", tuple(map(str, self.states)))
         if isinstance(self.labels, Path):
             object.__setattr__(self, "labels", str(self.labels))
+        if isinstance(self.axes, dict):
+            object.__setattr__(self, "axes", {str(name): role for name, role in self.axes.items()})
+        for role in self.axes.values() if isinstance(self.axes, dict) else self.axes or ():
+            require_choice("axes", role, list(Role))
+        if self.qubits == []:
+            raise SettingError("qubit", "names no qubit. Leave it out to read them all.")
         if self.decimal is not None:
             require_choice("decimal", self.decimal, ("point", "comma"))
         if self.states is not None and len(set(self.states)) != len(self.states):

@@ -14,9 +14,11 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.records.labels import label_name
 from kerr_readout.records.names import iq_order, split_unit
+from kerr_readout.records.vocabulary import Role
 
 # The most that is ever read in one piece: a MATLAB v5 file, labels, or a table that needs sorting.
 WHOLE_READ_LIMIT = 1_000_000_000
+_STRETCH_VALUES = 1_000_000
 Index = tuple[slice, ...]
 _BREAKAGE = (
     OSError,
@@ -71,6 +73,8 @@ class Array:
     blank: complex | None = None  # what storage that was never written reads as
     identity: object = None  # equal for two links to one array
     lines: np.ndarray | None = None  # in a text file, the line of each entry
+    roles: tuple[Role | None, ...] = ()  # what each axis is, once that has been worked out
+    stored_axes: tuple[int, ...] = ()  # each axis's number in the file, if some have been taken out
 
     @classmethod
     def in_memory(cls, name: str, values: np.ndarray, **details: Any) -> "Array":
@@ -109,7 +113,15 @@ class Array:
     @property
     def keys(self) -> tuple[str, ...]:
         """The lower-case names by which it may be recognised."""
-        return tuple(split_unit(name)[0] for name in (self.leaf, self.alias) if name)
+        return tuple(split_unit(name)[0].removesuffix("_data") for name in (self.leaf, self.alias) if name)
+
+    @property
+    def axis_numbers(self) -> tuple[int, ...]:
+        """The numbers by which the user knows the axes."""
+        return self.stored_axes or tuple(range(len(self.shape)))
+
+    def axes_of(self, role: Role | None) -> list[int]:
+        return [axis for axis, own in enumerate(self.roles) if own == role]
 
     def load(self) -> np.ndarray:
         require_small(f"The array {self.name}", self.size * self.dtype.itemsize)
@@ -127,8 +139,66 @@ class Array:
         def read(index: Index) -> np.ndarray:
             return self.read((*index[:axis], slice(position, position + 1), *index[axis:])).squeeze(axis)
 
-        shape, dims = (each[:axis] + each[axis + 1 :] for each in (self.shape, self.dims))
-        return replace(self, shape=shape, dims=dims, read=read)  # type: ignore[arg-type]
+        return self._without(axis, read)
+
+    def _without(self, axis: int, read: Callable[[Index], np.ndarray]) -> "Array":
+        def rest(entries: tuple[Any, ...]) -> tuple[Any, ...]:
+            return entries[:axis] + entries[axis + 1 :]
+
+        return replace(
+            self,
+            shape=rest(self.shape),
+            dims=rest(self.dims),
+            roles=rest(self.roles),
+            stored_axes=rest(self.axis_numbers),
+            read=read,
+        )
+
+    def with_axis(self, role: Role) -> "Array":
+        """With one more axis at the end, of length one."""
+        return replace(
+            self,
+            shape=(*self.shape, 1),
+            dims=(*self.dims, ""),
+            roles=(*self.roles, role),
+            stored_axes=(*self.axis_numbers, -1),
+            read=lambda index: np.asarray(self.read(index[:-1]))[..., None],
+        )
+
+    def merged(self, outer: int, inner: int) -> "Array":
+        """Two axes as one, in the place of the earlier."""
+        stride = self.shape[inner]
+        length = self.shape[outer] * stride
+
+        def read(index: Index) -> np.ndarray:
+            start, stop, _ = index[outer].indices(length)
+            wanted = [*index[:inner], slice(None), *index[inner:]]
+            wanted[outer] = slice(start // stride, -(-stop // stride))
+            block = np.moveaxis(self.read(tuple(wanted)), inner, outer + 1)
+            flat = block.reshape(*block.shape[:outer], -1, *block.shape[outer + 2 :])
+            return flat.take(start % stride + np.arange(stop - start), axis=outer)
+
+        one = self._without(inner, read)
+        return replace(one, shape=(*one.shape[:outer], length, *one.shape[outer + 1 :]))
+
+    def rows(self, axis: int, rows: np.ndarray) -> "Array":
+        """Some positions along an axis. They are read a stretch of the file at a time."""
+        stretch = max(1, _STRETCH_VALUES * self.shape[axis] // self.size)
+
+        def read(index: Index) -> np.ndarray:
+            wanted, places = np.unique(rows[index[axis]], return_inverse=True)
+            parts = [
+                self.read((*index[:axis], slice(near[0], near[-1] + 1), *index[axis + 1 :])).take(near - near[0], axis)
+                for near in np.split(wanted, np.flatnonzero(np.diff(wanted // stretch)) + 1)
+            ]
+            return np.concatenate(parts, axis).take(places, axis)
+
+        shape = (*self.shape[:axis], len(rows), *self.shape[axis + 1 :])
+        return replace(self, shape=shape, read=read, lines=None if self.lines is None else self.lines[rows])
+
+    def loaded(self) -> "Array":
+        """The same array, read once and for all."""
+        return replace(self, read=self.load().__getitem__)
 
     def unpacked(self) -> list["Array"]:
         """A compound type as one complex array if it is an I, Q pair, and else as an array a field."""
@@ -164,6 +234,11 @@ class Contents:
     notes: list[str] = field(default_factory=list)
     cautions: list[str] = field(default_factory=list)  # notes that a caller in Python is warned of
     linked: list[Path] = field(default_factory=list)  # other files that it leads to
+    stored: list[Array] | None = None  # the whole file's arrays, if these are a part of it
+
+    def part(self, arrays: list[Array], *notes: str) -> "Contents":
+        """These arrays in the place of the file's own, with what was decided to get them."""
+        return replace(self, arrays=arrays, notes=[*self.notes, *notes], stored=self.stored or self.arrays)
 
     @property
     def attributes(self) -> dict[str, Any]:
@@ -194,8 +269,9 @@ class Contents:
         return max(found, key=lambda each: len(each.group), default=None)
 
     def refuse(self, problem: str) -> InputError:
-        shown = [f"{array.name} {array.shape} {array.dtype.name}" for array in self.arrays[:20]]
-        more = f", and {len(self.arrays) - 20} more" if len(self.arrays) > 20 else ""
+        arrays = self.stored or self.arrays
+        shown = [f"{array.name} {array.shape} {array.dtype.name}" for array in arrays[:20]]
+        more = f", and {len(arrays) - 20} more" if len(arrays) > 20 else ""
         return InputError(f"{problem}\n{self.path} holds: {', '.join(shown) or 'no arrays'}{more}.")
 
 

@@ -21,8 +21,10 @@ from kerr_readout.records.limits import require_within
 
 # Members of an .npz file up to this size are read whole, which also checks their checksum.
 _SMALL_MEMBER = 20_000_000
-# A mapping is dropped after this many rows, since every page it touched counts as the process's memory.
+# A mapping is dropped after this many rows, or if they are short this many values, since every page that it touched
+# counts as the process's memory.
 _ROWS_A_MAPPING = 16
+_VALUES_A_MAPPING = 500_000
 # What NetCDF writes where nothing was.
 _NETCDF_FILLS = {"i2": -32767, "i4": -2147483647, "f4": np.float32(9.969209968386869e36), "f8": 9.969209968386869e36}
 
@@ -33,7 +35,8 @@ def _read_mapped(
     """Copy a part of a mapped array. A part that cuts across the slowest axis is read a few rows at a time."""
     if len(shape) < 2 or index[slow] != slice(None) or all(part == slice(None) for part in index):
         return open_part(index)
-    rows = [slice(start, start + _ROWS_A_MAPPING) for start in range(0, shape[slow], _ROWS_A_MAPPING)]
+    count = max(_ROWS_A_MAPPING, _VALUES_A_MAPPING * shape[slow] // max(1, math.prod(shape)))
+    rows = [slice(start, start + count) for start in range(0, shape[slow], count)]
     return np.concatenate([open_part((*index[:slow], part, *index[slow + 1 :])) for part in rows], axis=slow)
 
 

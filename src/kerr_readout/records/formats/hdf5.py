@@ -1,5 +1,6 @@
 """HDF5, and with it NetCDF-4, MATLAB v7.3, Quantify, Labber and plottr files."""
 
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
@@ -11,21 +12,25 @@ import numpy as np
 
 from kerr_readout.errors import InputError
 from kerr_readout.records import names
-from kerr_readout.records.formats.arrays import Array, Contents, Index, as_text, require_small, stacked_cells
+from kerr_readout.records.formats.arrays import Array, Contents, Index, as_text, is_above, require_small, stacked_cells
 from kerr_readout.records.formats.conventions import decoded
 from kerr_readout.records.limits import require_within
 
 _BOOKKEEPING = {"DIMENSION_LIST", "REFERENCE_LIST", "MATLAB_fields"}
+_NEAR_LEVELS = 3
 
 
 def read(path: Path, matlab: bool) -> Contents:
     contents, members = Contents(path, "MATLAB v7.3" if matlab else "HDF5", []), list[tuple[str, Any]]()
     # The whole tree is listed first, so that a file past a limit is refused before any work.
     file = h5py.File(path, "r")
-    members += [("", file), *_walk(file, "", [file.id], contents, [0])]
+    members += [("", file), *_walk(file, "", [file.id], contents, Counter())]
+    holders = {name.rpartition("/")[0] for name, item in members if not isinstance(item, h5py.Group)}
     for name, item in members:
         if isinstance(item, h5py.Group):
-            contents.groups[name] = attributes = _attributes(item)
+            # A snapshot of the instruments is thousands of deep groups, whose attributes say nothing of the shots.
+            is_near = name.count("/") < _NEAR_LEVELS or any(is_above(name, holder) for holder in holders)
+            contents.groups[name] = attributes = _attributes(item) if is_near else {}
             contents.arrays += _labels_among(attributes, name)
         elif isinstance(item, Array):
             contents.arrays.append(item)
@@ -41,17 +46,18 @@ def read(path: Path, matlab: bool) -> Contents:
 
 
 def _walk(
-    group: h5py.Group, prefix: str, above: list[Any], contents: Contents, count: list[int]
+    group: h5py.Group, prefix: str, above: list[Any], contents: Contents, counts: Counter[str]
 ) -> Iterator[tuple[str, Any]]:
     """Every member under every name that it has. `visititems` would skip links."""
-    count[0] += len(group)
-    require_within("arrays in a file", count[0], contents.path, "Copy the shots to a file of their own.")
     require_within("levels of nesting", len(above), contents.path)
     for key in group:
         if (
             name := prefix + as_text(key if isinstance(key, bytes) else key.encode(errors="surrogateescape"))
         ).startswith("#"):
             continue
+        kind = "groups in a file" if _is_group(group, key) else "arrays in a file"
+        counts[kind] += 1
+        require_within(kind, counts[kind], contents.path, "Copy the shots to a file of their own.")
         try:
             item = group[key]
         except (KeyError, OSError, RuntimeError):
@@ -70,7 +76,13 @@ def _walk(
             yield name, item
         elif item.id not in above:
             yield name, item
-            yield from _walk(item, f"{name}/", [*above, item.id], contents, count)
+            yield from _walk(item, f"{name}/", [*above, item.id], contents, counts)
+
+
+def _is_group(parent: h5py.Group, key: str) -> bool:
+    with suppress(KeyError, OSError, RuntimeError, UnicodeError):  # a link to nothing, or a name in a code page
+        return parent.get(key, getclass=True) is h5py.Group
+    return False
 
 
 def _attributes(item: Any) -> dict[str, Any]:

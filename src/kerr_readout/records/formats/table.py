@@ -15,9 +15,13 @@ from kerr_readout.records.formats.grid import Grid, read_grid
 from kerr_readout.records.formats.text import is_number
 from kerr_readout.records.labels import is_one_hot
 from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.vocabulary import DIVIDING, Role, is_stepped, repeats, split_qubit, stated_role, usual_role
 
 _COUNTER = re.compile(r"\d+(?:\.\d+)?")
 _MOST_STATES = 16
+_OF_A_STATE = re.compile(rf"[iq]_?(?:{names.STATE})|(?:{names.STATE})_?[iq]")
+# Columns that are no samples stand within so many of a table's edge.
+_MOST_BESIDE = 6
 
 
 def _contents(grid: Grid) -> Contents:
@@ -77,22 +81,16 @@ def read_shots(path: Path, spec: FileSpec) -> Contents:
     contents, indices = _contents(grid), _index_columns(grid)
     asked = names.split_unit(spec.labels)[:1] if spec.labels else ()
     label, time = grid.find(*asked, *names.LABELS), grid.find(*names.TIMES)
-    if _has_a_row_a_sample_of_many_shots(grid, time) or (
-        spec.records and grid.find(*_keys_in(spec.records)) is not None
+    stated = [stated_role(spec.axes, _column_name(grid, column)) for column in range(len(grid.header))]
+    label = stated.index(Role.STATE) if Role.STATE in stated else label
+    is_named = bool(spec.records) and grid.find(*_keys_in(spec.records)) is not None
+    if (
+        is_named
+        or Role.TIME in stated
+        or _has_a_row_a_sample_of_many_shots(grid, time)
+        or _has_a_column_each(grid, spec)
     ):
-        for column, name in enumerate(grid.header):
-            if column not in indices:
-                values = (
-                    grid.labels(column) if column == label or grid.is_text(column) else grid.numbers([column])[:, 0]
-                )
-                contents.arrays.append(
-                    Array.in_memory(
-                        name.replace("/", " ") or f"column {column + 1}",
-                        values,
-                        unit=grid.units[column],
-                        lines=grid.lines,
-                    )
-                )
+        contents.arrays += [_column(grid, c, c == label) for c in range(len(grid.header)) if c not in indices]
         return contents
 
     if time is not None and (label is not None or grid.is_text(time)):
@@ -108,6 +106,8 @@ def read_shots(path: Path, spec: FileSpec) -> Contents:
             )
     columns = [column for column in range(len(grid.header)) if column not in (label, time, *indices)]
     labels = None if label is None else grid.labels(label)
+    beside = [column for column in columns if time is None and (stated[column] or _is_named_as_no_sample(grid, column))]
+    columns = [column for column in columns if column not in beside]
     if label is None and time is None:
         labels, taken = _unnamed_labels(grid, columns, joint=spec.tones is not None)
         columns = [column for column in columns if column not in taken]
@@ -119,8 +119,52 @@ def read_shots(path: Path, spec: FileSpec) -> Contents:
         contents.arrays.append(Array.in_memory(name, labels, lines=grid.lines))
     if time is not None:
         contents.arrays.append(Array.in_memory("time", grid.numbers([time])[:, 0], unit=grid.units[time]))
-    _add_samples(contents, grid, columns, labelled_rows=labels is not None, timed_rows=time is not None)
+    if time is None:
+        beside += _stepped_columns(grid, columns)
+    samples = [column for column in columns if column not in beside]
+    _add_samples(contents, grid, samples, labelled_rows=labels is not None or bool(beside), timed_rows=time is not None)
+    if beside:
+        # The shots' numbers tell which rows of two qubits or rounds are the same shot.
+        beside += [column for column in indices if grid.keys[column] in names.SHOT_IDS]
+    contents.arrays += [_column(grid, column, is_label=False) for column in beside]
     return contents
+
+
+def _column_name(grid: Grid, column: int) -> str:
+    return grid.header[column].replace("/", " ") or f"column {column + 1}"
+
+
+def _column(grid: Grid, column: int, is_label: bool) -> Array:
+    name = _column_name(grid, column)
+    # A label or a qubit's name stays as it was typed.
+    is_typed = is_label or grid.is_text(column) or usual_role(name) in (Role.QUBIT, Role.STATE)
+    values = grid.labels(column) if is_typed else grid.numbers([column])[:, 0]
+    return Array.in_memory(name, values, unit=grid.units[column], lines=grid.lines)
+
+
+def _has_a_column_each(grid: Grid, spec: FileSpec) -> bool:
+    """Whether each state or each qubit has columns of its own, such as I_g and Q_g, or I_q3 and Q_q3."""
+    of_states = [key for key in grid.keys if _OF_A_STATE.fullmatch(key)]
+    of_qubits = [split_qubit(name) for name in grid.header if not re.fullmatch(r"q\d+", name, re.IGNORECASE)]
+    parts = [(qubit, rest.lower()) for qubit, rest in of_qubits if qubit and not _COUNTER.search(rest)]
+    has_samples = any(usual_role(rest) != Role.STATE for _, rest in parts)
+    return spec.tones is None and (
+        len(set(of_states)) == len(of_states) > 1 or (has_samples and len(set(parts)) == len(parts) > 1)
+    )
+
+
+def _is_named_as_no_sample(grid: Grid, column: int) -> bool:
+    """Whether its name is that of a qubit's, a setting's or a round's column, and its values bear that out."""
+    name = grid.header[column]
+    return not _COUNTER.search(name) and usual_role(name) in DIVIDING and repeats(np.array(grid.cells(column)))
+
+
+def _stepped_columns(grid: Grid, columns: list[int]) -> list[int]:
+    """Columns at either end that go evenly through a few values. They were set, and not measured."""
+    ends = dict.fromkeys(columns[:_MOST_BESIDE] + columns[-_MOST_BESIDE:])
+    found = [c for c in ends if not _COUNTER.search(grid.header[c]) and is_stepped(np.array(grid.cells(c)))]
+    # The samples of a coarse converter may all look like that.
+    return found if len(found) < len(ends) else []
 
 
 def _unnamed_labels(grid: Grid, columns: list[int], joint: bool) -> tuple[np.ndarray | None, list[int]]:

@@ -5,6 +5,7 @@ import csv
 import re
 from collections import Counter
 from collections.abc import Iterable, Iterator
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -155,6 +156,10 @@ def _number(cell: str, mark: str) -> complex:
 
 def to_numbers(rows: list[Row], columns: list[int], mark: str, path: Path) -> np.ndarray:
     """The chosen columns as (rows, columns). A missing value becomes NaN; anything else unreadable is refused."""
+    if mark == ".":
+        with suppress(ValueError):
+            cells = [row.cells[column] for row in rows for column in columns]
+            return np.array(cells, dtype=float).reshape(len(rows), len(columns))
     table = []
     for row in rows:
         cells = [row.cells[column] for column in columns]

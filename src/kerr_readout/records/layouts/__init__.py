@@ -1,1 +1,1 @@
-"""From named arrays to shots: which is the signal, the labels and the time, and along which axes."""
+"""What a file's arrays mean: which are the shots, of which qubit, and with which labels and spacing."""

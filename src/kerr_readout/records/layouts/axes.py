@@ -12,6 +12,7 @@ from kerr_readout.records.formats.arrays import Array, Contents, reading
 from kerr_readout.records.labels import label_name
 from kerr_readout.records.limits import require_within
 from kerr_readout.records.records import as_traces
+from kerr_readout.records.vocabulary import Role, axes_key
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,10 @@ class Source:
 
         return replace(self, samples=self.samples // 2, channels=2, read=read)
 
+    def as_one_trace(self) -> "Source":
+        """Points that are in truth the samples of one trace."""
+        return Source(1, self.shots, self.channels, lambda *_: self.read(0, self.shots).transpose(1, 0, 2))
+
     def reordered(self, samples: Any = slice(None), channels: Any = slice(None)) -> "Source":
         return replace(self, read=lambda *span: self.read(*span)[:, samples][:, :, channels])
 
@@ -65,7 +70,9 @@ def oriented_source(contents: Contents, arrays: list[Array], hints: Hints) -> tu
         raise contents.refuse(f"{' and '.join(array.name for array in arrays)} differ in shape.")
     if not arrays[0].size:
         raise contents.refuse(f"{arrays[0].name} is empty.")
-    if arrays[0].rank <= 1 and (len(shape) == 1 or hints.shots == arrays[0].size or hints.samples[:1] == (1,)):
+    is_settled = Role.SHOT in arrays[0].roles and Role.TIME in arrays[0].roles
+    is_flat = arrays[0].rank <= 1 and not is_settled
+    if is_flat and (len(shape) == 1 or hints.shots == arrays[0].size or hints.samples[:1] == (1,)):
         return point_source(contents, arrays), 0
     shot_axis, time_axis = _choose_axes(contents, arrays[0], hints)
 
@@ -122,11 +129,12 @@ def _choose_axes(contents: Contents, array: Array, hints: Hints) -> tuple[int, i
         raise contents.refuse(
             f"The label count does not match: {hints.shots} labels for {array.name} of shape {shape}."
         )
-    dims = [names.split_unit(name)[0] for name in array.dims] or [""] * len(shape)
+    roles = array.roles or (None,) * len(shape)
     shortest = min(array.size // (shape[shot] * shape[time]) for shot, time in pairs)
     clues: list[Callable[[int, int], bool]] = [
-        lambda shot, time: dims[time] in names.TIMES + names.SAMPLE_IDS,
-        lambda shot, time: dims[shot] in names.SHOT_IDS,
+        lambda shot, time: roles[time] == Role.TIME,
+        lambda shot, time: roles[shot] == Role.SHOT,
+        lambda shot, time: Role.CHANNEL not in (roles[shot], roles[time]),
         lambda shot, time: shot == hints.shot_axis,
         lambda shot, time: shape[time] in hints.samples,
         # What is left over holds the channels, and is the shortest axis.
@@ -137,11 +145,19 @@ def _choose_axes(contents: Contents, array: Array, hints: Hints) -> tuple[int, i
     if hints.for_model and set(shape).isdisjoint(hints.samples):
         return pairs[0]  # no axis fits the model, which will say so
     if len({time for _, time in pairs}) > 1 and max(sorted(shape)[:-1]) > 2:
-        choices = " or ".join(
-            f"data.time_axis={time} ({shape[time]} samples)" for time in sorted({t for _, t in pairs})
+        times = sorted({time for _, time in pairs})
+        choices = " or ".join(f"data.time_axis={array.axis_numbers[time]} ({shape[time]} samples)" for time in times)
+        shortest = min(times, key=shape.__getitem__)
+        raise contents.refuse(
+            f"It is not clear which axis of {array.name} is time. Set {choices}. {if_not_time(array, shortest)}"
         )
-        raise contents.refuse(f"It is not clear which axis of {array.name} is time. Set {choices}.")
     return min(pairs, key=lambda pair: shape[pair[1]])
+
+
+def if_not_time(array: Array, axis: int) -> str:
+    """The way out for an axis that was about to be taken for time."""
+    key = axes_key(str(array.axis_numbers[axis]), Role.QUBIT, None)
+    return f"If these are points of {array.shape[axis]} qubits, set {key}; or the same with setting or round."
 
 
 def looks_like_blocks(traces: np.ndarray) -> bool:

@@ -1,12 +1,12 @@
 """Finding a file's labels, and turning them into states."""
 
+import re
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from kerr_readout.errors import InputError
-from kerr_readout.files import user_path
 from kerr_readout.records import names
 from kerr_readout.records.formats import open_file
 from kerr_readout.records.formats.arrays import Array
@@ -62,7 +62,7 @@ def find_label_array(scope: Scope, spec: FileSpec) -> Array | None:
     if spec.labels is None:
         near = [array for tier in scope.tiers for array in scope.arrays(tier)]
         ranked = [*scope.nearest(*names.LABELS), [a for a in near if "state" in a.alias.lower()]]
-        ranked += scope.nearest("x0") if "y0" in signal.keys else []
+        ranked += scope.nearest("x0") if re.fullmatch(r"y\d+", signal.leaf) else []
         lists = [[a for a in (_spelt_out(each, signal) for each in arrays) if a.size != 1] for arrays in ranked]
         best = next(filter(None, ([a for a in arrays if _fits(a, signal)] for arrays in lists)), None) or next(
             filter(None, lists), []
@@ -72,7 +72,7 @@ def find_label_array(scope: Scope, spec: FileSpec) -> Array | None:
                 f"{' or '.join(a.name for a in best[:4])} could be the labels. Name one with data.labels."
             )
         return best[0] if best else None
-    if not (path := user_path(spec.labels)).is_file():
+    if not (path := spec.labels_path):
         own = [a for arrays in scope.nearest(names.split_unit(spec.labels)[0])[:1] for a in arrays]
         exact = [a for a in contents.arrays if a.name == spec.labels.lstrip("/")]
         found = exact if "/" in spec.labels else [a for a in own if a.leaf == spec.labels] or own or exact

@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kerr_readout.records.formats.arrays import Array
-from kerr_readout.records.layouts.axes import Hints, Source, looks_interleaved, looks_like_blocks, oriented_source
+from kerr_readout.records.layouts.axes import (
+    Hints,
+    Source,
+    if_not_time,
+    looks_interleaved,
+    looks_like_blocks,
+    oriented_source,
+)
 from kerr_readout.records.layouts.labelling import Labels
 from kerr_readout.records.layouts.long_table import fold
 from kerr_readout.records.layouts.scope import Scope
@@ -13,6 +20,7 @@ from kerr_readout.records.layouts.spacing import Spacing, find_times, stated_spa
 from kerr_readout.records.names import split_unit
 from kerr_readout.records.records import chunk_shots
 from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.vocabulary import Role
 
 # (samples, channels) of the model that the shots are meant for.
 Shape = tuple[int, int]
@@ -25,13 +33,17 @@ class Part:
     spacing: Spacing | None
     is_plain: bool
     notes: list[str]
+    scope: Scope
+    # What to say if no spacing is found, and nothing but its place made an axis time.
+    doubt: str = ""
 
 
 def open_part(scope: Scope, labels: Labels | None, hints: Hints, spec: FileSpec, model_shape: Shape | None) -> Part:
     contents, arrays = scope.contents, scope.signals
     first, clock = arrays[0], find_times(scope)
+    doubt = ""
     is_plain, read_from = "records" in first.keys, " and ".join(array.name for array in arrays)
-    is_flat = len(first.shape) == 1 or (first.rank == 1 and clock and clock.shape == first.shape)
+    is_flat = len(first.shape) == 1 or (first.rank == 1 and clock and clock.shape == first.shape and not first.roles)
     if is_flat and not (model_shape and model_shape[0] == 1):
         source, times, labels = fold(scope, clock, labels)
         if labels is not None and len(labels) != source.shots:
@@ -52,21 +64,37 @@ def open_part(scope: Scope, labels: Labels | None, hints: Hints, spec: FileSpec,
         elif is_plain and not contents.kind.startswith("MATLAB") and not is_time_first and hints.shot_axis is None:
             hints = replace(hints, shot_axis=0)
         source, time_axis = oriented_source(contents, arrays, hints)
+        doubt = "" if contents.kind != "text" and Role.TIME in first.roles else if_not_time(first, time_axis)
         notes = [
             f"{contents.kind}: {read_from}, "
-            + (f"with time along axis {time_axis}" if source.samples > 1 else "one point a shot")
+            + (f"with time along axis {first.axis_numbers[time_axis]}" if source.samples > 1 else "one point a shot")
         ]
     if source.samples == 1:
-        return Part(source, labels, None, True, contents.notes + notes)
+        return Part(source, labels, None, True, contents.notes + notes, scope)
     if times is not None and len(times) not in (source.samples, source.samples / 2):
         times = None
     source = _settle_quadratures(scope, source, spec, model_shape, times, notes)
     if times is not None and len(set(times)) == len(times) == source.samples and (np.diff(times) < 0).any():
         source, times = source.reordered(samples=np.argsort(times)), np.sort(times)
         notes.append("the samples were put in the order of their times")
-    unit = (clock.unit or split_unit(clock.leaf)[1]) if clock else ""
-    spacing = stated_spacing(scope, times, unit) if spec.dt is None else None
-    return Part(source, labels, spacing, is_plain, contents.notes + notes)
+    spacing = stated_spacing(scope, times, _unit_of(clock)) if spec.dt is None else None
+    return Part(source, labels, spacing, is_plain, contents.notes + notes, scope, doubt)
+
+
+def as_mean_trace(part: Part, spec: FileSpec) -> Part:
+    """A list of values that was taken for one state's points, as that state's one trace."""
+    assert part.labels is not None
+    clock = find_times(part.scope)
+    times = clock.load().ravel().astype(float) if clock and clock.size == part.source.shots else None
+    spacing = stated_spacing(part.scope, times, _unit_of(clock)) if spec.dt is None else None
+    notes = [note.replace("one entry a shot", "one entry a sample") for note in part.notes]
+    if not spec.averaged:
+        notes.append("the values follow one another smoothly, as a trace's do (data.averaged=false overrules)")
+    return replace(part, source=part.source.as_one_trace(), labels=part.labels[:1], spacing=spacing, notes=notes)
+
+
+def _unit_of(clock: Array | None) -> str:
+    return (clock.unit or split_unit(clock.leaf)[1]) if clock else ""
 
 
 def _times_of_a_shot(clock: Array | None, signal: Array) -> tuple[np.ndarray | None, int | None]:

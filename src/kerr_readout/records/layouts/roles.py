@@ -1,15 +1,26 @@
 """Which of a file's arrays are the samples."""
 
 import re
+import shlex
 from collections import defaultdict
 from dataclasses import replace
 
 import numpy as np
 
 from kerr_readout.records import names
-from kerr_readout.records.formats.arrays import Array, Contents, distinct
+from kerr_readout.records.formats.arrays import Array, Contents, as_text, distinct
 from kerr_readout.records.labels import label_name, state_order
 from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.vocabulary import (
+    DIVIDING,
+    Role,
+    axes_key,
+    is_counter,
+    is_stepped,
+    repeats,
+    stated_role,
+    usual_role,
+)
 
 # For each state (None: all states together), one array or an I, Q pair.
 Signals = dict[str | None, list[Array]]
@@ -23,6 +34,7 @@ _PER_STATE = (
 # One array for each joint state of a feedline.
 _PER_JOINT_STATE = (re.compile(r"(?P<part>[a-z_]*?)_?(?P<state>[012]{2,}|[gef]{2,})"),)
 _NOT_SIGNALS = {*names.TIMES, *names.SHOT_IDS, *names.SAMPLE_IDS, *names.LABELS}
+_MOST_LOOKED_AT = 20_000_000
 
 
 def find_signals(contents: Contents, spec: FileSpec) -> Signals:
@@ -34,11 +46,15 @@ def find_signals(contents: Contents, spec: FileSpec) -> Signals:
         if len(plain) > 1 and all(array.group for array in plain):
             return _per_state(plain, spec) or _one_of(contents, plain)
         return {None: _named(contents, min(plain, key=lambda array: len(array.group)).name)}
-    axes = {name for array in contents.arrays for name in array.dims}
+    axes = {name for array in contents.arrays for name in (*array.dims, *coordinates_of(array))}
     lists = [
         a
         for a in contents.arrays
-        if a.is_numeric and a.rank and a.leaf not in axes and spec.labels not in (a.name, a.leaf)
+        if a.is_numeric
+        and a.rank
+        and a.leaf not in axes
+        and spec.labels not in (a.name, a.leaf)
+        and stated_role(spec.axes, a.leaf) is None
     ]
     matrices = [array for array in lists if array.rank > 1 and _NOT_SIGNALS.isdisjoint(array.keys)]
     # A short array called `states` lists the states, and does not label shots.
@@ -52,13 +68,18 @@ def find_signals(contents: Contents, spec: FileSpec) -> Signals:
         and (per_state := _per_state(matrices, spec) or _per_state(lists, spec))
     ):
         return per_state
+    # Beside Ig and Ie, a `state` is what the lab's own threshold made of them.
+    is_open = not (spec.labels or spec.tones or any("i" in array.keys for array in lists))
+    if is_open and (per_state := _per_state(lists, spec, _PER_STATE[:1])):
+        return per_state
     # Beside a matrix of shots, a short `i` and `q` are a workspace's leftovers.
     pairs = _iq_pairs(matrices) or [
         pair for pair in _iq_pairs(lists) if not any(counts & set(a.shape) for a in matrices)
     ]
     if len(pairs) > 1:
         raise contents.refuse(
-            f"Several groups hold I and Q. Name one pair, e.g. 'data.records=[{pairs[0][0].name},{pairs[0][1].name}]'."
+            f"Several groups hold I and Q. Name one pair, e.g. {_records_key(pairs[0])}. If each group is a qubit, set "
+            f"{axes_key('group', Role.QUBIT, spec.axes)}."
         )
     if pairs:
         return {None: pairs[0]}
@@ -70,8 +91,31 @@ def find_signals(contents: Contents, spec: FileSpec) -> Signals:
     candidates = distinct(
         labber or matrices or [a for a in lists if _NOT_SIGNALS.isdisjoint(a.keys) and "state" not in a.alias.lower()]
     )
+    if len(candidates) > 1:
+        candidates = [array for array in candidates if not _is_bookkeeping(array)] or candidates
     labelled = [array for array in candidates if counts & set(array.shape)]
     return _one_of(contents, labelled if len(labelled) == 1 and not contents.groups.keys() - {""} else candidates)
+
+
+def coordinates_of(array: Array) -> list[str]:
+    """The arrays that this one is declared to depend on, as xarray and plottr write that."""
+    listed = [as_text(name) for name in np.ravel(array.attributes.get("axes", []))]
+    return listed + as_text(array.attributes.get("coordinates", "")).split()
+
+
+def _is_bookkeeping(array: Array) -> bool:
+    """Whether a list steps or counts, and so was not measured."""
+    if array.rank != 1 or array.size > _MOST_LOOKED_AT:
+        return False
+    values = array.load().ravel()
+    is_named = usual_role(array.alias or array.leaf) in DIVIDING and repeats(values)
+    return is_named or is_stepped(values) or is_counter(values)
+
+
+def _records_key(arrays: list[Array]) -> str:
+    """The key that names one array or a pair, as it is typed into a shell."""
+    listed = ",".join(array.name for array in arrays)
+    return shlex.quote(f"data.records={listed}" if len(arrays) == 1 else f"data.records=[{listed}]")
 
 
 def _one_of(contents: Contents, candidates: list[Array]) -> Signals:
@@ -81,8 +125,8 @@ def _one_of(contents: Contents, candidates: list[Array]) -> Signals:
         problems = [array.attributes["problem"] for array in contents.arrays if "problem" in array.attributes]
         raise contents.refuse(problems[0] if problems else f"{contents.path} holds no array of samples.")
     raise contents.refuse(
-        f"It is not clear which array holds the samples. Name it, e.g. data.records={candidates[0].name}; or give "
-        "a pair, 'data.records=[I,Q]'; or one a state, 'data.records={g:A,e:B}'."
+        f"It is not clear which array holds the samples. Name it, e.g. {_records_key(candidates[:1])}; or give "
+        f"I and Q, {_records_key(candidates[:2])}; or one a state, as in {{g:A,e:B}}."
     )
 
 
@@ -118,8 +162,10 @@ def _named(contents: Contents, wanted: str | tuple[str, ...]) -> list[Array]:
     return arrays
 
 
-def _per_state(arrays: list[Array], spec: FileSpec) -> Signals | None:
-    for pattern in _PER_JOINT_STATE if spec.tones else _PER_STATE:
+def _per_state(
+    arrays: list[Array], spec: FileSpec, patterns: tuple[re.Pattern[str], ...] = _PER_STATE
+) -> Signals | None:
+    for pattern in _PER_JOINT_STATE if spec.tones else patterns:
         found: dict[str, list[tuple[str, Array]]] = defaultdict(list)
         for array in arrays:
             # The later forms read groups such as g/I and g/records.
@@ -153,6 +199,8 @@ def by_state_axis(contents: Contents, arrays: list[Array], labels: Array | None,
         and labels.size <= 64
         and len(set(labels.load().ravel().tolist())) == labels.size
     )
+    if first.roles:
+        axes = first.axes_of(Role.STATE)
     if spec.state_axis is not None:
         axes = [spec.state_axis % len(first.shape)]
     elif not axes and labels and is_listed and sum(length > 2 for length in first.shape) - (labels.size > 2) >= 2:

@@ -11,6 +11,7 @@ from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import Array, as_text
 from kerr_readout.records.layouts.scope import Scope
 from kerr_readout.records.units import SIMULATION_UNIT, hertz_in, seconds_in, split_quantity
+from kerr_readout.records.vocabulary import Role, usual_role
 
 Spacing = tuple[float, str]
 # A rate above this with no unit can only be in hertz.
@@ -24,9 +25,18 @@ def find_times(scope: Scope) -> Array | None:
         contents.coordinate(signal, axis)
         for axis in range(len(signal.dims))
         if names.split_unit(signal.dims[axis])[0] not in names.SHOT_IDS
+        and usual_role(signal.dims[axis]) != Role.SETTING
     ]
-    by_axis = [a for a in axes if a and (seconds_in(a.unit) or a.dtype.kind == "m" or a.keys[0] in names.TIMES)]
-    by_unit = [a for tier in scope.tiers for a in scope.arrays(tier) if a.alias and seconds_in(a.unit)]
+    declared = [contents.coordinate(signal, axis) for axis in signal.axes_of(Role.TIME)]
+    by_axis = [a for a in declared if a] or [
+        a for a in axes if a and (seconds_in(a.unit) or a.dtype.kind == "m" or a.keys[0] in names.TIMES)
+    ]
+    by_unit = [
+        a
+        for tier in scope.tiers
+        for a in scope.arrays(tier)
+        if a.alias and seconds_in(a.unit) and usual_role(a.alias) != Role.SETTING
+    ]
     array = by_axis[-1] if by_axis else scope.find(*names.TIMES) or (by_unit[0] if len(by_unit) == 1 else None)
     if array and array.dtype.kind == "m":
         return array.mapped(lambda times: times / np.timedelta64(1, "ns"), float, unit="ns")

@@ -1,0 +1,54 @@
+"""Telling mean traces from single shots."""
+
+import itertools
+
+import numpy as np
+
+from kerr_readout.records.records import Records
+
+# In widths of the noise. The best readouts set single shots about 12 apart, and a few always lie in the wrong place.
+SUSPICIOUS_SEPARATION = 20.0
+_AVERAGED_SEPARATION = 40.0
+# Nobody keeps more averages of a state than this.
+MOST_AVERAGES = 50
+# Single shots are independent. A mean trace's neighbouring samples correlate by more than this, and drift far less.
+_SMOOTH = 0.8
+_FEWEST_SAMPLES = 16
+
+
+def separation(shots: Records) -> float:
+    """How far the closest two states lie apart behind a matched filter, in widths of the noise. 0 if it cannot tell."""
+    if shots.counts.min() < 2:
+        return 0.0
+    values = shots.traces.reshape(len(shots), -1).astype(float)
+    means = np.stack([values[shots.labels == state].mean(axis=0) for state in range(len(shots.states))])
+    residuals = values - means[shots.labels]
+    freedom = len(shots) - len(means)
+    variances = (residuals**2).sum(axis=0) / freedom
+
+    def between(one: int, other: int) -> float:
+        gap = means[one] - means[other]
+        # The means' own noise widens the gap.
+        square = gap @ gap - variances.sum() * (1 / shots.counts[one] + 1 / shots.counts[other])
+        if not square > 0:
+            return 0.0
+        # Few shots may show too little noise along the gap, but not in every sample.
+        noise = max(((residuals @ gap) ** 2).sum() / freedom, variances @ gap**2) / (gap @ gap)
+        return float(np.sqrt(square / noise)) if noise else np.inf
+
+    return min(itertools.starmap(between, itertools.combinations(range(len(means)), 2)))
+
+
+def are_means(traces: Records) -> bool:
+    """Whether traces are too few to be anything else, or few and far too clean."""
+    return traces.counts.max() == 1 or separation(traces) > _AVERAGED_SEPARATION
+
+
+def is_smooth(points: np.ndarray) -> bool:
+    """Whether values (entries, channels) follow one another as a trace's samples do, with or without a tone."""
+    if len(points) < _FEWEST_SAMPLES or not np.isfinite(points).all():
+        return False
+    values = points[:, 0] + 1j * points[:, 1] if points.shape[1] == 2 else points[:, 0].astype(float)
+    values = values - values.mean()
+    power = np.vdot(values, values).real
+    return bool(power > 0 and abs(np.vdot(values[:-1], values[1:])) > _SMOOTH * power)

@@ -1,0 +1,164 @@
+"""A lab's file as a set of shots for each qubit, setting and round, none of which is opened until it is wanted."""
+
+import shlex
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from kerr_readout.errors import InputError, SettingError
+from kerr_readout.records.layouts.assembly import assembled
+from kerr_readout.records.layouts.parts import Shape
+from kerr_readout.records.layouts.pieces import Piece, Swept
+from kerr_readout.records.places import Place, Setting, nearest_setting, shown_setting, shown_value
+from kerr_readout.records.shot_file import ShotFile
+from kerr_readout.records.shots import qubit_names
+from kerr_readout.records.spec import FileSpec
+
+# A message lists so many names.
+_MOST_LISTED = 24
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(names[:_MOST_LISTED]) + more
+
+
+def name_of(place: Place) -> str:
+    return qubit_names(1)[0] if place.qubit is None else place.qubit
+
+
+@dataclass(frozen=True, eq=False)
+class LabFile:
+    """
+    Attributes:
+        pieces: For each place in the file's order, its piece; or with a file a state, each state's.
+    """
+
+    spec: FileSpec
+    pieces: dict[Place, dict[str | None, Piece]]
+
+    @property
+    def places(self) -> list[Place]:
+        return list(self.pieces)
+
+    @property
+    def name(self) -> str:
+        return ", ".join(str(piece.contents.path) for piece in next(iter(self.pieces.values())).values())
+
+    @property
+    def paths(self) -> list[Path]:
+        """Every file that is read."""
+        pieces = next(iter(self.pieces.values())).values()
+        return [*self.spec.paths, *(path for piece in pieces for path in piece.contents.linked)]
+
+    @property
+    def qubits(self) -> list[str]:
+        return list(dict.fromkeys(map(name_of, self.pieces)))
+
+    @property
+    def settings(self) -> list[Setting]:
+        return list(dict.fromkeys(place.setting for place in self.pieces))
+
+    @property
+    def rounds(self) -> list[int]:
+        return sorted({place.round for place in self.pieces})
+
+    @property
+    def swept(self) -> tuple[Swept, ...]:
+        return self._piece(self.places[0]).swept
+
+    def _piece(self, place: Place) -> Piece:
+        return next(iter(self.pieces[place].values()))
+
+    def where(self, keep: Callable[[Place], bool]) -> "LabFile":
+        return replace(self, pieces={place: pieces for place, pieces in self.pieces.items() if keep(place)})
+
+    def by_qubit(self) -> dict[str, "LabFile"]:
+        parts: dict[str, LabFile] = {}
+        for place, pieces in self.pieces.items():
+            parts.setdefault(name_of(place), LabFile(self.spec, {})).pieces[place] = pieces
+        return parts
+
+    def first_round(self) -> "LabFile":
+        first = self.rounds[0]
+        return self.where(lambda place: place.round == first)
+
+    def at(self, wanted: Setting) -> "LabFile":
+        """Just this setting. Each qubit may have values of its own, so it may lack some qubits, or all."""
+        setting = nearest_setting(wanted, self.settings)
+        return self.where(lambda place: place.setting == setting)
+
+    def selected(self) -> "LabFile":
+        """What data.qubit, data.setting and data.round ask for."""
+        spec = self.spec
+        file = self
+        if wanted := spec.qubits:
+            if unknown := [name for name in wanted if name not in self.qubits]:
+                raise SettingError("data.qubit", f"names {listed(unknown)}, but {self.name} has {listed(self.qubits)}.")
+            file = file.where(lambda place: name_of(place) in wanted)
+        if spec.round is not None:
+            if spec.round not in file.rounds:
+                raise SettingError("data.round", f"must be from 0 to {file.rounds[-1]} here, got {spec.round}.")
+            file = file.where(lambda place: place.round == spec.round)
+        if spec.setting is not None:
+            chosen = file.at(tuple(spec.setting) if isinstance(spec.setting, tuple | list) else (spec.setting,))
+            if lacking := [name for name in file.qubits if name not in chosen.qubits]:
+                settings = [shown_setting(each) for each in file.by_qubit()[lacking[0]].settings if each]
+                raise SettingError(
+                    "data.setting", f"is {spec.setting}, but {lacking[0]} has {listed(settings) or 'no settings'}."
+                )
+            file = chosen
+        return file
+
+    def require_one_setting(self) -> None:
+        for name, own in self.by_qubit().items():
+            if len(own.settings) > 1:
+                first = ",".join(map(shown_value, own.settings[0]))
+                keys = [f"data.qubit={name}"] if len(self.settings) > len(own.settings) else []
+                keys.append(f"data.setting={first}" if len(own.swept) == 1 else f"data.setting=[{first}]")
+                raise InputError(
+                    f"{self.name} sweeps {', '.join(map(str, own.swept))}, and one setting is needed here. Choose it, "
+                    f"as in {shlex.join(keys)}."
+                )
+
+    def only(self, *, labelled: bool = True, model_shape: Shape | None = None) -> ShotFile:
+        """The shots, for work that takes one qubit at one setting. Of repeated measurements, it takes the first."""
+        if len(self.qubits) > 1:
+            raise InputError(
+                f"{self.name} holds the qubits {listed(self.qubits)}, and one is needed here. Choose it, as in "
+                f"{shlex.quote(f'data.qubit={self.qubits[0]}')}."
+            )
+        self.require_one_setting()
+        return self.open(self.first_round().places[0], labelled=labelled, model_shape=model_shape)
+
+    def open(self, place: Place, *, labelled: bool = True, model_shape: Shape | None = None) -> ShotFile:
+        return replace(assembled(self.pieces[place], self.spec, labelled, model_shape), place=place)
+
+    def has_same_shots(self, one: Place, other: Place) -> bool:
+        """Whether nothing in the file speaks against the nth shot of the one being the nth shot of the other."""
+        ours, theirs = self._piece(one).shot_ids, self._piece(other).shot_ids
+        if ours is None or theirs is None:
+            return ours is theirs
+        return np.array_equal(ours, theirs)
+
+    def outline(self) -> list[str]:
+        """What it holds besides one qubit's shots, a line each."""
+        lines = []
+        if self.places[0].qubit is not None:
+            count = len(self.qubits)
+            lines.append(f"{count} qubits: {listed(self.qubits)}" if count > 1 else f"qubit {self.qubits[0]}")
+        settings = next(iter(self.by_qubit().values())).settings
+        what = ", ".join(map(str, self.swept))
+        if len(settings) > 1:
+            lines.append(
+                f"{len(settings)} settings of {what}: {shown_setting(settings[0])} to {shown_setting(settings[-1])}"
+            )
+        elif self.swept:
+            lines.append(
+                f"one setting of {what}" + (f": {shown_setting(settings[0])}" if len(self.settings) == 1 else "")
+            )
+        if len(self.rounds) > 1:
+            lines.append(f"each shot is measured {len(self.rounds)} times")
+        return lines
