@@ -9,6 +9,7 @@ defaults:
 model: null               # null: the design that ships for this system
 methods: []               # classes of your own that it holds, such as [my_lab.MyFilter]
 target: chip              # or c, qua, shfqa, qblox, qick
+qubit: null               # of a chip's model, only this qubit or these
 volts_per_count: 1.0      # one count of the converter, in the unit of the training shots
 kappa: null               # κ/2π, such as 2MHz
 photon_scale: 100.0       # photons in a node at |β| = 1

@@ -8,7 +8,9 @@ from .baselines.mixture import Mixture as Mixture
 from .baselines.polynomial import NextGenerationReservoir as NextGenerationReservoir
 from .baselines.recurrent import RecurrentNetwork as RecurrentNetwork
 from .classifier.base import Classifier as Classifier
+from .classifier.chip import ChipReadout as ChipReadout
 from .classifier.contract import Method as Method
+from .classifier.counts import correct_counts as correct_counts
 from .classifier.evaluation import score as score
 from .classifier.feedline import Feedline as Feedline
 from .classifier.storage.loading import load_readout as load_readout

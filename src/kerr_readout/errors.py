@@ -1,7 +1,9 @@
 """Errors that the user can put right. Commands print them without a traceback."""
 
 import math
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 
 import psutil
 
@@ -55,3 +57,18 @@ def require_memory(what: str, needed_bytes: float, way_out: str) -> None:
             f"{what} needs about {needed_bytes / 1e9:,.0f} GB of memory, and the limit is 80 % of this "
             f"machine's {total / 1e9:.0f} GB. {way_out}"
         )
+
+
+@contextmanager
+def about(subject: str) -> Iterator[None]:
+    """Put a qubit's name in front of any refusal or warning."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        try:
+            yield
+        except SettingError:
+            raise
+        except InputError as error:
+            raise InputError(f"{subject}: {error}") from None
+    for warning in caught:
+        warnings.warn(f"{subject}: {warning.message}", warning.category, stacklevel=4)

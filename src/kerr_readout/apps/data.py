@@ -1,19 +1,24 @@
 """The `data` keys, and the shots that they stand for."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import ClassVar
 
 from kerr_readout.apps.common import Common
 from kerr_readout.apps.config import in_group
 from kerr_readout.apps.job import note_unused
+from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.feedline import Feedline
-from kerr_readout.classifier.model import Model
+from kerr_readout.classifier.model import AnyModel
+from kerr_readout.errors import SettingError
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.quantum.system import System
+from kerr_readout.records.lab_file import LabFile
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.spec import FileSpec
 from kerr_readout.tasks.classify.plan import UNCORRECTED
-from kerr_readout.tasks.split import Split, open_for, split_file, split_simulated
+from kerr_readout.tasks.matching import open_for
+from kerr_readout.tasks.sources import Splits, file_splits
+from kerr_readout.tasks.split import split_simulated
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,7 @@ class SimulatedData:
     calibrate: ClassVar[bool] = False
     intermediate_frequency: ClassVar[None] = None
     uncorrected: ClassVar[tuple[str, ...]] = ()
+    qubit_frequency: ClassVar[None] = None
 
     def simulator(self, system: System, common: Common) -> Simulator:
         with in_group("data"):
@@ -45,8 +51,11 @@ class SimulatedData:
                 progress=common.shows_progress,
             )
 
-    def split(self, system: System, common: Common, model: Model | None = None) -> Split:
-        return split_simulated(self.simulator(system, common), self.train_shots, self.test_shots, common.seed)
+    def splits(self, system: System, common: Common, model: AnyModel | None = None) -> Splits:
+        if isinstance(model, ChipReadout):
+            raise SettingError("data.path", "is needed: this model reads a chip's qubits by name, from a file.")
+        simulator = self.simulator(system, common)
+        return Splits.of(split_simulated(simulator, self.train_shots, self.test_shots, common.seed))
 
 
 @dataclass(frozen=True)
@@ -56,15 +65,21 @@ class FileData(FileSpec):
     train_shots: int | None = None
     test_shots: int | None = None
     uncorrected: tuple[str, ...] = UNCORRECTED
+    qubit_frequency: float | str | dict[str, float | str] | None = None
 
-    def open(self, model: Model | None = None, labelled: bool = True) -> ShotFile:
+    def open(self, model: AnyModel | None = None) -> LabFile:
         if self.tones is None and not isinstance(model, Feedline):
-            note_unused("it is for a feedline, with data.tones", "data.bit_order", "data.uncorrected")
-        file = open_for(model, self, labelled)
-        print(file.describe(), flush=True)
+            note_unused("it is for a feedline, with data.tones", "data.uncorrected")
+        file = open_for(model, self)
+        if self.tones is None and not isinstance(model, Feedline) and file.places[0].qubit is None:
+            note_unused("it is for joint labels, such as a feedline's", "data.bit_order")
         return file
 
-    def split(self, system: System, common: Common, model: Model | None = None) -> Split:
+    def splits(self, system: System, common: Common, model: AnyModel | None = None) -> Splits:
         if model is None:
             note_unused("the shots come from a file", "system")
-        return replace(split_file(self.open(model), self.train_shots, self.test_shots, common.seed, model), spec=self)
+        return file_splits(self.open(model), (self.train_shots, self.test_shots), common.seed, model, announce)
+
+
+def announce(shots: ShotFile) -> None:
+    print(shots.describe(), flush=True)

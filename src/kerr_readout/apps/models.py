@@ -7,7 +7,7 @@ from typing import Any
 from hydra.utils import get_class
 
 from kerr_readout.apps.config import instantiated
-from kerr_readout.classifier.model import Model, as_model
+from kerr_readout.classifier.model import AnyModel, as_model
 from kerr_readout.classifier.storage.loading import load_readout
 from kerr_readout.design.shipped import nearest_design
 from kerr_readout.errors import SettingError
@@ -30,10 +30,10 @@ def baseline_choice(entry: str | dict[str, Any]) -> Choice:
     return own_class("baselines", entry) if "." in entry else entry
 
 
-def open_model(path: Path, methods: Sequence[str]) -> Model:
+def open_model(path: Path, methods: Sequence[str]) -> AnyModel:
     return as_model(load_readout(path, [own_class("methods", name) for name in methods]))
 
 
-def stored_or_shipped(path: Path | None, methods: Sequence[str], system: System | None) -> tuple[Model, list[str]]:
+def stored_or_shipped(path: Path | None, methods: Sequence[str], system: System | None) -> tuple[AnyModel, list[str]]:
     """The model in `path`, or else the design that ships for this kind of system, with any warnings on it."""
     return (open_model(path, methods), []) if path else nearest_design(system)

@@ -142,7 +142,9 @@ def _results(job: Job) -> dict[str, float | str]:
     if job.failure or not path.exists():
         return {}
     metrics = json.loads(path.read_text(encoding="utf-8"))
-    own = metrics.get(metrics["main"]) or metrics["baselines"][metrics["main"]]
+    own = metrics.get(metrics["main"]) or metrics["baselines"].get(metrics["main"])
+    if own is None:
+        return {}  # mean traces have no fidelity
     low, high = own["interval"]
     return {
         "fidelity": own["fidelity"],

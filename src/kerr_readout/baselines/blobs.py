@@ -119,7 +119,7 @@ class _Fit:
         totals = shares.sum(axis=0)
         return _Expectation(shares / totals, np.log(totals) + highest)
 
-    def m_step(self, blobs: Blobs, responsibilities: np.ndarray) -> Blobs:
+    def m_step(self, blobs: Blobs, responsibilities: np.ndarray, first_noise: np.ndarray) -> Blobs:
         """The background keeps its place and its width."""
         states = blobs.states
         size = blobs.means.shape[1]
@@ -127,8 +127,8 @@ class _Fit:
         counts = sums[:, :1] + np.finfo(float).eps
         means = sums[:, 1 : 1 + size] / counts
         scatters = sums[:, 1 + size :].reshape(-1, size, size) - (counts * means)[:, :, None] * means[:, None]
-        # Its own last estimate keeps the noise from collapsing where a state has a shot or two.
-        noise = (scatters[:states].sum(axis=0) + size * blobs.noise) / (counts[:states].sum() + size)
+        # The first estimate keeps the noise from collapsing where a state has a shot or two.
+        noise = (scatters[:states].sum(axis=0) + size * first_noise) / (counts[:states].sum() + size)
         noise += _LEAST_VARIANCE * np.eye(size)
         prior_shots = np.where(np.arange(len(means)) < states, _OWN_SHAPE_SHOTS, _FURTHER_SHAPE_SHOTS)[:, None, None]
         covariances = (scatters + prior_shots * noise) / (counts[:, :, None] + prior_shots)
@@ -142,9 +142,10 @@ class _Fit:
     def settled(self, blobs: Blobs, steps: int) -> tuple[Blobs, np.ndarray]:
         """With each point's log-likelihood."""
         expected = self.e_step(blobs)
+        first_noise = blobs.noise
         for _ in range(steps):
             before = expected.log_likelihoods.sum()
-            blobs = self.m_step(blobs, expected.responsibilities)
+            blobs = self.m_step(blobs, expected.responsibilities, first_noise)
             expected = self.e_step(blobs)
             if abs(expected.log_likelihoods.sum() - before) < _TOLERANCE:
                 break

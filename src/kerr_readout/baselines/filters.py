@@ -10,8 +10,11 @@ import scipy.linalg
 
 from kerr_readout.baselines.estimates import shrunk_covariance, smoothed_means
 from kerr_readout.classifier.base import Classifier, fit_prepared
+from kerr_readout.classifier.calibration import Provenance
+from kerr_readout.classifier.checks import reference_of
 from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.classifier.guard import Guard
 from kerr_readout.classifier.odds import OddsCurve, Trial, cross_validated
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.timing import choose_readout, confidence_scale
@@ -242,6 +245,20 @@ class PerStateFilter(Filter):
 
     def _learners(self) -> list[Learner]:
         return [_Templates.learn]
+
+    @classmethod
+    def of_means(cls, prepared: Prepared) -> Self:
+        """From mean traces, which give the weights. They cannot say how noisy a shot is, nor when it is best read."""
+        means = prepared.raw
+        method = cls()._with_state(vars(_Templates.learn(prepared.conditioned())) | {"confidence": 1.0})
+        method.calibration = replace(
+            prepared.calibration(),
+            guard=Guard.passing_all(means.state_means().mean(axis=0)),
+            reference=reference_of(means, prepared.frontend),
+            provenance=Provenance(mean_traces=len(means)),
+            notes={"mean_traces": len(means)},
+        )
+        return method
 
 
 def _running_points(traces: np.ndarray, start: int) -> np.ndarray:

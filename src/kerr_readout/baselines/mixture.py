@@ -29,18 +29,25 @@ class Mixture(Classifier):
 
     def _fit(self, prepared: Prepared) -> None:
         train = prepared.conditioned()
-        points = train.traces.mean(axis=1, dtype=float)
-        self.blobs = fit_blobs(points, train.labels, len(train.states))
         self.ends = self.ends[-1:]
         self.readout_index = 0
+        self._take(fit_blobs(points_of(train.traces), train.labels, len(train.states)), train.traces, train.labels)
+
+    def adapt(self, conditioned: np.ndarray, labels: np.ndarray) -> None:
+        """Move the blobs to new shots."""
+        self._take(refit_blobs(self.blobs, points_of(conditioned), labels), conditioned, labels)
+
+    def _take(self, blobs: Blobs, conditioned: np.ndarray, labels: np.ndarray) -> None:
+        points = points_of(conditioned)
 
         def read(kept: np.ndarray, held: np.ndarray) -> np.ndarray:
-            return refit_blobs(self.blobs, points[kept], train.labels[kept]).log_likelihoods(points[held])
+            return refit_blobs(blobs, points[kept], labels[kept]).log_likelihoods(points[held])
 
-        self.odds = OddsCurve.fit(cross_validated(train.labels, _FOLDS, read)) if train.counts.min() > 1 else None
+        self.blobs = blobs
+        self.odds = OddsCurve.fit(cross_validated(labels, _FOLDS, read)) if np.bincount(labels).min() > 1 else None
 
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
-        return self.blobs.log_likelihoods(conditioned.mean(axis=1, dtype=float))[:, None]
+        return self.blobs.log_likelihoods(points_of(conditioned))[:, None]
 
     def straightened(self) -> IQDiscriminant:
         """For points: the linear filter that comes nearest to it, for hardware that can only weigh I and Q."""
@@ -63,6 +70,10 @@ class Mixture(Classifier):
             and (np.linalg.eigvalsh(blobs.covariances) > 0).all()
         )
         return method
+
+
+def points_of(conditioned: np.ndarray) -> np.ndarray:
+    return conditioned.mean(axis=1, dtype=float)
 
 
 def straight_cuts(blobs: Blobs) -> tuple[np.ndarray, np.ndarray]:

@@ -78,7 +78,7 @@ def _line(qubits: int, shots: int, seed: int) -> FeedlineRecords:
 
 def _compare_line(qubits: int, chunks: int) -> float:
     options = NetworkOptions(solver="fused", driver=plain_loop)
-    plan = Plan(baselines=chosen_baselines(BASELINES, is_feedline=True), options=options)
+    plan = Plan(baselines=chosen_baselines(BASELINES), options=options)
     run_comparison(Split(_line(1, 40, 2), [_line(1, 40, 3)]), plan)  # imports are not timed
     split = Split(_line(qubits, 320, 0), [_line(qubits, 2000, 1)] * chunks)
     return timed(partial(run_comparison, split, plan))[0]

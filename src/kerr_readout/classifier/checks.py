@@ -36,6 +36,10 @@ _TOO_FEW_BINS = 8
 # Mean traces are compared in about this many bins, which averages their noise down.
 _SKETCH_BINS = 4
 _FRANK_WOLFE_STEPS = 100
+_FROM_MEANS = (
+    "This model was made from mean traces. It cannot check these shots, and its probabilities say only which state is "
+    "the likeliest. Train on single shots for true ones."
+)
 _ADVICE = "Use the same units, offset and phase, or refit the model (refit.py, refit_readout)."
 
 
@@ -149,6 +153,8 @@ def roughness(conditioned: np.ndarray) -> float:
 
 def _doubts(calibration: Calibration, traces: np.ndarray, lost: np.ndarray) -> list[str]:
     reference = calibration.reference
+    if calibration.provenance.mean_traces:
+        return [_FROM_MEANS]
     if "spread" not in reference:
         return []
     conditioned = calibration.frontend(traces, dtype=float)

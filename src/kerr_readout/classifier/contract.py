@@ -59,6 +59,13 @@ class Annotating(Protocol):
 
 
 @runtime_checkable
+class Adapting(Protocol):
+    """A method whose own numbers follow a drift too, once its front end has been realigned to enough new shots."""
+
+    def adapt(self, conditioned: np.ndarray, labels: np.ndarray) -> None: ...
+
+
+@runtime_checkable
 class Incremental(Protocol):
     """A method that can take up a record where it left off."""
 

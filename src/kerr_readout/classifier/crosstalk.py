@@ -83,21 +83,23 @@ def _responses(qubit: Classifier, traces: np.ndarray, own: np.ndarray, causes: l
     return np.split(responses - responses.mean(axis=1, keepdims=True), edges[:-1])
 
 
-def cross_fidelity(labels: np.ndarray, answers: np.ndarray) -> np.ndarray:
+def cross_fidelity(labels: np.ndarray, answers: np.ndarray, is_scored: np.ndarray | None = None) -> np.ndarray:
     """1 − P(1_i | 0_j) − P(0_i | 1_j), with i read and j prepared; any level above the lowest counts as 1.
 
     Qubit i's own prepared states are weighted alike, as if every joint state had been prepared equally often. An entry
-    is NaN if the labels of i and j never vary apart.
+    is NaN if the labels of i and j never vary apart. All three are (shots, qubits), and a pair counts in the shots that
+    are scored for both.
     """
-    prepared = labels > 0
-    read = answers > 0
-    matrix = np.empty((labels.shape[1],) * 2)
-    for i, j in np.ndindex(matrix.shape):
-        cells = 2 * prepared[:, i] + prepared[:, j]
-        with np.errstate(invalid="ignore"):
-            ones = np.bincount(cells, read[:, i], 4) / np.bincount(cells, minlength=4)
-        changes = (ones[1::2] - ones[::2])[np.isfinite(ones[1::2] - ones[::2])]
-        matrix[i, j] = ones[3] - ones[0] if i == j else changes.mean() if len(changes) else np.nan
+    is_scored = np.ones(labels.shape, bool) if is_scored is None else is_scored
+    # Each is (shots, qubits), for the lowest level and for the others.
+    prepared = [((labels > 0) == level).astype(float) * is_scored for level in (False, True)]
+    with np.errstate(invalid="ignore"):
+        ones = np.array(
+            [[((own * (answers > 0)).T @ other) / (own.T @ other) for other in prepared] for own in prepared]
+        )
+        changes = ones[:, 1] - ones[:, 0]
+        matrix = np.nansum(changes, axis=0) / np.isfinite(changes).sum(axis=0)
+    np.fill_diagonal(matrix, ones[1, 1].diagonal() - ones[0, 0].diagonal())
     return matrix
 
 

@@ -1,16 +1,19 @@
 """Scoring a fitted model on labelled shots."""
 
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import overload
+from typing import Any, overload
 
 import numpy as np
 
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.checks import seen_remarks
+from kerr_readout.classifier.chip import ChipReadout, methods_for
 from kerr_readout.classifier.contract import Method
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import (
+    AnyModel,
     Model,
     as_model,
     calibration_of,
@@ -23,6 +26,7 @@ from kerr_readout.classifier.model import (
 )
 from kerr_readout.classifier.reading import Inputs, final_logits, warn_of_glitches
 from kerr_readout.classifier.scoring import LineScore, ModelScore, Score, geometric_mean, scores_by_qubit
+from kerr_readout.errors import about
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records, balanced_weights
 from kerr_readout.records.shots import Shots, require_shots
@@ -74,19 +78,25 @@ def fidelity_on(model: Model, shots: Shots) -> float:
 def score(method: Classifier | Method, test: Records) -> Score: ...
 @overload
 def score(method: Feedline, test: FeedlineRecords) -> LineScore: ...
-def score(method: Model | Method, test: Shots) -> ModelScore:
+@overload
+def score(method: ChipReadout, test: Mapping[str, Records]) -> dict[str, Score]: ...
+def score(method: AnyModel | Method, test: Shots | Mapping[str, Records]) -> ModelScore | dict[str, Score]:
     """How a fitted method does on held-out shots. Shots that do not fit it are refused, as by `predict`.
 
     Args:
-        method: A reservoir's readout, a twin, any baseline, a `Feedline` or a `Method` of your own.
-        test: Labelled shots of every state. Any that the method was fitted on get a warning.
+        method: A reservoir's readout, a twin, any baseline, a `Feedline`, a `ChipReadout` or a `Method` of your own.
+        test: Labelled shots of every state. Any that the method was fitted on get a warning. For a chip, a
+            dictionary of them by name.
 
     Returns:
         An object with `fidelity`, its 95 % `interval`, `log_loss`, the `assignment` matrix, `peak_fidelity`, the
         `curve` of fidelity against `times`, and `lead_over(other)`, the paired difference and its 95 % margin. A
         feedline's has the geometric mean as `fidelity`, its `interval`, `lead_over`, and `qubits`, a score for each.
+        A chip gets a dictionary of scores by name.
     """
-    require_shots(test)
+    if isinstance(method, ChipReadout):
+        return _chip_scores(method, test)
+    test = require_shots(test)
     model = as_model(method, test)
     checked(model, test.traces, test.dt, test.time_unit)
     for own in labelled_for(model, test):
@@ -97,3 +107,11 @@ def score(method: Model | Method, test: Shots) -> ModelScore:
     result = unchecked_score(model, test)
     warn_of_glitches(np.array(scores_by_qubit(result)[0].flagged))
     return result
+
+
+def _chip_scores(chip: ChipReadout, test: Any) -> dict[str, Score]:
+    scores = {}
+    for name, qubit in methods_for(chip, test).items():
+        with about(name):
+            scores[name] = score(qubit, test[name])
+    return scores

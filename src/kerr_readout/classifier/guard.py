@@ -13,6 +13,7 @@ _NOISE_WIDTHS = 8.0
 _EXCURSIONS = 3.0
 # A shot with a larger share of such samples is lost as a whole.
 _LOST_SHARE = 0.05
+_BEYOND_ANY_SAMPLE = 1e30
 
 
 class Screened(NamedTuple):
@@ -63,6 +64,11 @@ class Guard:
             reach[:] = 2 * abs(residuals).max()
         usual = np.quantile(_repeats(traces.reshape(len(traces), -1), train.channels), 0.8)
         return cls(centre, np.where(junk, 0, reach), int(1.5 * usual + 6 * usual**0.5 + 8 + 0.02 * centre.size))
+
+    @classmethod
+    def passing_all(cls, centre: np.ndarray) -> "Guard":
+        """For a method that has seen no single shot, and so cannot tell a bad one."""
+        return cls(centre, np.full(len(centre), _BEYOND_ANY_SAMPLE), centre.size)
 
     def screen(self, traces: np.ndarray) -> Screened:
         """Whole shots, (shots, samples, channels). The caller's array is never changed."""

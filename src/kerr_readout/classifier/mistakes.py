@@ -7,11 +7,14 @@ import numpy as np
 from kerr_readout.classifier.alignment import coarse
 from kerr_readout.classifier.confounding import confounding_remarks
 from kerr_readout.classifier.frontend import demodulate
+from kerr_readout.classifier.whitening import imbalance
+from kerr_readout.records.averages import SUSPICIOUS_SEPARATION, separation
 from kerr_readout.records.records import Records
 from kerr_readout.records.shots import Shots, by_qubit, centred_one_hot, label_table
+from kerr_readout.records.units import SIMULATION_UNIT
 
 # These many shots settle each question, and more would only cost time.
-_CLIPPING_SHOTS = 500
+_SAMPLE_SHOTS = 500
 _DRIFT_SHOTS = 4000
 
 # A rail holds at least this many samples, and this many more than twice the next value in.
@@ -21,6 +24,9 @@ _MOST_RAILED = 0.9
 # The share of traces, and of integrated points, that must touch a rail.
 _RAILED_TRACES = 0.05
 _RAILED_POINTS = 0.01
+
+# I and Q differ in gain if their noise differs by this factor.
+_UNEQUAL = 2.0
 
 # States are in blocks if they last this many shots on average.
 _BLOCK_LENGTH = 16
@@ -40,12 +46,37 @@ def find_mistakes(given: Shots, usable: Shots, tones: np.ndarray) -> list[list[s
     # All qubits pass through one converter.
     clipped = clipping(by_qubit(given)[0])
     together = confounding_remarks(label_table(usable))
-    return [[*drift_in_blocks(usable, qubit, tone), *clipped, *together[qubit]] for qubit, tone in enumerate(tones)]
+    common = [*clipped, *(averaging(usable) if isinstance(usable, Records) else [])]
+    common += unequal_quadratures(by_qubit(usable)[0]) if tones.any() else []
+    return [[*drift_in_blocks(usable, qubit, tone), *common, *together[qubit]] for qubit, tone in enumerate(tones)]
+
+
+def averaging(shots: Records) -> list[str]:
+    """Means of many shots pass for single ones of a fidelity that no qubit has."""
+    apart = 0 if shots.time_unit == SIMULATION_UNIT else separation(shots.at_most(_SAMPLE_SHOTS))
+    if apart < SUSPICIOUS_SEPARATION:
+        return []
+    return [
+        "These look like averages and not single shots: the states lie over "
+        f"{SUSPICIOUS_SEPARATION:g} widths of the noise apart, and nothing lies between. If so, every fidelity here is "
+        "too high. Record single shots; or for a file of mean traces, set data.averaged=true."
+    ]
+
+
+def unequal_quadratures(shots: Records) -> list[str]:
+    """The front end evens out the channels, unless it must mix them to take a tone out."""
+    ratio = imbalance(shots.at_most(_SAMPLE_SHOTS))
+    if ratio < _UNEQUAL:
+        return []
+    return [
+        f"The noise of I and of Q differs by a factor of {ratio:.2g}, and taking the tone out mixes the two, so the "
+        "weaker is mostly lost. If their gains differ, scale them alike."
+    ]
 
 
 def clipping(shots: Records) -> list[str]:
     """Noise thins out towards its extremes, so a pile of samples on the very last value is a rail."""
-    traces = shots.at_most(_CLIPPING_SHOTS).traces
+    traces = shots.at_most(_SAMPLE_SHOTS).traces
     railed = np.zeros(traces.shape, bool)
     rails = set()
     for channel in range(shots.channels):

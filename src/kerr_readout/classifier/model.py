@@ -1,6 +1,7 @@
 """A fitted model of one qubit or of several, handled alike."""
 
 from dataclasses import replace
+from typing import overload
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -8,6 +9,7 @@ from numpy.typing import ArrayLike
 from kerr_readout.classifier.base import Classifier, is_calibrated
 from kerr_readout.classifier.calibration import Calibration
 from kerr_readout.classifier.checks import checked_traces, require_layout
+from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.contract import Method
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.methods import name_of
@@ -17,31 +19,47 @@ from kerr_readout.classifier.wrapped import Wrapped, for_reading
 from kerr_readout.errors import InputError
 from kerr_readout.records.feedline import FeedlineRecords, alias, stated_tones
 from kerr_readout.records.records import Records
-from kerr_readout.records.shots import Shots, by_qubit, require_shots
+from kerr_readout.records.shots import Shots, by_qubit, qubit_names, require_shots
 
+# What reads one set of traces, and what a file can hold.
 Model = Classifier | Feedline
+AnyModel = Model | ChipReadout
 
 # Tones within this many cycles a record are the same: the record cannot tell them apart.
 _RESOLVED_CYCLES = 1.0
 
 
-def as_model(method: Model | Method, like: Shots | None = None) -> Model:
+@overload
+def as_model(method: Model | Method, like: Shots | None = None) -> Model: ...
+@overload
+def as_model(method: ChipReadout, like: Shots | None = None) -> ChipReadout: ...
+def as_model(method: AnyModel | Method, like: Shots | None = None) -> AnyModel:
     """What every public function does first with a fitted method, so that a user's own is read as they wrote it."""
-    if isinstance(method, Feedline):
+    if isinstance(method, Feedline | ChipReadout):
         return method
     return for_reading(method, like if isinstance(like, Records) else None)
 
 
-def qubits_of(model: Model) -> list[Classifier]:
+def qubits_of(model: AnyModel) -> list[Classifier]:
+    if isinstance(model, ChipReadout):
+        return list(model.qubits.values())
     return model.qubits if isinstance(model, Feedline) else [model]
 
 
-def crosstalk_of(model: Model) -> np.ndarray | None:
+def by_name(model: AnyModel) -> dict[str, Classifier]:
+    if isinstance(model, ChipReadout):
+        return model.qubits
+    qubits = qubits_of(model)
+    names = qubit_names(len(qubits))
+    return {qubit.calibration.origin.qubit or name: qubit for name, qubit in zip(names, qubits, strict=True)}
+
+
+def crosstalk_of(model: AnyModel) -> np.ndarray | None:
     return model.crosstalk if isinstance(model, Feedline) else None
 
 
-def calibration_of(model: Model) -> Calibration:
-    """The first qubit's. Its record length, spacing, guard and seen shots are those of them all."""
+def calibration_of(model: AnyModel) -> Calibration:
+    """The first qubit's. On a feedline, its record length, spacing, guard and seen shots are those of them all."""
     return qubits_of(model)[0].calibration
 
 
@@ -57,18 +75,18 @@ def unwrapped(qubit: Classifier) -> Classifier:
     return qubit
 
 
-def users_class(model: Model) -> type | None:
+def users_class(model: AnyModel) -> type | None:
     """The class of the method that reads the first qubit, if it is a user's own."""
     first = qubits_of(model)[0]
     kind = type(first.method if isinstance(first, Wrapped) else first)
     return None if name_of(kind) else kind
 
 
-def class_name(model: Model) -> str:
+def class_name(model: AnyModel) -> str:
     return (users_class(model) or type(qubits_of(model)[0])).__name__
 
 
-def multiplications(model: Model) -> int | None:
+def multiplications(model: AnyModel) -> int | None:
     """The real multiplications that one decision on all qubits costs, if the method says."""
     own = sum(getattr(qubit, "multiplications", 0) for qubit in qubits_of(model))
     if not own:
@@ -77,7 +95,7 @@ def multiplications(model: Model) -> int | None:
     return own if crosstalk is None else own + int(np.count_nonzero(crosstalk))
 
 
-def parameter_count(model: Model) -> int | None:
+def parameter_count(model: AnyModel) -> int | None:
     """The numbers that were fitted, where that is a fair measure of the method's size."""
     return sum(getattr(qubit, "parameter_count", 0) for qubit in qubits_of(model)) or None
 

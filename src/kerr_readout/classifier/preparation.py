@@ -1,5 +1,6 @@
 """Training shots as every method gets them: mended, checked, and put through each qubit's front end."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -28,6 +29,7 @@ class Prepared:
         screening: What was found of bad shots. A feedline's qubits share it.
         remarks: What the user should know, each with what to do.
         foreign: On a feedline, the mean trace of the other qubits' tones, (samples, channels).
+        mistakes: Those of the remarks that put its fidelity in doubt.
     """
 
     raw: Records
@@ -35,6 +37,7 @@ class Prepared:
     screening: Screening
     remarks: list[str]
     foreign: np.ndarray | None = None
+    mistakes: Sequence[str] = ()
 
     def conditioned(self) -> Records:
         return replace(self.raw, traces=self.frontend(self.raw.traces), dt=self.raw.dt * self.frontend.width)
@@ -84,7 +87,7 @@ def prepare_qubits(
     for index, (raw, tone, foreign) in enumerate(channels):
         frontend = derive_frontend(raw, tone) if calibrate else Frontend.identity(raw.channels, raw.dt)
         remarks = [*mistakes[index], *screening.remarks, *on_tones[index]]
-        prepared.append(Prepared(raw, frontend, screening, remarks, foreign))
+        prepared.append(Prepared(raw, frontend, screening, remarks, foreign, mistakes[index]))
     return prepared
 
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from kerr_readout.classifier.reading import TINY, softmax
 from kerr_readout.classifier.timing import decide
-from kerr_readout.records.records import Records
+from kerr_readout.records.records import Records, balanced_weights
 
 CONFIDENCE = 0.95
 Z_95 = 1.959964
@@ -33,7 +33,26 @@ def wilson_interval(share: float, trials: float, confidence: float = CONFIDENCE)
 
 
 def geometric_mean(fidelities: Sequence[float]) -> float:
-    return float(np.prod(fidelities) ** (1 / len(fidelities)))
+    return float(np.prod(np.power(fidelities, 1 / len(fidelities))))
+
+
+class Estimate(NamedTuple):
+    """A fidelity, or a difference of two, with the half-width of its 95 % interval."""
+
+    value: float
+    margin: float
+
+    @classmethod
+    def of(cls, outcomes: np.ndarray, labels: np.ndarray) -> "Estimate":
+        """The mean of each shot's outcome, with the states weighted alike."""
+        weights = balanced_weights(labels)
+        mean = float(weights @ outcomes)
+        # One imagined exception keeps the interval open when every outcome is the same.
+        return cls(mean, Z_95 * float(weights**2 @ (outcomes - mean) ** 2 + weights.max() ** 2) ** 0.5)
+
+    def is_level_with(self, other: "Estimate") -> bool:
+        """For estimates from different shots."""
+        return abs(self.value - other.value) <= np.hypot(self.margin, other.margin)
 
 
 class Band(NamedTuple):
@@ -129,15 +148,6 @@ class Score:
         return self.total_loss / self.shots
 
     @property
-    def reliability(self) -> list[Band]:
-        """The shots in bands of the method's own doubt, surest first."""
-        return [
-            Band(int(shots), expected / shots, errors / shots)
-            for shots, expected, errors in self.bands.T.tolist()
-            if shots
-        ]
-
-    @property
     def readout_time(self) -> float:
         return float(np.median(self.readout_ends)) * self.dt
 
@@ -163,10 +173,7 @@ class Score:
         """This fidelity less the other's on the same shots, and the half-width of its 95 % interval."""
         labels = np.concatenate(self.labels)
         lead = (np.concatenate(self.answers) == labels).astype(int) - (np.concatenate(other.answers) == labels)
-        weights = 1 / (self.states * self.counts[labels])
-        mean = float(weights @ lead)
-        # One imagined disagreement keeps the interval open when the two agree on every shot.
-        return mean, Z_95 * float((weights**2 @ (lead - mean) ** 2 + weights.max() ** 2) ** 0.5)
+        return Estimate.of(lead, labels)
 
     def summary(self) -> dict[str, Any]:
         """As `metrics.json` holds it."""
@@ -176,16 +183,22 @@ class Score:
             "log_loss": self.log_loss,
             "readout_time": self.readout_time,
             "assignment": self.assignment,
-            "reliability": [band._asdict() for band in self.reliability],
+            "reliability": [band._asdict() for band in reliability([self])],
         }
         if self.has_curve:
             summary |= {"peak_fidelity": self.peak_fidelity, "peak_time": float(self.times[self.curve.argmax()])}
         return summary
 
 
+def reliability(scores: Sequence[Score]) -> list[Band]:
+    """All their shots in bands of the method's own doubt, surest first."""
+    bands = np.sum([score.bands for score in scores], axis=0).T.tolist()
+    return [Band(int(shots), expected / shots, errors / shots) for shots, expected, errors in bands if shots]
+
+
 @dataclass
 class LineScore:
-    """A feedline's tally. `fidelity` is the geometric mean over its `qubits`."""
+    """A feedline's tally, or a chip's. `fidelity` is the geometric mean over its `qubits`."""
 
     qubits: list[Score]
 

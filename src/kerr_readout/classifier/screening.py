@@ -11,6 +11,8 @@ from kerr_readout.records.records import list_shots, require_finite
 from kerr_readout.records.seen import SeenShots
 from kerr_readout.records.shots import Shots, about_qubit, by_qubit, require_shots
 
+GLITCHES = "glitches or saturated samples"
+
 
 @dataclass(frozen=True, eq=False)
 class Screening:
@@ -45,7 +47,7 @@ def screen(train: Shots) -> Screening:
     remarks = []
     if flagged.any():
         remarks.append(
-            f"{flagged.sum():,} of {len(train):,} training shots have glitches or saturated samples: "
+            f"{flagged.sum():,} of {len(train):,} training shots have {GLITCHES}: "
             f"{list_shots(numbers[flagged])}. {lost.sum():,} are left out, and the rest are used without those samples."
         )
     if junk := int((guard.reach == 0).sum()):

@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 
 from kerr_readout.baselines.filters import Filter
-from kerr_readout.classifier.model import Model, calibration_of, class_name, crosstalk_of, qubits_of
+from kerr_readout.classifier.model import AnyModel, by_name, calibration_of, class_name, crosstalk_of, qubits_of
 from kerr_readout.errors import InputError
 from kerr_readout.hardware.kernel import Grid, Kernel
-from kerr_readout.hardware.linear import require_resolved
+from kerr_readout.hardware.linear import as_linear, require_resolved
 from kerr_readout.hardware.templates import TEMPLATES, filled
+from kerr_readout.hardware.thresholds import threshold_files
 
 WEIGHTS_VERSION = 1
 UNTRIED = "This has not run on an instrument: compare its labels with Python's on a few shots before you rely on it."
@@ -111,10 +112,10 @@ CONTROLLERS: dict[str, Callable[[Kernel, float], dict[str, Any]]] = {
 IN_COUNTS = ("qua", "qick")
 
 
-def controller_files(model: Model, target: str, volts_per_count: float) -> tuple[dict[str, str | bytes], str]:
+def controller_files(model: AnyModel, target: str, volts_per_count: float) -> tuple[dict[str, str | bytes], str]:
     """Each file's content by name, and what to tell the user."""
-    qubits = qubits_of(model)
-    if not all(isinstance(qubit, Filter) for qubit in qubits):
+    qubits = {name: linear for name, qubit in by_name(model).items() if isinstance(linear := as_linear(qubit), Filter)}
+    if len(qubits) < len(qubits_of(model)):
         raise InputError(
             f"target={target} takes a linear filter, and a {class_name(model)} is not linear. A run keeps its "
             "filters in baselines/, such as lda.safetensors. target=c takes a network."
@@ -124,16 +125,16 @@ def controller_files(model: Model, target: str, volts_per_count: float) -> tuple
     _require(crosstalk is None or not crosstalk.any(), target, hint)
     shots = calibration_of(model)
     _require(shots.channels <= 2, target, f"it has {shots.channels} channels")
-    _require(shots.samples > 1, target, "it reads points that are already integrated")
+    if shots.samples == 1:
+        return threshold_files(qubits)
     _require(shots.time_unit == "s" or target == "qick", target, "its sample spacing has no unit, such as data.dt=2ns")
     entries = []
-    for qubit in qubits:
-        assert isinstance(qubit, Filter)
+    for name, qubit in qubits.items():
         if target in IN_COUNTS:
             require_resolved(qubit, volts_per_count)
         if not (kernel := Kernel.of(qubit)).envelope.any():
             raise InputError("This filter's weights are all zero: its training shots held no signal.")
-        entries.append({"states": qubit.states, **CONTROLLERS[target](kernel, volts_per_count)})
+        entries.append({"name": name, "states": qubit.states, **CONTROLLERS[target](kernel, volts_per_count)})
     return {
         "weights.json": json.dumps({"version": WEIGHTS_VERSION, "target": target, "qubits": entries}) + "\n",
         "load_weights.py": (TEMPLATES / f"{target}.py.txt").read_bytes(),

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import re
 import warnings
 from contextlib import ExitStack, suppress
 from pathlib import Path
@@ -10,6 +11,7 @@ from kerr_readout.errors import SettingError
 from kerr_readout.files import atomic_path, user_path
 
 MANIFEST, _VERSION = ".kerr-export.json", 1
+_LONGEST_NAME = 60
 # Release 0.1 wrote these with no manifest.
 _OLD_MARKS = {"chip.json": b'"kerr_over_decay"', "chip.html": b"<title>From model to chip"}
 
@@ -23,6 +25,15 @@ def _manifest(folder: Path) -> dict[str, list[str]]:
         listed = json.loads((folder / MANIFEST).read_bytes())["files"]
         return {name: list(digests) for name, digests in listed.items()}
     return {}
+
+
+def folder_names(names: list[str]) -> dict[str, str]:
+    """For each qubit, a name that any file system takes as a folder of its own."""
+    plain = [re.sub(r"[^A-Za-z0-9_-]", "_", name)[:_LONGEST_NAME] or "_" for name in names]
+    is_clear = len({each.lower() for each in plain}) == len(plain)
+    return {
+        name: own if is_clear else f"{index}_{own}" for index, (name, own) in enumerate(zip(names, plain, strict=True))
+    }
 
 
 def require_free(folder: str | Path, names: list[str]) -> None:

@@ -1,8 +1,11 @@
 """A model's linear part, as weights on the raw samples."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from kerr_readout.baselines.filters import Filter
+from kerr_readout.baselines.mixture import Mixture
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.errors import SettingError
 
@@ -37,3 +40,32 @@ def require_resolved(method: Classifier, volts_per_count: float) -> None:
             f"is {volts_per_count:g}, more than the whole signal of this model's shots. Give the size of one count of "
             "your converter in the shots' unit, such as volts_per_count=0.000244.",
         )
+
+
+class Cut(NamedTuple):
+    """A point is in the second state if I cos(angle) + Q sin(angle) is above the threshold, in the shots' own units."""
+
+    axis: np.ndarray  # (cos, sin); or ±1 for one real channel
+    threshold: float
+
+    @property
+    def degrees(self) -> float:
+        return degrees_of(self.axis)
+
+
+def degrees_of(axis: np.ndarray) -> float:
+    """From I towards Q. One real channel has only 0 and 180."""
+    return float(np.degrees(np.arctan2(axis[1] if len(axis) > 1 else 0, axis[0])))
+
+
+def as_linear(method: Classifier) -> Classifier:
+    """A mixture of points as its best straight cut; any other method as it is."""
+    return method.straightened() if isinstance(method, Mixture) and method.samples == 1 else method
+
+
+def cut_of(method: Filter) -> Cut | None:
+    """Of a filter of points in two states. None if it weighs nothing."""
+    weights, bias = raw_filter(method)
+    normal = weights[0, :, 1] - weights[0, :, 0]
+    length = np.linalg.norm(normal)
+    return Cut(normal / length, float((bias[0] - bias[1]) / length)) if length > 0 else None

@@ -2,13 +2,19 @@
 
 import copy
 import warnings
+from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from kerr_readout.classifier import checks
 from kerr_readout.classifier.alignment import realigned
 from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.chip import ChipReadout, methods_for
+from kerr_readout.classifier.contract import Adapting
+from kerr_readout.classifier.each_qubit import each_qubit
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.mistakes import find_mistakes
 from kerr_readout.classifier.model import (
@@ -27,13 +33,13 @@ from kerr_readout.classifier.preparation import tone_remarks
 from kerr_readout.classifier.screening import Screening, screen
 from kerr_readout.classifier.tones import misplaced_tones, with_shown_sign
 from kerr_readout.classifier.wrapped import Wrapped
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, about
 from kerr_readout.readout.model import Driver, Readout, plain_loop
 from kerr_readout.readout.newton import NewtonFit, full_matrix
 from kerr_readout.readout.objective import CrossEntropy, Prior
-from kerr_readout.readout.running import AnyModel, running_with
+from kerr_readout.readout.running import SameModel, running_with
 from kerr_readout.records.records import Records
-from kerr_readout.records.shots import Shots, joined_remarks, qubit_names
+from kerr_readout.records.shots import Shots, joined_remarks, qubit_names, require_shots
 from kerr_readout.records.splits import some_rows
 from kerr_readout.reservoir.solver import Solver
 
@@ -41,19 +47,20 @@ from kerr_readout.reservoir.solver import Solver
 _ANCHORS = (1.0, 0.1, 0.01, 0.001)
 # A head is let go further while it makes this many standard deviations more errors than it used to.
 _ERROR_SIGMAS = 3
-# With fewer new shots, the stored odds are surer than new ones would be. More than the most add nothing.
+# With fewer new shots, the stored odds and blobs are surer than new ones would be.
+# More than the most add nothing.
 _FEWEST_TO_CALIBRATE = 400
 _MOST_TO_CALIBRATE = 4000
 
 
 def refit_readout(
-    readout: AnyModel,
-    shots: Shots,
+    readout: SameModel,
+    shots: Shots | Mapping[str, Records],
     *,
     solver: str | Solver | None = None,
     driver: Driver | None = None,
     device: str | None = None,
-) -> AnyModel:
+) -> SameModel:
     """A copy of a fitted method, adapted to new shots. The reservoir, the tones and the readout time stay.
 
     A calibrated front end is realigned, which takes out any drift of gain, offset, IQ phase, common pulse and delay.
@@ -63,12 +70,17 @@ def refit_readout(
     Args:
         readout: Any fitted method.
         shots: Labelled shots, at least one of each state. A feedline's qubits are matched by their stated tones.
+            A chip's come as a dictionary by name, and a qubit that has none, or bad ones, stays as it was.
         solver: For this fit and later predictions; None keeps the model's.
         driver: What runs the head's fit; None is a Lightning Trainer.
         device: Where a network is integrated; None keeps the model's.
     """
+    if isinstance(readout, ChipReadout):
+        by_name: Any = shots
+        loaders = {name: partial(by_name.get, name) for name in methods_for(readout, shots)}
+        return refit_chip(running_with(readout, solver, device), loaders, driver)  # type: ignore[return-value]
     model = as_model(readout)
-    screening = screen(in_model_order(model, shots))
+    screening = screen(in_model_order(model, require_shots(shots)))
     tones = tones_in(screening.usable, model)
     mistakes = find_mistakes(screening.given, screening.usable, tones)
     remarks = [*joined_remarks(mistakes), *screening.remarks, *joined_remarks(moved_tones(screening.usable, tones))]
@@ -77,6 +89,19 @@ def refit_readout(
     refitted = refit_screened(running_with(model, solver, device), screening, tones, driver)
     # A user's subclass comes back as it came, without the wrapper that it was read through.
     return refitted if model is readout else unwrapped(refitted)  # type: ignore[return-value, arg-type]
+
+
+def refit_chip(chip: ChipReadout, shots: Mapping[str, Callable[[], Shots]], driver: Driver | None) -> ChipReadout:
+    """`shots` loads each qubit's. One qubit's trouble gets a warning, unless it is everyone's."""
+
+    def refit(name: str) -> Classifier:
+        with about(name):
+            return refit_readout(chip.qubits[name], shots[name](), driver=driver)
+
+    refitted, failed = each_qubit(list(shots), refit)
+    for reason in failed.values():
+        warnings.warn(f"{reason} This qubit stays as it was.", stacklevel=3)
+    return replace(chip, qubits=chip.qubits | refitted)
 
 
 def tones_in(shots: Shots, model: Model) -> np.ndarray:
@@ -113,6 +138,8 @@ def _refit_qubit(
     new = copy.deepcopy(unwrapped(stored))
     if isinstance(new, Wrapped):
         raise InputError(f"{class_name(new)} has no front end of ours to realign. Fit it to the new shots instead.")
+    if new.calibration.provenance.mean_traces:
+        raise InputError("This model was made from mean traces, and knows no noise to realign. Train a new one.")
     shots.require_every_state("training")
     if not new.frontend.is_identity:
         _realign(new, shots, tone, screening)
@@ -121,6 +148,8 @@ def _refit_qubit(
     new.notes = new.notes | {"refit_shots": len(screening.given)}
     if isinstance(new, Readout):
         _refit_head(new, shots, driver)
+    elif len(shots) >= _FEWEST_TO_CALIBRATE and isinstance(new, Adapting):
+        new.adapt(new.frontend(shots.traces), shots.labels)
     elif len(shots) >= _FEWEST_TO_CALIBRATE:
         # Only its front end has seen these shots.
         logits = new.conditioned_logits(new.frontend(shots.traces))

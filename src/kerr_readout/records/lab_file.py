@@ -5,15 +5,12 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-import numpy as np
-
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.records.layouts.assembly import assembled
 from kerr_readout.records.layouts.parts import Shape
 from kerr_readout.records.layouts.pieces import Piece, Swept
 from kerr_readout.records.places import Place, Setting, nearest_setting, shown_setting, shown_value
 from kerr_readout.records.shot_file import ShotFile
-from kerr_readout.records.shots import qubit_names
 from kerr_readout.records.spec import FileSpec
 
 # A message lists so many names.
@@ -23,10 +20,6 @@ _MOST_LISTED = 24
 def listed(names: Sequence[str]) -> str:
     more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
     return ", ".join(names[:_MOST_LISTED]) + more
-
-
-def name_of(place: Place) -> str:
-    return qubit_names(1)[0] if place.qubit is None else place.qubit
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,7 +48,7 @@ class LabFile:
 
     @property
     def qubits(self) -> list[str]:
-        return list(dict.fromkeys(map(name_of, self.pieces)))
+        return list(dict.fromkeys(place.name for place in self.pieces))
 
     @property
     def settings(self) -> list[Setting]:
@@ -78,7 +71,7 @@ class LabFile:
     def by_qubit(self) -> dict[str, "LabFile"]:
         parts: dict[str, LabFile] = {}
         for place, pieces in self.pieces.items():
-            parts.setdefault(name_of(place), LabFile(self.spec, {})).pieces[place] = pieces
+            parts.setdefault(place.name, LabFile(self.spec, {})).pieces[place] = pieces
         return parts
 
     def first_round(self) -> "LabFile":
@@ -90,6 +83,12 @@ class LabFile:
         setting = nearest_setting(wanted, self.settings)
         return self.where(lambda place: place.setting == setting)
 
+    def named(self, name: str) -> "LabFile":
+        """A file that does not name its one qubit, as that qubit's."""
+        if self.places[0].qubit is not None:
+            return self
+        return replace(self, pieces={place._replace(qubit=name): pieces for place, pieces in self.pieces.items()})
+
     def selected(self) -> "LabFile":
         """What data.qubit, data.setting and data.round ask for."""
         spec = self.spec
@@ -97,7 +96,7 @@ class LabFile:
         if wanted := spec.qubits:
             if unknown := [name for name in wanted if name not in self.qubits]:
                 raise SettingError("data.qubit", f"names {listed(unknown)}, but {self.name} has {listed(self.qubits)}.")
-            file = file.where(lambda place: name_of(place) in wanted)
+            file = file.where(lambda place: place.name in wanted)
         if spec.round is not None:
             if spec.round not in file.rounds:
                 raise SettingError("data.round", f"must be from 0 to {file.rounds[-1]} here, got {spec.round}.")
@@ -123,25 +122,26 @@ class LabFile:
                     f"as in {shlex.join(keys)}."
                 )
 
-    def only(self, *, labelled: bool = True, model_shape: Shape | None = None) -> ShotFile:
-        """The shots, for work that takes one qubit at one setting. Of repeated measurements, it takes the first."""
+    def require_one_qubit(self) -> None:
         if len(self.qubits) > 1:
             raise InputError(
                 f"{self.name} holds the qubits {listed(self.qubits)}, and one is needed here. Choose it, as in "
                 f"{shlex.quote(f'data.qubit={self.qubits[0]}')}."
             )
+
+    def only_place(self) -> Place:
+        """For work that takes one qubit at one setting. Of repeated measurements, it takes the first."""
+        self.require_one_qubit()
         self.require_one_setting()
-        return self.open(self.first_round().places[0], labelled=labelled, model_shape=model_shape)
+        return self.first_round().places[0]
 
     def open(self, place: Place, *, labelled: bool = True, model_shape: Shape | None = None) -> ShotFile:
         return replace(assembled(self.pieces[place], self.spec, labelled, model_shape), place=place)
 
-    def has_same_shots(self, one: Place, other: Place) -> bool:
-        """Whether nothing in the file speaks against the nth shot of the one being the nth shot of the other."""
-        ours, theirs = self._piece(one).shot_ids, self._piece(other).shot_ids
-        if ours is None or theirs is None:
-            return ours is theirs
-        return np.array_equal(ours, theirs)
+    def numbering(self, place: Place) -> int:
+        """Equal for two places if nothing in the file speaks against the nth shot of each being the same shot."""
+        ids = self._piece(place).shot_ids
+        return 0 if ids is None else hash(ids.tobytes())
 
     def outline(self) -> list[str]:
         """What it holds besides one qubit's shots, a line each."""

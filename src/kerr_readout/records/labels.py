@@ -115,6 +115,13 @@ def is_missing(values: np.ndarray) -> np.ndarray:
     return np.array([label_name(value).lower() in _MISSING for value in distinct])[places]
 
 
+def is_lone(counts: np.ndarray) -> np.ndarray:
+    """For each state, whether it has one shot, while nearly all shots are in two or more states that have many."""
+    is_usual = counts >= _SHOTS_BESIDE_A_STRAY
+    is_rest_rare = counts[is_usual].sum() >= _SHOTS_BESIDE_A_STRAY * counts[~is_usual].sum()
+    return (counts == 1) & (is_usual.sum() > 1) & is_rest_rare
+
+
 def _shot(index: int) -> str:
     return f"shot {index} (row {index + 1} of the labels)"
 
@@ -148,14 +155,13 @@ def encode_labels(
         spellings.setdefault(spelling(names[index]), []).append(index)
     require_within("states", len(spellings), "The list of labels", "Check data.labels.")
     totals = {key: counts[members].sum() for key, members in spellings.items()}
-    usual = [total for total in totals.values() if total >= _SHOTS_BESIDE_A_STRAY]
+    lone = dict(zip(totals, is_lone(np.array(list(totals.values()))), strict=True))
     for key, (first, *others) in spellings.items():
         if variants := sorted({names[other] for other in others} - {names[first]}):
             note(f"the label {', '.join(map(repr, variants))} is read as {names[first]!r}")
         for other in others:
             names[other] = names[first]
-        is_lone = totals[key] == 1 and len(usual) > max(1, len(totals) // 2)
-        if is_lone or (_SUMMARY.fullmatch(key.rstrip(":")) and totals[key] < max(totals.values()) / 2):
+        if lone[key] or (_SUMMARY.fullmatch(key.rstrip(":")) and totals[key] < max(totals.values()) / 2):
             problem = f"Only {where(first)} has the label {names[first]!r}, so it looks like a slip or a row of totals."
             is_next = names[first].isdecimal() and int(names[first]) < len(totals)
             if place and not is_next and match_states([names[first]], tolerated)[0] < 0:

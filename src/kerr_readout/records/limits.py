@@ -11,6 +11,7 @@ LIMITS = {
     "settings": 1_000,
     "rounds": 100,
     "sets of shots": 20_000,
+    "different outcomes": 100_000,
     "shots": 100_000_000,
     "arrays in a file": 5_000,
     "groups in a file": 100_000,

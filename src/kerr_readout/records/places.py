@@ -21,6 +21,11 @@ class Place(NamedTuple):
     setting: Setting = ()
     round: int = 0
 
+    @property
+    def name(self) -> str:
+        """The qubit's in a run."""
+        return "q0" if self.qubit is None else self.qubit
+
 
 def shown_value(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:.7g}"

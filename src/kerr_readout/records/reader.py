@@ -29,7 +29,7 @@ def read_records(path: str | Path | dict[str, str], **options: Any) -> Any:
         `Records`; for several qubits, a dictionary of them by name; or with `tones`, `FeedlineRecords`.
     """
     spec = FileSpec(path, **options)
-    file = open_lab_file(spec).first_round()
+    file = open_lab_file(spec).selected().first_round()
     file.require_one_setting()
     by_name = {}
     for place in file.places:
@@ -41,11 +41,12 @@ def read_records(path: str | Path | dict[str, str], **options: Any) -> Any:
 
 def open_shots(spec: FileSpec, *, labelled: bool = True, model_shape: Shape | None = None) -> ShotFile:
     """One qubit's shots, or one feedline's, checked but not held in memory."""
-    return open_lab_file(spec).only(labelled=labelled, model_shape=model_shape)
+    file = open_lab_file(spec).selected()
+    return file.open(file.only_place(), labelled=labelled, model_shape=model_shape)
 
 
 def open_lab_file(spec: FileSpec) -> LabFile:
-    """Work out which qubits, settings and rounds a file holds, and keep those that `spec` asks for."""
+    """Work out which qubits, settings and rounds a file holds."""
     if spec.tones is not None and spec.qubit is not None:
         raise SettingError("data.qubit", "cannot go with data.tones: a feedline's qubits are read together.")
     files = _files(spec)
@@ -57,7 +58,7 @@ def open_lab_file(spec: FileSpec) -> LabFile:
             by_place.setdefault(piece.place, {})[state] = piece
     if any(len(pieces) < len(files) for pieces in by_place.values()):
         raise InputError("The files in data.path differ in their qubits, settings or rounds. Each needs the same ones.")
-    return LabFile(spec, by_place).selected()
+    return LabFile(spec, by_place)
 
 
 def _files(spec: FileSpec) -> dict[str | None, Path]:

@@ -1,7 +1,7 @@
 """A lab's shots, understood but still on disk."""
 
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
@@ -33,6 +33,8 @@ class ShotFile:
     cautions: list[str]  # notes on what had to be guessed
     tones: Tones | None = None  # of a feedline, whose labels are (shots, qubits)
     place: Place = field(default_factory=Place)
+    drops: tuple[str, ...] = ()  # notes on the shots that were left out
+    outline: tuple[str, ...] = ()  # what else its file holds
 
     @property
     def samples(self) -> int:
@@ -81,21 +83,20 @@ class ShotFile:
             raise InputError(
                 f"{self.name} has NaN, infinite or missing samples in {bad}. Drop them with data.drop_nan=true."
             )
-        return replace(self, usable=self.usable[finite], notes=[*self.notes, f"dropped {bad} for missing values"])
+        return replace(self, usable=self.usable[finite], drops=(f"dropped {bad} for missing values",))
 
     def warn_of_guesses(self) -> None:
         for caution in self.cautions:
             warnings.warn(f"{self.name}: {caution}", stacklevel=3)
 
-    def describe(self, outline: Sequence[str] = ()) -> str:
-        """`outline` says what else its file holds."""
+    def describe(self) -> str:
         spacing = f", {format_time(self.dt, self.time_unit)} apart" if self.dt else ""
         length = f"{self.samples} samples{spacing}" if self.samples > 1 else "one integrated point each"
-        lines = [f"{self.name}: {len(self.usable):,} shots, {length}, {self.channels} channel(s)", *outline]
+        lines = [f"{self.name}: {len(self.usable):,} shots, {length}, {self.channels} channel(s)", *self.outline]
         if self.tones is not None:
             lines.append(f"{self.labels.shape[1]} qubits, with the levels {', '.join(self.states)}")
         elif self.states:
             counts = np.bincount(self.labels[self.usable], minlength=len(self.states))
             shown = [f"{self.states[index]} ({counts[index]:,})" for index in physical_order(self.states)]
             lines.append("states: " + ", ".join(shown[:16]) + ", …" * (len(shown) > 16))
-        return "\n  ".join([*lines, *self.notes, *self.cautions])
+        return "\n  ".join([*lines, *self.notes, *self.drops, *self.cautions])

@@ -1,6 +1,7 @@
 """Shots of one qubit or of several, handled alike."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TypeGuard
 
 import numpy as np
 
@@ -11,9 +12,17 @@ from kerr_readout.records.records import Records
 Shots = Records | FeedlineRecords
 
 
-def require_shots(shots: object) -> None:
+def require_shots(shots: object) -> Shots:
+    if is_chip(shots):
+        raise InputError("These are the shots of several qubits. Take one by its name, or fit them all with compare.")
     if not isinstance(shots, Shots):
         raise InputError(f"Expected Records, got {type(shots).__name__}. Use Records.from_arrays(traces, labels, dt).")
+    return shots
+
+
+def is_chip(shots: object) -> TypeGuard[Mapping[str, Records]]:
+    """Whether these are each qubit's own shots, by name."""
+    return isinstance(shots, Mapping) and bool(shots) and all(isinstance(own, Records) for own in shots.values())
 
 
 def label_table(shots: Shots) -> np.ndarray:
@@ -37,14 +46,14 @@ def about_qubit(text: str, index: int, qubits: int) -> str:
     return text if qubits == 1 else f"{qubit_names(qubits)[index]}: {text}"
 
 
-def joined_remarks(remarks: Sequence[Sequence[str]]) -> list[str]:
+def joined_remarks(remarks: Sequence[Sequence[str]], names: list[str] | None = None) -> list[str]:
     """Each qubit's remarks as one list. Each is said once, and names its qubits unless it holds for all."""
-    names = qubit_names(len(remarks))
-    joined = []
-    for text in dict.fromkeys(text for own in remarks for text in own):
-        concerned = [name for name, own in zip(names, remarks, strict=True) if text in own]
-        joined.append(text if concerned == names else f"{', '.join(concerned)}: {text}")
-    return joined
+    names = names or qubit_names(len(remarks))
+    concerned: dict[str, list[str]] = {}
+    for name, own in zip(names, remarks, strict=True):
+        for text in dict.fromkeys(own):
+            concerned.setdefault(text, []).append(name)
+    return [text if whom == names else f"{', '.join(whom)}: {text}" for text, whom in concerned.items()]
 
 
 def centred_one_hot(labels: np.ndarray) -> np.ndarray:

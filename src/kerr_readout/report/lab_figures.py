@@ -1,17 +1,26 @@
 """The pictures that a lab expects of a readout: IQ points, their histogram, mean traces, errors and cost."""
 
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 
-from kerr_readout.classifier.scoring import ModelScore
+from kerr_readout.classifier.scoring import Band, ModelScore, wilson_interval
+from kerr_readout.hardware.linear import degrees_of
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.units import display_unit
-from kerr_readout.report.style import fixed, method_lines, short, state_colour, styled
+from kerr_readout.report.style import fixed, log_scale, method_lines, short, state_colour, styled
+
+_FEW_POINTS = 300
+_MOST_POINTS = 3000
+_TURNS = 3
+# I and Q are drawn to one scale, unless their ranges differ by more than this.
+_MOST_STRETCH = 5
+_CUT_DIGITS = 4
+_FEWEST_IN_BAND = 10
 
 
 class Points(NamedTuple):
@@ -19,12 +28,12 @@ class Points(NamedTuple):
     points: np.ndarray  # (shots, 1 or 2)
     labels: np.ndarray
     centres: np.ndarray
-    axis: np.ndarray  # the unit vector along which the centres lie
-    threshold: float | None  # along it, for two states
+    axis: np.ndarray  # the unit vector along which the states are told apart
+    threshold: float | None  # for two states: the second lies where point · axis is above it
 
     @property
     def angle(self) -> float:
-        return float(np.degrees(np.arctan2(self.axis[1], self.axis[0]))) if len(self.axis) == 2 else 0.0
+        return degrees_of(self.axis)
 
 
 class MeanTraces(NamedTuple):
@@ -42,36 +51,59 @@ def _legend(figure: Figure, axes: Any, **options: Any) -> None:
 
 
 @styled()
-def points_figure(points: Points) -> Figure:
-    figure, axes = fixed(4.6, 4.0, (0.21, 0.12, 0.97, 0.88))
-    colours = np.array([state_colour(state) for state in range(len(points.states))])
-    shown = np.random.default_rng(0).permutation(len(points.labels))[:3000]  # so that no state is drawn over another
-    axes.scatter(
-        *points.points[shown].T,
-        s=4 if len(shown) > 300 else 14,
-        c=colours[points.labels[shown]],
-        linewidths=0,
-        alpha=0.6,
-    )
+def points_figure(points: Points, title: str = "") -> Figure:
+    figure, axes = fixed(4.6, 4.0, (0.21, 0.12, 0.97, 0.85))
+    size = 2 if len(points.labels) > _FEW_POINTS else 4
+    shown = np.random.default_rng(0).permutation(len(points.labels))[:_MOST_POINTS]
+    # In turns, so that no state is drawn over another.
+    for turn in np.array_split(shown, _TURNS):
+        for state in range(len(points.states)):
+            own = points.points[turn[points.labels[turn] == state]]
+            axes.plot(*own.T, "o", markersize=size, markeredgewidth=0, color=state_colour(state), alpha=0.6)
     for state in physical_order(points.states):
-        axes.plot(
-            *points.centres[state], "o", color=colours[state], markeredgecolor="k", label=short(points.states[state])
-        )
+        name = short(points.states[state])
+        axes.plot(*points.centres[state], "o", color=state_colour(state), markeredgecolor="k", label=name)
     if points.threshold is not None:
         middle = points.centres.mean(axis=0)
-        axes.plot(*points.centres.T, "k", linewidth=0.8)
-        across = np.array([-points.axis[1], points.axis[0]]) * points.points.std()
-        axes.axline(middle, middle + 0.01 * across, color="k", linestyle="--", linewidth=1, label="threshold")
-        axes.set_title(f"Angle {points.angle:.1f}°, threshold {points.threshold:.4g}", y=1)
+        on_cut = middle + (points.threshold - middle @ points.axis) * points.axis
+        limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
+        across = np.array([-points.axis[1], points.axis[0]]) * np.hypot(*np.ptp(points.points, axis=0))
+        axes.plot(*np.transpose([on_cut - across, on_cut + across]), "k--", linewidth=1, label="threshold")
+        axes.set(**limits)
+        title = "\N{EM SPACE}".join(filter(None, [title, cut_text(points)]))
+    axes.set_title(title, y=1)
     axes.set(xlabel="I", ylabel="Q")
-    axes.set_aspect("equal", "box")
-    axes.xaxis.set_major_locator(MaxNLocator(5))
+    spans = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
+    if spans.max() < _MOST_STRETCH * spans.min():
+        axes.set_aspect("equal", "box")
+    axes.xaxis.set_major_locator(MaxNLocator(4))
+    axes.yaxis.set_major_locator(MaxNLocator(4))
+    axes.xaxis.set_label_coords(0.5, -0.09)
+    axes.yaxis.set_label_coords(-0.2, 0.5)
     _legend(figure, axes)
     return figure
 
 
+def cut_text(points: Points) -> str:
+    return f"Angle {shown_angle(points)}°, threshold {shown_threshold(points)}"
+
+
+def shown_angle(points: Points) -> str:
+    return f"{points.angle:.{_cut_digits(points) - 2}f}"
+
+
+def shown_threshold(points: Points) -> str:
+    return f"{points.threshold:.{_cut_digits(points)}g}"
+
+
+def _cut_digits(points: Points) -> int:
+    """Enough that rounding moves the cut by a small share of the states' distance, however far off the origin is."""
+    distance = abs(np.ptp(points.centres @ points.axis)) or 1
+    return _CUT_DIGITS + int(np.log10(max(1, np.linalg.norm(points.centres, axis=1).max() / distance)))
+
+
 @styled()
-def histogram_figure(points: Points) -> Figure:
+def histogram_figure(points: Points, title: str = "") -> Figure:
     figure, axes = fixed(4.6, 4.0, (0.14, 0.12, 0.97, 0.88))
     along = points.points @ points.axis
     edges = np.histogram_bin_edges(along, int(np.clip(1.3 * len(along) ** 0.5, 10, 70)))
@@ -81,10 +113,11 @@ def histogram_figure(points: Points) -> Figure:
     if points.threshold is not None:
         axes.axvline(points.threshold, color="k", linestyle="--", linewidth=1, label="threshold")
     axes.set(yscale="log", ylabel="Shots", ylim=(0.7, None))
-    axes.set_xlabel("Integrated signal" + (f", along {points.angle:.1f}°" if len(points.axis) == 2 else ""))
+    axes.set_xlabel("Integrated signal" + (f", along {points.angle:.1f}°" if points.angle else ""))
     axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_formatter("")
+    axes.yaxis.set_minor_locator(NullLocator())
     axes.xaxis.set_major_locator(MaxNLocator(5))
+    axes.set_title(title, y=1)
     _legend(figure, axes)
     return figure
 
@@ -107,6 +140,45 @@ def means_figure(means: MeanTraces) -> Figure:
         panels[0, 0].plot([], [], "k", linewidth=0.7, label="twin")
     panels[-1, 0].set_xlabel(f"Time ({unit or 'unit of dt'})")
     _legend(figure, panels[0, 0], markerscale=2)
+    return figure
+
+
+@styled()
+def weights_figure(states: tuple[str, ...], times: np.ndarray, time_unit: str, sizes: np.ndarray) -> Figure:
+    """`sizes` (times, states − 1) are those of each later state's weights against the first."""
+    figure, axes = fixed(4.6, 4.0, (0.14, 0.12, 0.97, 0.88))
+    factor, unit = display_unit(times[-1], time_unit)
+    for state, own in enumerate(sizes.T, 1):
+        label = f"{short(states[state])} against {short(states[0])}"
+        axes.plot(factor * times, own / sizes.max(), color=state_colour(state), label=label)
+    axes.set(xlabel=f"Time ({unit or 'unit of dt'})", ylabel="Size of the weight", ylim=(0, 1.05))
+    _legend(figure, axes)
+    return figure
+
+
+@styled()
+def reliability_figure(curves: Mapping[str, Sequence[Band]], titles: Mapping[str, str], main: str) -> Figure:
+    """The main method's bands have their 95 % intervals. A band with no error is drawn at its upper bound."""
+    figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.95, 0.97))
+    lines = method_lines(titles)
+    lowest = 50 / max(sum(band.shots for band in bands) for bands in curves.values())
+    for name, bands in curves.items():
+        kept = [band for band in bands if band.shots >= _FEWEST_IN_BAND] or list(bands)
+        expected = np.clip([100 * band.expected for band in kept], lowest, None)
+        observed = np.array([100 * band.observed for band in kept])
+        axes.plot(expected[observed > 0], observed[observed > 0], marker="o", markersize=3, **lines[name])
+        if name == main:
+            low, high = 100 * np.transpose([wilson_interval(band.observed, band.shots) for band in kept])
+            axes.vlines(expected, np.maximum(low, lowest), high, lines[name]["color"], linewidth=0.8)
+            axes.plot(expected[observed == 0], high[observed == 0], "v", markersize=4, color=lines[name]["color"])
+    axes.plot([lowest, 100], [lowest, 100], color="#BBBBBB", linewidth=0.8, zorder=0)
+    ticks = [tick for tick in (0.01, 0.1, 1, 10, 100) if tick >= lowest]
+    for which in "xy":
+        log_scale(axes, which, ticks)
+    axes.minorticks_off()
+    limits = 0.8 * lowest, 100
+    axes.set(xlim=limits, ylim=limits, xlabel="Errors expected, 1 − p (%)", ylabel="Errors made (%)")
+    figure.legend(loc="lower center", ncols=2, labelspacing=0.2)
     return figure
 
 

@@ -19,6 +19,7 @@ _STATE_COLOURS = ("#E69F00", "#CC79A7", "#009E73", "#0072B2", "#D55E00", "#56B4E
 # Methods take Paul Tol's muted palette and a dash each, so that they are never mistaken for states.
 _LINES: dict[str, tuple[str, Any]] = {
     "reservoir": ("#000000", "-"),
+    "chosen": ("#000000", "-"),
     "stored_head": ("#666666", "--"),
     "boxcar": ("#999933", "--"),
     "matched": ("#CC6677", "-."),

@@ -1,6 +1,6 @@
 """A small table of text, for the terminal, a page or Markdown."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 
@@ -9,6 +9,13 @@ class Table:
     header: Sequence[str]
     rows: Sequence[Sequence[str]]
     caption: str = ""
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[Mapping[str, str]], caption: str = "") -> "Table":
+        """From each row's cells by column. A column that is empty in every row is left out."""
+        columns = dict.fromkeys(column for row in rows for column in row)
+        header = [column for column in columns if any(row.get(column) for row in rows)]
+        return cls(header, [[row.get(column, "") for column in header] for row in rows], caption)
 
     def text(self) -> str:
         widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]

@@ -34,7 +34,11 @@ def log_run(
 ) -> None:
     own = metrics.get("reservoir", {})
     results = {key: own[key] for key in ("fidelity", "peak_fidelity", "readout_time") if key in own}
-    results |= {f"qubits/{name}/error": qubit["error"] for name, qubit in metrics["qubits"].items()}
+    results |= {
+        f"qubits/{name}/error": qubit["error"]
+        for name, qubit in metrics["qubits"].items()
+        if qubit.get("error") is not None
+    }
     results |= {f"baselines/{name}": entry["fidelity"] for name, entry in metrics["baselines"].items()}
     logger.log_hyperparams(_flatten(config), results | metrics.get("headline", {}))
     for section in sections:

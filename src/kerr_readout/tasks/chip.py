@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.feedline import Feedline
-from kerr_readout.classifier.model import Model, checked, class_name, labelled_for
+from kerr_readout.classifier.model import AnyModel, checked, class_name, labelled_for
 from kerr_readout.errors import InputError, SettingError, require_positive
 from kerr_readout.files import json_text
 from kerr_readout.hardware.chip import to_chip
@@ -47,8 +48,10 @@ class ChipSettings:
         require_positive("photon_scale", self.photon_scale)
 
 
-def chip_network(model: Model, settings: ChipSettings, folder: Path) -> Readout:
+def chip_network(model: AnyModel, settings: ChipSettings, folder: Path) -> Readout:
     """Refuse, before any shot is made or read, what cannot become a chip in this folder."""
+    if isinstance(model, ChipReadout):
+        raise InputError("target=chip takes one qubit's network. Choose it with data.qubit, or try target=c.")
     if not isinstance(model, Readout):
         what = "Feedline" if isinstance(model, Feedline) else class_name(model)
         raise InputError(f"target=chip takes one qubit's network, not a {what}. Try target=c.")

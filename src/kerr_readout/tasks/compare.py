@@ -1,11 +1,11 @@
 """`train.py` as a function."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from kerr_readout.classifier.model import Model, as_model
+from kerr_readout.classifier.model import AnyModel, as_model
 from kerr_readout.design.recipes import FixedReservoir, NetworkOptions, RandomReservoir, Recipe, TailoredReservoir
 from kerr_readout.design.settings import TAILORED, DesignSettings
 from kerr_readout.design.shipped import nearest_design
@@ -14,15 +14,15 @@ from kerr_readout.files import user_path
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.readout.head import HeadSettings
 from kerr_readout.readout.running import networks_of, running_with
-from kerr_readout.records.feedline import FeedlineRecords
-from kerr_readout.records.shots import Shots
+from kerr_readout.records.records import Records
+from kerr_readout.records.shots import Shots, is_chip
 from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.tasks.classify.baselines import BASELINES, Choices, chosen_baselines
 from kerr_readout.tasks.classify.comparison import Comparison
-from kerr_readout.tasks.classify.plan import UNCORRECTED, Plan
+from kerr_readout.tasks.classify.plan import UNCORRECTED, Frequencies, Plan
 from kerr_readout.tasks.run import Output, run_task
-from kerr_readout.tasks.split import Source, Split, split_given, split_source
+from kerr_readout.tasks.sources import Source, Splits, given_splits, splits_of
 from kerr_readout.tasks.task import Task
 
 # The paper's counts, which are also the command's.
@@ -31,8 +31,8 @@ _SIMULATED_SHOTS = (40, 2400)
 
 def compare(
     train: Source,
-    test: Shots | None = None,
-    reservoir: KerrReservoir | Model | DesignSettings | str | None = None,
+    test: Shots | Mapping[str, Records] | None = None,
+    reservoir: KerrReservoir | AnyModel | DesignSettings | str | None = None,
     *,
     baselines: Choices = BASELINES,
     head: HeadSettings | None = None,
@@ -43,6 +43,7 @@ def compare(
     train_shots: int | None = None,
     test_shots: int | None = None,
     uncorrected: Sequence[str] = UNCORRECTED,
+    qubit_frequency: Frequencies = None,
     task: Task | None = None,
     trainer: dict[str, Any] | None = None,
     seed: int = 0,
@@ -54,8 +55,9 @@ def compare(
     """What `train.py` does: fit a reservoir and the baselines on the same shots, and score them on others.
 
     Args:
-        train: Labelled shots: `Records`, or `FeedlineRecords` for several qubits. Or where they come from: a file,
-            whose test shots are read in chunks, or a `Simulator`, which allows the baselines that need the system.
+        train: Labelled shots: `Records`, a dictionary of them by qubit, or `FeedlineRecords`. Or where they come from:
+            a file, which may hold a chip, a sweep or repeated measurements, or a `Simulator`, which allows the
+            baselines that need the system.
         test: Held-out shots. None splits `train`, or cross-validates it if it is in memory and no count is given.
         reservoir: A `KerrReservoir`, a fitted model to refit, "designed" for the shipped one, "tailored", or the
             `DesignSettings` to tailor one with. None draws the paper's five nodes.
@@ -68,6 +70,7 @@ def compare(
         train_shots: How many of `train` train.
         test_shots: How many of them test.
         uncorrected: A feedline's methods that leave crosstalk as it is.
+        qubit_frequency: For the effective temperature from points, such as "5.1GHz"; or a dictionary by qubit.
         task: A `TomographyTask` or a `ParityTask` to do with the fitted readout. They need a `Simulator`.
         trainer: Arguments of the Lightning Trainer that fits the head.
         seed: Of the simulated shots, the split and the folds.
@@ -77,44 +80,48 @@ def compare(
         **options: For a file, as for `read_records`.
 
     Returns:
-        An object with `methods` and `scores` by name, `qubits` with the same for each qubit, `main`, the reason for
-        each method in `left_out`, the run's warnings as `remarks`, and the results of a `task`.
+        An object with `methods` and `scores` by name, `qubits` with the same for each qubit, `main`, each qubit's
+        matrix in `assignments`, the reason for each method in `left_out` and for each qubit in `failed`, the run's
+        warnings as `remarks`, and the results of a `task`. Mean traces give a method and no scores.
     """
     simulator = train if isinstance(train, Simulator) else None
     task = task or Task()
     task.require(simulator)
     network, remarks = _network(reservoir, simulator)
     stored = None
-    if isinstance(network, Model):
+    if isinstance(network, AnyModel):
         network = stored = running_with(network, solver, device)
     _note_unused(network, head, trainer)
     if test is None:
         counts = (train_shots, test_shots)
-        split = split_source(train, counts, _SIMULATED_SHOTS, seed, stored, options)
+        splits = splits_of(train, counts, _SIMULATED_SHOTS, seed, stored, options)
     else:
-        split = _split_by_hand(train, test, [train_shots, test_shots, *options.values()])
+        splits = _split_by_hand(train, test, stored, [train_shots, test_shots, *options.values()])
     plan = Plan(
         network,
-        chosen_baselines(baselines, isinstance(split.train, FeedlineRecords)),
+        chosen_baselines(baselines),
         NetworkOptions(head or HeadSettings(), solver, device=device, cache_dir=cache_dir, progress=progress),
         calibrate,
         intermediate_frequency,
         uncorrected,
         seed,
+        qubit_frequency=qubit_frequency,
     )
     output = None if out is None else Output(user_path(out), "out")
-    return run_task(task, split, plan, trainer or {}, output, remarks).comparison
+    return run_task(task, splits, plan, trainer or {}, output, remarks).comparison
 
 
-def _split_by_hand(train: Source, test: Shots, splitting: list[object]) -> Split:
-    if not isinstance(train, Shots) or any(option is not None for option in splitting):
+def _split_by_hand(
+    train: Source, test: Shots | Mapping[str, Records], model: AnyModel | None, splitting: list[object]
+) -> Splits:
+    if not (isinstance(train, Shots) or is_chip(train)) or any(option is not None for option in splitting):
         raise SettingError("test", "goes with training shots in memory, and with no option that reads or splits them.")
-    return split_given(train, test)
+    return given_splits(train, test, model)
 
 
 def _network(
-    reservoir: KerrReservoir | Model | DesignSettings | str | None, simulator: Simulator | None
-) -> tuple[Recipe | Model, list[str]]:
+    reservoir: KerrReservoir | AnyModel | DesignSettings | str | None, simulator: Simulator | None
+) -> tuple[Recipe | AnyModel, list[str]]:
     """With any warnings on it."""
     if isinstance(reservoir, str):
         require_choice("reservoir", reservoir, ("tailored", "designed"))
@@ -130,15 +137,15 @@ def _network(
     return as_model(reservoir), []
 
 
-def trainer_is_idle(network: Recipe | Model) -> str | None:
+def trainer_is_idle(network: Recipe | AnyModel) -> str | None:
     """Why the Trainer's arguments would have no effect, if so."""
     if isinstance(network, TailoredReservoir):
         return "a tailored network and its head are tuned together, by the design's own Trainer"
-    return "this model has no head to fit" if isinstance(network, Model) and not networks_of(network) else None
+    return "this model has no head to fit" if isinstance(network, AnyModel) and not networks_of(network) else None
 
 
-def _note_unused(network: Recipe | Model, head: HeadSettings | None, trainer: dict[str, Any] | None) -> None:
+def _note_unused(network: Recipe | AnyModel, head: HeadSettings | None, trainer: dict[str, Any] | None) -> None:
     if trainer and (reason := trainer_is_idle(network)):
         warnings.warn(f"trainer has no effect here: {reason}.", stacklevel=3)
-    if head not in (None, HeadSettings()) and isinstance(network, Model | TailoredReservoir):
+    if head not in (None, HeadSettings()) and isinstance(network, AnyModel | TailoredReservoir):
         warnings.warn("head has no effect here: a designed or stored network comes with its head.", stacklevel=3)

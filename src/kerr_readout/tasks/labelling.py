@@ -1,6 +1,8 @@
 """Labelling a file of shots."""
 
+import tempfile
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -8,18 +10,34 @@ import numpy as np
 from tqdm import tqdm
 
 from kerr_readout.classifier.checks import CHECKED_SHOTS, require_layout
+from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.contract import Columns
+from kerr_readout.classifier.each_qubit import each_qubit
 from kerr_readout.classifier.feedline import Feedline
-from kerr_readout.classifier.model import Model, as_model, calibration_of, checked, qubits_of, read, users_class
+from kerr_readout.classifier.model import (
+    AnyModel,
+    Model,
+    as_model,
+    calibration_of,
+    checked,
+    qubits_of,
+    read,
+    users_class,
+)
 from kerr_readout.classifier.reading import Reading
+from kerr_readout.errors import about
 from kerr_readout.files import csv_cell, require_not_input, text_stream
 from kerr_readout.readout.running import running_with
+from kerr_readout.records.lab_file import LabFile
+from kerr_readout.records.places import Place
 from kerr_readout.records.records import list_shots
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.shots import qubit_names
 from kerr_readout.records.spec import FileSpec
 from kerr_readout.reservoir.solver import Solver
-from kerr_readout.tasks.split import open_for
+from kerr_readout.tasks.label_tables import write_side_by_side
+from kerr_readout.tasks.matching import method_of, open_for, shots_for
+from kerr_readout.tasks.sources import first_readable
 from kerr_readout.threads import pipelined
 
 # The shots that are checked come from so many places in the file, so that a bad stretch does not speak for the whole.
@@ -31,7 +49,7 @@ class _BadShotError(Exception):
 
 
 def label_file(
-    model: Model,
+    model: AnyModel,
     path: str | Path,
     out: str | Path,
     *,
@@ -43,7 +61,7 @@ def label_file(
     """What `predict.py` does: write a CSV with a row a shot, in constant memory. Returns the shots labelled.
 
     Args:
-        model: Any fitted method.
+        model: Any fitted method. A chip's labels each of its qubits that the file has, in columns under its name.
         path: The file of shots.
         out: The CSV. It may not be an input.
         solver: For a network; None keeps the model's.
@@ -52,19 +70,48 @@ def label_file(
         **options: As for `read_records`.
     """
     model = running_with(as_model(model), solver, device)
-    return write_labels(model, open_for(model, FileSpec(path, **options), labelled=False), out, progress)
+    return write_labels(model, open_for(model, FileSpec(path, **options)), out, progress)
 
 
-def write_labels(model: Model, file: ShotFile, out: str | Path, progress: bool = False) -> int:
+def write_labels(
+    model: AnyModel,
+    file: LabFile,
+    out: str | Path,
+    progress: bool = False,
+    announce: Callable[[ShotFile], None] = lambda shots: None,
+) -> int:
+    """`announce` tells the user what was understood of the file."""
     require_not_input(out, file.paths)
+    first = first_readable(file, model, labelled=False)
+    announce(first)
+    if len(file.places) == 1 and not isinstance(model, ChipReadout):
+        return _write_checked(model, first, out, progress, suffix="")
+    with tempfile.TemporaryDirectory() as scratch:
+        tables = {place: Path(scratch, f"{index}.csv") for index, place in enumerate(file.places)}
+        has_rounds = len(file.rounds) > 1
+
+        def label(place: Place) -> int:
+            suffix = f"_{place.name}" if isinstance(model, ChipReadout) else ""
+            with about(place.name + (f", round {place.round}" if has_rounds else "")):
+                shots = first if place == first.place else shots_for(model, file, place, labelled=False)
+                return _write_checked(method_of(model, place.name), shots, tables[place], False, suffix)
+
+        counts, failed = each_qubit(file.places, label, progress)
+        for reason in failed.values():
+            warnings.warn(f"{reason} These shots get no labels.", stacklevel=2)
+        write_side_by_side({place: tables[place] for place in counts}, out, has_rounds)
+    return sum(counts.values())
+
+
+def _write_checked(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix: str) -> int:
     require_layout(calibration_of(model), (file.samples, file.channels), file.dt, file.time_unit)
     runs = np.array_split(file.usable, min(_CHECKED_RUNS, len(file.usable)))
     checked(model, np.concatenate([file.load(run[: CHECKED_SHOTS // _CHECKED_RUNS]).traces for run in runs]))
     # A clean file's CSV has no column for flags, so the first bad shot starts the writing again.
     try:
-        flagged = _write(model, file, out, progress, with_flags=False)
+        flagged = _write(model, file, out, progress, suffix, with_flags=False)
     except _BadShotError:
-        flagged = _write(model, file, out, progress, with_flags=True)
+        flagged = _write(model, file, out, progress, suffix, with_flags=True)
     if flagged:
         warnings.warn(
             f"{len(flagged):,} shots have glitches or saturated samples, and are marked in the column `flagged`: "
@@ -74,7 +121,7 @@ def write_labels(model: Model, file: ShotFile, out: str | Path, progress: bool =
     return len(file.usable)
 
 
-def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, with_flags: bool) -> list[int]:
+def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix: str, with_flags: bool) -> list[int]:
     def read_chunk(chunk: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, Reading]:
         return chunk[0], read(model, chunk[1], with_columns=True)
 
@@ -88,7 +135,8 @@ def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, with_f
         for shots, reading in (pipelined if is_ours else map)(read_chunk, file.traces(file.usable)):
             if reading.flagged.any() and not with_flags:
                 raise _BadShotError
-            columns = _columns(model, reading) | ({"flagged": reading.flagged.astype(int)} if with_flags else {})
+            columns = _columns(model, reading, suffix)
+            columns |= {f"flagged{suffix}": reading.flagged.astype(int)} if with_flags else {}
             if not blank:
                 stream.write(",".join(map(csv_cell, columns)) + "\r\n")
                 blank = "," * (len(columns) - 1) + "\r\n"
@@ -103,17 +151,17 @@ def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, with_f
     return flagged
 
 
-def _columns(model: Model, reading: Reading) -> Columns:
+def _columns(model: Model, reading: Reading, suffix: str) -> Columns:
     """The labels, the probabilities, and then the method's own columns. A feedline's each name their qubit."""
     qubits = qubits_of(model)
-    suffixes = [f"_{name}" for name in qubit_names(len(qubits))] if isinstance(model, Feedline) else [""]
+    suffixes = [f"_{name}" for name in qubit_names(len(qubits))] if isinstance(model, Feedline) else [suffix]
     labels: Columns = {}
     shares: Columns = {}
     others: Columns = {}
-    for qubit, suffix, probabilities, own in zip(qubits, suffixes, reading.probabilities, reading.columns, strict=True):
-        labels[f"label{suffix}"] = np.array(qubit.states)[probabilities.argmax(axis=1)]
-        shares |= {f"p{suffix}_{state}": column for state, column in zip(qubit.states, probabilities.T, strict=True)}
-        others |= {name + suffix: column for name, column in own.items()}
+    for qubit, tag, probabilities, own in zip(qubits, suffixes, reading.probabilities, reading.columns, strict=True):
+        labels[f"label{tag}"] = np.array(qubit.states)[probabilities.argmax(axis=1)]
+        shares |= {f"p{tag}_{state}": column for state, column in zip(qubit.states, probabilities.T, strict=True)}
+        others |= {name + tag: column for name, column in own.items()}
     return labels | shares | others
 
 

@@ -9,15 +9,15 @@ from typing import Any
 
 import numpy as np
 
-from kerr_readout.classifier.model import Model, qubits_of, users_class
+from kerr_readout.classifier.model import AnyModel, qubits_of, users_class
 from kerr_readout.classifier.storage.saving import contents_of
 from kerr_readout.errors import NotStorableError
 from kerr_readout.files import atomic_path, require_not_input, write_json
 from kerr_readout.report.page import Section, write_page
-from kerr_readout.tasks.classify.baselines import NETWORK
+from kerr_readout.tasks.classify.baselines import CHOSEN, NETWORK
 from kerr_readout.tasks.classify.comparison import Comparison
 from kerr_readout.tasks.classify.metrics import TOP_LEVEL
-from kerr_readout.tasks.split import Split
+from kerr_readout.tasks.sources import Splits
 from kerr_readout.threads import thread_count
 
 METRICS_VERSION = 1
@@ -63,27 +63,28 @@ class Files:
     """
 
     folder: Path
-    models: dict[Path, Model]
+    models: dict[Path, AnyModel]
     examples: np.ndarray | None
     stale: set[Path]
     unsaved: frozenset[str]
     remarks: list[str]
 
     @classmethod
-    def of(cls, folder: Path, comparison: Comparison, split: Split) -> "Files":
+    def of(cls, folder: Path, comparison: Comparison, splits: Splits) -> "Files":
         unsaved = {name: reason for name, model in comparison.methods.items() if (reason := _why_not_storable(model))}
         saved = {name: model for name, model in comparison.methods.items() if name not in unsaved}
-        models = {_baseline_path(folder, name): model for name, model in saved.items() if name != NETWORK}
+        baselines = [name for name in saved if name in comparison.scores and name not in (NETWORK, CHOSEN)]
+        models = {_baseline_path(folder, name): saved[name] for name in baselines}
         if comparison.main in saved:
             models[folder / MODEL] = saved[comparison.main]
         stale = {folder / MODEL, *_earlier_baselines(folder)} - models.keys()
-        if split.spec and not any(path.name == EXAMPLE_SHOTS for path in split.inputs):
+        if splits.spec and not any(path.name == EXAMPLE_SHOTS for path in splits.inputs):
             stale.add(folder / EXAMPLE_SHOTS)
         remarks = [f"{name} is scored, but not saved. {reason}" for name, reason in unsaved.items()]
         if foreign := set((folder / "baselines").glob("*.safetensors")) - models.keys() - stale:
             names = ", ".join(sorted(path.name for path in foreign))
             remarks.append(f"The folder's baselines also has {names}, which this run did not write.")
-        examples = None if split.spec else _examples(comparison.train.traces)
+        examples = None if splits.spec else _examples(comparison.train.traces)
         return cls(folder, models, examples, stale, frozenset(unsaved), remarks)
 
     def write(self) -> None:
@@ -96,7 +97,7 @@ class Files:
             path.unlink(missing_ok=True)
 
 
-def _why_not_storable(model: Model) -> str | None:
+def _why_not_storable(model: AnyModel) -> str | None:
     try:
         for qubit in qubits_of(model) if users_class(model) else ():
             contents_of(qubit)

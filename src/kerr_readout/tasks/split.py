@@ -1,23 +1,20 @@
 """Which shots train and which test."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any, cast
 
 import numpy as np
 
 from kerr_readout.classifier import checks
-from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import Model, calibration_of
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.records.feedline import FeedlineRecords
-from kerr_readout.records.reader import open_shots
-from kerr_readout.records.records import Records, require_finite
+from kerr_readout.records.labels import is_lone
+from kerr_readout.records.places import Place
+from kerr_readout.records.records import Records, list_shots, require_finite
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.shots import Shots, about_qubit, by_qubit, label_table, require_shots
-from kerr_readout.records.spec import FileSpec
 from kerr_readout.records.splits import stratified_folds, stratified_order
 
 # Fewer shots than this are cross-validated, in so many folds.
@@ -26,9 +23,6 @@ FOLDS = 5
 # More training shots than this no longer improve a head.
 MOST_TRAIN_SHOTS = 4000
 
-# Shots, or where they come from: a simulator, a file, or a file a state.
-Source = Shots | Simulator | str | Path | list[str] | tuple[str, ...] | dict[str, str]
-
 
 @dataclass(frozen=True, eq=False)
 class Split:
@@ -36,56 +30,21 @@ class Split:
 
     Attributes:
         simulator: What made the shots, if they are simulated.
-        spec: Where they are, if they are in files.
-        inputs: Every file that is read.
+        place: Where they stand in their file.
+        acquisition: Equal for two qubits whose shots of the same number were taken together; None if that is unknown.
+        later_rounds: Each opens a further measurement of the same shots.
+        file_shots: The shots at this place in the file, whether they are used or not.
+        remarks: What reading these shots showed, beyond what has been said of their file.
     """
 
     train: Shots
     test: Iterable[Shots] | None
     simulator: Simulator | None = None
-    spec: FileSpec | None = None
-    inputs: list[Path] = field(default_factory=list)
-
-
-def open_for(model: Model | None, spec: FileSpec, labelled: bool = True) -> ShotFile:
-    """A model that is to read the file settles its shots' shape, and whether its labels are joint ones."""
-    if model is None:
-        return open_shots(spec, labelled=labelled)
-    if isinstance(model, Feedline):
-        spec = replace(spec, tones=spec.tones or "auto")
-    calibration = calibration_of(model)
-    return open_shots(spec, labelled=labelled, model_shape=(calibration.samples, calibration.channels))
-
-
-def file_spec(source: Source | None, options: dict[str, Any]) -> FileSpec | None:
-    """The file that a public function's `source` names, with the `options` that describe it; None if it is no file."""
-    if isinstance(source, str | Path | dict):
-        return FileSpec(source, **options)
-    if isinstance(source, list | tuple) and all(isinstance(path, str | Path) for path in source):
-        return FileSpec(tuple(source), **options)
-    if options:
-        raise SettingError(next(iter(options)), "is no option here, unless it describes a file and the shots are one.")
-    return None
-
-
-def split_source(
-    source: Source,
-    counts: tuple[int | None, int | None],
-    simulated_counts: tuple[int, int],
-    seed: int,
-    model: Model | None,
-    options: dict[str, Any],
-) -> Split:
-    """For the public functions. `counts` are of training and of test shots, and `options` describe a file."""
-    train, test = counts
-    if spec := file_spec(source, options):
-        file = open_for(model, spec)
-        file.warn_of_guesses()
-        return replace(split_file(file, train, test, seed, model), spec=spec)
-    if isinstance(source, Simulator):
-        return split_simulated(source, train or simulated_counts[0], test or simulated_counts[1], seed)
-    require_shots(source)
-    return split_records(cast(Shots, source), train, test, seed)
+    place: Place = field(default_factory=Place)
+    acquisition: Hashable = None
+    later_rounds: Sequence[Callable[[], ShotFile]] = ()
+    file_shots: int = 0
+    remarks: Sequence[str] = ()
 
 
 def split_simulated(simulator: Simulator, train: int, test: int, seed: int) -> Split:
@@ -112,24 +71,45 @@ def split_records(shots: Shots, train: int | None, test: int | None, seed: int) 
         return Split(shots, None)
     _require_each_state(len(shots.states), train_shots=train, test_shots=test)
     everything = np.arange(len(shots))
+    if isinstance(shots, Records):
+        _require_no_lone_label(shots.labels, shots.shot_numbers, shots.states)
     kept, held = _choose(shots.labels, everything, np.zeros(len(shots), bool), train, test, seed, "these records")
     numbered = replace(shots, numbers=shots.shot_numbers)
     return split_given(numbered[np.sort(kept)], numbered[np.sort(held)])
 
 
-def split_file(file: ShotFile, train: int | None, test: int | None, seed: int, model: Model | None = None) -> Split:
+def split_file(
+    file: ShotFile,
+    train: int | None,
+    test: int | None,
+    seed: int,
+    model: Model | None = None,
+    must_hold_out: bool = False,
+) -> Split:
     """Shots that shaped a stored `model` cannot test it, so they are the first to train."""
     if file.tones is None:
         by_qubit(file.load(shuffled(file.labels, file.usable, seed)[: len(file.states)]))[0].require_trainable()
+        _require_no_lone_label(file.labels[file.usable], file.usable, file.states)
     _require_each_state(len(file.states), train_shots=train, test_shots=test)
-    if len(file.usable) < _FEW_SHOTS and train is None and test is None:
-        return Split(file.load(), None, inputs=file.paths)
+    if len(file.usable) < _FEW_SHOTS and train is None and test is None and not must_hold_out:
+        return Split(file.load(), None, place=file.place)
     is_seen = np.zeros(len(file.labels), bool)
     if model is not None and len(calibration_of(model).seen.table):
         for numbers, traces in file.traces(file.usable):
             is_seen[numbers] = _shaped(model, traces)
     kept, held = _choose(file.labels, file.usable, is_seen, train, test, seed, file.name)
-    return Split(file.load(kept), file.chunks(held), inputs=file.paths)
+    return Split(file.load(kept), file.chunks(held), place=file.place)
+
+
+def _require_no_lone_label(labels: np.ndarray, numbers: np.ndarray, states: tuple[str, ...]) -> None:
+    """One shot cannot both train and test."""
+    counts = np.bincount(labels, minlength=len(states))
+    if (lone := np.flatnonzero(is_lone(counts))).size:
+        shot = list_shots(numbers[labels == lone[0]])
+        raise InputError(
+            f"Only {shot} has the label {states[lone[0]]!r}, so it looks like a slip. Mend or delete it; if it is a "
+            "state, add shots of it."
+        )
 
 
 def _require_each_state(states: int, **counts: int | None) -> None:
@@ -181,6 +161,7 @@ def folds(shots: Shots, count: int, seed: int) -> Iterator[tuple[Shots, Shots]]:
     """(training shots, held-out shots) of each fold. Every shot is held out once."""
     qubits = by_qubit(shots)
     for index, qubit in enumerate(qubits):
+        _require_no_lone_label(qubit.labels, qubit.shot_numbers, qubit.states)
         if qubit.counts.min() < 2:
             problem = f"State {qubit.states[qubit.counts.argmin()]} has one shot; testing needs a second."
             raise InputError(about_qubit(problem, index, len(qubits)))

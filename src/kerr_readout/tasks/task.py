@@ -8,7 +8,7 @@ from kerr_readout.records.records import Relabel
 from kerr_readout.report.page import Section
 from kerr_readout.tasks.classify.baselines import NETWORK
 from kerr_readout.tasks.classify.comparison import Comparison
-from kerr_readout.tasks.split import Split
+from kerr_readout.tasks.sources import Splits
 
 
 class Task:
@@ -20,7 +20,7 @@ class Task:
     def require(self, simulator: Simulator | None) -> None:
         """Refuse, before any work is done, what the task cannot run on. A file has no simulator."""
 
-    def sections(self, comparison: Comparison, split: Split, seed: int) -> list[Section]:
+    def sections(self, comparison: Comparison, splits: Splits, seed: int) -> list[Section]:
         """Do the task with the run's main method."""
         return []
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from kerr_readout.apps import job
 from kerr_readout.apps.common import Common, OdeOptions
 from kerr_readout.apps.config import build, in_group
-from kerr_readout.apps.data import FileData, SimulatedData
+from kerr_readout.apps.data import FileData, SimulatedData, announce
 from kerr_readout.apps.job import Values, note_unused
 from kerr_readout.classifier.scoring import wilson_interval
 from kerr_readout.design.settings import DesignSettings
@@ -19,6 +19,7 @@ from kerr_readout.records.shots import by_qubit
 from kerr_readout.report.numbers import Shown
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.tasks.invocation import Invocation, key_value, layout_keys, shown_path
+from kerr_readout.tasks.sources import first_readable
 from kerr_readout.tasks.split import split_file
 
 # The most values of a file that a design holds in memory, and one in how many of its shots choose among rounds.
@@ -92,7 +93,10 @@ def _from_file(data: FileData, seed: int, out: Path) -> tuple[Records, Records]:
     note_unused("the shots come from a file", "system")
     if data.tones is not None:
         raise SettingError("data.tones", "is for train.py, where reservoir=tailored designs a network for each qubit.")
-    file = data.open()
+    whole = data.open()
+    whole.only_place()
+    file = first_readable(whole, None)
+    announce(file)
     require_not_input(out, file.paths)
     total = min(len(file.usable), _MOST_FILE_VALUES // (file.samples * file.channels))
     spare = min(total // _ONE_VALIDATES_IN, total - (data.train_shots or 0))

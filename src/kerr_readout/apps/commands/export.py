@@ -6,17 +6,17 @@ from pathlib import Path
 
 from kerr_readout.apps.common import Common
 from kerr_readout.apps.config import build
-from kerr_readout.apps.data import FileData, SimulatedData
+from kerr_readout.apps.data import FileData, SimulatedData, announce
 from kerr_readout.apps.job import Values, note_unused, own_output, run_directory
 from kerr_readout.apps.models import stored_or_shipped
-from kerr_readout.classifier.model import Model
+from kerr_readout.classifier.model import AnyModel
 from kerr_readout.errors import require_choice, require_positive
 from kerr_readout.hardware.controllers import IN_COUNTS
 from kerr_readout.hardware.noise import NoiseSettings
 from kerr_readout.hardware.robustness import RobustnessSettings
 from kerr_readout.quantum.system import System
 from kerr_readout.tasks.chip import ChipSettings, chip_network, export_chip
-from kerr_readout.tasks.export import TARGETS, export_code, open_labelled_or_not
+from kerr_readout.tasks.export import TARGETS, export_code, narrowed
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,7 @@ class ExportConfig(Common):
     volts_per_count: float
     noise: NoiseSettings
     methods: tuple[str, ...] = ()
+    qubit: str | tuple[str, ...] | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -44,6 +45,7 @@ def run(values: Values) -> None:
     config.claim_resources()
     system = None if isinstance(config.data, FileData) else config.system
     model, doubts = stored_or_shipped(config.model, config.methods, system)
+    model = narrowed(model, config.qubit or (config.data.qubit if isinstance(config.data, FileData) else None))
     for doubt in doubts:
         warnings.warn(doubt, stacklevel=1)
     folder = own_output(config.out) if config.out else run_directory()
@@ -53,7 +55,7 @@ def run(values: Values) -> None:
         _code(config, model, folder)
 
 
-def _chip(config: ExportConfig, model: Model, folder: Path, values: Values) -> None:
+def _chip(config: ExportConfig, model: AnyModel, folder: Path, values: Values) -> None:
     settings = ChipSettings(
         config.kappa, config.photon_scale, config.robustness, config.noise, config.seed, config.shows_progress
     )
@@ -61,20 +63,19 @@ def _chip(config: ExportConfig, model: Model, folder: Path, values: Values) -> N
     note_unused("it is for C and for controllers", "volts_per_count")
     if network.time_unit == "s":
         note_unused("the model has its own unit of time", "kappa")
-    split = config.data.split(config.system, config, network)
+    split = config.data.splits(config.system, config, network).only()
     text = export_chip(network, split, config.data.test_shots is not None, settings, folder, values)
     print(f"{text}\n\nWrote {folder / 'chip.json'} and chip.html")
 
 
-def _code(config: ExportConfig, model: Model, folder: Path) -> None:
+def _code(config: ExportConfig, model: AnyModel, folder: Path) -> None:
     note_unused("it is for target=chip", "kappa", "photon_scale", "robustness", "noise")
     if config.target not in ("c", *IN_COUNTS):
         note_unused("thresholds stay in the unit of the training shots", "volts_per_count")
     file = None
     if config.target == "c" and isinstance(config.data, FileData):
-        file = open_labelled_or_not(model, config.data)
-        print(file.describe(), flush=True)
+        file = config.data.open(model)
     else:
         note_unused("only target=c and target=chip read shots, and target=c only from a file", "data")
-    summary = export_code(model, config.target, folder, config.volts_per_count, file)
+    summary = export_code(model, config.target, folder, config.volts_per_count, file, announce)
     print(f"{summary}\nWrote {folder}: see README.md there.")

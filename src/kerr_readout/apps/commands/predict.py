@@ -5,10 +5,10 @@ from pathlib import Path
 
 from kerr_readout.apps.common import Common, OdeOptions
 from kerr_readout.apps.config import build
-from kerr_readout.apps.data import FileData
+from kerr_readout.apps.data import FileData, announce
 from kerr_readout.apps.job import Values, note_unused, own_output
 from kerr_readout.apps.models import open_model
-from kerr_readout.classifier.model import Model
+from kerr_readout.classifier.model import AnyModel
 from kerr_readout.files import require_not_input
 from kerr_readout.readout.running import networks_of, running_with
 from kerr_readout.tasks.labelling import write_labels
@@ -23,11 +23,12 @@ class ModelOnFile(Common):
     ode: OdeOptions
     methods: tuple[str, ...] = ()
 
-    def open_model(self) -> Model:
+    def open_model(self) -> AnyModel:
         self.claim_resources()
         require_not_input(self.out, [self.model, *self.data.paths])
         note_unused("the model has its own front end", "data.intermediate_frequency", "data.calibrate")
         note_unused("nothing is simulated, designed or tested", "cache_dir", "cache_limit", "data.test_shots")
+        note_unused("only train.py gives a temperature", "data.qubit_frequency")
         model = open_model(self.model, self.methods)
         if not networks_of(model):
             note_unused("this model has no network", "solver", "ode", "device")
@@ -40,5 +41,5 @@ def run(values: Values) -> None:
     out = own_output(config.out)
     note_unused("every shot is labelled", "data.train_shots", "seed")
     note_unused("the columns follow the model's own qubits", "data.tones")
-    count = write_labels(model, config.data.open(model, labelled=False), out, config.shows_progress)
+    count = write_labels(model, config.data.open(model), out, config.shows_progress, announce)
     print(f"Wrote {count:,} labels to {out}")

@@ -1,16 +1,25 @@
 """kerr-refit: adapt a stored model to a few new shots."""
 
 from dataclasses import replace
+from functools import partial
 
 from kerr_readout.apps.commands.predict import ModelOnFile
 from kerr_readout.apps.config import build
+from kerr_readout.apps.data import announce
 from kerr_readout.apps.job import Values, note_unused, own_output
+from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.evaluation import unchecked_score
 from kerr_readout.classifier.feedline import Feedline
+from kerr_readout.classifier.model import Model
 from kerr_readout.errors import require_at_least
 from kerr_readout.files import require_not_input
-from kerr_readout.readout.refit import refit_readout
+from kerr_readout.readout.refit import refit_chip, refit_readout
+from kerr_readout.records.places import Place
+from kerr_readout.records.shots import Shots
 from kerr_readout.report.numbers import Shown
+from kerr_readout.report.table import Table
+from kerr_readout.tasks.matching import shots_for
+from kerr_readout.tasks.sources import first_readable
 from kerr_readout.tasks.split import MOST_TRAIN_SHOTS, shuffled
 
 
@@ -22,16 +31,36 @@ def run(values: Values) -> None:
     require_at_least("data.train_shots", count, 1)
     data = config.data
     if not isinstance(old, Feedline):
-        note_unused("this model reads one qubit", "data.tones")
+        note_unused("this model reads no feedline", "data.tones")
         data = replace(data, tones=None)
-    file = data.open(old)
+    file = data.open(old).first_round()
     require_not_input(out, file.paths)
-    shots = file.load(shuffled(file.labels, file.usable, config.seed)[:count])
-    new = refit_readout(old, shots)
-    new.save(out)
-    before, after = (unchecked_score(model, shots) for model in (old, new))
-    print(
-        f"On these {len(shots):,} shots the stored model has a fidelity of {Shown(before.fidelity, before.interval)}, "
-        f"and the refitted one {Shown(after.fidelity, after.interval)}, which is optimistic: it has seen them.\n"
-        f"Wrote {out}"
-    )
+    first = first_readable(file, old)
+    announce(first)
+
+    def load(place: Place) -> Shots:
+        own = first if place == first.place else shots_for(old, file, place)
+        return own.load(shuffled(own.labels, own.usable, config.seed)[:count])
+
+    if isinstance(old, ChipReadout):
+        new = refit_chip(old, {place.name: partial(load, place) for place in file.places}, driver=None)
+        refitted = [place for place in file.places if new.qubits[place.name] is not old.qubits[place.name]]
+        rows = [[at.name, *_fidelities(old.qubits[at.name], new.qubits[at.name], load(at))] for at in refitted]
+        caption = "Fidelities on the new shots. The refitted ones are optimistic: they have seen them."
+        summary = Table(["Qubit", "Stored", "Refitted"], rows, caption).text()
+        new.save(out)
+    else:
+        shots = load(first.place)
+        model = refit_readout(old, shots)
+        before, after = _fidelities(old, model, shots)
+        summary = (
+            f"On these {len(shots):,} shots the stored model has a fidelity of {before}, and the refitted one {after}, "
+            "which is optimistic: it has seen them."
+        )
+        model.save(out)
+    print(f"{summary}\nWrote {out}")
+
+
+def _fidelities(old: Model, new: Model, shots: Shots) -> list[str]:
+    scores = (unchecked_score(model, shots) for model in (old, new))
+    return [str(Shown(score.fidelity, score.interval)) for score in scores]

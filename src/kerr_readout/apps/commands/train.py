@@ -10,13 +10,12 @@ from kerr_readout.apps.config import build, in_group, instantiated
 from kerr_readout.apps.data import FileData, SimulatedData
 from kerr_readout.apps.job import Values, note_unused
 from kerr_readout.apps.models import baseline_choice, stored_or_shipped
-from kerr_readout.classifier.model import Model
+from kerr_readout.classifier.model import AnyModel
 from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe, StoredReservoir
 from kerr_readout.errors import SettingError
 from kerr_readout.quantum.system import System
 from kerr_readout.readout.head import HeadSettings
 from kerr_readout.readout.running import networks_of, running_with
-from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.report.page import terminal_text
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.tasks.classify.baselines import NETWORK, chosen_baselines
@@ -57,17 +56,14 @@ def run(values: Values) -> float:
     """Returns the fidelity, for Hydra's sweepers."""
     config = build(TrainConfig, values)
     config.claim_resources()
-    choices = [baseline_choice(entry) for entry in config.baselines]
-    chosen_baselines(choices)  # refuses a bad one before any shot is made
+    # A bad key is refused before any shot is made.
+    baselines = chosen_baselines([baseline_choice(entry) for entry in config.baselines])
     solver = config.ode.solver(config.solver) or ("fused" if job.in_sweep() and config.device == "cpu" else None)
     network, remarks = _network(config, solver)
     _note_unused_before(network)
-    split = config.data.split(config.system, config, network if isinstance(network, Model) else None)
-    if isinstance(config.reservoir, StoredReservoir) and config.reservoir.path:
-        split = replace(split, inputs=[*split.inputs, config.reservoir.path])
     plan = Plan(
         network,
-        chosen_baselines(choices, isinstance(split.train, FeedlineRecords)),
+        baselines,
         NetworkOptions(
             config.head, solver, device=config.device, cache_dir=config.cache_dir, progress=config.shows_progress
         ),
@@ -75,21 +71,27 @@ def run(values: Values) -> float:
         config.data.intermediate_frequency,
         config.data.uncorrected,
         config.seed,
+        qubit_frequency=config.data.qubit_frequency,
     )
+    splits = config.data.splits(config.system, config, network if isinstance(network, AnyModel) else None)
+    if isinstance(config.reservoir, StoredReservoir) and config.reservoir.path:
+        splits = replace(splits, inputs=[*splits.inputs, config.reservoir.path])
     trainer = {key: value for key, value in instantiated("trainer", config.trainer).items() if value is not None}
     output = Output(job.run_directory(), "hydra.run.dir", values, Invocation(job.checkout(), _tailoring_keys(config)))
     with in_group("", intermediate_frequency="data.intermediate_frequency"):
-        comparison, sections = run_task(config.task, split, plan, trainer, output, remarks)
+        comparison, sections = run_task(config.task, splits, plan, trainer, output, remarks)
     if NETWORK in comparison.left_out and not comparison.has_traces:
         note_unused("integrated points have no use for a network", "reservoir", "head", "trainer", "solver", "ode")
+    if not any(qubit.blobs for qubit in comparison.qubits.values()):
+        note_unused("a temperature comes from the mixture of integrated points", "data.qubit_frequency")
     if not job.in_sweep():
         print(terminal_text(sections), f"Report: {output.folder / REPORT}", sep="\n\n")
     # A sweeper must not take a filter's fidelity for that of a network that failed.
-    has_failed = NETWORK in comparison.left_out and comparison.has_traces
+    has_failed = splits.are_means or (NETWORK in comparison.left_out and comparison.has_traces)
     return math.nan if has_failed else comparison.scores[comparison.main].fidelity
 
 
-def _network(config: TrainConfig, solver: Solver | str | None) -> tuple[Recipe | Model, list[str]]:
+def _network(config: TrainConfig, solver: Solver | str | None) -> tuple[Recipe | AnyModel, list[str]]:
     if not isinstance(config.reservoir, StoredReservoir):
         return config.reservoir, []
     system = config.system if isinstance(config.data, SimulatedData) else None
@@ -97,11 +99,11 @@ def _network(config: TrainConfig, solver: Solver | str | None) -> tuple[Recipe |
     return running_with(stored, solver, config.device), remarks
 
 
-def _note_unused_before(network: Recipe | Model) -> None:
+def _note_unused_before(network: Recipe | AnyModel) -> None:
     note_unused("a head's fit takes no gradient through the network", "ode.adjoint")
     if reason := trainer_is_idle(network):
         note_unused(reason, "trainer")
-    if isinstance(network, Model) and not networks_of(network):
+    if isinstance(network, AnyModel) and not networks_of(network):
         note_unused("this model has no network", "solver", "ode")
 
 

@@ -9,13 +9,14 @@ from typing import Any
 from safetensors import SafetensorError
 
 from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.contract import Method, State
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.methods import METHODS, Role, class_path
-from kerr_readout.classifier.model import Model
+from kerr_readout.classifier.model import AnyModel
 from kerr_readout.classifier.storage.files import read_model, write_model
 from kerr_readout.classifier.storage.migrations import migrated
-from kerr_readout.classifier.storage.saving import FEEDLINE, USERS, contents_of, has_own_state
+from kerr_readout.classifier.storage.saving import CHIP, FEEDLINE, USERS, contents_of, has_own_state
 from kerr_readout.classifier.storage.soundness import require_sound, sound_calibration, sound_odds
 from kerr_readout.classifier.storage.values import decoded
 from kerr_readout.classifier.wrapped import require_method
@@ -24,14 +25,14 @@ from kerr_readout.errors import InputError, SettingError
 _DAMAGE = SafetensorError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError
 
 
-def save_readout(readout: Model | Method, path: str | Path) -> None:
+def save_readout(readout: AnyModel | Method, path: str | Path) -> None:
     """Write a fitted method, atomically: the same as its `save`.
 
     Args:
-        readout: A reservoir's readout, a twin, any baseline, a `Feedline` or a `Method` of your own.
+        readout: A reservoir's readout, a twin, any baseline, a `Feedline`, a `ChipReadout` or a `Method` of your own.
         path: The file, usually named *.safetensors.
     """
-    if isinstance(readout, Model):
+    if isinstance(readout, AnyModel):
         readout.save(path)
     else:
         require_method(readout)
@@ -61,6 +62,9 @@ def _restored(contents: State, methods: Sequence[type]) -> Any:
         for qubit in qubits[1:]:
             qubit.calibration = replace(qubit.calibration, seen=qubits[0].calibration.seen)
         return Feedline(qubits, contents["crosstalk"], contents["tones"])
+    if contents["kind"] == CHIP:
+        by_name = {name: _restored(contents["qubits"][str(n)], methods) for n, name in enumerate(contents["names"])}
+        return ChipReadout(by_name, tuple(contents["dead"]))
     if contents["kind"] == USERS:
         return _users_method(contents, methods)
     kind = METHODS[contents["kind"]]

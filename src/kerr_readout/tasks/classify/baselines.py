@@ -2,7 +2,7 @@
 
 import copy
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 from kerr_readout.classifier.base import Classifier, fit_prepared
@@ -12,14 +12,22 @@ from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.wrapped import for_fitting, require_method
 from kerr_readout.errors import NotApplicableError, SettingError, require_choice
 from kerr_readout.quantum.simulator import Simulator
+from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Relabel
+from kerr_readout.records.shots import Shots
 
 BASELINES = ("boxcar", "matched", "analytic", "per_state", "iq", "lda", "twin", "limit")
-# The literature's rival on feedlines joins the default there.
-_FEEDLINE_BASELINES = (*BASELINES, "ngrc")
+MIXTURE = "mixture"
+# These join the default where they suit the shots: the literature's rival on a feedline, and the mixture on points.
+_JOINING: dict[str, Callable[[Shots], bool]] = {
+    "ngrc": lambda shots: isinstance(shots, FeedlineRecords),
+    MIXTURE: lambda shots: shots.traces.shape[1] == 1,
+}
 # The names of a run's network, and of a stored model before its refit.
 NETWORK = "reservoir"
 STORED = "stored_head"
+# Each qubit's main method, on a chip whose qubits do not all have the same.
+CHOSEN = "chosen"
 # A name becomes a file's.
 _OWN_NAME = re.compile(r"\w[\w .+-]{0,60}")
 
@@ -49,6 +57,9 @@ class Baseline:
     def role(self) -> Role:
         return METHODS[self.kind].role if self.name == self.kind else Role.OWN
 
+    def takes_part(self, shots: Shots) -> bool:
+        return not (self.is_default and self.name in _JOINING) or _JOINING[self.name](shots)
+
     def fit(self, prepared: Prepared, simulator: Simulator | None, relabel: Relabel | None) -> Classifier:
         if self.template is not None:
             return fit_prepared(for_fitting(copy.deepcopy(self.template)), prepared)
@@ -61,13 +72,11 @@ class Baseline:
         return kind.load().of_simulator(simulator, prepared, relabel)
 
 
-def chosen_baselines(choices: Choices, is_feedline: bool = False) -> list[Baseline]:
+def chosen_baselines(choices: Choices) -> list[Baseline]:
     if isinstance(choices, Mapping):
         baselines = [_baseline(choice, str(name)) for name, choice in choices.items()]
     elif tuple(choices) == BASELINES:
-        baselines = [
-            Baseline(name, name, is_default=True) for name in (_FEEDLINE_BASELINES if is_feedline else BASELINES)
-        ]
+        baselines = [Baseline(name, name, is_default=True) for name in (*BASELINES, *_JOINING)]
     else:
         baselines = [_baseline(choice) for choice in choices]
     by_name: dict[str, Baseline] = {}
@@ -89,7 +98,7 @@ def _baseline(choice: Choice, name: str | None = None) -> Baseline:
         kind = name_of(type(method))
         usual_name = type(method).__name__ if kind in (None, NETWORK) else kind
         baseline = Baseline(name or usual_name, kind, method)
-    is_taken = baseline.name.lower() in (*METHODS, STORED) and baseline.name != baseline.kind
+    is_taken = baseline.name.lower() in (*METHODS, STORED, CHOSEN) and baseline.name != baseline.kind
     if is_taken or baseline.name == NETWORK or not _OWN_NAME.fullmatch(baseline.name):
         raise SettingError(
             "baselines",

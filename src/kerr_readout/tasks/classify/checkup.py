@@ -14,9 +14,8 @@ _CLEAR_LEAD = 0.003
 
 def diagnoses_of(comparison: Comparison) -> dict[str, Diagnosis]:
     """By the qubits' names. A run without a twin has none."""
-    if "twin" not in comparison.methods:
-        return {}
-    return {name: _diagnosis(qubit, comparison.entries) for name, qubit in comparison.qubits.items()}
+    qubits = comparison.qubits.items()
+    return {name: _diagnosis(qubit, comparison.entries) for name, qubit in qubits if "twin" in qubit.methods}
 
 
 def _twin_among(methods: dict[str, Classifier]) -> Twin:

@@ -1,17 +1,23 @@
 """What a run found: every method on every qubit, on the same shots."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from kerr_readout.baselines.blob_diagnosis import BlobDiagnosis
 from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.methods import FROM_SHOTS, Role
-from kerr_readout.classifier.model import Model
+from kerr_readout.classifier.model import AnyModel
 from kerr_readout.classifier.preparation import Prepared
-from kerr_readout.classifier.scoring import CONFIDENCE, ModelScore, Score
+from kerr_readout.classifier.scoring import CONFIDENCE, Estimate, ModelScore, Score
+from kerr_readout.records.layouts.pieces import Swept
+from kerr_readout.records.places import Setting
 from kerr_readout.records.records import Records
 from kerr_readout.records.shots import Shots
-from kerr_readout.tasks.classify.baselines import NETWORK
+from kerr_readout.tasks.classify.rounds import Rounds
 
 # A method reads better than chance if its whole interval lies this far above it.
 _CHANCE_MARGIN = 0.01
@@ -42,12 +48,34 @@ def left_out_sentences(reasons: dict[str, str], entries: Entries) -> list[str]:
     return sentences
 
 
+@dataclass(frozen=True)
+class SweepPoint:
+    """One qubit at one setting.
+
+    Attributes:
+        training: The main method's fidelity on the training shots, which is what chooses.
+        failure: Why the rest is missing, if it is.
+    """
+
+    setting: Setting
+    fidelity: float | None = None
+    interval: tuple[float, float] | None = None
+    training: Estimate | None = None
+    leakage: float | None = None
+    failure: str = ""
+
+
 @dataclass(eq=False)
 class QubitResult:
     """
     Attributes:
+        main: The method that its figures are of.
         held_out: Some held-out shots, each part with the methods that had not seen it.
         remarks: The warnings that concern this qubit.
+        blobs: What the mixture says of its points.
+        frequency: The qubit's own in hertz, if it was given.
+        acquisition: As for `Split`.
+        sweep: Every setting in the file's order. All else is of `setting`, which the training shots chose.
     """
 
     name: str
@@ -56,6 +84,30 @@ class QubitResult:
     scores: dict[str, Score]
     held_out: list[tuple[Records, dict[str, Classifier]]]
     remarks: list[str]
+    main: str
+    protocol: str
+    blobs: BlobDiagnosis | None = None
+    frequency: float | None = None
+    acquisition: Hashable = None
+    setting: Setting = ()
+    sweep: list[SweepPoint] = field(default_factory=list)
+    rounds: Rounds | None = None
+
+    @property
+    def score(self) -> Score:
+        return self.scores[self.main]
+
+    @property
+    def chosen_point(self) -> SweepPoint:
+        return next(point for point in self.sweep if point.setting == self.setting)
+
+    @property
+    def level_points(self) -> list[SweepPoint]:
+        """The other settings that the training shots cannot tell from the chosen one."""
+        chosen = self.chosen_point
+        assert chosen.training is not None
+        others = (point for point in self.sweep if point is not chosen)
+        return [point for point in others if point.training and point.training.is_level_with(chosen.training)]
 
     def is_at_chance(self, entries: Entries) -> bool:
         best = best_of(self.scores, entries, *FROM_SHOTS) or next(iter(self.methods))
@@ -70,15 +122,18 @@ class Comparison:
 
     Attributes:
         methods: Each fitted method by name, "reservoir" first.
-        scores: Each one's score on the same held-out shots, as `score` gives it.
+        scores: Each one's score on the same held-out shots, as `score` gives it. A chip's is like a feedline's, over
+            the qubits that are not dead.
         qubits: The same for each qubit alone, by its name.
         left_out: Why each missing method could not be run.
         remarks: Warnings on the shots and the run, each with what to do.
         stored_shots: Shots that shaped a stored model, and stayed out of its test.
+        main: The method that the run is about, and that `model.safetensors` holds.
+        failed: The qubits of a chip that could not be fitted at all, each with the reason.
         task: The results of tomography or of parity monitoring, as in `metrics.json`.
     """
 
-    methods: dict[str, Model]
+    methods: dict[str, AnyModel]
     scores: dict[str, ModelScore]
     qubits: dict[str, QubitResult]
     entries: Entries
@@ -86,12 +141,20 @@ class Comparison:
     remarks: list[str]
     protocol: str
     stored_shots: int
+    main: str
+    failed: dict[str, str] = field(default_factory=dict)
+    swept: tuple[Swept, ...] = ()
     task: dict[str, Any] = field(default_factory=dict)
 
     @property
-    def main(self) -> str:
-        """The method that the run is about."""
-        return next(name for name in (NETWORK, "iq", *self.methods) if name in self.methods)
+    def is_chip(self) -> bool:
+        """Whether it has several qubits, each with shots of its own."""
+        return isinstance(self.methods[self.main], ChipReadout)
+
+    @property
+    def assignments(self) -> dict[str, np.ndarray]:
+        """Each qubit's P(assigned | prepared) by its main method, with a row for each prepared state."""
+        return {name: qubit.score.assignment for name, qubit in self.qubits.items()}
 
     @property
     def titles(self) -> dict[str, str]:
@@ -99,7 +162,7 @@ class Comparison:
 
     @property
     def train(self) -> Shots:
-        """The usable training shots."""
+        """The usable training shots; on a chip, the first qubit's."""
         return next(iter(self.qubits.values())).prepared.screening.usable
 
     @property

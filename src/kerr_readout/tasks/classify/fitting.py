@@ -8,6 +8,7 @@ import numpy as np
 from tqdm import tqdm
 
 from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.crosstalk import fit_crosstalk, recalibrate
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import Model, qubits_of
@@ -64,7 +65,9 @@ def fit_methods(train: Shots, plan: Plan) -> Fits:
     for baseline in plan.baselines:
         fit_qubit = partial(_baseline, baseline, fits, plan)
         _add(fits, baseline.name, fit_qubit, plan, _BASELINE_TROUBLE, baseline.is_default)
-    if isinstance(network := plan.network, Model):
+    network = plan.network
+    assert not isinstance(network, ChipReadout), "a chip is fitted one qubit at a time"
+    if isinstance(network, Model):
         fits.methods[NETWORK] = _refitted(network, fits, plan)
     else:
         fit_qubit = partial(_network, network, fits, plan)

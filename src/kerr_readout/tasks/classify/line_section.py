@@ -14,6 +14,7 @@ from kerr_readout.report.style import render
 from kerr_readout.report.table import Table
 from kerr_readout.tasks.classify.comparison import Comparison
 from kerr_readout.tasks.classify.metrics import cross_fidelity_of
+from kerr_readout.tasks.classify.readout_section import reliability_picture
 
 _NOTE = (
     "A method's fidelity is the geometric mean over the qubits. Crosstalk is the mean size of the cross-fidelity's "
@@ -22,7 +23,7 @@ _NOTE = (
 # A difference between two halves of the shots has twice the standard error, and its mean size is √(2/π) of that.
 _SAMPLING_CROSSTALK = 2 * (2 / np.pi) ** 0.5
 _SPECTRUM_SHOTS = 256
-_CROSS_FIDELITY = "Cross-fidelity, 1 − P(1 read | 0 prepared) − P(0 read | 1 prepared)."
+CROSS_FIDELITY = "Cross-fidelity, 1 − P(1 read | 0 prepared) − P(0 read | 1 prepared)."
 
 
 def line_section(comparison: Comparison, shots: FeedlineRecords) -> Section:
@@ -39,8 +40,8 @@ def line_section(comparison: Comparison, shots: FeedlineRecords) -> Section:
     crosstalk_pictures = [
         Picture(
             f"cross_fidelity_{name}",
-            _CROSS_FIDELITY,
-            render(cross_fidelity_figure(name, comparison.titles[name], drawn)),
+            CROSS_FIDELITY,
+            render(cross_fidelity_figure(name, comparison.titles[name], drawn, list(comparison.qubits))),
         )
         for name in drawn
     ]
@@ -49,7 +50,7 @@ def line_section(comparison: Comparison, shots: FeedlineRecords) -> Section:
         tables=[Table(header, rows, f"{comparison.protocol}; each qubit's error, and the crosstalk, in %")],
         findings=[f"{'Tones found' if isinstance(shots.tones, str) else 'Tones'}: {listed}."],
         notes=[_NOTE.format(100 * by_sampling)],
-        pictures=[_spectrum(shots, tones), *crosstalk_pictures],
+        pictures=[_spectrum(shots, tones), *crosstalk_pictures, reliability_picture(comparison)],
     )
 
 

@@ -1,38 +1,45 @@
 """A comparison as `metrics.json` holds it."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
+from kerr_readout.baselines.blob_diagnosis import BlobDiagnosis
 from kerr_readout.classifier.crosstalk import cross_fidelity, mean_crosstalk
 from kerr_readout.classifier.model import calibration_of, multiplications, parameter_count
 from kerr_readout.classifier.scoring import LineScore, lead
 from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.records.layouts.pieces import Swept
+from kerr_readout.records.places import Setting
 from kerr_readout.report.lab_figures import Points
-from kerr_readout.tasks.classify.baselines import NETWORK, STORED
+from kerr_readout.tasks.classify.baselines import CHOSEN, NETWORK, STORED
 from kerr_readout.tasks.classify.comparison import Comparison, QubitResult
+from kerr_readout.tasks.classify.health import Status, health_of
+from kerr_readout.tasks.classify.rounds import Rounds
+from kerr_readout.tasks.classify.together import Together
 from kerr_readout.twin.diagnosis import Diagnosis
 
 # These stand at the top level, and every other method under `baselines`.
-TOP_LEVEL = (NETWORK, STORED, "limit", "exact_limit")
+TOP_LEVEL = (NETWORK, STORED, CHOSEN, "limit", "exact_limit")
+_INTERVAL = ("value", "low", "high")
 
 
 def classification_metrics(
-    comparison: Comparison, diagnoses: dict[str, Diagnosis], points: dict[str, Points]
+    comparison: Comparison, diagnoses: dict[str, Diagnosis], points: dict[str, Points], together: Together | None
 ) -> dict[str, Any]:
     methods = {name: _method(comparison, name) for name in comparison.scores}
     qubits = {
-        name: _qubit(qubit, comparison.main, diagnoses.get(name), points[name])
-        for name, qubit in comparison.qubits.items()
+        name: _qubit(comparison, qubit, diagnoses.get(name), points[name]) for name, qubit in comparison.qubits.items()
     }
     main = comparison.methods[comparison.main]
-    first = next(iter(comparison.qubits.values()))
-    flagged = {*first.prepared.screening.flagged.tolist(), *first.scores[comparison.main].flagged}
     return {
         **{name: entry for name, entry in methods.items() if name in TOP_LEVEL},
         "baselines": {name: entry for name, entry in methods.items() if name not in TOP_LEVEL},
-        "qubits": qubits,
-        **_released_copies(comparison, list(qubits.values())),
+        "qubits": qubits | failed_entries(comparison),
+        **(_together(together, list(qubits)) if together else {}),
+        **({} if comparison.is_chip else _released_copies(comparison, list(qubits.values()))),
         "main": comparison.main,
         "left_out": comparison.left_out,
         "warnings": comparison.remarks,
@@ -41,8 +48,31 @@ def classification_metrics(
         "protocol": comparison.protocol,
         "test_shots": comparison.scores[comparison.main].shots,
         "seen_shots": comparison.stored_shots,
-        "flagged_shots": sorted(flagged),
+        "flagged_shots": sorted({shot for qubit in qubits.values() for shot in qubit["flagged_shots"]}),
         "model": calibration_of(main).notes,
+    }
+
+
+def failed_entries(comparison: Comparison) -> dict[str, Any]:
+    unknown = dict.fromkeys(("main", "fidelity", "error", "interval", "log_loss"))
+    return {
+        name: unknown | {"status": Status.FAILED, "reason": reason, "warnings": [reason]}
+        for name, reason in comparison.failed.items()
+    }
+
+
+def _with_nulls(matrix: np.ndarray) -> list[list[float | None]]:
+    return [[value if math.isfinite(value) else None for value in row] for row in matrix.tolist()]
+
+
+def _together(together: Together, names: list[str]) -> dict[str, Any]:
+    return {
+        "read_together": {
+            "qubits": names,
+            "cross_fidelity": _with_nulls(together.cross_fidelity),
+            "crosstalk": mean_crosstalk(together.cross_fidelity),
+            "error_correlation": _with_nulls(together.error_correlation),
+        }
     }
 
 
@@ -60,26 +90,77 @@ def _method(comparison: Comparison, name: str) -> dict[str, Any]:
     model = comparison.methods[NETWORK if name == STORED else name]
     sizes = {"parameters": parameter_count(model), "multiplications": multiplications(model)}
     entry |= {key: count for key, count in sizes.items() if count}
-    if isinstance(score, LineScore):
+    if comparison.is_chip:
+        del entry["qubits"]  # each has its own entry, by name
+    elif isinstance(score, LineScore):
         matrix = cross_fidelity_of(score)
-        entry["cross_fidelity"] = [[value if np.isfinite(value) else None for value in row] for row in matrix.tolist()]
+        entry["cross_fidelity"] = _with_nulls(matrix)
         entry["crosstalk"] = mean_crosstalk(matrix)
     return entry
 
 
-def _qubit(qubit: QubitResult, main: str, diagnosis: Diagnosis | None, points: Points) -> dict[str, Any]:
-    score = qubit.scores[main]
+def _qubit(comparison: Comparison, qubit: QubitResult, diagnosis: Diagnosis | None, points: Points) -> dict[str, Any]:
+    score = qubit.score
     return {
-        "main": main,
+        "main": qubit.main,
         "fidelity": score.fidelity,
         "error": 1 - score.fidelity,
         "interval": score.interval,
         "log_loss": score.log_loss,
+        **health_of(qubit, comparison.entries)._asdict(),
         "states": qubit.prepared.raw.states,
+        "assignment": score.assignment,
+        "test_shots": score.shots,
         "methods": {name: each.summary() for name, each in qubit.scores.items()},
         "points": {"centres": points.centres, "angle_degrees": points.angle, "threshold": points.threshold},
         **({"device": diagnosis.summary()} if diagnosis else {}),
+        **({"blobs": _blobs(qubit.blobs, qubit.frequency)} if qubit.blobs else {}),
+        **(_sweep(qubit, comparison.swept) if qubit.sweep else {}),
+        **(_rounds(qubit.rounds) if qubit.rounds else {}),
+        "flagged_shots": sorted({*qubit.prepared.screening.flagged.tolist(), *score.flagged}),
         "warnings": qubit.remarks,
+    }
+
+
+def _blobs(blobs: BlobDiagnosis, frequency: float | None) -> dict[str, Any]:
+    def named(interval: Sequence[float | None] | None) -> dict[str, float | None] | None:
+        return dict(zip(_INTERVAL, interval, strict=True)) if interval else None
+
+    return {
+        "snr": blobs.snr,
+        "error_budget": {cause.replace(" ", "_"): share for cause, share in blobs.error_budget.items()} or None,
+        "leakage": blobs.leakage,
+        "thermal_population": named(blobs.thermal),
+        "effective_temperature": named(blobs.temperatures(frequency)),
+    }
+
+
+def _value(setting: Setting) -> Any:
+    return setting[0] if len(setting) == 1 else setting
+
+
+def _sweep(qubit: QubitResult, swept: tuple[Swept, ...]) -> dict[str, Any]:
+    points = [
+        {
+            "value": _value(point.setting),
+            "fidelity": point.fidelity,
+            "interval": point.interval,
+            "training_fidelity": point.training.value if point.training else None,
+            "leakage": point.leakage,
+        }
+        for point in qubit.sweep
+    ]
+    level = [_value(point.setting) for point in qubit.level_points]
+    return {
+        "sweep": points,
+        "setting": {"of": list(map(str, swept)), "value": _value(qubit.setting), "level_with": level},
+    }
+
+
+def _rounds(rounds: Rounds) -> dict[str, Any]:
+    return {
+        "qnd": rounds.qnd._asdict() | ({"reason": rounds.reason} if rounds.reason else {}),
+        "rounds": {"fidelities": rounds.fidelities, "transitions": rounds.transitions},
     }
 
 

@@ -10,7 +10,7 @@ from kerr_readout.records.spec import FileSpec
 from kerr_readout.tasks.classify.comparison import Comparison
 from kerr_readout.tasks.classify.verdict import Verdict
 from kerr_readout.tasks.invocation import Invocation, layout_keys, shown_path
-from kerr_readout.tasks.run_folder import EXAMPLE_SHOTS, method_path
+from kerr_readout.tasks.run_folder import EXAMPLE_SHOTS, MODEL, method_path
 
 _TAILORING = "One tailored to the device closes much of the gap to the twin"
 
@@ -44,6 +44,16 @@ class NextSteps:
             return [*advice, f"The method to use is {title}, which only your own program can run."], ""
         advice.append(f"To label shots with this run's {title}, put their file in data.path:")
         return advice, self._labelling(method_path(self.folder, verdict.method, comparison.main), own)
+
+    def exporting(self, has_spacing: bool) -> tuple[list[str], str]:
+        """As `after`, for weights from mean traces."""
+        if not has_spacing:
+            return ["A controller needs the time between samples. Run again with it, as in data.dt=1ns."], ""
+        keys = f"model={shown_path(self.folder / MODEL)}", "target=shfqa", f"out={shown_path(self.folder / 'weights')}"
+        advice = (
+            "To write them for a controller, choose the target: shfqa, qblox, or with volts_per_count, qua or qick."
+        )
+        return [advice], self.invocation.command("export", *keys)
 
     def _labelling(self, model: Path, own: type | None) -> str:
         return self.invocation.command(

@@ -2,20 +2,28 @@
 
 import warnings
 from dataclasses import replace
+from typing import cast
 
 import numpy as np
 from tqdm import tqdm
 
+from kerr_readout.baselines.blob_diagnosis import BlobDiagnosis, diagnose_blobs
+from kerr_readout.baselines.mixture import Mixture
+from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.calibration import Origin
 from kerr_readout.classifier.checks import can_recognise_shots, seen_remarks
 from kerr_readout.classifier.methods import METHODS, Role, name_of
 from kerr_readout.classifier.model import Model, calibration_of, class_name, labelled_for, qubits_of, users_class
 from kerr_readout.classifier.scoring import ModelScore, scores_by_qubit
+from kerr_readout.classifier.screening import GLITCHES
 from kerr_readout.errors import InputError
 from kerr_readout.readout.running import networks_of
 from kerr_readout.records.feedline import FeedlineRecords
-from kerr_readout.records.records import list_shots
+from kerr_readout.records.places import Place
+from kerr_readout.records.records import Records, list_shots
 from kerr_readout.records.shots import Shots, joined_remarks, qubit_names
-from kerr_readout.tasks.classify.baselines import NETWORK, STORED
+from kerr_readout.tasks.classify.baselines import MIXTURE, NETWORK, STORED
+from kerr_readout.tasks.classify.choice import chosen_main, usual_main
 from kerr_readout.tasks.classify.comparison import Comparison, Entries, Entry, QubitResult, left_out_sentences
 from kerr_readout.tasks.classify.fitting import Fits, LeftOut, fit_methods
 from kerr_readout.tasks.classify.plan import FOLD_EFFORT, Plan
@@ -38,6 +46,7 @@ _SHORT_DESIGNS = (
 
 
 def run_comparison(split: Split, plan: Plan) -> Comparison:
+    plan = plan.for_shots(split.train)
     train = plan.labelled(split.train)
     stored_shots = 0 if plan.stored is None else len(train) - len(unseen(plan.stored, train))
     if split.test is None and stored_shots == len(train):
@@ -47,12 +56,12 @@ def run_comparison(split: Split, plan: Plan) -> Comparison:
     testing = Testing(train, plan.stored, is_cross_validation=split.test is None)
     if split.test is None:
         protocol = _cross_validate(train, plan, fits, testing)
-        return _conclude(plan, fits, testing, protocol)
+        return _conclude(split, plan, fits, testing, protocol)
     testing.stored_shots = stored_shots
     for chunk in split.test:
         testing.add(fits, plan.labelled(chunk))
     tested = max((score.shots for score in testing.scores.values()), default=0)
-    return _conclude(plan, fits, testing, f"{len(train):,} training shots, {tested:,} test shots")
+    return _conclude(split, plan, fits, testing, f"{len(train):,} training shots, {tested:,} test shots")
 
 
 def _cross_validate(train: Shots, plan: Plan, fits: Fits, testing: Testing) -> str:
@@ -78,7 +87,7 @@ def _is_designed(fits: Fits, plan: Plan) -> bool:
     return plan.is_tailored and any(network.provenance.is_tuned for network in networks)
 
 
-def _conclude(plan: Plan, fits: Fits, testing: Testing, protocol: str) -> Comparison:
+def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: str) -> Comparison:
     left_out = testing.left_out | fits.left_out
     methods = {name: model for name, model in fits.methods.items() if name not in left_out}
     _require_a_method(methods, left_out, plan)
@@ -87,16 +96,35 @@ def _conclude(plan: Plan, fits: Fits, testing: Testing, protocol: str) -> Compar
         scores.pop(STORED, None)  # it is only there to set beside its refit
     _require_every_state(scores, testing.stored_shots)
     entries = _entries(plan)
-    qubits = [_qubit_result(index, fits, methods, scores, testing) for index in range(len(fits.prepared))]
-    on_run = [*_left_out_remarks(left_out, entries), *_test_remarks(qubits[0], testing, plan)]
+    main = _main(methods, fits, testing)
+    names = qubit_names(len(fits.prepared)) if len(fits.prepared) > 1 else [split.place.name]
+    qubits = [
+        QubitResult(
+            name,
+            prepared,
+            methods={method: qubits_of(model)[index] for method, model in methods.items()},
+            scores={method: scores_by_qubit(score)[index] for method, score in scores.items()},
+            held_out=_held_out(index, main, scores, testing),
+            remarks=list(fits.remarks[index]),
+            main=main,
+            protocol=protocol,
+            frequency=plan.frequency_of(name),
+            acquisition=split.acquisition,
+            setting=split.place.setting,
+        )
+        for index, (name, prepared) in enumerate(zip(names, fits.prepared, strict=True))
+    ]
+    on_run = [*split.remarks, *_left_out_remarks(left_out, entries), *_test_remarks(qubits[0], testing, plan)]
     if testing.is_cross_validation and _is_designed(fits, plan):
         on_run.append(_SHORT_DESIGNS)
     for qubit in qubits:
         qubit.remarks += on_run
+        qubit.blobs = _blob_diagnosis(qubit)
+        _note_origin(qubit, split.place)
         if qubit.is_at_chance(entries):
             qubit.remarks.append(_AT_CHANCE)
     return Comparison(
-        methods,
+        dict(methods),
         scores,
         qubits={qubit.name: qubit for qubit in qubits},
         entries=entries,
@@ -104,7 +132,32 @@ def _conclude(plan: Plan, fits: Fits, testing: Testing, protocol: str) -> Compar
         remarks=joined_remarks([qubit.remarks for qubit in qubits]),
         protocol=protocol,
         stored_shots=testing.stored_shots,
+        main=main,
     )
+
+
+def _main(methods: dict[str, Model], fits: Fits, testing: Testing) -> str:
+    has_traces = fits.shots.traces.shape[1] > 1
+    # In a cross-validation the training shots are the test shots too, and so may choose nothing.
+    if has_traces or testing.is_cross_validation:
+        return usual_main(methods, has_traces)
+    return chosen_main({name: qubits_of(model)[0] for name, model in methods.items()})
+
+
+def _note_origin(qubit: QubitResult, place: Place) -> None:
+    """A stored model that is refitted keeps what a file does not say."""
+    for method in qubit.methods.values():
+        known = method.calibration.origin
+        origin = Origin(place.qubit or known.qubit, place.setting or known.setting)
+        method.calibration = replace(method.calibration, origin=origin)
+
+
+def _blob_diagnosis(qubit: QubitResult) -> BlobDiagnosis | None:
+    mixture = qubit.methods.get(MIXTURE)
+    if not isinstance(mixture, Mixture) or qubit.prepared.raw.samples > 1:
+        return None
+    held_out = [(shots, cast(Mixture, methods[MIXTURE])) for shots, methods in qubit.held_out]
+    return diagnose_blobs(mixture, qubit.prepared.raw, held_out, 1 - qubit.scores[MIXTURE].fidelity)
 
 
 def _entries(plan: Plan) -> Entries:
@@ -118,25 +171,16 @@ def _entries(plan: Plan) -> Entries:
     return {NETWORK: Entry(f"{title}, refitted", Role.NETWORK), STORED: Entry(f"{title}, as stored", None)} | baselines
 
 
-def _qubit_result(
-    index: int, fits: Fits, methods: dict[str, Model], scores: dict[str, ModelScore], testing: Testing
-) -> QubitResult:
-    first = next(iter(methods))
-    held_out = [
+def _held_out(
+    index: int, main: str, scores: dict[str, ModelScore], testing: Testing
+) -> list[tuple[Records, dict[str, Classifier]]]:
+    return [
         (
-            labelled_for(part.methods[first], part.shots)[index],
+            labelled_for(part.methods[main], part.shots)[index],
             {name: qubits_of(part.methods[name])[index] for name in scores},
         )
         for part in testing.held_out
     ]
-    return QubitResult(
-        name=qubit_names(len(fits.prepared))[index],
-        prepared=fits.prepared[index],
-        methods={name: qubits_of(model)[index] for name, model in methods.items()},
-        scores={name: scores_by_qubit(score)[index] for name, score in scores.items()},
-        held_out=held_out,
-        remarks=list(fits.remarks[index]),
-    )
 
 
 def _left_out_remarks(left_out: dict[str, LeftOut], entries: Entries) -> list[str]:
@@ -155,7 +199,7 @@ def _test_remarks(qubit: QubitResult, testing: Testing, plan: Plan) -> list[str]
     named = qubit.prepared.screening.flagged.tolist() if testing.is_cross_validation else []
     if flagged := sorted(set(score.flagged) - set(named)):
         remarks.append(
-            f"{len(flagged):,} test shots have glitches or saturated samples: {list_shots(np.array(flagged))}. "
+            f"{len(flagged):,} test shots have {GLITCHES}: {list_shots(np.array(flagged))}. "
             "Every method is scored on them, without those samples."
         )
     return remarks

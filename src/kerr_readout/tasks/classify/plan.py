@@ -1,16 +1,19 @@
 """What a run fits, and how."""
 
-from collections.abc import Collection, Sequence
+import math
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.methods import METHODS
-from kerr_readout.classifier.model import Model, in_model_order
+from kerr_readout.classifier.model import AnyModel, Model, in_model_order
 from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe, TailoredReservoir
-from kerr_readout.errors import require_at_least, require_choice
+from kerr_readout.errors import SettingError, require_at_least, require_choice
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.readout.model import plain_loop
 from kerr_readout.records.records import Records, Relabel
 from kerr_readout.records.shots import Shots
+from kerr_readout.records.units import parse_frequency
 from kerr_readout.reservoir.solver import usable
 from kerr_readout.tasks.classify.baselines import Baseline
 
@@ -18,6 +21,10 @@ from kerr_readout.tasks.classify.baselines import Baseline
 UNCORRECTED = ("boxcar", "matched")
 # A whole design for each fold would take too long, so folds run this share of its rounds.
 FOLD_EFFORT = 0.15
+# In hertz. A smaller number was meant in another unit.
+_LOWEST_QUBIT = 1e6
+
+Frequencies = float | str | Mapping[str, float | str] | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,9 +35,10 @@ class Plan:
         uncorrected: A feedline's methods that leave crosstalk as it is.
         simulator: What made the shots, for the baselines that need the system.
         relabel: Merges the prepared states into the classes that are learnt.
+        qubit_frequency: For the effective temperature: one for all qubits, or some by name.
     """
 
-    network: Recipe | Model = field(default_factory=RandomReservoir)
+    network: Recipe | AnyModel = field(default_factory=RandomReservoir)
     baselines: Sequence[Baseline] = ()
     options: NetworkOptions = field(default_factory=NetworkOptions)
     calibrate: bool | None = None
@@ -39,9 +47,35 @@ class Plan:
     seed: int = 0
     simulator: Simulator | None = None
     relabel: Relabel | None = None
+    qubit_frequency: Frequencies = None
 
     def __post_init__(self) -> None:
         require_at_least("seed", self.seed, 0)
+        for name in self.qubit_frequency if isinstance(self.qubit_frequency, Mapping) else [""]:
+            self.frequency_of(name)
+
+    def frequency_of(self, qubit: str) -> float | None:
+        """In hertz."""
+        stated = self.qubit_frequency.get(qubit) if isinstance(self.qubit_frequency, Mapping) else self.qubit_frequency
+        if stated is None:
+            return None
+        frequency = parse_frequency("data.qubit_frequency", stated)[0]
+        if not _LOWEST_QUBIT <= frequency < math.inf:
+            raise SettingError("data.qubit_frequency", f"needs its unit, such as 5.1GHz; got {stated!r}.")
+        return frequency
+
+    def unused_frequencies(self, qubits: list[str]) -> list[str]:
+        """The warning, if one was given for a name that is none of these."""
+        named = self.qubit_frequency if isinstance(self.qubit_frequency, Mapping) else ()
+        unknown = [name for name in named if name not in qubits]
+        return [f"data.qubit_frequency names {', '.join(unknown)}, which this run does not have."] if unknown else []
+
+    def for_qubit(self, name: str) -> "Plan":
+        """With that qubit's own part of a stored chip."""
+        return replace(self, network=self.network.qubits[name]) if isinstance(self.network, ChipReadout) else self
+
+    def for_shots(self, shots: Shots) -> "Plan":
+        return replace(self, baselines=[each for each in self.baselines if each.takes_part(shots)])
 
     def require_known_uncorrected(self) -> None:
         known = dict.fromkeys([*METHODS, *(baseline.name for baseline in self.baselines)])

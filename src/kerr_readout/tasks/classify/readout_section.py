@@ -6,11 +6,12 @@ import numpy as np
 
 from kerr_readout.classifier.methods import Role
 from kerr_readout.classifier.model import calibration_of, multiplications, parameter_count
+from kerr_readout.classifier.scoring import reliability, scores_by_qubit
 from kerr_readout.readout.model import Readout
 from kerr_readout.readout.running import networks_of
 from kerr_readout.records.units import format_time
 from kerr_readout.report import figures
-from kerr_readout.report.lab_figures import cost_figure
+from kerr_readout.report.lab_figures import cost_figure, reliability_figure
 from kerr_readout.report.numbers import Shown
 from kerr_readout.report.page import Picture, Section
 from kerr_readout.report.style import render
@@ -66,7 +67,18 @@ def _table(comparison: Comparison, qubit: QubitResult) -> Table:
             row["Peak"] = shown.share(score.peak_fidelity)
         rows.append(row)
     caption = comparison.protocol + ("; * knows the model" if knows_the_model else "")
-    return Table(list(rows[0]), [list(row.values()) for row in rows], caption)
+    return Table.of_rows(rows, caption)
+
+
+def reliability_picture(comparison: Comparison) -> Picture:
+    """Several qubits' shots are pooled."""
+    curves = {name: reliability(scores_by_qubit(score)) for name, score in comparison.scores.items()}
+    titles = {name: comparison.titles[name] for name in curves}
+    caption = (
+        "Reliability: how often held-out shots were misread, against how often their probabilities said they would be. "
+        "True probabilities lie on the diagonal. The main method has 95 % intervals, and a triangle marks no error."
+    )
+    return Picture("reliability", caption, render(reliability_figure(curves, titles, comparison.main)))
 
 
 def _provenance(comparison: Comparison) -> list[str]:
@@ -107,6 +119,7 @@ def _pictures(comparison: Comparison, qubit: QubitResult) -> list[Picture]:
         )
     caption = f"{comparison.titles[comparison.main]}: the assignment (confusion) matrix, P(assigned | prepared)."
     pictures.append(Picture("confusion", caption, render(figures.assignment_figure(score, main.states))))
+    pictures.append(reliability_picture(comparison))
     if isinstance(main, Readout):
         shots = qubit.held_out[0][0]
         screened = main.calibration.screen(shots.traces)

@@ -1,18 +1,24 @@
-"""A comparison as the sections of a report: the verdict, the feedline if there is one, and then each qubit."""
+"""A comparison as the sections of a report: the verdict, the chip or the feedline if there is one, and each qubit."""
 
 from dataclasses import replace
 
+from kerr_readout.classifier.screening import GLITCHES
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.report.lab_figures import Points
 from kerr_readout.report.page import Section
+from kerr_readout.tasks.classify.blobs_section import blobs_section
 from kerr_readout.tasks.classify.checkup import diagnoses_of
+from kerr_readout.tasks.classify.chip_section import chip_section, gallery_section
 from kerr_readout.tasks.classify.comparison import Comparison, QubitResult
 from kerr_readout.tasks.classify.device_section import device_section
 from kerr_readout.tasks.classify.line_section import line_section
 from kerr_readout.tasks.classify.metrics import classification_metrics
 from kerr_readout.tasks.classify.next_step import NextSteps
 from kerr_readout.tasks.classify.readout_section import readout_section, with_run_facts
+from kerr_readout.tasks.classify.rounds_section import rounds_section
 from kerr_readout.tasks.classify.shots_section import integrated_points, shots_section
+from kerr_readout.tasks.classify.sweep_section import sweep_section
+from kerr_readout.tasks.classify.together import read_together
 from kerr_readout.tasks.classify.verdict import verdict
 from kerr_readout.twin.diagnosis import Diagnosis
 
@@ -22,20 +28,38 @@ _MOST_IN_TERMINAL = 6
 
 def classification_sections(comparison: Comparison, next_steps: NextSteps) -> list[Section]:
     diagnoses = diagnoses_of(comparison)
-    points = {name: integrated_points(qubit, comparison.main) for name, qubit in comparison.qubits.items()}
+    points = {name: integrated_points(qubit) for name, qubit in comparison.qubits.items()}
+    together = read_together(list(comparison.qubits.values())) if comparison.is_chip else None
     found = verdict(comparison, diagnoses)
     advice, command = next_steps.after(found, comparison)
+    lesser = _lesser_remarks(comparison)
     opening = Section(
         "Verdict",
         findings=[*found.findings, *advice],
-        warnings=comparison.remarks,
+        warnings=[remark for remark in comparison.remarks if remark not in lesser],
         command=command,
-        metrics=classification_metrics(comparison, diagnoses, points),
+        metrics=classification_metrics(comparison, diagnoses, points, together),
     )
-    results = [line_section(comparison, comparison.train)] if isinstance(comparison.train, FeedlineRecords) else []
-    for name, qubit in comparison.qubits.items():
-        results += _qubit_sections(comparison, qubit, diagnoses.get(name), points[name])
+    if comparison.is_chip:
+        results = [chip_section(comparison, points, together), gallery_section(comparison, points)]
+        results += [_twin_section(comparison.qubits[name], diagnosis) for name, diagnosis in diagnoses.items()]
+    else:
+        results = [line_section(comparison, comparison.train)] if isinstance(comparison.train, FeedlineRecords) else []
+        for name, qubit in comparison.qubits.items():
+            results += _qubit_sections(comparison, qubit, diagnoses.get(name), points[name])
+    results += [*blobs_section(comparison), *sweep_section(comparison), *rounds_section(comparison)]
+    results += [Section("Bad shots", warnings=lesser, in_terminal=False)] if lesser else []
     return [opening, with_run_facts(results[0], comparison), *results[1:]]
+
+
+def _lesser_remarks(comparison: Comparison) -> list[str]:
+    """On a chip, lists of each qubit's stray shots would bury what matters."""
+    return [remark for remark in comparison.remarks if comparison.is_chip and GLITCHES in remark]
+
+
+def _twin_section(qubit: QubitResult, diagnosis: Diagnosis) -> Section:
+    section = device_section(qubit, diagnosis, with_pictures=False)
+    return replace(section, title=f"{qubit.name}: {section.title.lower()}", in_terminal=False)
 
 
 def _qubit_sections(

@@ -4,11 +4,17 @@ from dataclasses import replace
 
 import numpy as np
 
+from kerr_readout.baselines.mixture import Mixture
+from kerr_readout.classifier.base import fit_prepared
 from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.classifier.preparation import prepare
+from kerr_readout.errors import InputError
+from kerr_readout.hardware.linear import Cut, cut_of
 from kerr_readout.records.records import Records
-from kerr_readout.report.lab_figures import MeanTraces, Points, histogram_figure, means_figure, points_figure
+from kerr_readout.report.lab_figures import MeanTraces, Points, cut_text, histogram_figure, means_figure, points_figure
 from kerr_readout.report.page import Picture, Section
 from kerr_readout.report.style import render
+from kerr_readout.tasks.classify.baselines import MIXTURE
 from kerr_readout.tasks.classify.comparison import QubitResult
 from kerr_readout.twin.model import Twin
 
@@ -33,13 +39,17 @@ def shots_section(qubit: QubitResult, points: Points, with_pictures: bool) -> Se
         means = _mean_traces(qubit)
         ending = "." if means.modelled is None else ", with the twin's drawn over them."
         pictures.append(Picture("means", f"Mean traces of held-out shots{ending}", render(means_figure(means))))
-    return Section("The shots", pictures=pictures)
+    if points.threshold is None or not with_pictures:
+        return Section("The shots", pictures=pictures)
+    signal = "I cos(angle) + Q sin(angle)" if len(points.axis) == 2 else "the signal times cos(angle)"
+    cut = [f"{cut_text(points)}: the best straight cut reads {points.states[1]} where {signal} is above the threshold."]
+    return Section("The shots", pictures=pictures, findings=[] if has_traces else cut, notes=cut if has_traces else [])
 
 
-def integrated_points(qubit: QubitResult, main: str) -> Points:
+def integrated_points(qubit: QubitResult) -> Points:
     """Held-out shots averaged up to the boxcar's readout time. All the rest comes from the training shots."""
     frontend = qubit.prepared.frontend
-    timed = qubit.methods.get("boxcar", qubit.methods[main])
+    timed = qubit.methods.get("boxcar", qubit.methods[qubit.main])
     end = max(timed.calibration.readout_end, frontend.start + frontend.width)
 
     def integrated(shots: Records) -> np.ndarray:
@@ -50,15 +60,32 @@ def integrated_points(qubit: QubitResult, main: str) -> Points:
     centres = np.stack([np.median(known[train.labels == state], axis=0) for state in range(len(train.states))])
     axis = np.linalg.svd(centres - centres.mean(axis=0))[2][0]
     axis *= np.sign(axis @ (centres[-1] - centres[0])) or 1
-    threshold = float(centres.mean(axis=0) @ axis) if len(centres) == 2 else None
+    cut = _best_cut(qubit, replace(train, traces=known[:, None])) if len(centres) == 2 else None
     held_out = _sound_shots(qubit)
-    return Points(train.states, integrated(held_out), held_out.labels, centres, axis, threshold)
+    return Points(train.states, integrated(held_out), held_out.labels, centres, *(cut or (axis, None)))
+
+
+def _best_cut(qubit: QubitResult, points: Records) -> Cut | None:
+    """Through the training shots' points. Where the run has a mixture of just these, it is the cut that exports."""
+    mixture = qubit.methods.get(MIXTURE)
+    if not isinstance(mixture, Mixture) or (mixture.samples, mixture.channels) != points.traces.shape[1:]:
+        try:
+            mixture = fit_prepared(Mixture(), prepare(points, calibrate=True))
+        except InputError:
+            return None
+    return cut_of(mixture.straightened())
 
 
 def _in_own_units(frontend: Frontend) -> Frontend:
     """Only the gate, the demodulation and the binning."""
     offset = frontend.offset * bool(frontend.cycles)
     return replace(frontend, offset=offset, centre=0 * frontend.centre, axes=np.eye(frontend.components), pulse=None)
+
+
+def as_measured(frontend: Frontend, conditioned: np.ndarray) -> np.ndarray:
+    """The front end's output in the shots' own units, though still gated, demodulated and binned."""
+    measured = conditioned @ np.linalg.inv(frontend.axes) + frontend.shift(conditioned.shape[1])
+    return measured + (0 if frontend.cycles else frontend.offset)
 
 
 def _sound_shots(qubit: QubitResult) -> Records:
@@ -77,8 +104,6 @@ def _mean_traces(qubit: QubitResult) -> MeanTraces:
         measured = _in_own_units(frontend)(shots.state_means(), dtype=float)[..., :2]
     modelled = None
     if isinstance(twin, Twin) and frontend.components <= 2:
-        conditioned = twin.conditioned(twin.device.priors @ twin.device.templates)
-        modelled = conditioned @ np.linalg.inv(frontend.axes) + frontend.shift(measured.shape[1])
-        modelled = modelled + (0 if frontend.cycles else frontend.offset)
+        modelled = as_measured(frontend, twin.conditioned(twin.device.priors @ twin.device.templates))
     times = (frontend.ends(shots.samples) - frontend.width / 2) * shots.dt
     return MeanTraces(shots.states, times, shots.time_unit, measured, modelled)

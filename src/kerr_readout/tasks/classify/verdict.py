@@ -6,10 +6,12 @@ from kerr_readout.classifier.methods import FROM_SHOTS, Role
 from kerr_readout.classifier.model import qubits_of
 from kerr_readout.classifier.scoring import LineScore, Outcome, lead, outcome
 from kerr_readout.readout.running import networks_of
+from kerr_readout.records.lab_file import listed
 from kerr_readout.records.shots import joined_remarks
 from kerr_readout.report.numbers import Shown, with_margin
 from kerr_readout.tasks.classify.baselines import NETWORK, STORED
 from kerr_readout.tasks.classify.comparison import Comparison
+from kerr_readout.tasks.classify.health import Status, health_of
 from kerr_readout.twin.diagnosis import Diagnosis
 
 
@@ -30,7 +32,13 @@ def verdict(comparison: Comparison, diagnoses: dict[str, Diagnosis]) -> Verdict:
     if all(qubit.is_at_chance(comparison.entries) for qubit in comparison.qubits.values()):
         return Verdict(["No method can be recommended."], None)
     best = comparison.best(*FROM_SHOTS) or comparison.main
-    findings = _standings(comparison, best) if NETWORK in comparison.scores else _without_network(comparison, best)
+    if NETWORK in comparison.scores:
+        findings = _standings(comparison, best)
+    elif comparison.has_traces:
+        findings = [f"{comparison.titles[best]} reads best: {_shown(comparison, best)}."]
+    else:
+        return Verdict([*_on_chip(comparison), *_on_points(comparison, best)], comparison.main)
+    findings[:0] = _on_chip(comparison)
     if doubts := _doubts(diagnoses):
         return Verdict([*findings, *doubts], _best_but_for_doubts(comparison))
     if NETWORK not in comparison.scores:
@@ -53,14 +61,39 @@ def _shown(comparison: Comparison, name: str) -> Shown:
     return Shown(comparison.scores[name].fidelity, comparison.scores[name].interval)
 
 
-def _without_network(comparison: Comparison, best: str) -> list[str]:
-    winner = f"{comparison.titles[best]} reads best: {_shown(comparison, best)}."
-    if comparison.has_traces:
-        return [winner]
+def _on_chip(comparison: Comparison) -> list[str]:
+    """How many of its qubits are of each status, with the names of those that are not good."""
+    if not comparison.is_chip:
+        return []
+    statuses = {name: health_of(qubit, comparison.entries).status for name, qubit in comparison.qubits.items()}
+    statuses |= dict.fromkeys(comparison.failed, Status.FAILED)
+    by_status = {status: [name for name in statuses if statuses[name] == status] for status in Status}
+    good = len(by_status.pop(Status.GOOD))
+    others = [f" {status.capitalize()}: {listed(names)}." for status, names in by_status.items() if names]
+    return [f"{good} of the {len(statuses)} qubits read well.{''.join(others)}"]
+
+
+def _on_points(comparison: Comparison, best: str) -> list[str]:
+    """The main method was settled before any test shot was read, so it stays the one to use."""
+    main = comparison.main
+    mean = ", in the geometric mean over the live qubits" if comparison.is_chip else ""
+    findings = [
+        f"These are integrated points, so only the methods for points were run. The main one is "
+        f"{comparison.titles[main]}: {_shown(comparison, main)}{mean}."
+    ]
+    own = [name for name in comparison.scores if comparison.entries[name].role == Role.OWN]
+    rival = comparison.best(Role.FILTER)
+    for name in dict.fromkeys(filter(None, [rival, *own, best if _beats(comparison, best, main) else None])):
+        if name != main:
+            difference, margin = lead(comparison.scores[main], comparison.scores[name])
+            findings.append(
+                f"On the test shots it {outcome(comparison.scores[main], comparison.scores[name])} "
+                f"{comparison.titles[name]}, with a paired difference of {with_margin(abs(difference), margin)}."
+            )
     return [
-        f"These are integrated points, so only the methods for points were run. {winner}",
-        "Recording traces would add a weighted filter, the recovery of shots that decay during the readout, and a "
-        "split of the errors into preparation, jumps and noise.",
+        " ".join(findings),
+        "Recording traces would add a weighted filter, the recovery of shots that decay during the readout, and a way "
+        "to tell those from bad preparations.",
     ]
 
 
@@ -95,7 +128,8 @@ def _against(comparison: Comparison, name: str, what: str) -> str:
 
 def _doubts(diagnoses: dict[str, Diagnosis]) -> list[str]:
     words = "The twin does not describe this device: {}. So no physical parameters are given."
-    return joined_remarks([[words.format(each.doubts[0])] if each.doubts else [] for each in diagnoses.values()])
+    doubts = [[words.format(each.doubts[0])] if each.doubts else [] for each in diagnoses.values()]
+    return joined_remarks(doubts, list(diagnoses))
 
 
 def _best_but_for_doubts(comparison: Comparison) -> str:

@@ -1,0 +1,147 @@
+"""What a mixture's blobs say of a qubit: its SNR, its leakage, how warm it is, and where its errors come from."""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+from scipy.constants import Boltzmann, Planck
+
+from kerr_readout.baselines.blobs import Blobs
+from kerr_readout.baselines.mixture import Mixture, points_of
+from kerr_readout.classifier.scoring import wilson_interval
+from kerr_readout.records.labels import level_of
+from kerr_readout.records.records import Records, balanced_weights
+
+OVERLAP = "overlap"
+PREPARATION = "preparation or decay"
+LEAKAGE = "leakage"
+
+# Distances are in widths of the noise. A further blob within the first of a state's own only shapes that one, and
+# it must lie beyond the second to be a level of its own.
+_WITHIN_A_BLOB = 1.5
+_APART = 2.5
+# The resonator takes a curved way from one level's field to another's, within this share of their distance.
+_BEND = 0.25
+# Below this SNR a shot in the wrong blob looks like the tail of the right one, and the errors cannot be split.
+_RESOLVED_SNR = 1.0
+
+
+class _Elsewhere(IntEnum):
+    """What a blob is, if it is no prepared state's level."""
+
+    TRANSIT = -1  # shots that changed level during the readout
+    LEAKED = -2
+
+
+@dataclass(frozen=True)
+class BlobDiagnosis:
+    """
+    Attributes:
+        snr: |μ₁ − μ₂| / (σ₁ + σ₂) of the closest two states' own blobs.
+        leakage: For each prepared state, the share that lies in no state's blob, nor on the way between two.
+        error_budget: The mixture's error by cause. Empty if the blobs overlap too much to tell.
+        thermal: The excited share of the shots that were left in the ground state, with its 95 % interval.
+    """
+
+    snr: float
+    leakage: dict[str, float]
+    error_budget: dict[str, float]
+    thermal: tuple[float, float, float] | None
+
+    @property
+    def is_resolved(self) -> bool:
+        return self.snr >= _RESOLVED_SNR
+
+    @property
+    def mean_leakage(self) -> float:
+        return float(np.mean(list(self.leakage.values())))
+
+    def temperatures(self, frequency: float | None) -> tuple[float | None, ...] | None:
+        """In kelvin, for each of `thermal`. A qubit that is excited half of the time has none."""
+        if self.thermal is None or frequency is None:
+            return None
+        return tuple(effective_temperature(share, frequency) for share in self.thermal)
+
+
+def effective_temperature(population: float, frequency: float) -> float | None:
+    if population >= 0.5:
+        return None
+    return Planck * frequency / (Boltzmann * math.log(1 / population - 1)) if population > 0 else 0.0
+
+
+def diagnose_blobs(
+    mixture: Mixture, train: Records, held_out: Sequence[tuple[Records, Mixture]], error: float
+) -> BlobDiagnosis:
+    """`error` is the mixture's on all the test shots. Those in `held_out` say how it divides."""
+    blobs = mixture.blobs
+    levels = _levels(blobs)
+    shares = blobs.responsibilities(points_of(mixture.frontend(train.traces)), train.labels)
+    leaked = np.bincount(train.labels, shares[levels == _Elsewhere.LEAKED].sum(axis=0)) / train.counts
+    leakage = dict(zip(train.states, leaked.tolist(), strict=True))
+    snr = min(_snr(blobs, *pair) for pair in itertools.combinations(range(blobs.states), 2))
+    if snr < _RESOLVED_SNR:
+        return BlobDiagnosis(snr, leakage, {}, None)
+    return BlobDiagnosis(snr, leakage, _error_budget(held_out, error), _thermal(blobs, levels, train, shares))
+
+
+def _snr(blobs: Blobs, one: int, other: int) -> float:
+    gap = blobs.means[one] - blobs.means[other]
+    axis = np.linalg.solve(blobs.covariances[one] + blobs.covariances[other], gap)
+    widths = np.sqrt(blobs.covariances[[one, other]] @ axis @ axis).sum()
+    return float(axis @ gap / widths) if widths else 0.0
+
+
+def _levels(blobs: Blobs) -> np.ndarray:
+    """For each blob, the state whose level it is, or an `_Elsewhere`."""
+    centres = np.linalg.solve(np.linalg.cholesky(blobs.noise), blobs.means.T).T
+    own = centres[: blobs.states]
+    further = [_level_of(centre, own) for centre in centres[blobs.states : -1]]
+    return np.array([*range(blobs.states), *further, _Elsewhere.LEAKED])
+
+
+def _level_of(centre: np.ndarray, own: np.ndarray) -> int:
+    distances = np.linalg.norm(own - centre, axis=1)
+    if distances.min() < _WITHIN_A_BLOB:
+        return int(distances.argmin())
+    for start, end in itertools.combinations(own, 2):
+        way = end - start
+        progress = (centre - start) @ way / (way @ way + np.finfo(float).tiny)
+        aside = np.linalg.norm(centre - start - progress * way)
+        if 0 < progress < 1 and aside < max(_WITHIN_A_BLOB, _BEND * float(np.linalg.norm(way))):
+            return _Elsewhere.TRANSIT
+    return int(distances.argmin()) if distances.min() < _APART else _Elsewhere.LEAKED
+
+
+def _error_budget(held_out: Sequence[tuple[Records, Mixture]], error: float) -> dict[str, float]:
+    """Each misread shot counts under the blobs that it may have come from, given the state that was prepared."""
+    causes = []
+    for shots, mixture in held_out:
+        points = points_of(mixture.frontend(mixture.calibration.screen(shots.traces).traces))
+        levels = _levels(mixture.blobs)[:, None]
+        is_wrong = mixture.blobs.log_likelihoods(points).argmax(axis=1) != shots.labels
+        shares = mixture.blobs.responsibilities(points, shots.labels) * is_wrong
+        stayed = (shares * (levels == shots.labels)).sum(axis=0)
+        leaked = (shares * (levels == _Elsewhere.LEAKED)).sum(axis=0)
+        causes.append(np.stack([stayed, shares.sum(axis=0) - stayed - leaked, leaked]))
+    totals = np.hstack(causes).clip(0) @ balanced_weights(np.concatenate([shots.labels for shots, _ in held_out]))
+    parts = error * totals / (totals.sum() or 1)
+    return dict(zip((OVERLAP, PREPARATION, LEAKAGE), parts.tolist(), strict=True))
+
+
+def _thermal(blobs: Blobs, levels: np.ndarray, train: Records, shares: np.ndarray) -> tuple[float, float, float] | None:
+    """None if the states' names do not say which is the ground state and which the first excited one."""
+    heights = [int(name) if name in ("0", "1") else level_of(name) for name in train.states]
+    if heights.count(0) != 1 or heights.count(1) != 1:
+        return None
+    own = shares[:, train.labels == heights.index(0)]
+    excited = own[levels == heights.index(1)].sum(axis=0)
+    grounded = own[levels == heights.index(0)].sum(axis=0)
+    if not (excited + grounded).sum() > 1:
+        return None
+    share = float(excited.sum() / (excited + grounded).sum())
+    # Where the blobs overlap a shot tells less, by the ratio of its information to that of a clear one.
+    information = ((excited - share * (excited + grounded)) ** 2).sum() / (share * (1 - share) + np.finfo(float).eps)
+    return share, *wilson_interval(share, max(information, 1) if share * len(excited) > 1 else len(excited))

@@ -1,0 +1,203 @@
+"""A run's shots, whatever they come from: a split for each qubit at each setting, made only when its turn comes."""
+
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field, replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from kerr_readout.classifier.chip import ChipReadout, methods_for
+from kerr_readout.classifier.model import AnyModel
+from kerr_readout.errors import InputError, SettingError, require_memory
+from kerr_readout.quantum.simulator import Simulator
+from kerr_readout.records.averages import MOST_AVERAGES, are_means
+from kerr_readout.records.lab_file import LabFile, listed
+from kerr_readout.records.layouts.pieces import Swept
+from kerr_readout.records.limits import require_within
+from kerr_readout.records.places import Place, Setting
+from kerr_readout.records.records import Records
+from kerr_readout.records.shot_file import ShotFile
+from kerr_readout.records.shots import Shots, by_qubit, is_chip, require_shots
+from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.units import SIMULATION_UNIT
+from kerr_readout.tasks.matching import method_of, open_for, shots_for
+from kerr_readout.tasks.split import MOST_TRAIN_SHOTS, Split, split_file, split_given, split_records, split_simulated
+
+# Shots, or where they come from: each qubit's by name, a simulator, a file, or a file a state.
+Source = Shots | Mapping[str, Records] | Simulator | str | Path | list[str] | tuple[str, ...] | dict[str, str]
+# Of training and of test shots.
+Counts = tuple[int | None, int | None]
+
+# A qubit's result keeps its training shots as they came and as they were mended, and as many held-out ones.
+_BYTES_A_KEPT_VALUE = 24
+
+
+@dataclass(frozen=True, eq=False)
+class Splits:
+    """
+    Attributes:
+        qubits: By name, then by setting. A feedline is one entry.
+        swept: What the settings are values of.
+        spec: Where the shots are, if they are in files.
+        inputs: Every file that is read.
+        are_means: Whether they are mean traces, which all train and give no score.
+    """
+
+    qubits: dict[str, dict[Setting, Callable[[], Split]]]
+    swept: tuple[Swept, ...] = ()
+    spec: FileSpec | None = None
+    inputs: list[Path] = field(default_factory=list)
+    simulator: Simulator | None = None
+    are_means: bool = False
+
+    @classmethod
+    def of(cls, split: Split) -> "Splits":
+        return cls({split.place.name: {(): lambda: split}}, simulator=split.simulator)
+
+    def only(self) -> Split:
+        """For work on one qubit at one setting, with a stored model that has already narrowed a file down."""
+        if len(self.qubits) > 1:
+            raise InputError(f"These are the shots of {listed(list(self.qubits))}, and one qubit is needed here.")
+        return next(iter(next(iter(self.qubits.values())).values()))()
+
+
+def file_spec(source: Source | None, options: dict[str, Any]) -> FileSpec | None:
+    """The file that a public function's `source` names, with the `options` that describe it; None if it is no file."""
+    if isinstance(source, str | Path | dict) and not is_chip(source):
+        return FileSpec(source, **options)
+    if isinstance(source, list | tuple) and all(isinstance(path, str | Path) for path in source):
+        return FileSpec(tuple(source), **options)
+    if options:
+        raise SettingError(next(iter(options)), "is no option here, unless it describes a file and the shots are one.")
+    return None
+
+
+def splits_of(
+    source: Source,
+    counts: Counts,
+    simulated: tuple[int, int],
+    seed: int,
+    model: AnyModel | None,
+    options: dict[str, Any],
+) -> Splits:
+    """For the public functions. `simulated` are a simulator's usual counts, and `options` describe a file."""
+    train, test = counts
+    if spec := file_spec(source, options):
+        return file_splits(open_for(model, spec), counts, seed, model, ShotFile.warn_of_guesses)
+    if isinstance(model, ChipReadout):
+        methods_for(model, source)
+    if isinstance(source, Simulator):
+        return Splits.of(split_simulated(source, train or simulated[0], test or simulated[1], seed))
+    if is_chip(source):
+        return _chip_splits(source, model, lambda name: split_records(source[name], train, test, seed))
+    return Splits.of(split_records(require_shots(source), train, test, seed))
+
+
+def given_splits(train: Source, test: Shots | Mapping[str, Records], model: AnyModel | None) -> Splits:
+    """Of shots in memory that the caller has split."""
+    if isinstance(model, ChipReadout):
+        methods_for(model, train)
+    if not is_chip(train):
+        return Splits.of(split_given(require_shots(train), require_shots(test)))
+    if not is_chip(test) or set(train) != set(test):
+        raise InputError("The training and the test shots must be dictionaries with the same qubits.")
+    return _chip_splits(test, model, lambda name: split_given(train[name], test[name]))
+
+
+def _chip_splits(tested: Mapping[str, Records], model: AnyModel | None, split: Callable[[str], Split]) -> Splits:
+    require_within("qubits in a file", len(tested), "The dictionary of shots")
+    if model is not None and not isinstance(model, ChipReadout) and len(tested) > 1:
+        raise InputError("This model does not read several qubits by name. Give it one qubit's shots.")
+
+    def named(name: str) -> Split:
+        # Qubits with equally many shots are taken to have been read together.
+        return replace(split(name), place=Place(str(name)), acquisition=len(tested[name]))
+
+    return Splits({str(name): {(): partial(named, name)} for name in tested})
+
+
+def first_readable(file: LabFile, model: AnyModel | None, labelled: bool = True) -> ShotFile:
+    """The shots that stand for the file when it is described. If no qubit's can be read, the first one says why."""
+    troubles = []
+    for place in file.first_round().places:
+        try:
+            return replace(shots_for(model, file, place, labelled), outline=tuple(file.outline()))
+        except InputError as error:
+            troubles.append(error)
+    raise troubles[0]
+
+
+def file_splits(
+    file: LabFile, counts: Counts, seed: int, model: AnyModel | None, announce: Callable[[ShotFile], None]
+) -> Splits:
+    """`announce` tells the user what was understood, before anything can go wrong with the split."""
+    first = first_readable(file, model)
+    announce(first)
+
+    def opened(place: Place) -> ShotFile:
+        return first if place == first.place else shots_for(model, file, place)
+
+    def split_at(own: LabFile, position: int) -> Split:
+        place, *later = sorted(
+            (each for each in own.places if each.setting == own.settings[position]), key=lambda each: each.round
+        )
+        shots = opened(place)
+        method = None if model is None else method_of(model, place.name)
+        # A cross-validation would choose a sweep's setting on the shots that score it.
+        split = split_file(shots, *counts, seed, method, must_hold_out=len(own.settings) > 1)
+        return replace(
+            split,
+            acquisition=(position, len(shots.labels), file.numbering(place)),
+            later_rounds=[partial(opened, each) for each in later],
+            file_shots=len(shots.labels),
+            remarks=_news(shots, first),
+        )
+
+    common: dict[str, Any] = {"swept": file.swept, "spec": file.spec, "inputs": file.paths}
+    if model is None and _holds_means(file, first, opened):
+        file.require_one_setting()
+        places = file.first_round().places
+        return Splits({at.name: {at.setting: partial(_whole, opened, at)} for at in places}, are_means=True, **common)
+    qubits: dict[str, dict[Setting, Callable[[], Split]]] = {
+        name: {setting: partial(split_at, own, position) for position, setting in enumerate(own.settings)}
+        for name, own in file.by_qubit().items()
+    }
+    if len(file.first_round().places) == 1:
+        split = Splits(qubits).only()  # so that a bad count is refused at once
+        qubits = {first.place.name: {first.place.setting: lambda: split}}
+    else:
+        _require_room(first, len(qubits), counts[0])
+    return Splits(qubits, **common)
+
+
+def _whole(opened: Callable[[Place], ShotFile], place: Place) -> Split:
+    return Split(opened(place).load(), None, place=place)
+
+
+def _news(shots: ShotFile, described: ShotFile) -> Sequence[str]:
+    """What the description of the first qubit has not said of this one."""
+    said = {*described.cautions, *described.drops}
+    return [f"{note[0].upper()}{note[1:]}." for note in (*shots.cautions, *shots.drops) if note not in said]
+
+
+def _holds_means(file: LabFile, first: ShotFile, opened: Callable[[Place], ShotFile]) -> bool:
+    if file.spec.averaged and first.samples == 1:
+        raise InputError(f"{file.name} holds integrated points, and averages of those say nothing of single shots.")
+    if file.spec.averaged is not None:
+        return file.spec.averaged
+    is_few = len(first.usable) <= MOST_AVERAGES * len(first.states)
+    if first.samples == 1 or first.tones is not None or first.time_unit == SIMULATION_UNIT or not is_few:
+        return False
+    # A dead qubit's means are as alike as its shots would be, so any one qubit speaks for the file.
+    for place in file.first_round().places:
+        with suppress(InputError):
+            if are_means(by_qubit(opened(place).load())[0]):
+                return True
+    return False
+
+
+def _require_room(first: ShotFile, qubits: int, train: int | None) -> None:
+    values = min(len(first.usable), train or MOST_TRAIN_SHOTS) * first.samples * first.channels
+    way_out = "Choose fewer with data.qubit, or lower data.train_shots."
+    require_memory(f"Fitting {qubits} qubits in one run", _BYTES_A_KEPT_VALUE * values * qubits, way_out)
