@@ -90,7 +90,7 @@ def test_integrated_points_get_the_methods_that_apply(command):
     assert "Recording traces would add" in " ".join(command("train", *FILE).out.split())
     found = metrics()
     assert {name: entry["fidelity"] for name, entry in found["baselines"].items()} == pytest.approx(
-        {"boxcar": 0.977, "iq": 0.977}, abs=0.012
+        {"boxcar": 0.977, "iq": 0.977, "mixture": 0.977}, abs=0.012
     )
     assert found["points"]["angle_degrees"] == pytest.approx(np.degrees(0.5), abs=3)
     assert found["points"]["threshold"] == pytest.approx(30 * np.cos(0.5) + 2, abs=0.8)

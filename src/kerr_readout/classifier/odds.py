@@ -115,14 +115,13 @@ class _Loss:
     """The negative log-posterior of a curve's parameters, and its gradient. The states are weighted alike."""
 
     def __init__(self, trial: Trial) -> None:
-        logits = trial.logits.astype(float)
+        logits, labels, self.weights = _with_imagined_errors(trial)
         self.states = logits.shape[1]
         self.leaders = logits.argmax(axis=1)
         # These are (states, shots).
         self.leads = np.ascontiguousarray(logits.max(axis=1) - logits.T)
-        self.is_truth = trial.labels == np.arange(self.states)[:, None]
+        self.is_truth = labels == np.arange(self.states)[:, None]
         self.is_leader = (self.leaders == np.arange(self.states)[:, None]).astype(float)
-        self.weights = balanced_weights(trial.labels) * len(logits)
 
     def __call__(self, parameters: np.ndarray) -> tuple[float, np.ndarray]:
         slopes, floors = _unpacked(parameters, self.states)
@@ -135,13 +134,27 @@ class _Loss:
         by_odds = self.weights * (1 / totals - self.is_truth / odds)
         by_slopes = self.is_leader @ (by_odds * (1 - own_floors) * falls * exponents).sum(axis=0)
         by_floors = self.is_leader @ (by_odds * (1 - falls)).T * floors * (1 - floors)
-        prior, by_prior = self._prior(parameters[: self.states], floors)
-        return float(loss + prior), np.concatenate([by_slopes, by_floors.ravel()]) + by_prior
+        prior, by_prior = _slope_prior(parameters[: self.states])
+        return float(loss + prior), np.concatenate([by_slopes + by_prior, by_floors.ravel()])
 
-    def _prior(self, log_slopes: np.ndarray, floors: np.ndarray) -> tuple[float, np.ndarray]:
-        common = log_slopes.mean()
-        own = log_slopes - common
-        errors = _IMAGINED_ERRORS / (self.states * (self.states - 1)) * (1 - np.eye(self.states))
-        loss = (common / _COMMON_SPREAD) ** 2 / 2 + own @ own / _OWN_SPREAD**2 / 2 - (errors * np.log(floors)).sum()
-        by_slopes = common / _COMMON_SPREAD**2 / self.states + own / _OWN_SPREAD**2
-        return float(loss), np.concatenate([by_slopes, (-errors * (1 - floors)).ravel()])
+
+def _with_imagined_errors(trial: Trial) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Logits, labels and weights. Each state's surest shot comes again under every other label, and counts little."""
+    logits = trial.logits.astype(float)
+    states = logits.shape[1]
+    surest = (logits - logits.mean(axis=1, keepdims=True)).argmax(axis=0)
+    leaders, rivals = np.nonzero(1 - np.eye(states))
+    return (
+        np.vstack([logits, logits[surest[leaders]]]),
+        np.concatenate([trial.labels, rivals]),
+        np.concatenate(
+            [balanced_weights(trial.labels) * len(logits), np.full(len(rivals), _IMAGINED_ERRORS / len(rivals))]
+        ),
+    )
+
+
+def _slope_prior(log_slopes: np.ndarray) -> tuple[float, np.ndarray]:
+    common = log_slopes.mean()
+    own = log_slopes - common
+    loss = (common / _COMMON_SPREAD) ** 2 / 2 + own @ own / _OWN_SPREAD**2 / 2
+    return float(loss), common / _COMMON_SPREAD**2 / len(own) + own / _OWN_SPREAD**2

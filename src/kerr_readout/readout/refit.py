@@ -47,10 +47,11 @@ from kerr_readout.reservoir.solver import Solver
 _ANCHORS = (1.0, 0.1, 0.01, 0.001)
 # A head is let go further while it makes this many standard deviations more errors than it used to.
 _ERROR_SIGMAS = 3
-# With fewer new shots, the stored odds and blobs are surer than new ones would be.
-# More than the most add nothing.
+# With fewer new shots, the stored odds are surer than new ones would be. More than the most add nothing.
 _FEWEST_TO_CALIBRATE = 400
 _MOST_TO_CALIBRATE = 4000
+# So many shots of each state place a mixture's blobs better than a realignment does.
+_FEWEST_TO_ADAPT = 40
 
 
 def refit_readout(
@@ -148,7 +149,7 @@ def _refit_qubit(
     new.notes = new.notes | {"refit_shots": len(screening.given)}
     if isinstance(new, Readout):
         _refit_head(new, shots, driver)
-    elif len(shots) >= _FEWEST_TO_CALIBRATE and isinstance(new, Adapting):
+    elif isinstance(new, Adapting) and shots.counts.min() >= _FEWEST_TO_ADAPT:
         new.adapt(new.frontend(shots.traces), shots.labels)
     elif len(shots) >= _FEWEST_TO_CALIBRATE:
         # Only its front end has seen these shots.

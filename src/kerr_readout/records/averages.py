@@ -36,7 +36,7 @@ def separation(shots: Records) -> float:
         noise = max(((residuals @ gap) ** 2).sum() / freedom, variances @ gap**2) / (gap @ gap)
         return float(np.sqrt(square / noise)) if noise else np.inf
 
-    return min(itertools.starmap(between, itertools.combinations(range(len(means)), 2)))
+    return min(itertools.starmap(between, itertools.combinations(range(len(means)), 2)), default=0.0)
 
 
 def are_means(traces: Records) -> bool:
