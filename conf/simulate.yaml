@@ -6,7 +6,8 @@ defaults:
   - launcher: null
   - override hydra/job_logging: none
 
-source: system            # or lab: a synthetic transmon behind a noisy amplifier, in ADC counts
+# Or lab: a synthetic transmon behind a noisy amplifier, in ADC counts. Or chip: six qubits' integrated points, in volts.
+source: system
 shots: 2000
 out: outputs/records.h5
 split: simulated          # any name; each name and seed is an independent stream of shots

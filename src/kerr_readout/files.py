@@ -12,6 +12,8 @@ from kerr_readout.errors import InputError, SettingError
 
 PARTIAL_SUFFIX = ".partial"
 NEVER_UNPICKLE = "which can run code and is never opened. Save plain arrays, for example with numpy.savez."
+# Strict JSON. NumPy values become plain ones.
+_JSON = json.JSONEncoder(indent=2, ensure_ascii=False, allow_nan=False, default=lambda value: value.tolist())
 
 
 def user_path(path: str | Path) -> Path:
@@ -54,12 +56,13 @@ def write_text(path: str | Path, text: str) -> None:
 
 
 def json_text(content: Any) -> str:
-    """Strict JSON. NumPy values become plain ones."""
-    return json.dumps(content, indent=2, ensure_ascii=False, allow_nan=False, default=lambda v: v.tolist()) + "\n"
+    return _JSON.encode(content) + "\n"
 
 
 def write_json(path: str | Path, content: Any) -> None:
-    write_text(path, json_text(content))
+    with text_stream(path) as stream:
+        stream.writelines(_JSON.iterencode(content))
+        stream.write("\n")
 
 
 @contextmanager

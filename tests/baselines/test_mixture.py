@@ -67,6 +67,18 @@ def test_the_errors_are_split_as_the_hidden_levels_say(device):
     assert qubit.blobs.snr == pytest.approx(device["distance"] / 2, rel=0.06)
 
 
+def test_a_leaked_level_between_two_other_states_is_no_decay():
+    def three_states(seed):
+        random = np.random.default_rng(seed)
+        labels = np.arange(3000) % 3
+        has_leaked = (labels == 1) & (random.random(3000) < 0.3)
+        centres = np.where(has_leaked, 6, np.array([0, 6 + 8j, 12])[labels])
+        return kr.Records.from_arrays(centres + random.normal(size=(3000, 2)) @ [1, 1j], labels)
+
+    blobs = kr.compare(three_states(0), three_states(1), baselines=["mixture"]).qubits["q0"].blobs
+    assert blobs.leakage == pytest.approx({"0": 0, "1": 0.3, "2": 0}, abs=0.04)
+
+
 def test_the_thermal_populations_interval_covers_the_truth():
     intervals = [
         diagnosed(points(1500, seed, distance=3.5, thermal=0.04), points(50, 99)).blobs.thermal for seed in range(20)

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import scipy.special
 from lab import lab_shots
 
 import kerr_readout as kr
@@ -92,7 +93,8 @@ def test_integrated_points_get_the_methods_that_apply(command):
     assert {name: entry["fidelity"] for name, entry in found["baselines"].items()} == pytest.approx(
         {"boxcar": 0.977, "iq": 0.977, "mixture": 0.977}, abs=0.012
     )
-    assert found["points"]["angle_degrees"] == pytest.approx(np.degrees(0.5), abs=3)
-    assert found["points"]["threshold"] == pytest.approx(30 * np.cos(0.5) + 2, abs=0.8)
+    turned = np.array([30, 30 + 4 * np.exp(0.5j)]) * np.exp(-1j * np.radians(found["points"]["angle_degrees"]))
+    fidelity_of_cut = scipy.special.ndtr((turned.real - found["points"]["threshold"]) * [-1, 1]).mean()
+    assert fidelity_of_cut == pytest.approx(scipy.special.ndtr(2), abs=0.001)
     np.save("new.npy", points[:50])
     assert kr.label_file(kr.load_readout("run/model.safetensors"), "new.npy", "labels.csv") == 50

@@ -98,15 +98,18 @@ def _levels(blobs: Blobs) -> np.ndarray:
     """For each blob, the state whose level it is, or an `_Elsewhere`."""
     centres = np.linalg.solve(np.linalg.cholesky(blobs.noise), blobs.means.T).T
     own = centres[: blobs.states]
-    further = [_level_of(centre, own) for centre in centres[blobs.states : -1]]
+    sources = blobs.weights.argmax(axis=0)
+    further = [_level_of(centres[blob], own, sources[blob]) for blob in range(blobs.states, len(centres) - 1)]
     return np.array([*range(blobs.states), *further, _Elsewhere.LEAKED])
 
 
-def _level_of(centre: np.ndarray, own: np.ndarray) -> int:
+def _level_of(centre: np.ndarray, own: np.ndarray, source: int) -> int:
+    """`source` is the state that most of the blob's shots were prepared in. A way to another level starts there."""
     distances = np.linalg.norm(own - centre, axis=1)
     if distances.min() < _WITHIN_A_BLOB:
         return int(distances.argmin())
-    for start, end in itertools.combinations(own, 2):
+    start = own[source]
+    for end in np.delete(own, source, axis=0):
         way = end - start
         progress = (centre - start) @ way / (way @ way + np.finfo(float).tiny)
         aside = np.linalg.norm(centre - start - progress * way)

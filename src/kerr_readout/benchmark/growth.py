@@ -1,9 +1,6 @@
 """How time and memory grow with shots, record length, qubits and file size."""
 
 import contextlib
-import importlib
-import io
-import sys
 import tempfile
 from functools import partial
 from pathlib import Path
@@ -11,7 +8,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from kerr_readout.benchmark.measure import isolated, timed
+from kerr_readout.benchmark.measure import command_time, isolated, timed
 from kerr_readout.quantum.simulator import BLOCK_SHOTS, Simulator
 from kerr_readout.quantum.system import System
 from kerr_readout.records.store import write_records
@@ -82,12 +79,6 @@ def qubits(quick: bool) -> list[Table]:
     return [Table(header, rows, f"Dispersive, with χ the first of {_SHIFTS}")]
 
 
-def _command(name: str, *arguments: str) -> float:
-    sys.argv = [name, *arguments, "progress=false"]
-    with contextlib.redirect_stdout(io.StringIO()):
-        return timed(importlib.import_module(f"kerr_readout.apps.{name}").main)[0]
-
-
 def _make_file(path: Path, shots: int) -> None:
     """Two states, sorted, with I and Q interleaved in 1,540 doubles a shot, like QICK's public set."""
     random, shape = np.random.default_rng(0), (shots, 1540)
@@ -111,11 +102,10 @@ def files(quick: bool) -> list[Table]:
                 path = Path(folder, "shots" + suffix)
                 _make_file(path, shots)
                 data = f"data.path={path}", "data.dt=2ns", "data.iq=interleaved"
-                train = isolated(
-                    _command, "train", "data=file", *data, f"data.labels={folder}/labels.npy", f"hydra.run.dir={folder}"
-                )
+                labels = f"data.labels={folder}/labels.npy"
+                train = isolated(command_time, "train", *data, labels, f"hydra.run.dir={folder}")
                 predict = isolated(
-                    _command, "predict", *data, f"model={folder}/model.safetensors", f"out={folder}/labels.csv"
+                    command_time, "predict", *data, f"model={folder}/model.safetensors", f"out={folder}/labels.csv"
                 )
                 rows.append(
                     [suffix, f"{path.stat().st_size / 1e9:.1f}", *(f"{value:.0f}" for value in (*train, *predict))]

@@ -7,7 +7,7 @@ from pathlib import Path
 
 import numpy as np
 
-from kerr_readout.benchmark.measure import isolated, median_time, timed
+from kerr_readout.benchmark.measure import GROWTH_HEADER, growth_rows, isolated, median_time, timed
 from kerr_readout.classifier.model import read
 from kerr_readout.design.recipes import NetworkOptions
 from kerr_readout.design.settings import TAILORED
@@ -25,16 +25,6 @@ from kerr_readout.tasks.classify.pipeline import run_comparison
 from kerr_readout.tasks.classify.plan import Plan
 from kerr_readout.tasks.split import Split
 from kerr_readout.twin.model import Twin
-
-_HEADER = ["Work", "Seconds", "× first", "Peak MB", "× first"]
-
-
-def _growth(runs: dict[str, tuple[float, float]]) -> list[list[str]]:
-    first_seconds, first_peak = next(iter(runs.values()))
-    return [
-        [name, f"{seconds:.1f}", f"{seconds / first_seconds:.1f}", f"{peak:.0f}", f"{peak / first_peak:.2f}"]
-        for name, (seconds, peak) in runs.items()
-    ]
 
 
 def _shots(count: int) -> Records:
@@ -55,7 +45,7 @@ def twin(quick: bool) -> list[Table]:
     few = 200 if quick else 2000
     fits = {f"Twin, fit to {shots:,} shots": isolated(_fit_twin, shots) for shots in (few, 10 * few)}
     reads = {f"Twin, read {shots:,} shots": isolated(_read_by_twin, shots) for shots in (10 * few, 100 * few)}
-    return [Table(_HEADER, _growth(fits) + _growth(reads))]
+    return [Table(GROWTH_HEADER, growth_rows(fits) + growth_rows(reads))]
 
 
 def _tailor(shots: int, quick: bool) -> float:
@@ -65,7 +55,12 @@ def _tailor(shots: int, quick: bool) -> float:
 
 def tailored(quick: bool) -> list[Table]:
     sizes = (100, 1000) if quick else (1000, 10_000)
-    return [Table(_HEADER, _growth({f"Tailored, {shots:,} shots": isolated(_tailor, shots, quick) for shots in sizes}))]
+    return [
+        Table(
+            GROWTH_HEADER,
+            growth_rows({f"Tailored, {shots:,} shots": isolated(_tailor, shots, quick) for shots in sizes}),
+        )
+    ]
 
 
 def _line(qubits: int, shots: int, seed: int) -> FeedlineRecords:
@@ -88,7 +83,7 @@ def feedline(quick: bool) -> list[Table]:
     qubits, chunks = (2, 1) if quick else (5, 2)
     sizes = (qubits, chunks), (2 * qubits, chunks), (qubits, 10 * chunks)
     runs = {f"Feedline, {q} tones, {2000 * c:,} test shots": isolated(_compare_line, q, c) for q, c in sizes}
-    return [Table(_HEADER, _growth(runs))]
+    return [Table(GROWTH_HEADER, growth_rows(runs))]
 
 
 def exported_c(quick: bool) -> list[Table]:

@@ -1,5 +1,8 @@
 """Timing, and peak memory in a process of its own."""
 
+import contextlib
+import importlib
+import io
 import multiprocessing
 import resource
 import statistics
@@ -13,6 +16,7 @@ from typing import Any, TypeVar
 from threadpoolctl import threadpool_limits
 
 Result = TypeVar("Result")
+GROWTH_HEADER = ["Work", "Seconds", "× first", "Peak MB", "× first"]
 
 
 def timed(work: Callable[[], Result]) -> tuple[float, Result]:
@@ -23,6 +27,13 @@ def timed(work: Callable[[], Result]) -> tuple[float, Result]:
 
 def median_time(work: Callable[[], object], repeats: int) -> float:
     return statistics.median(timed(work)[0] for _ in range(repeats))
+
+
+def command_time(name: str, *arguments: str) -> float:
+    """Of a command in this process, with whatever it still has to import."""
+    sys.argv = [name, *arguments, "progress=false"]
+    with contextlib.redirect_stdout(io.StringIO()):
+        return timed(importlib.import_module(f"kerr_readout.apps.{name}").main)[0]
 
 
 def _peak_megabytes() -> float:
@@ -41,3 +52,12 @@ def isolated(work: Callable[..., Result], *arguments: Any) -> tuple[Result, floa
     """The result from a fresh process, and that process's peak resident memory in MB."""
     with ProcessPoolExecutor(1, mp_context=multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_with_peak, work, arguments).result()
+
+
+def growth_rows(runs: dict[str, tuple[float, float]]) -> list[list[str]]:
+    """From the seconds and the peak memory of each run, by name."""
+    first_seconds, first_peak = next(iter(runs.values()))
+    return [
+        [name, f"{seconds:.1f}", f"{seconds / first_seconds:.2f}", f"{peak:.0f}", f"{peak / first_peak:.2f}"]
+        for name, (seconds, peak) in runs.items()
+    ]

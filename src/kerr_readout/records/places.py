@@ -27,6 +27,11 @@ class Place(NamedTuple):
         return "q0" if self.qubit is None else self.qubit
 
 
+def shown_qubit(name: str) -> str:
+    """A bare number would not read as a name in a sentence."""
+    return f"qubit {name}" if name.isdecimal() else name
+
+
 def shown_value(value: float | str) -> str:
     return value if isinstance(value, str) else f"{value:.7g}"
 

@@ -1,39 +1,18 @@
-"""The pictures that a lab expects of a readout: IQ points, their histogram, mean traces, errors and cost."""
+"""The pictures that a lab expects of a readout: mean traces, weights, errors and cost."""
 
 import itertools
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator, NullLocator
 
 from kerr_readout.classifier.scoring import Band, ModelScore, wilson_interval
-from kerr_readout.hardware.linear import degrees_of
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.units import display_unit
-from kerr_readout.report.style import fixed, log_scale, method_lines, short, state_colour, styled
+from kerr_readout.report.style import fixed, legend_above, log_scale, method_lines, short, state_colour, styled
 
-_FEW_POINTS = 300
-_MOST_POINTS = 3000
-_TURNS = 3
-# I and Q are drawn to one scale, unless their ranges differ by more than this.
-_MOST_STRETCH = 5
-_CUT_DIGITS = 4
 _FEWEST_IN_BAND = 10
-
-
-class Points(NamedTuple):
-    states: tuple[str, ...]
-    points: np.ndarray  # (shots, 1 or 2)
-    labels: np.ndarray
-    centres: np.ndarray
-    axis: np.ndarray  # the unit vector along which the states are told apart
-    threshold: float | None  # for two states: the second lies where point · axis is above it
-
-    @property
-    def angle(self) -> float:
-        return degrees_of(self.axis)
 
 
 class MeanTraces(NamedTuple):
@@ -42,84 +21,6 @@ class MeanTraces(NamedTuple):
     time_unit: str
     measured: np.ndarray  # (states, times, 1 or 2)
     modelled: np.ndarray | None
-
-
-def _legend(figure: Figure, axes: Any, **options: Any) -> None:
-    handles, names = axes.get_legend_handles_labels()
-    if len(names) <= 10:
-        figure.legend(handles, names, loc="upper center", ncols=5, columnspacing=1.2, handletextpad=0.4, **options)
-
-
-@styled()
-def points_figure(points: Points, title: str = "") -> Figure:
-    figure, axes = fixed(4.6, 4.0, (0.21, 0.12, 0.97, 0.85))
-    size = 2 if len(points.labels) > _FEW_POINTS else 4
-    shown = np.random.default_rng(0).permutation(len(points.labels))[:_MOST_POINTS]
-    # In turns, so that no state is drawn over another.
-    for turn in np.array_split(shown, _TURNS):
-        for state in range(len(points.states)):
-            own = points.points[turn[points.labels[turn] == state]]
-            axes.plot(*own.T, "o", markersize=size, markeredgewidth=0, color=state_colour(state), alpha=0.6)
-    for state in physical_order(points.states):
-        name = short(points.states[state])
-        axes.plot(*points.centres[state], "o", color=state_colour(state), markeredgecolor="k", label=name)
-    if points.threshold is not None:
-        middle = points.centres.mean(axis=0)
-        on_cut = middle + (points.threshold - middle @ points.axis) * points.axis
-        limits = {"xlim": axes.get_xlim(), "ylim": axes.get_ylim()}
-        across = np.array([-points.axis[1], points.axis[0]]) * np.hypot(*np.ptp(points.points, axis=0))
-        axes.plot(*np.transpose([on_cut - across, on_cut + across]), "k--", linewidth=1, label="threshold")
-        axes.set(**limits)
-        title = "\N{EM SPACE}".join(filter(None, [title, cut_text(points)]))
-    axes.set_title(title, y=1)
-    axes.set(xlabel="I", ylabel="Q")
-    spans = np.ptp([axes.get_xlim(), axes.get_ylim()], axis=1)
-    if spans.max() < _MOST_STRETCH * spans.min():
-        axes.set_aspect("equal", "box")
-    axes.xaxis.set_major_locator(MaxNLocator(4))
-    axes.yaxis.set_major_locator(MaxNLocator(4))
-    axes.xaxis.set_label_coords(0.5, -0.09)
-    axes.yaxis.set_label_coords(-0.2, 0.5)
-    _legend(figure, axes)
-    return figure
-
-
-def cut_text(points: Points) -> str:
-    return f"Angle {shown_angle(points)}°, threshold {shown_threshold(points)}"
-
-
-def shown_angle(points: Points) -> str:
-    return f"{points.angle:.{_cut_digits(points) - 2}f}"
-
-
-def shown_threshold(points: Points) -> str:
-    return f"{points.threshold:.{_cut_digits(points)}g}"
-
-
-def _cut_digits(points: Points) -> int:
-    """Enough that rounding moves the cut by a small share of the states' distance, however far off the origin is."""
-    distance = abs(np.ptp(points.centres @ points.axis)) or 1
-    return _CUT_DIGITS + int(np.log10(max(1, np.linalg.norm(points.centres, axis=1).max() / distance)))
-
-
-@styled()
-def histogram_figure(points: Points, title: str = "") -> Figure:
-    figure, axes = fixed(4.6, 4.0, (0.14, 0.12, 0.97, 0.88))
-    along = points.points @ points.axis
-    edges = np.histogram_bin_edges(along, int(np.clip(1.3 * len(along) ** 0.5, 10, 70)))
-    for state in physical_order(points.states):
-        counts = np.histogram(along[points.labels == state], edges)[0]
-        axes.stairs(counts, edges, color=state_colour(state), linewidth=1.3, label=short(points.states[state]))
-    if points.threshold is not None:
-        axes.axvline(points.threshold, color="k", linestyle="--", linewidth=1, label="threshold")
-    axes.set(yscale="log", ylabel="Shots", ylim=(0.7, None))
-    axes.set_xlabel("Integrated signal" + (f", along {points.angle:.1f}°" if points.angle else ""))
-    axes.yaxis.set_major_formatter("{x:g}")
-    axes.yaxis.set_minor_locator(NullLocator())
-    axes.xaxis.set_major_locator(MaxNLocator(5))
-    axes.set_title(title, y=1)
-    _legend(figure, axes)
-    return figure
 
 
 @styled()
@@ -139,7 +40,7 @@ def means_figure(means: MeanTraces) -> Figure:
     if means.modelled is not None:
         panels[0, 0].plot([], [], "k", linewidth=0.7, label="twin")
     panels[-1, 0].set_xlabel(f"Time ({unit or 'unit of dt'})")
-    _legend(figure, panels[0, 0], markerscale=2)
+    legend_above(figure, panels[0, 0], markerscale=2)
     return figure
 
 
@@ -152,7 +53,7 @@ def weights_figure(states: tuple[str, ...], times: np.ndarray, time_unit: str, s
         label = f"{short(states[state])} against {short(states[0])}"
         axes.plot(factor * times, own / sizes.max(), color=state_colour(state), label=label)
     axes.set(xlabel=f"Time ({unit or 'unit of dt'})", ylabel="Size of the weight", ylim=(0, 1.05))
-    _legend(figure, axes)
+    legend_above(figure, axes)
     return figure
 
 
@@ -161,7 +62,7 @@ def reliability_figure(curves: Mapping[str, Sequence[Band]], titles: Mapping[str
     """The main method's bands have their 95 % intervals. A band with no error is drawn at its upper bound."""
     figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.95, 0.97))
     lines = method_lines(titles)
-    lowest = 50 / max(sum(band.shots for band in bands) for bands in curves.values())
+    lowest = _lowest_percent(curves)
     for name, bands in curves.items():
         kept = [band for band in bands if band.shots >= _FEWEST_IN_BAND] or list(bands)
         expected = np.clip([100 * band.expected for band in kept], lowest, None)
@@ -180,6 +81,13 @@ def reliability_figure(curves: Mapping[str, Sequence[Band]], titles: Mapping[str
     axes.set(xlim=limits, ylim=limits, xlabel="Errors expected, 1 − p (%)", ylabel="Errors made (%)")
     figure.legend(loc="lower center", ncols=2, labelspacing=0.2)
     return figure
+
+
+def _lowest_percent(curves: Mapping[str, Sequence[Band]]) -> float:
+    """A third of the least error that is expected or made, but no less than half a shot's."""
+    shares = [share for bands in curves.values() for band in bands for share in (band.expected, band.observed) if share]
+    shots = max(sum(band.shots for band in bands) for bands in curves.values())
+    return 100 * max(0.5 / shots, min(shares, default=0) / 3)
 
 
 @styled()

@@ -3,17 +3,20 @@
 import base64
 import json
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from kerr_readout.files import write_text
+from kerr_readout.files import text_stream
 from kerr_readout.report.table import Table
 
 _COLUMNS = 100
+# A picture takes a whole row of the page above the first width, and a third of one below the second.
+_WIDE_PIXELS = 800
+_SMALL_PIXELS = 320
 _NO_BREAK = "\N{NO-BREAK SPACE}"
 
 
@@ -24,8 +27,16 @@ class Picture:
     png: bytes
 
     @property
+    def _width(self) -> int:
+        return int.from_bytes(self.png[16:20])
+
+    @property
     def is_wide(self) -> bool:
-        return int.from_bytes(self.png[16:20]) > 800
+        return self._width > _WIDE_PIXELS
+
+    @property
+    def is_small(self) -> bool:
+        return self._width < _SMALL_PIXELS
 
     @property
     def address(self) -> str:
@@ -70,11 +81,16 @@ def terminal_text(sections: Sequence[Section]) -> str:
     return "\n" + "\n\n".join(filter(None, texts))
 
 
-def page_text(title: str, sections: Sequence[Section], settings: dict[str, Any]) -> str:
+def _page_pieces(title: str, sections: Sequence[Section], settings: dict[str, Any]) -> Iterator[str]:
     template = jinja2.Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"), autoescape=True)
     shown = json.dumps(settings, indent=2, ensure_ascii=False, default=str)
-    return template.render(title=title, sections=sections, settings=shown)
+    return template.generate(title=title, sections=sections, settings=shown)
+
+
+def page_text(title: str, sections: Sequence[Section], settings: dict[str, Any]) -> str:
+    return "".join(_page_pieces(title, sections, settings))
 
 
 def write_page(path: Path, title: str, sections: Sequence[Section], settings: dict[str, Any]) -> None:
-    write_text(path, page_text(title, sections, settings))
+    with text_stream(path) as stream:
+        stream.writelines(_page_pieces(title, sections, settings))

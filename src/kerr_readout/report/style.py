@@ -110,6 +110,12 @@ def fixed(width: float, height: float, margins: tuple[float, ...], rows: int = 1
     return figure, figure.subplots(rows, 1, **options)
 
 
+def legend_above(figure: Figure, axes: Axes, **options: Any) -> None:
+    handles, names = axes.get_legend_handles_labels()
+    if len(names) <= 10:
+        figure.legend(handles, names, loc="upper center", ncols=5, columnspacing=1.2, handletextpad=0.4, **options)
+
+
 def short(name: str) -> str:
     """A state's name as it fits a legend, which would hide one that starts with an underscore."""
     return " " * name.startswith("_") + (name if len(name) <= 9 else name[:8] + "…")

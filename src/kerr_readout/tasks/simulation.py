@@ -18,6 +18,10 @@ from kerr_readout.records.records import Records
 from kerr_readout.records.shots import by_qubit
 from kerr_readout.records.spec import FileSpec
 from kerr_readout.records.store import stored_settings, write_records
+from kerr_readout.synthetic.lab_chip import LabChip
+
+# The synthetic devices, by the names that `source` takes.
+DEVICES = ("lab", "chip")
 
 _BYTES_A_VALUE = 4
 _GIGA = 1e9
@@ -36,7 +40,8 @@ def simulate_file(
     """What `simulate.py` does: write shots to HDF5 as they come, in constant memory. Returns the shots written.
 
     Args:
-        source: A `Simulator`, or "lab" for a synthetic transmon behind a noisy amplifier.
+        source: A `Simulator`; "lab" for a synthetic transmon behind a noisy amplifier; or "chip" for the integrated
+            points of six such qubits, in a file like a lab's.
         out: The file.
         shots: How many, over all shards.
         seed: With `split`, it names the stream of shots.
@@ -87,19 +92,30 @@ class Simulation:
         return out if self.shard is None else shard_path(out, self.shard, self.shards)
 
     def write(self, source: Simulator | str, path: Path) -> int:
+        if not isinstance(source, Simulator):
+            require_choice("source", source, DEVICES)
+        if source == "chip":
+            return self._write_chip(path)
         first = self._first_shot(self.shard or 0)
         stop = self._first_shot((self.shard or 0) + 1)
         stream = self._stream(source, first, stop)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        size = _BYTES_A_VALUE * (stop - first) * stream.values_a_shot
-        if size > (free := disk_usage(path.parent).free):
-            raise InputError(
-                f"{stop - first:,} shots need {size / _GIGA:,.1f} GB, and {path.parent} has "
-                f"{free / _GIGA:,.1f} GB free."
-            )
+        _require_disk(path, stop - first, stream.values_a_shot)
         settings = {**stream.description, "seed": self.seed, "split": self.split, "shots": self.shots}
         write_records(path, stream.chunks, stop - first, json.dumps(settings))
         return stop - first
+
+    def _write_chip(self, path: Path) -> int:
+        if self.shards > 1:
+            raise SettingError("shards", "cannot go with source=chip, which is written in one job.")
+        chip = LabChip()
+        _require_disk(path, self.shots, chip.values_a_shot)
+        chip.write(path, self.shots, self._stream_name)
+        return self.shots
+
+    @property
+    def _stream_name(self) -> int:
+        """The seed and the split's name, in 32 bits each."""
+        return (self.seed << 32) + zlib.crc32(self.split.encode())
 
     def _first_shot(self, shard: int) -> int:
         return min(self._blocks * shard // self.shards * BLOCK_SHOTS, self.shots)
@@ -108,14 +124,22 @@ class Simulation:
         if isinstance(source, Simulator):
             chunks = source.stream(stop, seed=self.seed, split=self.split, first=first)
             return _Stream(source.description(), source.samples * len(source.system.quadratures), chunks)
-        require_choice("source", source, ("lab",))
         from kerr_readout.synthetic.lab_device import LabDevice  # slow to import
 
         device = LabDevice()
-        # Each block has a seed of its own, from the seed, the split's name and its first shot, in 32 bits each.
-        name = (self.seed << 32) + zlib.crc32(self.split.encode())
+        # Each block has a seed of its own, from the stream's name and its first shot.
+        name = self._stream_name
         blocks = (device.records(BLOCK_SHOTS, (name << 32) + at)[: stop - at] for at in range(first, stop, BLOCK_SHOTS))
         return _Stream({"source": "lab", "device": repr(device)}, 2 * device.samples, blocks)
+
+
+def _require_disk(path: Path, shots: int, values_a_shot: int) -> None:
+    path.parent.mkdir(parents=True, exist_ok=True)
+    size = _BYTES_A_VALUE * shots * values_a_shot
+    if size > (free := disk_usage(path.parent).free):
+        raise InputError(
+            f"{shots:,} shots need {size / _GIGA:,.1f} GB, and {path.parent} has {free / _GIGA:,.1f} GB free."
+        )
 
 
 def shard_path(out: Path, shard: int, shards: int) -> Path:

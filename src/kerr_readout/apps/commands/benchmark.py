@@ -28,6 +28,7 @@ _CASES = {
     "records": "growth",
     "qubits": "growth",
     "files": "growth",
+    "chip": "chip",
 }
 
 

@@ -11,7 +11,7 @@ from kerr_readout.apps.sweep import Sweep
 from kerr_readout.errors import require_choice
 from kerr_readout.files import user_path
 from kerr_readout.quantum.system import System
-from kerr_readout.tasks.simulation import Simulation, join_shards, shard_path
+from kerr_readout.tasks.simulation import DEVICES, Simulation, join_shards, shard_path
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class SimulateConfig(Common):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_choice("source", self.source, ("system", "lab"))
+        require_choice("source", self.source, ("system", *DEVICES))
 
 
 def run(values: Values) -> None:
@@ -38,9 +38,9 @@ def run(values: Values) -> None:
     if simulation.is_join:
         _join(config.out, config.shards)
         return
-    if config.source == "lab":
-        note_unused("source=lab has its own device", "system", "data")
-    source = "lab" if config.source == "lab" else config.data.simulator(config.system, config)
+    if config.source in DEVICES:
+        note_unused(f"source={config.source} has its own device", "system", "data")
+    source = config.source if config.source in DEVICES else config.data.simulator(config.system, config)
     out = own_output(simulation.path(config.out))
     print(f"Wrote {simulation.write(source, out):,} shots to {out}")
 

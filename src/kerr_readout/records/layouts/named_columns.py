@@ -205,7 +205,9 @@ def _accounted_for(table: _Table, roles: dict[str, Role | None]) -> Piece:
         # The nth shot of each part is then the same shot.
         table = table.rows(np.argsort(ids))
         ids = np.sort(ids)
-    notes = [f"column {_name(column)} = shot" for column in counters]
+    # An axis of shots has been named already, and its coordinate is no news.
+    said = " ".join(table.piece.contents.notes)
+    notes = [f"column {role}" for role in (f"{_name(column)} = shot" for column in counters) if role not in said]
     notes += [f"not used: {', '.join(map(_name, unused))}"] if unused else []
     piece = table.piece.holding(table.piece.contents.arrays, *notes)
     return replace(piece, shot_ids=ids) if ids is not None and is_divided else piece

@@ -16,9 +16,9 @@ _UNRESOLVED = "The blobs overlap too much to say where the errors come from, or 
 _NOTE = (
     "The SNR is |μ₁ − μ₂| / (σ₁ + σ₂) of the closest two blobs. A misread shot counts as overlap if it came from its "
     "own state's blob; as preparation or decay if from another state's, or from the way between; and as leakage if "
-    "from anywhere else. A point cannot tell a decay from a bad preparation, and a leaked level that lies on a state's "
-    "blob passes for that state. The thermal population includes whatever the readout itself excites early on. Below "
-    "an SNR of 1 none of this can be told."
+    "from anywhere else. A point cannot tell a decay from a bad preparation, and a leaked level that lies on another "
+    "state's blob, or on the way there, passes for a decay. The thermal population includes whatever the readout "
+    "itself excites early on. Below an SNR of 1 none of this can be told."
 )
 _MILLIKELVIN = 1e3
 

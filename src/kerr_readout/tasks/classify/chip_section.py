@@ -5,19 +5,20 @@ from statistics import NormalDist
 import numpy as np
 
 from kerr_readout.classifier.scoring import CONFIDENCE
-from kerr_readout.records.places import shown_setting
+from kerr_readout.records.places import shown_qubit, shown_setting
 from kerr_readout.report.feedline_figures import cross_fidelity_figure
-from kerr_readout.report.lab_figures import Points, histogram_figure, points_figure, shown_angle, shown_threshold
 from kerr_readout.report.numbers import Shown
 from kerr_readout.report.page import Picture, Section
+from kerr_readout.report.point_figures import Points, PointsView, histogram_figure, shown_angle, shown_threshold
 from kerr_readout.report.qubit_figures import Glance, glance_figure
-from kerr_readout.report.style import render, short
+from kerr_readout.report.style import render
 from kerr_readout.report.table import Table
 from kerr_readout.tasks.classify.comparison import Comparison, QubitResult
 from kerr_readout.tasks.classify.health import Status, health_of
 from kerr_readout.tasks.classify.line_section import CROSS_FIDELITY
 from kerr_readout.tasks.classify.readout_section import reliability_picture
 from kerr_readout.tasks.classify.rounds_section import shown_qnd
+from kerr_readout.tasks.classify.shots_section import FROM_TRAINING
 from kerr_readout.tasks.classify.together import Together
 
 _CUT = (
@@ -28,15 +29,16 @@ _SAME_SHOTS = "The nth shot of each qubit in the file is taken to be the same sh
 _PREPARED_ALIKE = "The qubits were all prepared alike, so these shots cannot give a cross-fidelity."
 
 
+def glance_picture(comparison: Comparison) -> Picture:
+    glances = [_glance(comparison, qubit) for qubit in comparison.qubits.values()]
+    glances += [Glance(name, Status.FAILED) for name in comparison.failed]
+    return Picture("chip", "Each qubit's error, with its 95 % interval.", render(glance_figure(glances)))
+
+
 def chip_section(comparison: Comparison, points: dict[str, Points], together: Together | None) -> Section:
     rows = {name: _row(comparison, qubit, points[name]) for name, qubit in comparison.qubits.items()}
     rows |= {name: {"Qubit": name, "Note": f"{Status.FAILED}: see its warning"} for name in comparison.failed}
-    glances = [_glance(comparison, qubit) for qubit in comparison.qubits.values()]
-    glances += [Glance(name, Status.FAILED) for name in comparison.failed]
-    pictures = [
-        Picture("chip", "Each qubit's error, with its 95 % interval.", render(glance_figure(glances))),
-        reliability_picture(comparison),
-    ]
+    pictures = [reliability_picture(comparison)]
     names = list(comparison.qubits)
     if together and _off_diagonal(together.cross_fidelity).size:
         figure = cross_fidelity_figure("", comparison.titles[comparison.main], {"": together.cross_fidelity}, names)
@@ -45,7 +47,7 @@ def chip_section(comparison: Comparison, points: dict[str, Points], together: To
     return Section(
         "The chip",
         tables=[table],
-        findings=_crosstalk(together, names) if together else [],
+        findings=_crosstalk(together, list(map(shown_qubit, names))) if together else [],
         pictures=pictures,
         notes=[*[_CUT] * ("Angle" in table.header), *[_SAME_SHOTS] * bool(together)],
         page_tables=[_methods_table(comparison)],
@@ -53,14 +55,15 @@ def chip_section(comparison: Comparison, points: dict[str, Points], together: To
 
 
 def gallery_section(comparison: Comparison, points: dict[str, Points]) -> Section:
+    view = PointsView(small=True)
     pictures = []
     for name, qubit in comparison.qubits.items():
-        draw = points_figure if points[name].points.shape[1] == 2 else histogram_figure
+        figure = view.show(points[name]) if points[name].points.shape[1] == 2 else histogram_figure(points[name])
         health = health_of(qubit, comparison.entries)
-        caption = f"{name}: {_shown(qubit)}" + (f", {health}." if health.reason else ".")
-        pictures.append(Picture(f"{name}/points", caption, render(draw(points[name], short(name)))))
+        caption = f"{shown_qubit(name)}: {_shown(qubit)}" + (f", {health}." if health.reason else ".")
+        pictures.append(Picture(f"{name}/points", caption, render(figure)))
     averaged = ", averaged up to the boxcar's readout time" if comparison.has_traces else ""
-    note = f"These are held-out shots{averaged}. Centres and thresholds come from the training shots."
+    note = f"These are held-out shots{averaged}. {FROM_TRAINING}"
     return Section("Each qubit's shots", pictures=pictures, notes=[note])
 
 
@@ -77,7 +80,8 @@ def _glance(comparison: Comparison, qubit: QubitResult) -> Glance:
 
 def _row(comparison: Comparison, qubit: QubitResult, points: Points) -> dict[str, str]:
     shown = _shown(qubit)
-    has_cut = points.threshold is not None and not comparison.has_traces
+    health = health_of(qubit, comparison.entries)
+    has_cut = points.threshold is not None and not comparison.has_traces and health.status != Status.DEAD
     return {
         "Qubit": qubit.name,
         "Setting": shown_setting(qubit.setting) if qubit.sweep else "",
@@ -89,7 +93,7 @@ def _row(comparison: Comparison, qubit: QubitResult, points: Points) -> dict[str
         "QND": shown_qnd(qubit.rounds) if qubit.rounds else "",
         "Angle": shown_angle(points) if has_cut else "",
         "Threshold": shown_threshold(points) if has_cut else "",
-        "Note": str(health_of(qubit, comparison.entries)),
+        "Note": str(health),
     }
 
 
@@ -113,21 +117,37 @@ def _off_diagonal(matrix: np.ndarray) -> np.ndarray:
 def _crosstalk(together: Together, names: list[str]) -> list[str]:
     findings = [_PREPARED_ALIKE]
     if (pairs := _off_diagonal(together.cross_fidelity)).size:
-        read, prepared = max(pairs, key=lambda pair: abs(together.cross_fidelity[*pair]))
-        # A difference between two halves of the shots, each misread as often as this qubit is.
-        error = (1 - together.cross_fidelity[read, read]) / 2
-        chance = _beyond_chance(len(pairs)) * 2 * np.sqrt(error * (1 - error) / together.shots[read, prepared])
-        findings = [
-            f"The largest cross-fidelity is {100 * together.cross_fidelity[read, prepared]:.1f} %, of the state of "
-            f"{names[prepared]} on the reading of {names[read]}. Chance alone gives up to {100 * chance:.1f} %."
-        ]
+        findings = [_clearest_cross_fidelity(together, pairs, names)]
     if (pairs := _off_diagonal(together.error_correlation)).size:
-        one, other = max(pairs, key=lambda pair: abs(together.error_correlation[*pair]))
-        findings.append(
-            f"The errors of {names[one]} and {names[other]} go together most, with a correlation of "
-            f"{together.error_correlation[one, other]:.2f} in {together.shots[one, other]:,.0f} shots."
-        )
+        findings.append(_largest_correlation(together, pairs, names))
     return findings
+
+
+def _clearest_cross_fidelity(together: Together, pairs: np.ndarray, names: list[str]) -> str:
+    """The largest would be a weak qubit's, by noise alone."""
+
+    def deviation(read: int, prepared: int) -> float:
+        # Of a difference between two halves of the shots, each misread as often as this qubit is.
+        shots = together.shots[read, prepared]
+        error = np.clip((1 - together.cross_fidelity[read, read]) / 2, 1 / shots, 0.5)
+        return float(2 * np.sqrt(error * (1 - error) / shots))
+
+    read, prepared = max(pairs, key=lambda pair: abs(together.cross_fidelity[*pair]) / deviation(*pair))
+    chance = _beyond_chance(len(pairs)) * deviation(read, prepared)
+    return (
+        f"The clearest cross-fidelity is {100 * together.cross_fidelity[read, prepared]:.1f} %, of the state of "
+        f"{names[prepared]} on the reading of {names[read]}. Chance alone gives up to {100 * chance:.1f} %."
+    )
+
+
+def _largest_correlation(together: Together, pairs: np.ndarray, names: list[str]) -> str:
+    one, other = max(pairs, key=lambda pair: abs(together.error_correlation[*pair]))
+    # Each pair is listed twice.
+    chance = _beyond_chance(len(pairs) // 2) / np.sqrt(together.shots[one, other])
+    return (
+        f"The largest correlation between two qubits' errors is {together.error_correlation[one, other]:.2f}, of "
+        f"{names[one]} and {names[other]}. Chance alone gives up to {chance:.2f}, and more where errors are rare."
+    )
 
 
 def _beyond_chance(tries: int) -> float:

@@ -20,10 +20,10 @@ from kerr_readout.tasks.classify.baselines import NETWORK, STORED
 from kerr_readout.tasks.classify.comparison import Comparison, QubitResult, left_out_sentences
 
 _FIDELITY = (
-    "Fidelity is the mean over prepared states of P(assigned = prepared) on held-out shots, at a readout time chosen "
-    "from the training shots, and the error is what it lacks of 1. Intervals are 95 %, and cover the finite test set "
-    "only: another network or training set moves the result further."
+    "Fidelity is the mean over prepared states of P(assigned = prepared) on held-out shots, and the error is what it "
+    "lacks of 1. Intervals are 95 %, and cover the finite test set only: other training shots move the result further."
 )
+_TIMED = " So does another random network. The training shots choose each readout time."
 _PEAK = " Peak is the paper's figure, the best over time on the test shots, and is optimistic."
 
 
@@ -39,7 +39,7 @@ def with_run_facts(section: Section, comparison: Comparison) -> Section:
         section,
         findings=[*section.findings, *_provenance(comparison)],
         notes=[
-            _FIDELITY + (_PEAK if has_peaks else ""),
+            _FIDELITY + (_TIMED if comparison.has_traces else "") + (_PEAK if has_peaks else ""),
             *section.notes,
             *left_out_sentences(comparison.left_out, comparison.entries),
         ],

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 from kerr_readout.classifier.screening import GLITCHES
 from kerr_readout.records.feedline import FeedlineRecords
-from kerr_readout.report.lab_figures import Points
 from kerr_readout.report.page import Section
+from kerr_readout.report.point_figures import Points
 from kerr_readout.tasks.classify.blobs_section import blobs_section
 from kerr_readout.tasks.classify.checkup import diagnoses_of
-from kerr_readout.tasks.classify.chip_section import chip_section, gallery_section
+from kerr_readout.tasks.classify.chip_section import chip_section, gallery_section, glance_picture
 from kerr_readout.tasks.classify.comparison import Comparison, QubitResult
 from kerr_readout.tasks.classify.device_section import device_section
 from kerr_readout.tasks.classify.line_section import line_section
@@ -38,6 +38,7 @@ def classification_sections(comparison: Comparison, next_steps: NextSteps) -> li
         findings=[*found.findings, *advice],
         warnings=[remark for remark in comparison.remarks if remark not in lesser],
         command=command,
+        pictures=[glance_picture(comparison)] if comparison.is_chip else [],
         metrics=classification_metrics(comparison, diagnoses, points, together),
     )
     if comparison.is_chip:

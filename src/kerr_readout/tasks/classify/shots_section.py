@@ -11,12 +11,15 @@ from kerr_readout.classifier.preparation import prepare
 from kerr_readout.errors import InputError
 from kerr_readout.hardware.linear import Cut, cut_of
 from kerr_readout.records.records import Records
-from kerr_readout.report.lab_figures import MeanTraces, Points, cut_text, histogram_figure, means_figure, points_figure
+from kerr_readout.report.lab_figures import MeanTraces, means_figure
 from kerr_readout.report.page import Picture, Section
+from kerr_readout.report.point_figures import Points, PointsView, cut_text, histogram_figure
 from kerr_readout.report.style import render
 from kerr_readout.tasks.classify.baselines import MIXTURE
 from kerr_readout.tasks.classify.comparison import QubitResult
 from kerr_readout.twin.model import Twin
+
+FROM_TRAINING = "The states' names mark their centres, and a dashed line the cut. Both come from the training shots."
 
 # More training shots than this no longer move a centre.
 _CENTRE_SHOTS = 4000
@@ -30,8 +33,9 @@ def shots_section(qubit: QubitResult, points: Points, with_pictures: bool) -> Se
     what = "Held-out shots, averaged up to the boxcar's readout time" if has_traces else "Held-out shots"
     pictures = []
     if points.points.shape[1] == 2:
-        caption = f"{what}. Centres and threshold come from the training shots."
-        pictures.append(Picture("points", caption, render(points_figure(points))))
+        caption = f"{what}. {FROM_TRAINING}"
+        title = "" if points.threshold is None else cut_text(points)
+        pictures.append(Picture("points", caption, render(PointsView().show(points, title))))
     if with_pictures or not pictures:
         caption = f"{what}, on a log scale. Shots under another state's peak jumped or were badly prepared."
         pictures.append(Picture("histogram", caption, render(histogram_figure(points))))
@@ -42,7 +46,8 @@ def shots_section(qubit: QubitResult, points: Points, with_pictures: bool) -> Se
     if points.threshold is None or not with_pictures:
         return Section("The shots", pictures=pictures)
     signal = "I cos(angle) + Q sin(angle)" if len(points.axis) == 2 else "the signal times cos(angle)"
-    cut = [f"{cut_text(points)}: the best straight cut reads {points.states[1]} where {signal} is above the threshold."]
+    rule = f"the best straight cut reads the state {points.states[1]} where {signal} is above the threshold"
+    cut = [f"{cut_text(points)}: {rule}."]
     return Section("The shots", pictures=pictures, findings=[] if has_traces else cut, notes=cut if has_traces else [])
 
 

@@ -62,15 +62,15 @@ def _shown(comparison: Comparison, name: str) -> Shown:
 
 
 def _on_chip(comparison: Comparison) -> list[str]:
-    """How many of its qubits are of each status, with the names of those that are not good."""
+    """Names the qubits whose figures cannot be used as they are."""
     if not comparison.is_chip:
         return []
     statuses = {name: health_of(qubit, comparison.entries).status for name, qubit in comparison.qubits.items()}
     statuses |= dict.fromkeys(comparison.failed, Status.FAILED)
     by_status = {status: [name for name in statuses if statuses[name] == status] for status in Status}
-    good = len(by_status.pop(Status.GOOD))
-    others = [f" {status.capitalize()}: {listed(names)}." for status, names in by_status.items() if names]
-    return [f"{good} of the {len(statuses)} qubits read well.{''.join(others)}"]
+    del by_status[Status.GOOD]
+    troubled = [f"{status.capitalize()}: {listed(names)}." for status, names in by_status.items() if names]
+    return [f"There are {len(statuses)} qubits. {' '.join(troubled) or 'None is dead or doubtful.'}"]
 
 
 def _on_points(comparison: Comparison, best: str) -> list[str]:
