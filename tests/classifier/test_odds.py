@@ -45,6 +45,16 @@ def test_a_known_curve_is_found_again():
     )
 
 
+def test_a_few_shots_that_are_all_read_right_make_no_state_certain():
+    def logits(places):
+        """Of four states on a line. The middle ones never lead by much."""
+        return -((places[:, None] - 8 * np.arange(4)) ** 2) / 2
+
+    labels = np.arange(40) % 4
+    curve = OddsCurve.fit(Trial(np.arange(40), labels, logits(8 * labels + np.random.default_rng(0).normal(size=40))))
+    assert softmax(curve(logits(np.linspace(-5, 30, 200)))).max() < 0.99
+
+
 def badly_prepared(shots, seed):
     """One shot in twenty is in the other state, and nothing else goes wrong."""
     records = lab_records(shots, seed=seed, noise=1.5, lifetime=1e6)

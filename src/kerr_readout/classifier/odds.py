@@ -142,7 +142,8 @@ def _with_imagined_errors(trial: Trial) -> tuple[np.ndarray, np.ndarray, np.ndar
     """Logits, labels and weights. Each state's surest shot comes again under every other label, and counts little."""
     logits = trial.logits.astype(float)
     states = logits.shape[1]
-    surest = (logits - logits.mean(axis=1, keepdims=True)).argmax(axis=0)
+    margins = [logits[:, state] - np.delete(logits, state, axis=1).max(axis=1) for state in range(states)]
+    surest = np.argmax(margins, axis=1)
     leaders, rivals = np.nonzero(1 - np.eye(states))
     return (
         np.vstack([logits, logits[surest[leaders]]]),
