@@ -271,6 +271,23 @@ def test_a_setting_beside_one_real_signal_is_no_channel(name):
     assert len(kr.read_records("shots.csv", axes={name: "ignore"})) == 6 * SHOTS
 
 
+@pytest.mark.parametrize("prepared", ["prepared", "prep_state", "initial_state"])
+@pytest.mark.parametrize("form", ["csv", "npz"])
+def test_a_state_that_the_labs_threshold_read_is_neither_the_labels_nor_a_sample(prepared, form):
+    signal = CHIP.real.values[0].ravel()
+    frame = pd.DataFrame({"state": (signal > 3.5).astype(int), "signal": signal, prepared: LABELS})
+    frame.to_csv("shots.csv", index=False)
+    np.savez("shots.npz", **frame)
+    shots = kr.read_records(f"shots.{form}")
+    assert shots.labels.tolist() == LABELS.tolist()
+    np.testing.assert_allclose(shots.traces, signal[:, None, None], atol=1e-4)
+
+
+def test_the_bar_of_a_ket_separates_no_columns():
+    table(CHIP).replace({"state": {0: "|0>", 1: "|1>"}}).to_csv("shots.csv")
+    check("shots.csv", CHIP)
+
+
 def test_a_column_that_the_signal_does_not_depend_on_is_named_and_passed_over():
     table(CHIP).assign(batch=lambda frame: frame.shot // 10).to_csv("shots.csv")
     file = check("shots.csv", CHIP)

@@ -3,13 +3,19 @@
 import re
 from collections.abc import Sequence
 
+# The likeliest come first. Beside a prepared state, a plain `state` is what the lab's own threshold read.
 LABELS = (
     "labels",
+    "prepared_state",
+    "prepared_states",
+    "prep_state",
+    "state_prep",
+    "initial_state",
+    "init_state",
+    "prepared",
     "label",
     "state",
     "states",
-    "prepared_state",
-    "prepared",
     "qubit_state",
     "target",
     "targets",

@@ -106,7 +106,9 @@ def read_shots(path: Path, spec: FileSpec) -> Contents:
             )
     columns = [column for column in range(len(grid.header)) if column not in (label, time, *indices)]
     labels = None if label is None else grid.labels(label)
-    beside = [column for column in columns if time is None and (stated[column] or _is_named_as_no_sample(grid, column))]
+    # Beside the labels, a further column of states is what the lab's own threshold read.
+    roles = DIVIDING if label is None else (*DIVIDING, Role.STATE)
+    beside = [column for column in columns if time is None and (stated[column] or _is_named_as(roles, grid, column))]
     columns = [column for column in columns if column not in beside]
     if label is None and time is None:
         labels, taken = _unnamed_labels(grid, columns, joint=spec.tones is not None)
@@ -153,10 +155,10 @@ def _has_a_column_each(grid: Grid, spec: FileSpec) -> bool:
     )
 
 
-def _is_named_as_no_sample(grid: Grid, column: int) -> bool:
-    """Whether its name is that of a qubit's, a setting's or a round's column, and its values bear that out."""
+def _is_named_as(roles: tuple[Role, ...], grid: Grid, column: int) -> bool:
+    """Whether its name says one of these roles, and its values bear that out."""
     name = grid.header[column]
-    return not _COUNTER.search(name) and usual_role(name) in DIVIDING and repeats(np.array(grid.cells(column)))
+    return not _COUNTER.search(name) and usual_role(name) in roles and repeats(np.array(grid.cells(column)))
 
 
 def _stepped_columns(grid: Grid, columns: list[int]) -> list[int]:

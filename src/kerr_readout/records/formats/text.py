@@ -23,6 +23,8 @@ _NUMBER = re.compile(
     r"\(?[-+−]?(?:[.,]?\d[\d.,'\xa0\u202f]*(?:[eE][-+−]?\d+)?|nan|inf(?:inity)?)(?: ?[-+].*[ij]|[ij])?\)?",
     re.I,
 )
+# That of a label such as |0>, which separates nothing.
+_KET_BAR = re.compile(r"\|(?=[\w+-]+[>⟩])")
 _SPELLING = str.maketrans({"−": "-", "'": None, "\xa0": None, "\u202f": None})
 _MARKS = ((codecs.BOM_UTF32_LE, "utf-32"), (codecs.BOM_UTF16_LE, "utf-16"), (codecs.BOM_UTF16_BE, "utf-16"))
 
@@ -79,7 +81,7 @@ def _split(line: str, separator: str) -> list[str]:
 
 def _separator(lines: list[str]) -> str:
     """The first separator that cuts most of the last lines into cells, mostly whole numbers."""
-    sample = lines[-20:]
+    sample = [_KET_BAR.sub("", line) for line in lines[-20:]]
     for separator in "\t;|, ":
         rows = [[cell for cell in _split(line, separator) if cell] for line in sample if separator in line]
         cells = [cell for row in rows for cell in row]

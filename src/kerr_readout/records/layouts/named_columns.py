@@ -230,9 +230,10 @@ def _require_harmless(table: _Table, column: Array) -> None:
     groups = np.unique(values[rows], return_inverse=True)[1]
     if _dependence(levels[is_sound], groups[is_sound], table.labels[rows][is_sound]) > _SIGNIFICANCE:
         name = _name(column)
+        likely, other = (Role.SETTING, Role.QUBIT) if column.is_numeric else (Role.QUBIT, Role.SETTING)
         raise piece.contents.refuse(
             f"The signal depends on the column {name}, and it is not clear what that is. Set "
-            f"{axes_key(name, Role.SETTING, piece.spec.axes)}, or the same with qubit, round, state or time; or with "
+            f"{axes_key(name, likely, piece.spec.axes)}, or the same with {other}, round, state or time; or with "
             "ignore, to pool its rows."
         )
 
