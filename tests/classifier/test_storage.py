@@ -44,12 +44,27 @@ def test_version_1_files_still_open():
     np.testing.assert_allclose(model.predict_proba(shots.traces), np.loadtxt(DATA / "probabilities-v1.txt"), atol=1e-4)
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("*-v[23].safetensors")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(DATA.glob("*-v[234].safetensors")), ids=lambda path: path.stem)
 def test_later_versions_still_open(path):
     kind, _, version = path.stem.rpartition("-")
     with np.load(DATA / f"expected-{version}.npz") as expected:
         found = load_readout(path, [NearestMean]).predict_proba(expected["traces"])
         np.testing.assert_allclose(found, expected[kind], atol=1e-3)
+
+
+def test_a_stored_chip_still_opens_and_exports_the_same_cuts(tmp_path):
+    chip = load_readout(DATA / "v4-chip.safetensors")
+    with np.load(DATA / "expected-v4.npz") as expected:
+        for name, found in chip.predict_proba(dict.fromkeys(["q3", "B2"], expected["points"])).items():
+            np.testing.assert_allclose(found, expected[name], atol=1e-4)
+    assert chip.qubits["B2"].calibration.origin == ("B2", (0.2,))
+    kr.export_model(chip, "qua", tmp_path)
+    found, kept = (
+        json.loads(path.read_bytes()) for path in (tmp_path / "thresholds.json", DATA / "thresholds-v1.json")
+    )
+    for own, other in zip(found["qubits"], kept["qubits"], strict=True):
+        assert other.keys() <= own.keys()
+        assert own["threshold"] == pytest.approx(other["threshold"], rel=1e-3)
 
 
 def test_an_earlier_files_notes_become_its_provenance():

@@ -283,6 +283,15 @@ def test_a_state_that_the_labs_threshold_read_is_neither_the_labels_nor_a_sample
     np.testing.assert_allclose(shots.traces, signal[:, None, None], atol=1e-4)
 
 
+def test_a_qubit_that_occurs_once_is_named_as_a_slip():
+    frame = table(CHIP)
+    frame.loc[3, "qubit"] = "q44"
+    frame.to_csv("shots.csv", index=False)
+    with pytest.warns(UserWarning, match="only line 5 has the qubit 'q44'"):
+        shots = kr.read_records("shots.csv")
+    assert {name: len(own) for name, own in shots.items()} == {"q4": 79, "qA2": 80, "q10": 80}
+
+
 def test_the_bar_of_a_ket_separates_no_columns():
     table(CHIP).replace({"state": {0: "|0>", 1: "|1>"}}).to_csv("shots.csv")
     check("shots.csv", CHIP)

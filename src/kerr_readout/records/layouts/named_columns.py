@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from kerr_readout.records.formats.arrays import WHOLE_READ_LIMIT, Array
-from kerr_readout.records.labels import is_missing
+from kerr_readout.records.labels import is_lone, is_missing, label_name
 from kerr_readout.records.layouts.pieces import Piece, Swept, values_of
 from kerr_readout.records.layouts.roles import coordinates_of
 from kerr_readout.records.layouts.spacing import find_times
@@ -139,7 +139,7 @@ def _divided(table: _Table) -> Iterator[Piece]:
     assert role is not None
     values = values_of(column)
     if (gaps := is_missing(values)).any():
-        where = f"row {gaps.argmax()}" if column.lines is None else f"line {column.lines[gaps.argmax()]}"
+        where = _where(column, int(gaps.argmax()))
         raise table.piece.contents.refuse(f"The column {_name(column)} names no {role} in {where}. Fill or delete it.")
     distinct, firsts, places = np.unique(values, return_index=True, return_inverse=True)
     table.piece.require_few(role, len(distinct))
@@ -147,11 +147,23 @@ def _divided(table: _Table) -> Iterator[Piece]:
     if table.piece.signals()[0].rank == 1:
         # Each part of a flat table would otherwise read all of it again.
         rest.piece = rest.piece.with_signals(_loaded_if_small)
-    groups = np.split(np.argsort(places, kind="stable"), np.cumsum(np.bincount(places))[:-1])
+    counts = np.bincount(places)
+    groups = np.split(np.argsort(places, kind="stable"), np.cumsum(counts)[:-1])
+    is_slip = is_lone(counts)
     for position in range(len(distinct)) if role == Role.ROUND else np.argsort(firsts):
+        if is_slip[position]:
+            table.piece.contents.cautions.append(
+                f"only {_where(column, firsts[position])} has the {role} {label_name(distinct[position])!r}, so it is "
+                "left out as a slip or a row of totals"
+            )
+            continue
         part = rest.rows(groups[position])
         part.piece = part.piece.at(role, distinct[position], int(position), Swept(_name(column), column.unit))
         yield from _divided(part)
+
+
+def _where(column: Array, row: int) -> str:
+    return f"row {row}" if column.lines is None else f"line {column.lines[row]}"
 
 
 def _loaded_if_small(array: Array) -> Array:
