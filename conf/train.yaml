@@ -12,7 +12,8 @@ defaults:
   - launcher: null
   - override hydra/job_logging: none
 
-# Also: gru, ngrc, exact_limit. analytic and the limits need a model, and are left out for files.
+# This list gains mixture for integrated points, and ngrc for a feedline. Also: gru, exact_limit.
+# analytic and the limits need a model, and are left out for files.
 # A method of your own is named by its class, such as my_lab.MyFilter.
 baselines: [boxcar, matched, analytic, per_state, iq, lda, twin, limit]
 # torchdiffeq or fused, for the fit and the test. null: torchdiffeq fits and the fused loop tests; a sweep is all fused.

@@ -53,6 +53,8 @@ def test_the_docs_examples_run_and_print_what_they_say(page, command, capsys):
     np.savez("shots.npz", records=traces, labels=np.array(["g", "e"])[labels])
     if "shots.h5" in (code := "\n".join(examples(page))):
         command("simulate", "source=lab", "shots=6000", "out=shots.h5")
+    if "chip.h5" in code:
+        command("simulate", "source=chip", "shots=4000", "out=chip.h5")
     exec(code, {})
     claimed, printed = (
         re.findall(r"print\(.*# about ([\d.]+)", code),
@@ -64,6 +66,7 @@ def test_the_docs_examples_run_and_print_what_they_say(page, command, capsys):
     assert np.all(abs(np.array(printed, float) - np.array(claimed, float)) <= allowed), printed
 
 
+@pytest.mark.slow
 def test_the_tutorials_commands_run(command):
     quick = "reservoir.starts=1", "reservoir.swaps=0", "reservoir.steps=300", "reservoir.polish_steps=0"
     for line in re.findall(r"(?m)^scripts/run (.*)", (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")):
@@ -76,6 +79,9 @@ def test_the_tutorials_commands_run(command):
     assert tailored["reservoir"]["fidelity"] > best_filter
     assert first["device"]["lifetimes"]["1"]["low"] < 5e-6 < first["device"]["lifetimes"]["1"]["high"]
     assert Path("labels.csv").read_text().startswith("label,p_0,p_1")
+    qubits = json.loads(Path("outputs/chip/metrics.json").read_bytes())["qubits"]
+    assert [entry["status"] for entry in qubits.values()] == ["good", "good", "doubtful", "good", "good", "dead"]
+    assert len(json.loads(Path("chip_cuts/thresholds.json").read_bytes())["qubits"]) == 6
 
 
 def test_links_in_the_docs_resolve():
@@ -188,6 +194,12 @@ def test_the_benchmark_runs_and_its_solvers_agree(command):
     assert result.code == 0
     row = next(line for line in Path("benchmark.md").read_text(encoding="utf-8").splitlines() if "K = 5" in line)
     assert float(row.split("|")[-2]) < 1e-4
+
+
+@pytest.mark.slow
+def test_the_benchmark_runs_a_swept_chip(command):
+    result = command("benchmark", "quick=true", "only=chip", "out=benchmark.md")
+    assert (result.code, "2 qubit(s), 2 setting(s)" in result.out) == (0, True)
 
 
 def test_a_peer_is_timed_at_its_fastest_accurate_setting():

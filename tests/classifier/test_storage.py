@@ -20,6 +20,7 @@ from kerr_readout.classifier.storage import files as storage
 from kerr_readout.readout.model import plain_loop
 
 DATA = Path(__file__).parents[1] / "data"
+CHIP = DATA / "chip-v4.safetensors"
 
 
 def test_a_saved_model_predicts_the_same(lab_readout, tmp_path):
@@ -44,7 +45,7 @@ def test_version_1_files_still_open():
     np.testing.assert_allclose(model.predict_proba(shots.traces), np.loadtxt(DATA / "probabilities-v1.txt"), atol=1e-4)
 
 
-@pytest.mark.parametrize("path", sorted(DATA.glob("*-v[234].safetensors")), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(set(DATA.glob("*-v[234].safetensors")) - {CHIP}), ids=lambda path: path.stem)
 def test_later_versions_still_open(path):
     kind, _, version = path.stem.rpartition("-")
     with np.load(DATA / f"expected-{version}.npz") as expected:
@@ -53,15 +54,14 @@ def test_later_versions_still_open(path):
 
 
 def test_a_stored_chip_still_opens_and_exports_the_same_cuts(tmp_path):
-    chip = load_readout(DATA / "v4-chip.safetensors")
+    chip = load_readout(CHIP)
     with np.load(DATA / "expected-v4.npz") as expected:
         for name, found in chip.predict_proba(dict.fromkeys(["q3", "B2"], expected["points"])).items():
             np.testing.assert_allclose(found, expected[name], atol=1e-4)
-    assert chip.qubits["B2"].calibration.origin == ("B2", (0.2,))
+    assert vars(chip.qubits["B2"].calibration.origin) == {"qubit": "B2", "setting": (0.2,)}
     kr.export_model(chip, "qua", tmp_path)
-    found, kept = (
-        json.loads(path.read_bytes()) for path in (tmp_path / "thresholds.json", DATA / "thresholds-v1.json")
-    )
+    found = json.loads((tmp_path / "thresholds.json").read_bytes())
+    kept = json.loads((DATA / "thresholds-v1.json").read_bytes())
     for own, other in zip(found["qubits"], kept["qubits"], strict=True):
         assert other.keys() <= own.keys()
         assert own["threshold"] == pytest.approx(other["threshold"], rel=1e-3)

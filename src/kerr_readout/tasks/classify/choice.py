@@ -1,6 +1,7 @@
 """What the training shots choose: the main method for points, and the setting of a sweep."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -33,6 +34,13 @@ def training_fidelity(method: Classifier, train: Records) -> Estimate:
     if trial := _trial_of(method):
         return Estimate.of(_is_right(trial), trial.labels)
     return Estimate.of(read(method, train.traces).answers[:, 0] == train.labels, train.labels)
+
+
+def forget_trials(methods: Iterable[Classifier]) -> None:
+    """Once all is chosen. On a chip they would be half of the memory that each qubit keeps."""
+    for method in map(unwrapped, methods):
+        if method.odds:
+            method.odds = replace(method.odds, trial=None)
 
 
 def _trial_of(method: Classifier) -> Trial | None:

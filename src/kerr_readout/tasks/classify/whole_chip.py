@@ -13,7 +13,7 @@ from kerr_readout.classifier.scoring import LineScore, ModelScore
 from kerr_readout.records.places import Setting, shown_setting
 from kerr_readout.records.shots import joined_remarks
 from kerr_readout.tasks.classify.baselines import CHOSEN
-from kerr_readout.tasks.classify.choice import training_fidelity
+from kerr_readout.tasks.classify.choice import forget_trials, training_fidelity
 from kerr_readout.tasks.classify.comparison import Comparison, Entry, QubitResult, SweepPoint
 from kerr_readout.tasks.classify.pipeline import run_comparison
 from kerr_readout.tasks.classify.plan import Plan
@@ -24,7 +24,9 @@ from kerr_readout.tasks.split import Split
 
 def compare_all(splits: Splits, plan: Plan) -> Comparison:
     def compare_qubit(name: str) -> Comparison:
-        return _at_best_setting(splits.qubits[name], plan.for_qubit(name))
+        comparison = _at_best_setting(splits.qubits[name], plan.for_qubit(name))
+        forget_trials(method for qubit in comparison.qubits.values() for method in qubit.methods.values())
+        return comparison
 
     compared, failed = each_qubit(list(splits.qubits), compare_qubit, plan.options.progress)
     whole = _joined(compared, failed) if len(splits.qubits) > 1 else next(iter(compared.values()))
