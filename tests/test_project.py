@@ -48,6 +48,7 @@ def examples(page):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.slow
 def test_the_docs_examples_run_and_print_what_they_say(page, command, capsys):
     traces, labels = lab_shots(300, samples=60, noise=2)
     np.savez("shots.npz", records=traces, labels=np.array(["g", "e"])[labels])
@@ -189,6 +190,7 @@ def test_an_installed_wheel_trains_outside_the_checkout(tmp_path, cache):
     assert (tmp_path / "run/report.html").exists()
 
 
+@pytest.mark.slow
 def test_the_benchmark_runs_and_its_solvers_agree(command):
     result = command("benchmark", "quick=true", "only=[reservoir,ensemble,predict,exported_c]", "out=benchmark.md")
     assert result.code == 0

@@ -68,6 +68,7 @@ def test_predict_refuses_data_that_does_not_fit(command, lab_readout, change, op
     assert sorted(path.name for path in Path().iterdir()) == ["model.safetensors", "new.npy"]
 
 
+@pytest.mark.slow
 def test_few_shots_are_cross_validated_without_leaking(command):
     np.savez("noise.npz", records=np.random.default_rng(0).normal(size=(120, 50)), labels=np.arange(120) % 2)
     assert "5-fold" in command("train", "data=file", "data.path=noise.npz", "hydra.run.dir=run").out

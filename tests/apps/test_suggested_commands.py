@@ -71,6 +71,7 @@ def a_feedline():
 @pytest.mark.parametrize(
     "layout", [by_state, labels_in_a_second_file, a_file_a_state, named_arrays, a_table, a_feedline]
 )
+@pytest.mark.slow
 def test_the_labelling_command_reads_the_runs_own_layout(command, layout):
     keys = layout()
     inputs = {path: path.read_bytes() for path in Path().iterdir()}

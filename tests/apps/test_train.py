@@ -110,6 +110,7 @@ def summary(folder):
         return list(csv.DictReader(stream))
 
 
+@pytest.mark.slow
 def test_a_sweep_ends_with_one_table(command):
     result = command("train", "-m", "reservoir=k2,k5", "reservoir.seed=0,1", *QUICK[:3], "hydra.sweep.dir=sweep")
     rows = summary("sweep")
@@ -134,12 +135,14 @@ def test_presets_carry_the_papers_hyperparameters(command, preset, nodes, gamma,
     assert f"nodes: {nodes}\ngamma: {gamma}\nalpha: 1.9\nnonlinearity: {float(kerr)}\nmu: 5.0" in shown
 
 
+@pytest.mark.slow
 def test_three_qubits_end_to_end(command):
     assert command("train", "experiment=three_qubits", "data.train_shots=80", *QUICK).code == 0
     assert len(metrics()["states"]) == 8
     assert np.diag(metrics()["reservoir"]["assignment"]).min() > 0.5
 
 
+@pytest.mark.slow
 def test_tomography(command):
     options = "task.states=[phi+,r1]", "task.shots=100", "task.conditional_shots=8", "task.calibration_shots=512"
     result = command("train", "task=tomography", *options, *QUICK)
@@ -157,6 +160,7 @@ def test_tomography(command):
     [("task.tuning_shots=32",), ("system=dispersive", "task.head=states", "task.tuning_shots=0")],
     ids=["parity head", "four states"],
 )
+@pytest.mark.slow
 def test_parity(command, options):
     assert (
         command(

@@ -70,6 +70,7 @@ def test_the_analytic_filter_is_the_matched_one_with_endless_shots(simulator, he
     )
 
 
+@pytest.mark.slow
 def test_the_fast_ceiling_follows_the_exact_posterior_and_tops_the_filters(simulator, held_out):
     ceiling = TemplateLikelihood.of_simulator(simulator)
     logits = ceiling.scores(held_out.traces)[:, -1]

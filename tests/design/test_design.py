@@ -18,6 +18,7 @@ from kerr_readout.synthetic.lab_device import LabDevice
 QUICK = kr.DesignSettings(nodes=2, steps=150, solver="fused")
 
 
+@pytest.mark.slow
 def test_tuning_through_torchdiffeq_beats_the_network_it_started_from(simulator, held_out):
     train, losses = simulator.records(2048), []
     for steps in (1, 30):
@@ -46,6 +47,7 @@ def test_an_interrupted_design_resumes_to_the_same_result(simulator, tmp_path, m
     np.testing.assert_array_equal(resumed.predict_proba(shots[1].traces), whole.predict_proba(shots[1].traces))
 
 
+@pytest.mark.slow
 def test_the_command_designs_on_a_labs_file_and_the_result_trains_and_exports(command):
     traces, labels = lab_shots(1200, samples=50, noise=2)
     np.savez("shots.npz", records=traces, labels=labels)
@@ -72,6 +74,7 @@ def test_the_command_designs_on_a_labs_file_and_the_result_trains_and_exports(co
 
 
 @pytest.mark.parametrize(("model", "floor"), [("dispersive", 0.968), ("jc", 0.936)])
+@pytest.mark.slow
 def test_the_shipped_designs_are_buildable_and_keep_their_gain_after_a_refit(model, floor, cache):
     simulator, design = kr.Simulator(kr.System(model), backend="fused", cache_dir=cache), kr.designed_readout(model)
     reservoir, test = design.reservoir, simulator.records(6000, split="test")
@@ -85,6 +88,7 @@ def test_the_shipped_designs_are_buildable_and_keep_their_gain_after_a_refit(mod
         )
 
 
+@pytest.mark.slow
 def test_export_scales_with_kappa_and_reports_robustness(command):
     options = (
         "data.backend=fused",

@@ -22,6 +22,7 @@ FLIP_FIRST = np.kron([[0, 1], [1, 0]], np.eye(2))
     ],
     ids=["dispersive", "inefficient jc", "heterodyne"],
 )
+@pytest.mark.slow
 def test_each_path_matches_qutip_on_the_same_record(system, monkeypatch):
     dt, model = 5e-4, Model(system, 8)
     record = Simulator(system, duration=1.5, dt=dt, cutoff=8, backend="fused").records(1, initial_states=KET).traces
@@ -109,6 +110,7 @@ def test_the_posterior_has_its_closed_form_without_decay(options):
 
 
 @pytest.mark.parametrize("model", ["dispersive", "jc"])
+@pytest.mark.slow
 def test_the_backward_pass_agrees_with_the_forward_filter(model):
     """The likelihood is also exp ∫ (J m − m²/2) dt, with m the mean current that the filter predicts."""
     system, dt = replace(SMALL, model=model, efficiency=0.7, qubit_decay=0.3, drive=1.0), 0.001

@@ -24,6 +24,7 @@ def solve(sde, y0, times, bm, dt, method="srk", **options):
 @pytest.mark.parametrize(
     ("method", "options", "order"), [("euler", {}, 0.5), ("milstein", {"grad_free": True}, 1.0), ("srk", {}, 1.5)]
 )
+@pytest.mark.slow
 def test_each_solver_converges_at_its_order(method, options, order):
     sde = kr.MeasurementSDE(0.3 * qutip.sigmax(), [0.7 * qutip.sigmaz()], [0.3 * qutip.destroy(2)], efficiency=0.8)
     y0, bm = sde.initial_state([[1, 1j]] * 200, DOUBLE), brownian(200, 0.5)
@@ -41,6 +42,7 @@ def test_each_solver_converges_at_its_order(method, options, order):
     ],
     ids=["state vector", "lossy", "jc heterodyne"],
 )
+@pytest.mark.slow
 def test_paths_agree_with_qutip_on_the_same_record(system):
     sde, model, dt = kr.MeasurementSDE(system, cutoff=6), Model(system, 6), 2**-10
     times = dt * np.arange(513)

@@ -26,6 +26,7 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
+@pytest.mark.slow
 def test_ensemble_means_match_mesolve(case):
     system, shots = CASES[case], 8192
     ket = np.arange(1, 2**system.qubits + 1) * np.exp(1j * np.arange(2**system.qubits))

@@ -47,6 +47,7 @@ def test_gain_offset_rotation_conjugation_and_time_unit_change_nothing(decades, 
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_the_reservoir_keeps_up_with_the_best_linear_baseline(kind):
     shots = kr.Records.from_arrays(*lab_shots(4500, **kind), "2ns")
     train, test = shots[:500], shots[500:]

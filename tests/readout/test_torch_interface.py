@@ -152,6 +152,7 @@ def test_ctrl_c_in_a_fit_stays_ctrl_c(simulator, monkeypatch):
     assert signal.getsignal(signal.SIGINT) == handler
 
 
+@pytest.mark.slow
 def test_a_design_that_is_terminated_exits_as_one(tmp_path):
     program = """
 import os, signal, sys

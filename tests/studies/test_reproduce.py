@@ -34,6 +34,7 @@ def test_the_quick_mode_makes_every_figure(command, only, figures):
         assert {claim["study"] for claim in results()["claims"]} == set(results()["studies"])
 
 
+@pytest.mark.slow
 def test_it_resumes_and_redoes_only_what_other_settings_made(command, monkeypatch):
     options = "reproduce", "quick=true", "only=[disorder,alpha]", "out=paper"
 

@@ -29,6 +29,7 @@ def test_neighbours_that_pull_each_other_are_corrected_for():
     assert fidelity_on(model, test) > fidelity_on(plain, test) + 0.01
 
 
+@pytest.mark.slow
 def test_correlated_preparations_teach_no_false_crosstalk():
     labels = random_levels(600, 3)
     labels[:500, 1] = labels[:500, 0]
@@ -49,6 +50,7 @@ def test_correlated_preparations_teach_no_false_crosstalk():
         {"real": True, "cycles": (0.08, 0.2, 0.33), "tones": ["460MHz", "600MHz", "335MHz"], "noise": 1.2},
     ],
 )
+@pytest.mark.slow
 def test_every_kind_of_line_is_read(options):
     result = compared(line(300, **options), line(600, 1, **options), ["per_state", "twin"])
     assert min(score.fidelity for score in result.scores.values()) > 0.93

@@ -60,6 +60,7 @@ def with_glitches():
         (with_glitches, "test shots have glitches", True),
     ],
 )
+@pytest.mark.slow
 def test_whatever_one_qubit_is_warned_of_so_is_that_qubit_on_a_feedline(make, words, is_shared):
     shots = make()
     alone, tone = shots.qubit(2), shots.tones[2]
@@ -157,6 +158,7 @@ def test_a_stored_model_keeps_its_own_name_and_its_own_shots_out_of_the_test(kin
     assert not re.search(r"(Kerr|[Tt]he) reservoir|Reservoir", page(tmp_path))
 
 
+@pytest.mark.slow
 def test_a_cross_validated_design_says_that_its_folds_are_shorter():
     assert "likely to understate" in " ".join(kr.compare(lab_records(60), None, SMALL_DESIGN, baselines=[]).remarks)
     assert kr.compare(lab_records(160), None, SMALL_DESIGN, baselines=[], train_shots=60).remarks == []

@@ -73,6 +73,7 @@ def test_the_likelihood_integrates_gain_and_phase_out():
 
 
 @pytest.mark.parametrize("name", DEVICES)
+@pytest.mark.slow
 def test_it_beats_the_filters_and_explains_the_device(name):
     (twin, train, test, levels), device = trial(name), DEVICES[name]
     own, found = kr.score(twin, test), kr.diagnose(twin, test)
