@@ -161,6 +161,7 @@ def test_the_cross_fidelity_shows_which_qubit_disturbs_which(tmp_path):
     expected = np.diag([scipy.stats.norm.cdf([1, 2]).sum() - 1, *[2 * scipy.stats.norm.cdf(1.5) - 1] * 2])
     expected[0, 2] = scipy.stats.norm.cdf(2) - scipy.stats.norm.cdf(1)
     np.testing.assert_allclose(matrix, expected, atol=0.03)
+    assert "of the state of q2 on the reading of q0" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 def test_qubits_that_were_read_in_other_shots_get_no_cross_fidelity(tmp_path):
