@@ -139,6 +139,14 @@ def test_a_stored_chip_is_refitted_and_tested_by_name(tmp_path):
     assert list(kr.load_readout(tmp_path / "model.safetensors").qubits) == ["a", "b"]
 
 
+def test_the_command_on_the_page_of_a_chip_in_memory_works(command):
+    kr.compare({name: points(400, n).records for n, name in enumerate(["4", "B2"])}, train_shots=200, out="run")
+    page = Path("run/report.html").read_text(encoding="utf-8")
+    result = run_printed(command, page.partition('class="command">')[2].partition("<")[0])
+    assert result.code == 0, result.err
+    assert pd.read_csv("run/labels.csv").columns[0] == "label_4"
+
+
 def test_traces_of_several_qubits_get_every_method(tmp_path):
     shots = {"q3": lab_records(500), "q5": lab_records(500, seed=1, noise=3)}
     result = kr.compare(shots, train_shots=200, baselines=["lda", "twin"], solver="fused", out=tmp_path)

@@ -34,7 +34,7 @@ class Points(NamedTuple):
 
 
 class PointsView:
-    """One figure that shows each qubit's IQ points in turn, since a chip's figures would take longer than its fits."""
+    """One figure that shows each qubit's IQ points in turn, since making a figure for each of a chip's is slow."""
 
     @styled()
     def __init__(self, small: bool = False) -> None:

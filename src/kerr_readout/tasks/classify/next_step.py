@@ -43,7 +43,8 @@ class NextSteps:
         if verdict.method in self.unsaved or (own and not _is_importable(own)):
             return [*advice, f"The method to use is {title}, which only your own program can run."], ""
         advice.append(f"To label shots with this run's {title}, put their file in data.path:")
-        return advice, self._labelling(method_path(self.folder, verdict.method, comparison.main), own)
+        model = method_path(self.folder, verdict.method, comparison.main)
+        return advice, self._labelling(model, own, self.spec or self._examples(comparison))
 
     def exporting(self, has_spacing: bool) -> tuple[list[str], str]:
         """As `after`, for weights from mean traces."""
@@ -55,12 +56,17 @@ class NextSteps:
         )
         return [advice], self.invocation.command("export", *keys)
 
-    def _labelling(self, model: Path, own: type | None) -> str:
+    def _examples(self, comparison: Comparison) -> FileSpec:
+        """A chip's are its first qubit's."""
+        qubit = next(iter(comparison.qubits)) if comparison.is_chip else None
+        return FileSpec(shown_path(self.folder / EXAMPLE_SHOTS), qubit=qubit)
+
+    def _labelling(self, model: Path, own: type | None, spec: FileSpec) -> str:
         return self.invocation.command(
             "predict",
             f"model={shown_path(model)}",
             *([f"methods=[{class_path(own)}]"] if own else []),
-            *layout_keys(self.spec or FileSpec(shown_path(self.folder / EXAMPLE_SHOTS))),
+            *layout_keys(spec),
             f"out={shown_path(self.folder / 'labels.csv')}",
         )
 
