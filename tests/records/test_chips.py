@@ -239,7 +239,9 @@ def test_a_table_with_columns_for_the_qubit_the_setting_and_the_round(form):
         frame.to_csv("shots.csv", **({"sep": ";", "decimal": ","} if form == "semicolons" else {}))
     file = check("shots.csv", ALL)
     described = file.open(file.places[0]).describe()
-    assert all(name in described for name in frame.columns if name != "state")
+    assert all(name in described for name in frame.columns)
+    assert "column state = state" in described
+    assert "time" not in described
 
 
 def test_columns_for_each_qubit_or_for_each_state():
@@ -271,7 +273,9 @@ def test_a_setting_beside_one_real_signal_is_no_channel(name):
     assert len(kr.read_records("shots.csv", axes={name: "ignore"})) == 6 * SHOTS
 
 
-@pytest.mark.parametrize("prepared", ["prepared", "prep_state", "initial_state"])
+@pytest.mark.parametrize(
+    "prepared", ["prepared", "prep_state", "initial_state", "prep", "Preparation", "state_prepared", "true_label"]
+)
 @pytest.mark.parametrize("form", ["csv", "npz"])
 def test_a_state_that_the_labs_threshold_read_is_neither_the_labels_nor_a_sample(prepared, form):
     signal = CHIP.real.values[0].ravel()
@@ -281,6 +285,36 @@ def test_a_state_that_the_labs_threshold_read_is_neither_the_labels_nor_a_sample
     shots = kr.read_records(f"shots.{form}")
     assert shots.labels.tolist() == LABELS.tolist()
     np.testing.assert_allclose(shots.traces, signal[:, None, None], atol=1e-4)
+
+
+@pytest.mark.parametrize("form", ["csv", "npz"])
+def test_the_printout_names_the_column_that_gave_the_states(form):
+    frame = table(CHIP.isel(qubit=0, drop=True)).rename(columns={"state": "prep"}).assign(state=lambda f: f.I > 3.5)
+    frame.to_csv("shots.csv", index=False)
+    np.savez("shots.npz", **frame)
+    file = check(f"shots.{form}", CHIP.isel(qubit=0, drop=True), ["q0"])
+    assert "column prep = state" in file.open(file.places[0]).describe()
+
+
+def test_where_nothing_gives_the_states_a_column_of_unknown_meaning_is_offered_as_them():
+    table(CHIP).rename(columns={"state": "gate"}).to_csv("shots.csv")
+    with pytest.raises(kr.InputError, match="depends on the column gate") as error:
+        kr.read_records("shots.csv")
+    check("shots.csv", CHIP, **key_in(error))
+
+
+@pytest.mark.parametrize("form", ["a column", "columns a state", "a file a state"])
+def test_where_the_states_are_given_a_column_of_unknown_meaning_is_offered_as_something_else(form):
+    frame = table(CHIP).rename(columns={"qubit": "device"})
+    ground, excited = (own.drop(columns="state").reset_index(drop=True) for _, own in frame.groupby("state"))
+    if form == "columns a state":
+        frame = ground.rename(columns={"I": "Ig", "Q": "Qg"}).assign(Ie=excited.I, Qe=excited.Q)
+    for name, own in {"shots": frame, "g": ground, "e": excited}.items():
+        own.to_csv(f"{name}.csv", index=False)
+    path = {"g": "g.csv", "e": "e.csv"} if form == "a file a state" else "shots.csv"
+    with pytest.raises(kr.InputError, match="depends on the column device") as error:
+        kr.read_records(path)
+    check(path, CHIP, **key_in(error))
 
 
 def test_a_qubit_that_occurs_once_is_named_as_a_slip():

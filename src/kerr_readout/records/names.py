@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 
+_PREPARED = ("prepared", "prep", "preparation", "initial", "init", "input", "target", "true")
 # The likeliest come first. Beside a prepared state, a plain `state` is what the lab's own threshold read.
 LABELS = (
     "labels",
@@ -14,6 +15,9 @@ LABELS = (
     "init_state",
     "prepared",
     "label",
+    "prep",
+    "preparation",
+    *(name for word in _PREPARED for name in (f"{word}_state", f"{word}_states", f"state_{word}", f"{word}_label")),
     "state",
     "states",
     "qubit_state",

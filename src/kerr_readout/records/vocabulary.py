@@ -22,6 +22,8 @@ class Role(StrEnum):
 
 # The roles that divide a file into separate sets of shots.
 DIVIDING = Role.QUBIT, Role.SETTING, Role.ROUND
+# No calibration routine prepares more.
+MOST_PREPARED_STATES = 4
 # What the user says in data.axes: a role for each axis in turn, or roles by name or by number.
 StatedRoles = Sequence[str] | Mapping[str, str] | None
 

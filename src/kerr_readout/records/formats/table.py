@@ -106,6 +106,8 @@ def read_shots(path: Path, spec: FileSpec) -> Contents:
             )
     columns = [column for column in range(len(grid.header)) if column not in (label, time, *indices)]
     labels = None if label is None else grid.labels(label)
+    if label is not None and spec.labels is None:
+        contents.notes.append(f"column {_column_name(grid, label)} = state")
     # Beside the labels, a further column of states is what the lab's own threshold read.
     roles = DIVIDING if label is None else (*DIVIDING, Role.STATE)
     beside = [column for column in columns if time is None and (stated[column] or _is_named_as(roles, grid, column))]

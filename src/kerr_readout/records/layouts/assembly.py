@@ -96,6 +96,8 @@ def _parts(piece: Piece, state: str | None, labelled: bool, model_shape: Shape |
                 labels = (
                     load_labels(scope, label_array, spec.tones is not None) if label_array and not by_state else None
                 )
+                if labelled and label_array and not by_state:
+                    contents = _naming_labels(contents, label_array, spec)
             except InputError:
                 if labelled or spec.state_axis is not None:
                     raise
@@ -119,6 +121,13 @@ def _parts(piece: Piece, state: str | None, labelled: bool, model_shape: Shape |
             elif labelled and part.labels is None and spec.labels != "alternating":
                 raise contents.refuse(_no_labels(piece, part.source))
     return parts
+
+
+def _naming_labels(contents: Contents, labels: Array, spec: FileSpec) -> Contents:
+    """With a note of where the states were found, unless that goes without saying."""
+    if labels.leaf == "labels" or spec.labels_path:
+        return contents
+    return contents.part(contents.arrays, f"column {labels.leaf} = state")
 
 
 def _no_labels(piece: Piece, source: Source) -> str:

@@ -24,7 +24,9 @@ def divide(piece: Piece) -> list[Piece]:
     count = np.prod([length for length, role in zip(first.shape, first.roles, strict=True) if role in DIVIDING])
     require_within("sets of shots", int(count), piece.contents.path)
     axes = ", ".join(f"{shown_axis(first, axis)} = {role}" for axis, role in enumerate(first.roles) if role)
-    known = known.holding(known.contents.arrays, *[f"axes: {axes}"] * (len(first.shape) > 1 and bool(axes)))
+    # Text has columns, and the names of its axes are ours.
+    if axes and len(first.shape) > 1 and piece.contents.kind != "text":
+        known = known.holding(known.contents.arrays, f"axes: {axes}")
     return [_as_shots(each) for each in _divided(known)]
 
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from kerr_readout.errors import InputError
 from kerr_readout.records.formats.arrays import WHOLE_READ_LIMIT, Array
 from kerr_readout.records.labels import is_lone, is_missing, label_name
 from kerr_readout.records.layouts.pieces import Piece, Swept, values_of
@@ -16,6 +17,7 @@ from kerr_readout.records.names import SHOT_IDS
 from kerr_readout.records.records import as_traces
 from kerr_readout.records.vocabulary import (
     DIVIDING,
+    MOST_PREPARED_STATES,
     Role,
     axes_key,
     is_counter,
@@ -241,13 +243,20 @@ def _require_harmless(table: _Table, column: Array) -> None:
     is_sound = np.isfinite(levels).all(axis=1)
     groups = np.unique(values[rows], return_inverse=True)[1]
     if _dependence(levels[is_sound], groups[is_sound], table.labels[rows][is_sound]) > _SIGNIFICANCE:
-        name = _name(column)
-        likely, other = (Role.SETTING, Role.QUBIT) if column.is_numeric else (Role.QUBIT, Role.SETTING)
-        raise piece.contents.refuse(
-            f"The signal depends on the column {name}, and it is not clear what that is. Set "
-            f"{axes_key(name, likely, piece.spec.axes)}, or the same with {other}, round, state or time; or with "
-            "ignore, to pool its rows."
-        )
+        raise _unclear(piece, column)
+
+
+def _unclear(piece: Piece, column: Array) -> InputError:
+    if piece.lacks_states() and len(np.unique(values_of(column))) <= MOST_PREPARED_STATES:
+        likely = Role.STATE
+    else:
+        likely = Role.SETTING if column.is_numeric else Role.QUBIT
+    others = ", ".join(role for role in (*DIVIDING, Role.STATE) if role != likely)
+    return piece.contents.refuse(
+        f"The signal depends on the column {_name(column)}, and it is not clear what that is. Set "
+        f"{axes_key(_name(column), likely, piece.spec.axes)}, or the same with {others} or time; or with ignore, to "
+        "pool its rows."
+    )
 
 
 def _dependence(levels: np.ndarray, groups: np.ndarray, labels: np.ndarray) -> float:

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -100,6 +101,13 @@ class Piece:
         with suppress(InputError):
             return find_label_array(self.scope(), self.spec)
         return None
+
+    def lacks_states(self) -> bool:
+        """Whether nothing gives the states yet: no labels, and no axis, array or file for each."""
+        spec = self.spec
+        is_stated = spec.labels is not None or spec.state_axis is not None or not isinstance(spec.path, str | Path)
+        is_by_state = None not in self._signals() or Role.STATE in self.signals()[0].roles
+        return not is_stated and not is_by_state and self.labels() is None
 
     def has_spacing(self) -> bool:
         """Whether the user or the file says that the shots are traces."""

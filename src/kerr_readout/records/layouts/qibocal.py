@@ -8,11 +8,9 @@ from typing import Any
 from kerr_readout.records.formats.arrays import Array
 from kerr_readout.records.labels import label_name
 from kerr_readout.records.layouts.pieces import Piece, Swept
-from kerr_readout.records.vocabulary import DIVIDING, Role
+from kerr_readout.records.vocabulary import DIVIDING, MOST_PREPARED_STATES, Role
 
 Key = tuple[Any, ...]
-# The states that a routine prepares.
-_MOST_STATES = 4
 
 
 def divide(piece: Piece) -> list[Piece]:
@@ -78,7 +76,7 @@ def _roles(piece: Piece, keys: list[Key]) -> list[Role]:
     for entries in list(zip(*keys, strict=True))[1:]:
         values = set(entries)
         counts = all(isinstance(value, int) for value in values) and values == set(range(len(values)))
-        is_possible = counting and (counting[0] == Role.ROUND or len(values) <= _MOST_STATES)
+        is_possible = counting and (counting[0] == Role.ROUND or len(values) <= MOST_PREPARED_STATES)
         roles.append(counting.pop(0) if counts and is_possible else Role.SETTING)
     return roles
 
