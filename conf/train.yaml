@@ -12,6 +12,7 @@ defaults:
   - launcher: null
   - override hydra/job_logging: none
 
+# The twin brings the rows taught and taught_filter with it.
 # This list gains mixture for integrated points, and ngrc for a feedline. Also: gru, exact_limit.
 # analytic and the limits need a model, and are left out for files.
 # A method of your own is named by its class, such as my_lab.MyFilter.

@@ -28,7 +28,9 @@ def test_the_main_job(command):
         assert 0.85 < entry["fidelity"] <= entry["peak_fidelity"] + 1e-12
         assert entry["interval"][0] < entry["fidelity"] < entry["interval"][1]
         assert f"{entry['fidelity']:.3f}" in result.out
-    assert set(found["baselines"]) == {"boxcar", "matched", "analytic", "per_state", "iq", "lda", "twin"}
+    filters = {"boxcar", "matched", "analytic", "per_state", "iq", "lda"}
+    assert set(found["baselines"]) == filters | {"twin", "taught", "taught_filter"}
+    assert "Estimated limit" not in result.out + Path("run/report.html").read_text(encoding="utf-8"), "it is known"
 
     test = kr.Simulator(kr.System()).records(256, split="test")
     predicted = kr.load_readout("run/model.safetensors").predict(test.traces)

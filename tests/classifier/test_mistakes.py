@@ -1,9 +1,12 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from lab import lab_shots, line
 
 import kerr_readout as kr
 from kerr_readout.classifier.preparation import prepare, prepare_qubits
+from kerr_readout.synthetic.family import random_device
 from kerr_readout.synthetic.lab_device import LabDevice
 
 
@@ -61,6 +64,6 @@ def test_a_clipped_converter_is_flagged_and_a_coarse_one_is_not():
 
 @pytest.mark.parametrize("seed", range(8))
 def test_sound_devices_raise_no_alarm_even_in_blocks(seed):
-    traces, labels, _ = LabDevice.random(seed).shots((40, 1500)[seed % 2], seed)
+    traces, labels, _ = replace(random_device(seed), tone=0).shots((40, 1500)[seed % 2], seed)
     order = np.argsort(labels, kind="stable")
     assert not remarks(traces[order], labels[order])

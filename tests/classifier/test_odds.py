@@ -67,7 +67,7 @@ def test_every_methods_doubt_is_the_share_of_its_errors_on_traces():
     baselines = {name: name for name in ("boxcar", "matched", "per_state", "iq", "lda", "mixture", "twin", "ngrc")}
     baselines["gru"] = kr.RecurrentNetwork(steps=100)
     result = kr.compare(badly_prepared(1500, 0), badly_prepared(4000, 1), baselines=baselines, solver="fused")
-    assert len(result.scores) == 10
+    assert len(result.scores) == 12
     for name, score in result.scores.items():
         bands = reliability([score])
         assert sum(band.shots for band in bands if band.expected < 0.01) == 0, name

@@ -31,7 +31,7 @@ def test_a_files_test_shots_are_not_its_training_shots(tmp_path):
 def test_the_verdict_says_who_won(simulator, held_out):
     def judged(reservoir):
         comparison = kr.compare(simulator.records(40), held_out, reservoir, baselines=["per_state"], solver="fused")
-        return verdict(comparison, {})
+        return verdict(comparison)
 
     won, lost = judged(kr.designed_readout("dispersive")), judged(kr.KerrReservoir.random(1))
     assert "reservoir beats the best filter" in won.findings[0]

@@ -124,7 +124,7 @@ def test_two_samples_are_read_by_every_method_that_can():
     labels = np.arange(600) % 2
     traces = np.random.default_rng(0).normal(size=(600, 2, 2)) + 1.5 * labels[:, None, None]
     result = kr.compare(kr.Records.from_arrays(traces, labels), train_shots=300, solver="fused")
-    assert set(result.left_out) == {"twin", "analytic", "limit"}
+    assert set(result.left_out) == {"twin", "taught", "taught_filter", "analytic", "limit"}
     assert min(score.fidelity for score in result.scores.values()) > 0.88
 
 
@@ -175,10 +175,11 @@ def test_options_that_a_design_does_not_use_are_named():
 def test_each_twin_of_a_feedline_gets_the_check_up_and_the_caveat_of_a_lone_one(tmp_path):
     def shots(count, seed):
         found = line(count, seed, noise=1.2)
-        # Some shots have interference at the last qubit's tone.
-        wave = 900 * np.exp(2j * np.pi * 0.15 * np.arange(120)) * np.sin(np.arange(120) / 8)
-        is_hit = np.random.default_rng(seed).random(count) < 0.15
-        return replace(found, traces=found.traces + is_hit[:, None, None] * wave[:, None].view(float))
+        # Some shots have interference about the last qubit's tone, each at a frequency of its own.
+        random = np.random.default_rng(seed)
+        waves = 900 * np.exp(2j * np.pi * random.uniform(0.13, 0.17, (count, 1)) * np.arange(120))
+        is_hit = random.random(count) < 0.15
+        return replace(found, traces=found.traces + is_hit[:, None, None] * waves[..., None].view(float))
 
     kr.compare(shots(60, 0), shots(600, 1), baselines=["twin"], out=tmp_path, **QUICK)
     described = {name: qubit["device"]["described"] for name, qubit in metrics(tmp_path)["qubits"].items()}
@@ -214,5 +215,6 @@ def test_a_twin_that_another_method_clearly_beats_gives_no_parameters(tmp_path):
     # The label is written where no physical model would look.
     shots = replace(shots, traces=2 * (shots.traces // 2) + shots.labels[:, None, None])
     kr.compare(shots[:300], shots[300:], baselines=["twin", LastBit], out=tmp_path, **QUICK)
-    (doubt,) = metrics(tmp_path)["device"]["doubts"]
-    assert doubt.startswith("LastBit reads")
+    above_the_limit, ahead = metrics(tmp_path)["device"]["doubts"]
+    assert re.fullmatch("LastBit reads .* more than the twin holds possible", above_the_limit)
+    assert re.fullmatch("LastBit reads .* more of the same shots right", ahead)

@@ -343,3 +343,34 @@ class ShrinkageDiscriminant(Filter):
 
     def _learners(self) -> list[Learner]:
         return [_WhitenedTemplates.learn]
+
+
+@dataclass(frozen=True, eq=False)
+class _Weights(Rule):
+    weights: np.ndarray  # (bins, components, states)
+    offsets: np.ndarray
+
+    def scores(self, traces: np.ndarray) -> np.ndarray:
+        """It has one time, the record's end, and no score before that."""
+        if traces.shape[1] < len(self.weights):
+            return np.zeros((len(traces), 0, len(self.offsets)))
+        return (np.tensordot(traces, self.weights.astype(traces.dtype), 2) + self.offsets)[:, None]
+
+
+class WeightedFilter(Filter):
+    """One weight for each bin, component and state. A subclass finds them."""
+
+    rule_type = _Weights
+
+    def adopt(self, logits: Callable[[np.ndarray], np.ndarray], shots: Records) -> None:
+        """Read as this affine map of the front end's output does. These shots, behind it, calibrate the odds."""
+        shape = shots.traces.shape[1:]
+        size = shots.traces[0].size
+        offsets = logits(np.zeros((1, *shape), np.float32))[0]
+        weights = logits(np.eye(size, dtype=np.float32).reshape(size, *shape)) - offsets
+        self.rule = _Weights(np.array([shots.samples]), weights.reshape(*shape, -1), offsets)
+        scores = self.rule.scores(shots.traces)[:, 0]
+        self.confidence = confidence_scale(scores, shots.labels)
+        self.odds = OddsCurve.of_other_shots(shots.labels, scores * self.confidence)
+        self.ends = self.frontend.ends(self.samples)[-1:]
+        self.readout_index = 0

@@ -9,11 +9,12 @@ class Role(StrEnum):
     NETWORK = "network"
     FILTER = "filter"  # linear, learnt from shots
     RIVAL = "rival"  # nonlinear, learnt from shots
+    TAUGHT = "taught"  # learnt from a twin's shots
     OWN = "own"  # a user's
     MODEL = "model"  # it needs the system that made the shots
 
 
-FROM_SHOTS = Role.NETWORK, Role.FILTER, Role.RIVAL, Role.OWN
+FROM_SHOTS = Role.NETWORK, Role.FILTER, Role.RIVAL, Role.TAUGHT, Role.OWN
 
 
 class Kind(NamedTuple):
@@ -36,6 +37,7 @@ METHODS = {
     "lda": Kind("Shrinkage LDA", Role.FILTER, "baselines.filters.ShrinkageDiscriminant"),
     "mixture": Kind("Mixture", Role.RIVAL, "baselines.mixture.Mixture"),
     "twin": Kind("Twin", Role.RIVAL, "twin.model.Twin"),
+    "taught_filter": Kind("Filter, taught", Role.TAUGHT, "design.teaching.TaughtFilter"),
     "gru": Kind("Recurrent network (GRU)", Role.RIVAL, "baselines.recurrent.RecurrentNetwork"),
     "ngrc": Kind("Next-generation reservoir", Role.RIVAL, "baselines.polynomial.NextGenerationReservoir"),
     "limit": Kind("Bayes limit (approx.)", Role.MODEL, "baselines.bayes.TemplateLikelihood"),

@@ -5,7 +5,7 @@ one blob were prepared in another state, and decayed or never left the ground st
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -81,6 +81,11 @@ class OddsCurve:
         bounds = [_SLOPE_BOUNDS] * states + [_FLOOR_BOUNDS] * states**2
         best = minimize(_Loss(trial), start, jac=True, method="L-BFGS-B", bounds=bounds, options={"ftol": 1e-7}).x
         return cls(*_unpacked(best, states), trial)
+
+    @classmethod
+    def of_other_shots(cls, labels: np.ndarray, logits: np.ndarray) -> "OddsCurve":
+        """From shots that are not among the training shots, so that their trial is of no further use."""
+        return replace(cls.fit(Trial(np.arange(len(labels)), labels, logits)), trial=None)
 
     def of_tensor(self, logits: Tensor) -> Tensor:
         """Logits (…, states) to calibrated ones, with gradients."""

@@ -16,6 +16,11 @@ from kerr_readout.twin.model import Twin
 
 
 @dataclass(frozen=True)
+class TaughtHead(HeadSettings):
+    """`head=taught`: the run's model is the one whose head the twin taught. The settings are the `reservoir` row's."""
+
+
+@dataclass(frozen=True)
 class NetworkOptions:
     """How a run fits its network.
 

@@ -12,7 +12,7 @@ from kerr_readout.classifier import checks
 from kerr_readout.classifier.base import fit_prepared
 from kerr_readout.classifier.calibration import Provenance
 from kerr_readout.classifier.evaluation import fidelity_on
-from kerr_readout.classifier.odds import OddsCurve, Trial
+from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.classifier.preparation import Prepared, prepare
 from kerr_readout.classifier.reading import Inputs
 from kerr_readout.classifier.timing import confidence_scale
@@ -112,8 +112,7 @@ def finish(readout: Readout, train: Records, validation: Records) -> float:
     for parameter in (readout.head.weights, readout.head.bias):
         if parameter is not None:
             parameter.data *= scale
-    # These are not training shots, so the trial is of no further use.
-    readout.odds = replace(OddsCurve.fit(Trial(np.arange(len(shots)), shots.labels, scale * logits)), trial=None)
+    readout.odds = OddsCurve.of_other_shots(shots.labels, scale * logits)
     fidelity = fidelity_on(readout, validation)
     features = readout.features(train.at_most(_FEATURE_SHOTS).traces, None)
     readout.reference = refit_reference(features, 1 - fidelity) | checks.reference_of(train, readout.frontend)

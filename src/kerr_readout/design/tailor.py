@@ -93,17 +93,15 @@ def _with_stage(frontend: Frontend, stage: InputStage, bins: int, all_bins: int,
 
 
 def _enough_bins(twin: Twin, random: np.random.Generator) -> int:
-    drawn = twin.device.draw(np.arange(8000) % len(twin.states), random)
-    errors = 1 - softmax(twin.conditioned_scores(twin.conditioned(drawn.values))).max(axis=2).mean(axis=0)
+    drawn = twin.conditioned_draws(np.arange(8000) % len(twin.states), random)
+    errors = 1 - softmax(twin.conditioned_scores(drawn)).max(axis=2).mean(axis=0)
     return max(2, int(twin.edges[np.argmax(errors <= (1 + _EARLY_COST) * errors[-1])]))
 
 
 def _examples(twin: Twin, shots: int, bins: int, random: np.random.Generator) -> Examples:
     """The targets are the twin's posterior given all its bins: right on average, and far steadier than labels."""
     labels = np.arange(shots) % len(twin.states)
-    signals = [
-        twin.conditioned(twin.device.draw(part, random).values) for part in np.array_split(labels, -(-shots // 8192))
-    ]
+    signals = [twin.conditioned_draws(part, random) for part in np.array_split(labels, -(-shots // 8192))]
     targets = np.concatenate([softmax(twin.conditioned_logits(signal)) for signal in signals]).astype(np.float32)
     signal = np.concatenate([signal[:, :bins] for signal in signals])
     return Examples(torch.from_numpy(signal), torch.from_numpy(labels), torch.from_numpy(targets), _DURATION / bins)

@@ -50,6 +50,11 @@ def level_of(name: str) -> int | None:
     return _TRANSMON_LEVELS.index(bare) if len(bare) == 1 and bare in _TRANSMON_LEVELS else next(found, None)
 
 
+def rung_of(name: str) -> int | None:
+    """As `level_of`, and a number names its own level."""
+    return int(bare) if (bare := _bare(name)).removeprefix("-").isdecimal() else level_of(name)
+
+
 def physical_order(states: Sequence[str]) -> list[int]:
     """The states' indices from the lowest level up, as far as their names tell."""
 

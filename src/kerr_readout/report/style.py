@@ -29,6 +29,8 @@ _LINES: dict[str, tuple[str, Any]] = {
     "lda": ("#88CCEE", (0, (7, 2))),
     "mixture": ("#117733", "--"),
     "twin": ("#117733", "-"),
+    "taught": ("#000000", (0, (1, 1))),
+    "taught_filter": ("#DDCC77", (0, (4, 1))),
     "gru": ("#AA4499", (0, (3, 1, 1, 1))),
     "ngrc": ("#DDAA33", "-"),
     "limit": ("#AAAAAA", "-"),
@@ -40,7 +42,7 @@ _LINES: dict[str, tuple[str, Any]] = {
     "designed": ("#CC6677", "-"),
 }
 # A user's own methods take these in turn.
-_OTHER_LINES = [("#EE3377", "-"), ("#0077BB", "-"), ("#EE7733", "-"), ("#DDCC77", "-")]
+_OTHER_LINES = [("#EE3377", "-"), ("#0077BB", "-"), ("#EE7733", "-"), ("#33BBEE", "-")]
 _TITLES = {name: method.title for name, method in METHODS.items()} | {
     "moving_average": "Moving average",
     "reservoir_tuned": "Kerr reservoir, tuned",

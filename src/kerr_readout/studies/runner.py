@@ -15,13 +15,13 @@ from kerr_readout.records.cache import fingerprint
 from kerr_readout.report.page import Picture, Section, write_page
 from kerr_readout.report.style import render, styled
 from kerr_readout.report.table import Table
-from kerr_readout.studies import applications, beyond, fidelity, hyperparameters, lab, signals
+from kerr_readout.studies import applications, beyond, coverage, fidelity, hyperparameters, lab, signals
 from kerr_readout.studies.bench import Bench
 from kerr_readout.studies.findings import RULE, VERDICTS, Findings
 
 RESULTS_VERSION = 1
 # Raise this when a change alters what a study finds: it retires saved parts.
-_STUDIES_VERSION = 2
+_STUDIES_VERSION = 3
 Study = tuple[str, Callable[[Bench], Findings]]
 _PAPER: dict[str, Study] = {
     "1": ("Figure 1: currents and the matched filter", signals.currents),
@@ -43,7 +43,7 @@ _BEYOND: dict[str, Study] = {
 }
 _LAB: dict[str, Study] = {
     "devices": ("Synthetic lab devices", lab.devices),
-    "coverage": ("The twin's intervals and error budget", lab.coverage),
+    "coverage": ("The twin's intervals and error budget", coverage.coverage),
 }
 STUDIES = _PAPER | _BEYOND | _LAB
 _GROUPS = {"paper": _PAPER, "beyond": _BEYOND, "lab": _LAB}

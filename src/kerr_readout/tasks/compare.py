@@ -6,7 +6,14 @@ from pathlib import Path
 from typing import Any
 
 from kerr_readout.classifier.model import AnyModel, as_model
-from kerr_readout.design.recipes import FixedReservoir, NetworkOptions, RandomReservoir, Recipe, TailoredReservoir
+from kerr_readout.design.recipes import (
+    FixedReservoir,
+    NetworkOptions,
+    RandomReservoir,
+    Recipe,
+    TailoredReservoir,
+    TaughtHead,
+)
 from kerr_readout.design.settings import TAILORED, DesignSettings
 from kerr_readout.design.shipped import nearest_design
 from kerr_readout.errors import SettingError, require_choice
@@ -35,7 +42,7 @@ def compare(
     reservoir: KerrReservoir | AnyModel | DesignSettings | str | None = None,
     *,
     baselines: Choices = BASELINES,
-    head: HeadSettings | None = None,
+    head: HeadSettings | str | None = None,
     calibrate: bool | None = None,
     intermediate_frequency: float | str | None = None,
     solver: str | Solver | None = None,
@@ -62,7 +69,7 @@ def compare(
         reservoir: A `KerrReservoir`, a fitted model to refit, "designed" for the shipped one, "tailored", or the
             `DesignSettings` to tailor one with. None draws the paper's five nodes.
         baselines: Their names, as for the `baselines` key, or unfitted methods: see `Method`. A dictionary names them.
-        head: As for `fit_readout`.
+        head: As for `fit_readout`; or "taught", to make the network whose head the twin taught the `main` method.
         calibrate: As for `fit_readout`.
         intermediate_frequency: As for `fit_readout`.
         solver: As for `fit_readout`.
@@ -91,6 +98,9 @@ def compare(
     stored = None
     if isinstance(network, AnyModel):
         network = stored = running_with(network, solver, device)
+    if isinstance(head, str):
+        require_choice("head", head, ("taught",))
+        head = TaughtHead()
     _note_unused(network, head, trainer)
     if test is None:
         counts = (train_shots, test_shots)
@@ -99,7 +109,7 @@ def compare(
         splits = _split_by_hand(train, test, stored, [train_shots, test_shots, *options.values()])
     plan = Plan(
         network,
-        chosen_baselines(baselines),
+        chosen_baselines(baselines, needs_twin=isinstance(head, TaughtHead)),
         NetworkOptions(head or HeadSettings(), solver, device=device, cache_dir=cache_dir, progress=progress),
         calibrate,
         intermediate_frequency,

@@ -43,7 +43,7 @@ def run_task(
     """`trainer` has the arguments of the Trainer that fits a head, and `remarks` the warnings so far."""
     plan.require_known_uncorrected()
     if output:
-        run_folder.require_free(output.folder, (each.name for each in plan.baselines), splits.inputs, output.key)
+        run_folder.require_free(output.folder, plan.baseline_files, splits.inputs, output.key)
     # Lightning loads last, so that bad input is refused at once.
     from kerr_readout.readout.lightning import LightningDriver
     from kerr_readout.report import tensorboard

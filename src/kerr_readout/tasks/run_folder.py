@@ -73,7 +73,8 @@ class Files:
     def of(cls, folder: Path, comparison: Comparison, splits: Splits) -> "Files":
         unsaved = {name: reason for name, model in comparison.methods.items() if (reason := _why_not_storable(model))}
         saved = {name: model for name, model in comparison.methods.items() if name not in unsaved}
-        baselines = [name for name in saved if name in comparison.scores and name not in (NETWORK, CHOSEN)]
+        only_as_model = {NETWORK, CHOSEN} & {comparison.main}
+        baselines = [name for name in saved if name in comparison.scores and name not in only_as_model]
         models = {_baseline_path(folder, name): saved[name] for name in baselines}
         if comparison.main in saved:
             models[folder / MODEL] = saved[comparison.main]

@@ -1,44 +1,48 @@
 """The twin as a classifier, and as a source of new shots."""
 
-from dataclasses import replace
-from typing import NamedTuple, Self
+from dataclasses import asdict, replace
+from typing import Any, NamedTuple, Self
 
 import numpy as np
-import scipy.fft
 import scipy.linalg
-import scipy.special
 import torch
 from numpy.typing import ArrayLike
 from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
-from kerr_readout.classifier.base import Classifier, require_fitted
+from kerr_readout.classifier.base import Classifier, is_calibrated, require_fitted
 from kerr_readout.classifier.contract import State
-from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.model import checked, read
 from kerr_readout.classifier.odds import OddsCurve, Trial, cross_validated
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.reading import TINY
-from kerr_readout.errors import InputError, require_at_least, require_memory
+from kerr_readout.classifier.storage.files import as_arrays, from_arrays
+from kerr_readout.classifier.storage.migrations import migrated
+from kerr_readout.classifier.storage.saving import package_contents
+from kerr_readout.classifier.storage.soundness import sound_calibration, sound_odds
+from kerr_readout.errors import require_at_least, require_memory
 from kerr_readout.records.records import Records
 from kerr_readout.records.splits import some_rows
-from kerr_readout.twin import levels
-from kerr_readout.twin.device import Device
-from kerr_readout.twin.fitting import Fit, Weighed
-from kerr_readout.twin.likelihood import path_log_likelihoods, relative
-from kerr_readout.twin.noise import Noise
-from kerr_readout.twin.resonator import Resonator
+from kerr_readout.twin import unusual
+from kerr_readout.twin.binning import Binning, NoTwinError, coarse_frontend, is_lopsided, raw_samples
+from kerr_readout.twin.device import DeviceModel
+from kerr_readout.twin.discriminant import Discriminant, blended
+from kerr_readout.twin.em import Fit, Shots
+from kerr_readout.twin.fitting import fit_device, refit_device
+from kerr_readout.twin.likelihood import Templates
+from kerr_readout.twin.training import Training
 
-_BINS, _FEWEST_BINS, _MOST_STATES, _MOST_SHOTS = 56, 8, 8, 6000
+_MOST_SHOTS = 6000
 # Times at which it gives scores. It decides at the last: more signal never hurts it.
 _TIMES = 8
 _FOLDS = 3
-# The share of ordinary shots that each of the two tests for an unusual one may call so.
-_FALSE_ALARMS, _SLOW_MODES = 1.5e-3, 3
-
-
-class NoTwinError(InputError):
-    """These shots cannot teach a twin."""
+_SHOTS_AT_ONCE = 512
+_DRAWN_AT_ONCE = 1000
+# A drawn value is held three times over, in single precision.
+_BYTES_A_VALUE = 12
+# Keeps a logit finite where every path of a state is out of the question.
+_LEAST_PRIOR = 1e-20
+_FIT = "fit."
 
 
 class Interpretation(NamedTuple):
@@ -52,18 +56,23 @@ class Interpretation(NamedTuple):
 class Twin(nn.Module, Classifier):
     """A small physical model of the device, learnt from its calibration shots with no word about it.
 
-    Levels jump as a Markov chain, a linear resonator follows them, and the noise may be coloured, with a gain, phase
-    and baseline that wander from shot to shot. A shot's likelihood is a sum over the paths that its level could take.
-    As a module it takes raw samples (shots, samples, channels) to logits (shots, len(ends), states).
+    Levels jump as a Markov chain, and a linear resonator follows them, behind a Purcell filter if the shots show one.
+    The noise may have any colour in each quadrature, and spurs, with a gain, phase and baseline that wander from shot
+    to shot. A shot's likelihood is a sum over the paths that its level could take.
+    As a module it takes raw samples (shots, samples, channels) to logits (shots, len(ends), states). Its `state_dict`
+    holds the whole fit, so that a new `Twin()` can load it.
 
     Attributes:
-        levels: The states' names, and then that of a level that was never prepared, if the shots show one.
+        levels: The states' names, and then those of any levels that were never prepared but that the shots show.
     """
 
     most_shots = _MOST_SHOTS
-    device: Device
+
+    model: DeviceModel
+    binning: Binning
+    history: Training
     whitener: Tensor
-    templates: Tensor
+    means: Tensor
     wanders: Tensor
     variances: Tensor
     priors: Tensor
@@ -72,99 +81,87 @@ class Twin(nn.Module, Classifier):
         super().__init__()
 
     def _fit(self, prepared: Prepared) -> None:
-        shots, frontend = prepared.raw.at_most(_MOST_SHOTS), self.frontend
-        bins = len(frontend.ends(self.samples))
-        if bins < _FEWEST_BINS or len(self.states) > _MOST_STATES:
-            raise NoTwinError(
-                f"A twin needs at least {_FEWEST_BINS} samples and at most {_MOST_STATES} states; these shots have "
-                f"{bins} and {len(self.states)}."
-            )
-        # The fewest bins from about 56 down that leave little of the record over.
-        least = -(-bins // _BINS)
-        factor = min(range(least, least + least // 3 + 1), key=lambda f: bins % f / bins + 0.05 * f / least)
-        self.frontend = frontend.coarser(factor) if factor > 1 else frontend
-        conditioned = replace(shots, traces=self.frontend(shots.traces)[..., :2])
-        means = conditioned.state_means()
-        residuals = conditioned.traces - (means[shots.labels] if len(shots) > len(means) else means.mean(axis=0))
-        # Neighbouring bins give the noise even with one shot a state.
-        freedom = 1 - len(means) / len(shots) or 1 - 1 / len(means)
-        noise = np.sqrt(np.mean(np.diff(residuals, axis=1) ** 2) / 2 / freedom)
-        if not noise > 1e-4 * abs(means).max():
-            raise NoTwinError("A twin needs noise to learn from, and these shots have none.")
-        self.scale = float(1 / noise)
-        # The front end took off the common pulse, which tells of the resonator, so the twin puts it back.
-        pulse = self.frontend.shift(means.shape[1]) @ self.frontend.axes
-        if prepared.foreign is not None:
-            pulse -= np.subtract(*self.frontend(np.stack([prepared.foreign, 0 * prepared.foreign]), dtype=float))
-        self.pulse = pulse[:, :2].ravel() * self.scale
-        fit = Fit(self.values(conditioned.traces), shots.labels, self.states, conditioned.channels)
+        shots = prepared.raw.at_most(_MOST_SHOTS)
+        self.frontend = coarse_frontend(self.frontend, shots)
+        conditioned = replace(shots, traces=self.frontend(shots.traces))
+        self.binning = Binning.of(conditioned, self.frontend, prepared.foreign)
+        values = self.binning.values(conditioned.traces)
+        components = self.binning.components
         try:
             with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
-                weighed, self.rungs = fit.run()
-                trial = _trial(fit, weighed)
+                fit = fit_device(Shots.of(values, shots.labels, components), self.states, is_lopsided(self.frontend))
+                trial = _trial(fit, values, shots.labels)
+                is_sound = unusual.fits_most(fit.model, values, shots.counts.min())
+                linear_share, trial = blended(trial, is_sound) if trial else (0.0, None)
+                self.history = Training.of(fit, self.states, linear_share)
         except (np.linalg.LinAlgError, ValueError, RuntimeError) as error:
             raise NoTwinError(f"No twin fits these shots ({error}).") from None
         self.odds = OddsCurve.fit(trial.among(some_rows(prepared.raw.labels, _MOST_SHOTS))) if trial else None
-        edges = np.unique(np.linspace(0, fit.bins, _TIMES + 1).round().astype(int))[1:]
-        self.ends, self.readout_index = self.frontend.ends(self.samples)[edges - 1], len(edges) - 1
-        self.edges, self.counts = edges, shots.counts
-        device, taken = weighed.device, weighed.shares.sum(axis=0, dtype=float)
-        self.jumps, self.exposure = (
-            (taken @ device.paths.jumps).reshape(device.rates.shape),
-            taken @ device.paths.exposure,
-        )
-        # Fresh tables, as a stored twin would build them.
-        self._install(Device(device.resonator, device.rates, device.preparation, device.noise))
+        # As a stored twin would build it.
+        self._install(DeviceModel.from_state(fit.model.get_state()))
+        self.ends = self.frontend.ends(self.samples)[self.edges - 1]
+        self.readout_index = len(self.ends) - 1
 
-    def _install(self, device: Device) -> None:
-        self.device = device
-        templates, wanders, variances = device.whitened()
-        tables = {"whitener": device.noise.whitener, "priors": device.priors.T + 1e-20}
-        tensors = {
-            name: torch.tensor(np.ascontiguousarray(table), dtype=torch.float32) for name, table in tables.items()
-        }
-        for name, tensor in (tensors | {"templates": templates, "wanders": wanders, "variances": variances}).items():
+    def _install(self, model: DeviceModel) -> None:
+        """The tables follow from the model, so they are no part of the state."""
+        self.model = model
+        tables = {"whitener": model.noise.whitener, "priors": model.priors.T + _LEAST_PRIOR}
+        tensors = {name: torch.tensor(np.ascontiguousarray(each), dtype=torch.float32) for name, each in tables.items()}
+        like = getattr(self, "whitener", tensors["whitener"])
+        for name, tensor in (tensors | model.templates._asdict()).items():
             if not tensor.isfinite().all():
                 raise NoTwinError("No twin fits these shots.")
-            self.register_buffer(name, tensor)
+            self.register_buffer(name, tensor.to(like), persistent=False)
 
     @property
     def levels(self) -> tuple[str, ...]:
-        return self.states + (levels.unprepared_name(self.states),) * (len(self.device.rates) - len(self.states))
+        return (*self.states, *self.history.unprepared)
 
     @property
-    def components(self) -> int:
-        return self.device.resonator.components
+    def edges(self) -> np.ndarray:
+        """The bins read by each of `ends`."""
+        return np.unique(np.linspace(0, self.model.chain.bins, _TIMES + 1).round().astype(int))[1:]
 
-    def values(self, conditioned: np.ndarray) -> np.ndarray:
-        """The front end's output as the device's values, (shots, bins · components)."""
-        flat = conditioned[..., :2].reshape(len(conditioned), -1)
-        return flat * self.scale + self.pulse[: flat.shape[1]]
-
-    def conditioned(self, values: np.ndarray) -> np.ndarray:
-        """The inverse of `values`. Components beyond two are zero."""
-        shots = ((values - self.pulse) / self.scale).reshape(len(values), -1, self.components).astype(np.float32)
-        return np.pad(shots, ((0, 0), (0, 0), (0, self.frontend.components - self.components)))
+    @property
+    def templates(self) -> Templates:
+        return Templates(self.means, self.wanders, self.variances)
 
     def white(self, conditioned: np.ndarray | Tensor) -> Tensor:
-        flat = torch.as_tensor(conditioned.copy() if isinstance(conditioned, np.ndarray) else conditioned)[
-            ..., :2
-        ].flatten(1)
-        size = min(flat.shape[1], len(self.whitener))
-        shift = torch.from_numpy(self.pulse - self.device.origin).to(self.whitener)
-        return (flat[:, :size].to(self.whitener) * self.scale + shift[:size]) @ self.whitener[:size, :size]
+        """The front end's output as the templates meet it. The shots may end early."""
+        tensor = torch.from_numpy(conditioned.copy()) if isinstance(conditioned, np.ndarray) else conditioned
+        flat = tensor[..., : self.binning.components].flatten(1)[:, : len(self.whitener)].to(self.whitener)
+        size = flat.shape[1]
+        shift = torch.from_numpy(self.binning.pulse - self.model.origin).to(self.whitener)
+        return (flat * self.binning.scale + shift[:size]) @ self.whitener[:size, :size]
 
     def likelihoods(self, white: Tensor) -> Tensor:
-        size = white.shape[1]
-        return relative(
-            path_log_likelihoods(white, self.templates[:, :size], self.wanders[..., :size], self.variances)
-        )[0]
+        return self.templates.relative_likelihoods(white)[0]
+
+    def residuals(self, white: Tensor, paths: Tensor) -> np.ndarray:
+        """Whitened, (shots, bins, components)."""
+        return self.templates.residuals(white, paths).cpu().numpy().reshape(len(white), -1, self.binning.components)
 
     def _logits(self, white: Tensor) -> Tensor:
-        return torch.cat([(self.likelihoods(part) @ self.priors).log() for part in white.split(512)])
+        return torch.cat([self._blended_logits(part, self.likelihoods(part)) for part in white.split(_SHOTS_AT_ONCE)])
+
+    def _blended_logits(self, white: Tensor, likelihoods: Tensor) -> Tensor:
+        """The model's, blended with the discriminant's if the training shots asked for that and the record is whole."""
+        logits = (likelihoods @ self.priors).log()
+        share = self.history.linear_share
+        if not share or white.shape[1] < len(self.whitener):
+            return logits
+        return (1 - share) * logits + share * self.linear_logits(white)
+
+    def linear_logits(self, white: Tensor) -> Tensor:
+        """Of the discriminant, for a twin that has one."""
+        discriminant = self.history.discriminant
+        assert discriminant is not None
+        weights = scipy.linalg.solve_triangular(self.model.noise.whitener, discriminant.weights)
+        at_origin = discriminant.logits(self.model.origin)
+        return white @ torch.tensor(weights).to(white) + torch.tensor(at_origin).to(white)
 
     def _over_time(self, white: Tensor) -> Tensor:
-        sizes = [size for size in self.edges * self.components if size <= white.shape[1]]
+        sizes = [size for size in self.edges * self.binning.components if size <= white.shape[1]]
         return torch.stack([self._logits(white[:, :size]) for size in sizes], dim=1)
 
     def forward(self, traces: Tensor) -> Tensor:
@@ -187,6 +184,9 @@ class Twin(nn.Module, Classifier):
     def interpret(self, traces: ArrayLike) -> Interpretation:
         """Each shot's `probabilities`, its `final` level by name, and whether it is `unusual`: fits no prepared state.
 
+        A missed leak costs more than a false one, so `final` names a leaked level as soon as that is fairly likely.
+        Together, the two flags mark about 0.4 % of ordinary shots.
+
         Args:
             traces: As for `predict_proba`.
         """
@@ -199,36 +199,34 @@ class Twin(nn.Module, Classifier):
     def logits_and_columns(
         self, conditioned: np.ndarray, flagged: np.ndarray
     ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-        white, device = self.white(conditioned), self.device
+        white = self.white(conditioned)
         likelihoods = self.likelihoods(white)
+        shares = likelihoods * self.priors.mean(dim=1)
+        is_unusual = self._is_unusual(white, shares.argmax(dim=1)) | flagged
+        columns = {"final": self._final_levels(shares), "unusual": is_unusual.astype(int)}
+        return self._blended_logits(white, likelihoods).cpu().numpy(), columns
+
+    def _final_levels(self, shares: Tensor) -> np.ndarray:
+        """From each shot's joint probability with each path."""
+        rates = self.model.chain.rates
+        ends_at = torch.from_numpy(np.eye(len(rates))[self.model.paths.last]).to(shares)
+        at_gate = (shares @ ends_at).double().cpu().numpy()
+        at_gate /= at_gate.sum(axis=1, keepdims=True)
         # After the gate the record says no more, and the level runs on by its rates.
         unseen = (self.samples - self.ends[-1]) / self.frontend.width
-        onward = scipy.linalg.expm((device.rates - np.diag(device.rates.sum(axis=1))) * unseen)[device.paths.last]
-        shares = likelihoods * self.priors.mean(dim=1)
-        final = np.array(self.levels)[(shares @ torch.from_numpy(onward).to(shares)).argmax(dim=1).cpu().numpy()]
-        best = shares.argmax(dim=1)
-        is_elsewhere = device.paths.exposure[:, : len(self.states)].sum(axis=1) < 0.15 * device.paths.bins
-        unusual = self.is_stray(self.residuals(white, best)) | is_elsewhere[best.cpu().numpy()] | flagged
-        return (likelihoods @ self.priors).log().cpu().numpy(), {"final": final, "unusual": unusual.astype(int)}
+        at_end = at_gate @ scipy.linalg.expm((rates - np.diag(rates.sum(axis=1))) * unseen)
+        leaked = at_gate * unusual.is_leaked(self.model, self.history.rungs)
+        is_flagged = leaked.sum(axis=1).clip(max=1) > self.history.thresholds.leak
+        return np.array(self.levels)[np.where(is_flagged, leaked.argmax(axis=1), at_end.argmax(axis=1))]
 
-    def residuals(self, white: Tensor, paths: Tensor) -> np.ndarray:
-        """Each shot less its path and its likeliest gain and phase, whitened: (shots, bins, components)."""
-        left = white - self.templates[paths]
-        for directions, variance in zip(self.wanders[:, paths], self.variances, strict=True):
-            amounts = (left * directions).sum(dim=1) * variance / (1 + variance * directions.square().sum(dim=1))
-            left = left - amounts[:, None] * directions
-        return left.cpu().numpy().reshape(len(left), -1, self.components)
+    def _is_unusual(self, white: Tensor, likeliest: Tensor) -> np.ndarray:
+        alarms = self.history.thresholds.stray_alarms
+        is_stray = unusual.is_stray(self.residuals(white, likeliest), self.history.counts.min(), alarms)
+        return is_stray | unusual.is_elsewhere(self.model)[likeliest.cpu().numpy()]
 
-    def is_stray(self, residuals: np.ndarray) -> np.ndarray:
-        """Whether noise cannot account for a residual: as a whole, or in its slowest modes, where a level shows."""
-        slow = scipy.fft.dct(residuals, axis=1, norm="ortho")[:, :_SLOW_MODES]
-        # The noise and the traces are themselves known only so well.
-        slack = 1.05 + 2 / self.counts.min()
-        tests = [
-            (part**2).sum(axis=(1, 2)) > slack * scipy.special.chdtri(part[0].size, _FALSE_ALARMS)
-            for part in (residuals, slow)
-        ]
-        return tests[0] | tests[1]
+    def conditioned_draws(self, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
+        """New shots of these states, as the twin's own front end would give them."""
+        return self.binning.conditioned(self.model.draw(labels, random).values, self.frontend.components)
 
     def sample(self, shots: int, seed: int = 0) -> Records:
         """Draw new shots in the device's own units and sampling, cycling through the states.
@@ -240,73 +238,71 @@ class Twin(nn.Module, Classifier):
         require_fitted(self)
         require_at_least("shots", shots, 1)
         require_at_least("seed", seed, 0)
-        require_memory(f"Drawing {shots:,} shots", 12 * shots * self.samples * self.channels, "Draw fewer at a time.")
-        random, labels = np.random.default_rng(seed), np.arange(shots) % len(self.states)
+        size = _BYTES_A_VALUE * shots * self.samples * self.channels
+        require_memory(f"Drawing {shots:,} shots", size, "Draw fewer at a time.")
+        random = np.random.default_rng(seed)
+        labels = np.arange(shots) % len(self.states)
         parts = [
-            _unbinned(self.conditioned(self.device.draw(part, random).values), self.frontend, self, random)
-            for part in np.array_split(labels, -(-shots // 1000))
+            raw_samples(self.conditioned_draws(part, random), self.calibration, self.binning, random)
+            for part in np.array_split(labels, -(-shots // _DRAWN_AT_ONCE))
         ]
         return Records(np.concatenate(parts), labels, self.states, self.dt, self.time_unit)
 
     @property
     def multiplications(self) -> int:
-        paths, size = self.templates.shape
+        paths, size = self.means.shape
         own = size * (size + 1) // 2 + paths * (size * (1 + len(self.wanders)) + len(self.states))
         return self.frontend.multiplications(int(self.ends[-1])) + own
 
     def get_state(self) -> State:
-        device = self.device
-        resonator = vars(device.resonator) | {"amounts": device.resonator.amounts.view(float), "log_evidence": 0.0}
-        parts = {"resonator": resonator, "rates": device.rates, "preparation": device.preparation}
-        noise = {"covariance": device.noise.covariance, "wander": device.noise.wander}
-        return {"own": {name: getattr(self, name) for name in _OWN}, "device": parts | {"noise": noise}}
+        return {"binning": asdict(self.binning), "history": self.history.get_state(), "model": self.model.get_state()}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        own = state["own"]
-        parts = state["device"]
         twin = cls()
-        twin.scale = own["scale"]
-        twin.pulse = own["pulse"]
-        twin.edges = own["edges"]
-        twin.counts = own["counts"]
-        twin.rungs = own["rungs"]
-        twin.jumps = own["jumps"]
-        twin.exposure = own["exposure"]
-        resonator = Resonator(**parts["resonator"] | {"amounts": parts["resonator"]["amounts"].view(complex)})
-        twin._install(Device(resonator, parts["rates"], parts["preparation"], Noise(**parts["noise"])))
+        twin._set_state(state)
         return twin
 
+    def _set_state(self, state: State) -> None:
+        self.binning = Binning(**state["binning"])
+        self.history = Training.from_state(state["history"])
+        self._install(DeviceModel.from_state(state["model"]))
 
-_OWN = ("scale", "pulse", "edges", "counts", "rungs", "jumps", "exposure")
+    def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
+        """It holds what a model file does."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if is_calibrated(self):
+            arrays = as_arrays(package_contents(self, "twin"))
+            destination.update({prefix + _FIT + name: torch.tensor(array) for name, array in arrays.items()})
+
+    def _load_from_state_dict(
+        self, state_dict: Any, prefix: str, metadata: Any, strict: bool, missing_keys: list[str], *args: Any
+    ) -> None:
+        keys = [key for key in state_dict if key.startswith(prefix + _FIT)]
+        if keys:
+            arrays = {key.removeprefix(prefix + _FIT): state_dict.pop(key).cpu().numpy().copy() for key in keys}
+            version, contents = from_arrays(arrays)
+            contents = migrated(contents, version)
+            self._set_state(contents)
+            self.calibration = sound_calibration(contents)
+            self.odds = sound_odds(contents)
+        elif is_calibrated(self):
+            missing_keys.append(prefix + _FIT + "*")
+        super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing_keys, *args)
 
 
-def _trial(fit: Fit, weighed: Weighed) -> Trial | None:
-    """From devices that were fitted again without some of the shots. None if there are too few to leave any out."""
-    if np.bincount(fit.labels).min() < _FOLDS:
+def _trial(fit: Fit, values: np.ndarray, labels: np.ndarray) -> Trial | None:
+    """The logits of the model and of the discriminant, (shots, 2, states), fitted again without those shots.
+
+    None if there are too few to leave any out.
+    """
+    if np.bincount(labels).min() < _FOLDS:
         return None
 
     def read(kept: np.ndarray, held: np.ndarray) -> np.ndarray:
-        device = replace(fit, values=fit.values[kept], labels=fit.labels[kept]).continued(weighed)
-        likelihoods = relative(device.log_likelihoods(fit.values[held]))[0].numpy()
-        return np.log(likelihoods @ device.priors.T + TINY)
+        shots = Shots.of(values[kept], labels[kept], fit.posterior.shots.components)
+        model = refit_device(fit, shots)
+        own = np.log(model.likelihoods(values[held]) @ model.priors.T + TINY)
+        return np.stack([own, Discriminant.of(shots).logits(values[held])], axis=1)
 
-    return cross_validated(fit.labels, _FOLDS, read)
-
-
-def _unbinned(conditioned: np.ndarray, frontend: Frontend, twin: Twin, random: np.random.Generator) -> np.ndarray:
-    """Raw samples that the front end takes to `conditioned`.
-
-    What it averages away is white noise about the mean trace.
-    """
-    shots, bins, _ = conditioned.shape
-    weights = frontend.weights(bins)
-    # The noise of a sample that gives a bin its own.
-    sigma = 1 / twin.scale / np.sqrt((weights**2).sum(axis=1).mean())
-    traces = sigma * random.standard_normal((shots, twin.samples, twin.channels), np.float32)
-    traces = traces + (guard.centre if (guard := twin.calibration.guard) else frontend.offset)
-    missing = conditioned - frontend(traces, dtype=float)
-    missing[..., twin.components :] = 0
-    corrections = np.einsum("sbc,bcv->sbv", missing, np.linalg.pinv(weights))
-    traces[:, frontend.start : frontend.start + bins * frontend.width] += corrections.reshape(shots, -1, twin.channels)
-    return traces.astype(np.float32)
+    return cross_validated(labels, _FOLDS, read)

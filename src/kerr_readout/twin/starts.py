@@ -4,80 +4,119 @@ from dataclasses import replace
 
 import numpy as np
 
-from kerr_readout.twin.resonator import Evidence, Resonator, observed
+from kerr_readout.twin.noise import Noise
+from kerr_readout.twin.resonator import LEAST_VARIANCE, OWN_CORNERS, Resonator, as_fields, observed
+from kerr_readout.twin.resonator_update import LOG_FILTER_RATIO, LOG_RISE, USUAL_RINGING
+from kerr_readout.twin.response import Response
+from kerr_readout.twin.square_pulse import SquarePulse, square_pulses
 
-# The search for a square pulse reads only this share of the record, so that a pulse may end early.
-_SEARCHED = 0.6
-_SHIFTS = 0.6 * np.sinh(np.linspace(-2.6, 2.6, 53))  # in κ
+# The first prior variances, by the squares of the states' separation and of the common pulse's height. The offset is
+# free, the drive's steps add up to twice the separation, and the rest is small.
+_OFFSET_VARIANCE = 100.0
+_DRIVE_VARIANCE = 4.0
+_BACKGROUND_VARIANCE = 0.02
+_OWN_VARIANCE = 1e-3
+# Away from the edge of a square pulse, steps keep this share of that. The edge itself may fall in so many bins.
+_OFF_EDGE_SHARE = 0.2
+_EDGE_BINS = 3
+# With no shape assumed, the outermost states lie this many κ from the tone, and c is one of these.
+_USUAL_SHIFT = 0.45
+_USUAL_THROUGH = (0j, -1 + 0j)
+# A Purcell filter this narrow is too far from none for a fit to walk there.
+_NARROW_FILTER_RATIO = 0.5
+# The noise suggests a phase-sensitive amplifier if its fast part, which no jump can mimic, is squeezed by more than
+# this. Its slow part is the amplifier's own, and gives the first guess.
+_LEAST_SQUEEZE = 0.03
+_MOST_SQUEEZE = 0.8
+_FAST_SHAPE = np.array([1, -1])
+_SLOW_SHAPE = np.ones(4)
+_LEAST_CORRELATION = 0.2
+_MOST_CORRELATION = 0.9
 
 
-def guesses(evidence: Evidence, components: int) -> list[Resonator]:
+def guesses(means: np.ndarray, noise: Noise, components: int, is_lopsided: bool) -> list[Resonator]:
     """Some for a square pulse, from a search; and some that assume no shape, with the shifts in either order."""
-    states, bins = len(evidence.means), evidence.means.shape[1] // components
-    means = evidence.means.reshape(states, bins, components) @ np.array([1, 1j])[:components]
-    common = means.mean(axis=0)
-    size, tallest = np.sqrt(np.mean(abs(means - common) ** 2)), np.ptp(common.real) + np.ptp(common.imag)
-    found = []
-    for kappa, shifts, through, delay in _square_pulses(means[:, : round(_SEARCHED * bins)], components, bins):
-        guess = Resonator.guess(kappa, shifts, through, bins, components, size, tallest)
-        variances = guess.variances.copy()
-        variances[1 : 1 + 2 * bins] *= 0.2
-        variances[max(1, delay) : delay + 3] = (size + tallest) ** 2
-        found.append(replace(guess, variances=variances))
-    along = np.linalg.svd(observed(means - common, components), full_matrices=False)[0][:, 0]
-    ranks, kappa = np.argsort(np.argsort(along)) / (states - 1) * 2 - 1, 16 / bins
-    for width in (-0.45, 0.45)[:components]:
-        found += [
-            Resonator.guess(kappa, width * kappa * ranks, through, bins, components, size, tallest)
-            for through in (0, -1)
-        ]
-    return found
-
-
-def _square_pulses(means: np.ndarray, components: int, record: int) -> list[tuple[float, np.ndarray, complex, int]]:
-    """(κ, each Δ, c, delay) of the best few. For each κ and delay, the shifts and the amplitudes are fitted in turn."""
-    states, bins = means.shape
-    kappas, delays = (
-        a.ravel() for a in np.meshgrid(np.geomspace(4, 64, 7) / record, np.arange(0, record // 3, max(1, record // 24)))
+    may_squeeze = components == 2 and (is_lopsided or abs(_squeeze_of(noise, _FAST_SHAPE)) > _LEAST_SQUEEZE)
+    amplifier_time = _correlation_time(noise) if may_squeeze else 0.0
+    delay = amplifier_time or np.exp(LOG_RISE.centre)
+    response = Response(
+        kappa=USUAL_RINGING * components / means.shape[1],
+        shifts=np.zeros(len(means)),
+        through=0j,
+        filter_ratio=np.exp(LOG_FILTER_RATIO.centre),
+        rise=delay,
+        blur=delay,
+        squeeze=_squeeze_of(noise, _SLOW_SHAPE) if may_squeeze else 0j,
     )
-    since = np.maximum(np.arange(bins) + 0.5 - delays[:, None], 0)
-    poles = 0.5 + 1j * _SHIFTS[:, None]
-    rings = (0.5 / poles * (1 - np.exp(-poles * (kappas[:, None] * since)[:, None]))).astype(np.complex64)
-    is_on, cases = (since > 0)[:, None, None], np.arange(len(kappas))[:, None, None]
-    # For each case and start: the drive, what reaches the output directly, and the offset.
-    drives = 1.5 * abs(means - means[:, 0].mean()).max() * np.tile(1j ** (np.arange(4) * components / 2), 2)
-    amounts = np.stack([drives, -drives * np.repeat([0, 1], 4), np.full(8, means[:, 0].mean())], axis=1)
-    amounts = np.broadcast_to(amounts, (len(kappas), 8, 3))
-    wanted = observed(means, components).ravel()
-    for _ in range(4):
-        drive, direct, offset = (amounts[..., part, None, None] for part in range(3))
-        left = means - offset - direct * is_on
-        left = (left if components == 2 else left.real).astype(np.complex64)
-        overlaps = (
-            drive * (left.conj().reshape(len(kappas), -1, bins) @ rings.mT).reshape(-1, 8, states, len(_SHIFTS))
-        ).real
-        powers = abs(drive) ** 2 * (abs(rings) ** 2).sum(axis=2)[:, None, None]
-        if components == 1:
-            powers = (powers + (drive**2 * (rings**2).sum(axis=2)[:, None, None]).real) / 2
-        chosen = (2 * overlaps - powers).argmax(axis=3)
-        shapes = np.stack(np.broadcast_arrays(rings[cases, chosen], is_on, True), axis=2).reshape(
-            -1, 8, 3, states * bins
-        )
-        columns = observed(np.concatenate([shapes, np.complex64(1j) * shapes], axis=2), components)
-        gram, moments = (columns @ columns.mT).astype(float), columns @ wanted.astype(np.float32)
-        solved = np.linalg.solve(gram + 1e-4 * len(wanted) * np.eye(6), moments[..., None])[..., 0]
-        amounts = solved[..., :3] + 1j * solved[..., 3:]
-    explained, found = (solved * moments).sum(axis=2), list[tuple[float, np.ndarray, complex, int]]()
-    for case in np.argsort(-explained.max(axis=1)):
-        start = explained[case].argmax()
-        if len(found) < 3 and all(kappas[case] != other[0] for other in found):
-            through = amounts[case, start, 1] / (amounts[case, start, 0] + 1e-30)
-            found.append(
-                (
-                    kappas[case],
-                    kappas[case] * _SHIFTS[chosen[case, start]],
-                    through / max(1, abs(through) / 2),
-                    delays[case],
-                )
-            )
-    return found
+    fields = response.unamplified(as_fields(means, components))
+    plain = replace(_undriven(response, fields, components), may_squeeze=may_squeeze, amplifier_time=amplifier_time)
+    square = [_of_square_pulse(plain, pulse) for pulse in square_pulses(fields, components)]
+    shapeless = _of_any_pulse(plain, fields)
+    filtered = [
+        replace(each, response=replace(each.response, filter_ratio=_NARROW_FILTER_RATIO))
+        for each in (square[0], *shapeless)
+    ]
+    beside_a_pulse = [_with_free_background(each, fields) for each in shapeless if not each.response.through]
+    return [*square, *shapeless, *filtered, *beside_a_pulse]
+
+
+def _with_free_background(start: Resonator, fields: np.ndarray) -> Resonator:
+    """For a tall common pulse that did not pass the resonator. It would draw the fit away from the states."""
+    variances = start.variances.copy()
+    variances[start.background_steps] += np.mean(abs(np.diff(fields.mean(axis=0))) ** 2)
+    return replace(start, variances=variances)
+
+
+def _squeeze_of(noise: Noise, shape: np.ndarray) -> complex:
+    """Of the last bins, weighted by `shape`. An amplifier squeezes round noise as it does a signal."""
+    weights = np.kron(shape, np.eye(2))
+    last = slice(-weights.shape[1], None)
+    variances, axes = np.linalg.eigh(weights @ noise.fast[last, last] @ weights.T)
+    narrow, wide = np.sqrt(variances)
+    return min((wide - narrow) / (wide + narrow), _MOST_SQUEEZE) * complex(*axes[:, 1]) ** 2
+
+
+def _correlation_time(noise: Noise) -> float:
+    """In bins, or zero if too short to measure. White noise adds only at no lag, so it comes from the next two."""
+    blocks = noise.fast.reshape(len(noise.fast) // 2, 2, -1, 2)
+    second, first, power = blocks[-1, :, -3:].trace(axis1=0, axis2=2)
+    if min(first / power, second / first if first else 0) < _LEAST_CORRELATION:
+        return 0.0
+    return float(-1 / np.log(min(second / first, _MOST_CORRELATION)))
+
+
+def _undriven(response: Response, fields: np.ndarray, components: int) -> Resonator:
+    states, bins = fields.shape
+    common = fields.mean(axis=0)
+    separation = np.sqrt(np.mean(abs(fields - common) ** 2))
+    height = np.ptp(common.real) + np.ptp(common.imag)
+    groups = [
+        np.full(1, _OFFSET_VARIANCE * (separation + height) ** 2),
+        np.full(bins, _DRIVE_VARIANCE * separation**2 / bins),
+        np.full(bins, _BACKGROUND_VARIANCE * height**2 / bins),
+        np.full(states * OWN_CORNERS, _OWN_VARIANCE * separation**2),
+    ]
+    variances = np.concatenate(groups) + LEAST_VARIANCE / 2
+    return Resonator(response, np.zeros(len(variances), complex), variances, bins, components)
+
+
+def _of_square_pulse(plain: Resonator, pulse: SquarePulse) -> Resonator:
+    variances = plain.variances.copy()
+    variances[plain.drive_steps] *= _OFF_EDGE_SHARE
+    variances[plain.background_steps] *= _OFF_EDGE_SHARE
+    edge = slice(max(0, pulse.delay - 1), pulse.delay - 1 + _EDGE_BINS)
+    variances[plain.drive_steps][edge] = variances[0] / _OFFSET_VARIANCE
+    response = replace(plain.response, kappa=pulse.kappa, shifts=pulse.shifts, through=pulse.through)
+    return replace(plain, response=response, variances=variances)
+
+
+def _of_any_pulse(plain: Resonator, fields: np.ndarray) -> list[Resonator]:
+    """The states take their order along their widest separation. One channel cannot show its direction."""
+    separations = observed(fields - fields.mean(axis=0), plain.components)
+    along = np.linalg.svd(separations, full_matrices=False)[0][:, 0]
+    shifts = _USUAL_SHIFT * plain.response.kappa * np.linspace(-1, 1, len(fields))[np.argsort(np.argsort(along))]
+    return [
+        replace(plain, response=replace(plain.response, shifts=sign * shifts, through=through))
+        for sign in (-1, 1)[: plain.components]
+        for through in _USUAL_THROUGH
+    ]

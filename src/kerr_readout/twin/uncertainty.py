@@ -4,24 +4,54 @@ The covariance is the inverse of Fisher's information, from the scores of shots 
 together, so a lifetime's interval allows for a trace that could be mistaken for a decay, and for bad preparation.
 """
 
-from typing import Any, NamedTuple
+import math
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 
-from kerr_readout.twin.device import Device
-from kerr_readout.twin.fitting import ring_slopes
-from kerr_readout.twin.likelihood import relative
-from kerr_readout.twin.resonator import observed
+from kerr_readout.classifier.scoring import CONFIDENCE, Z_95
+from kerr_readout.twin.device import DeviceModel
+from kerr_readout.twin.resonator_update import prior_of
+from kerr_readout.twin.response import Place
+from kerr_readout.twin.training import Training
 
 _DRAWN = 4000
-# Keeps rates and preparations that no shot shows from making the matrix singular.
+# The precision that keeps rates and preparations that no shot shows from making the matrix singular.
 _FLOOR = 0.05
-# What the model itself gets wrong, as relative errors: no resonator is exactly linear, and a jump's time is rounded.
-_RATE_ALLOWANCE, _SHAPE_ALLOWANCE, _SNR_ALLOWANCE = 0.03, 0.07, 0.015
-# The prior's choice of where the drive steps is treated as known, which makes the resonator look surer than it is.
-_SHAPE_INFLATION = 1.6
+_JITTER = 1e-10
+# A smaller posterior share would only slow the sums down, as a denormal number.
+_LEAST_SHARE = 1e-10
+# With fewer jumps a time has only a lower bound. An interval that reaches further in the logarithm says nothing.
 _FEWEST_JUMPS = 2.0
+_WIDEST_LOG_REACH = 1.2
+_TAIL = (1 - CONFIDENCE) / 2
+
+
+class Allowances(NamedTuple):
+    """For what the model itself gets wrong. The first five are relative errors, which add to the shots' in squares.
+
+    Attributes:
+        rate: A jump's time is rounded, and a level that the model lacks may take or give some jumps.
+        kappa: No resonator is exactly linear.
+        shift: A transmon's falls as the photons rise, and the model's one value is an average over the pulse.
+        squeeze: Of κ and the shifts, times the squeeze squared. In one quadrature, many resonators look alike.
+        snr: The record is binned.
+        inflation: A factor on the shots' error of κ and the shifts. The prior's choice of where the drive steps is
+            treated as known, which makes the resonator look surer than it is.
+        unseen: A factor on the leakage that could go unseen, since a fit without it takes some of it into the traces.
+    """
+
+    rate: float = 0.03
+    kappa: float = 0.08
+    shift: float = 0.13
+    squeeze: float = 0.8
+    snr: float = 0.015
+    inflation: float = 1.8
+    unseen: float = 2.0
+
+
+NO_ALLOWANCES = Allowances(rate=0.0, kappa=0.0, shift=0.0, squeeze=0.0, snr=0.0, inflation=1.0, unseen=1.0)
 
 
 class Interval(NamedTuple):
@@ -39,87 +69,104 @@ UNBOUNDED = Interval(None, None, None)
 
 
 class Uncertainty:
-    """Parameters run: the resonator's shape and active amounts, the log of each rate, the log of each preparation."""
+    """The parameters are the resonator's, then the logarithm of each rate, then that of each preparation."""
 
-    def __init__(self, device: Device, counts: np.ndarray, jumps: np.ndarray, exposure: np.ndarray) -> None:
-        self.device, self.shots = device, counts.sum()
-        # What the shots alone, without the prior, would still change in each log rate.
-        self.pulls = jumps - device.rates * exposure[:, None]
-        active = device.resonator.active()
-        self.jacobian = device.resonator.jacobian(active)
-        labels = np.repeat(np.arange(len(counts)), np.ceil(_DRAWN * counts / self.shots).astype(int))
+    def __init__(self, model: DeviceModel, training: Training, allowances: Allowances) -> None:
+        self._model = model
+        self._training = training
+        self._allowances = allowances
+        self._jacobian = model.resonator.jacobian()
+        shots = training.counts.sum()
+        labels = np.repeat(np.arange(model.states), np.ceil(_DRAWN * training.counts / shots).astype(int))
         scores = self._scores(labels)
-        prior = device.resonator.prior(active)[1]
-        information = scores.T @ scores * self.shots / len(labels)
+        prior = prior_of(model.resonator, model.states)[1]
+        information = scores.T @ scores * shots / len(labels)
         information += np.diag(np.pad(prior, (0, len(information) - len(prior)), constant_values=_FLOOR))
         scale = np.outer(*[np.diag(information) ** -0.5] * 2)
-        self.covariance = np.linalg.inv(information * scale + 1e-10 * np.eye(len(scale))) * scale
+        self._covariance = np.linalg.inv(information * scale + _JITTER * np.eye(len(scale))) * scale
 
     def _scores(self, labels: np.ndarray) -> np.ndarray:
-        device, paths = self.device, self.device.paths
-        values = device.draw(labels, np.random.default_rng(0)).values
-        shares = relative(device.log_likelihoods(values))[0].numpy() * device.priors[labels]
-        shares = (shares / shares.sum(axis=1, keepdims=True)).astype(np.float32)
-        shares *= shares > 1e-10
-        wanders = device.wanders.mT * device.priors.mean(axis=0) @ device.wanders
-        precision = np.linalg.inv(device.noise.covariance + np.tensordot(device.noise.wander, wanders, 1))
-        shots, templates = (
-            ((each - device.origin) @ precision).astype(np.float32) for each in (values, device.templates)
-        )
-        presence = np.repeat(paths.presence, device.resonator.components, axis=2).astype(np.float32)
-        traces: Any = sum(
-            (shares @ at * shots - shares @ (at * templates)) @ slopes
-            for at, slopes in zip(presence, self.jacobian, strict=True)
-        )
-        for index, slopes in enumerate(ring_slopes(device).astype(np.float32)):
-            traces[:, index] += (shares @ slopes * shots).sum(axis=1) - shares @ (slopes * templates).sum(axis=1)
-        size = len(device.rates)
-        rates = shares @ (paths.jumps - np.repeat(paths.exposure, size, axis=1) * device.rates.ravel())
-        firsts = shares @ (paths.first[:, None] == np.arange(size)) - device.preparation[labels]
-        by_label = (labels[:, None] == np.arange(len(device.preparation)))[:, :, None] * firsts[:, None]
-        return np.column_stack([traces, rates, by_label.reshape(len(labels), -1)])
+        """The gradient of the log-likelihood of a shot of each label, (shots, parameters)."""
+        model = self._model
+        values = model.draw(labels, np.random.default_rng(0)).values
+        shares = model.likelihoods(values) * model.priors[labels].astype(np.float32)
+        shares /= shares.sum(axis=1, keepdims=True)
+        shares *= shares > _LEAST_SHARE
+        return np.column_stack([self._resonator_scores(values, shares), self._chain_scores(labels, shares)])
+
+    def _resonator_scores(self, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        model = self._model
+        precision = np.linalg.inv(model.noise.with_wander(model.traces.unit_wanders(model.priors.mean(axis=0))))
+        shots = ((values - model.origin) @ precision).astype(np.float32)
+        means = ((model.traces.means - model.origin) @ precision).astype(np.float32)
+        scores = np.zeros((len(values), self._jacobian.shape[2]))
+        for is_at, slopes in zip(model.traces.presence.astype(np.float32), self._jacobian, strict=True):
+            scores += (shares @ is_at * shots - shares @ (is_at * means)) @ slopes
+        for index, slopes in enumerate(model.traces.ring_slopes()):
+            if slopes.any():
+                scores[:, index] += (shares @ slopes * shots).sum(axis=1) - shares @ (slopes * means).sum(axis=1)
+        return scores
+
+    def _chain_scores(self, labels: np.ndarray, shares: np.ndarray) -> np.ndarray:
+        chain = self._model.chain
+        paths = self._model.paths
+        is_level = np.eye(len(chain.rates))
+        old, new, _ = paths.transitions
+        jumps = np.einsum("pja,pjb,pj->pab", is_level[old], is_level[new], paths.is_jump)
+        by_rate = shares @ (jumps - paths.exposure[..., None] * chain.rates).reshape(len(jumps), -1)
+        by_first = shares @ is_level[paths.first] - chain.preparation[labels]
+        by_preparation = np.eye(self._model.states)[labels, :, None] * by_first[:, None]
+        return np.column_stack([by_rate, by_preparation.reshape(len(labels), -1)])
 
     def _deviation(self, gradient: np.ndarray, first: int = 0) -> float:
+        """Of what has this gradient in the parameters from `first` on."""
         part = slice(first, first + len(gradient))
-        return float(gradient @ self.covariance[part, part] @ gradient) ** 0.5
+        return float(gradient @ self._covariance[part, part] @ gradient) ** 0.5
 
     def time_to_jump(self, level: int, targets: np.ndarray) -> Interval:
-        """The mean time in bins from `level` to any of `targets`.
-
-        Few jumps are far from Gaussian, so they are counted.
-        """
-        weights = np.zeros_like(self.device.rates)
-        weights[level, targets] = self.device.rates[level, targets]
-        rate = weights.sum()
-        # As many jumps, seen without doubt, as would tell the rate equally well.
-        worth = 1 / (self._deviation(weights.ravel() / rate, self.jacobian.shape[2]) ** 2 + _RATE_ALLOWANCE**2)
-        jumps, time = max(0.0, worth + self.pulls[level, targets].sum()), worth / rate
-        low = float(time / scipy.special.gammaincinv(jumps + 1, 0.975))
+        """The mean time in bins from `level` to any of `targets`. Few jumps are not Gaussian, so they are counted."""
+        rates = np.zeros_like(self._model.chain.rates)
+        rates[level, targets] = self._model.chain.rates[level, targets]
+        rate = rates.sum()
+        # So many jumps, seen without doubt in so much time, would tell the rate equally well.
+        worth = 1 / (self._deviation(rates.ravel() / rate, self._jacobian.shape[2]) ** 2 + self._allowances.rate**2)
+        time = worth / rate
+        # The prior's pull comes out again.
+        surplus = self._training.jumps[level, targets].sum() - rate * self._training.exposure[level]
+        jumps = max(0.0, worth + surplus)
+        low = float(time / scipy.special.gammaincinv(jumps + 1, 1 - _TAIL))
         if jumps < _FEWEST_JUMPS:
             return Interval(None, low, None)
-        return Interval(float(time / jumps), low, float(time / scipy.special.gammaincinv(jumps, 0.025)))
+        return Interval(float(time / jumps), low, float(time / scipy.special.gammaincinv(jumps, _TAIL)))
 
-    def _about(self, value: float, relative_error: float) -> Interval:
-        reach = 1.96 * np.hypot(_SHAPE_INFLATION * relative_error, _SHAPE_ALLOWANCE)
-        return Interval(value, value * np.exp(-reach), value * np.exp(reach)) if reach < 1.2 else UNBOUNDED
+    def _about(self, value: float, relative_error: float, allowance: float) -> Interval:
+        for_squeeze = self._allowances.squeeze * abs(self._model.resonator.response.squeeze) ** 2
+        reach = Z_95 * math.hypot(self._allowances.inflation * relative_error, allowance, for_squeeze)
+        return (
+            Interval(value, value * np.exp(-reach), value * np.exp(reach)) if reach < _WIDEST_LOG_REACH else UNBOUNDED
+        )
 
     def kappa(self) -> Interval:
-        return self._about(self.device.resonator.kappa, self._deviation(np.ones(1)))
+        relative_error = self._deviation(np.ones(1), Place.LOG_KAPPA)
+        return self._about(self._model.resonator.response.kappa, relative_error, self._allowances.kappa)
 
     def shift(self, level: int, other: int) -> Interval:
         """How far the resonator moves between two levels. The sign is lost with that of Q."""
-        shifts, gradient = self.device.resonator.poles.imag, np.zeros(len(self.device.rates))
+        shifts = self._model.resonator.response.shifts
+        gradient = np.zeros(len(shifts))
         gradient[[level, other]] = 1, -1
-        return self._about(value := abs(gradient @ shifts), self._deviation(gradient, 1) / max(value, 1e-12))
+        value = float(abs(gradient @ shifts))
+        return self._about(value, self._deviation(gradient, Place.SHIFTS) / max(value, _JITTER), self._allowances.shift)
 
     def snr(self, level: int, other: int) -> Interval:
         """|μ₁ − μ₂| / (σ₁ + σ₂) behind the best linear filter, for shots that do not jump."""
-        device, pair = self.device, [level, other]
-        wanders = device.wanders[:, pair].mT @ device.wanders[:, pair] / 2
-        gap = observed(device.steady[level] - device.steady[other], device.resonator.components)
-        pull = np.linalg.solve(device.noise.covariance + np.tensordot(device.noise.wander, wanders, 1), gap)
-        distance = float(gap @ pull) ** 0.5 + 1e-30
-        deviation = self._deviation(pull @ (self.jacobian[level] - self.jacobian[other]) / distance)
-        # The noise's own estimate adds to that of the traces.
-        reach = 1.96 * (deviation**2 + distance**2 * (0.5 / self.shots + _SNR_ALLOWANCE**2)) ** 0.5
+        traces = self._model.traces
+        # The first paths are those that stay at each level.
+        is_pair = np.isin(np.arange(len(traces.means)), [level, other])
+        gap = traces.means[level] - traces.means[other]
+        weights = np.linalg.solve(self._model.noise.with_wander(traces.unit_wanders(is_pair)), gap)
+        distance = float(gap @ weights) ** 0.5 + _JITTER
+        of_traces = self._deviation(weights @ (self._jacobian[level] - self._jacobian[other]) / distance)
+        of_noise = distance / (2 * self._training.counts.sum()) ** 0.5
+        reach = Z_95 * float(np.linalg.norm([of_traces, of_noise, distance * self._allowances.snr]))
         return Interval(distance / 2, max(0.0, distance - reach) / 2, (distance + reach) / 2)

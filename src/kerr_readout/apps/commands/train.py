@@ -11,7 +11,7 @@ from kerr_readout.apps.data import FileData, SimulatedData
 from kerr_readout.apps.job import Values, note_unused
 from kerr_readout.apps.models import baseline_choice, stored_or_shipped
 from kerr_readout.classifier.model import AnyModel
-from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe, StoredReservoir
+from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe, StoredReservoir, TaughtHead
 from kerr_readout.errors import SettingError
 from kerr_readout.quantum.system import System
 from kerr_readout.readout.head import HeadSettings
@@ -57,7 +57,8 @@ def run(values: Values) -> float:
     config = build(TrainConfig, values)
     config.claim_resources()
     # A bad key is refused before any shot is made.
-    baselines = chosen_baselines([baseline_choice(entry) for entry in config.baselines])
+    choices = [baseline_choice(entry) for entry in config.baselines]
+    baselines = chosen_baselines(choices, needs_twin=isinstance(config.head, TaughtHead))
     solver = config.ode.solver(config.solver) or ("fused" if job.in_sweep() and config.device == "cpu" else None)
     network, remarks = _network(config, solver)
     _note_unused_before(network)

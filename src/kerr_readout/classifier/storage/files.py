@@ -13,7 +13,9 @@ from kerr_readout.errors import InputError
 from kerr_readout.files import require_readable, user_path, write_bytes
 
 FORMAT = "kerr-readout-model"
-VERSION = 4
+VERSION = 5
+# The name of the array that holds the plain values, where there is no place for text.
+_DESCRIPTION = "description"
 
 
 def _split(contents: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
@@ -36,9 +38,37 @@ def _checksum(text: str, arrays: dict[str, np.ndarray]) -> str:
     return str(total)
 
 
-def write_model(path: str | Path, contents: dict[str, Any]) -> None:
+def _taken_apart(contents: dict[str, Any]) -> tuple[str, dict[str, np.ndarray]]:
     arrays: dict[str, np.ndarray] = {}
-    text = json.dumps(_split(contents, "", arrays), default=lambda value: value.tolist())
+    return json.dumps(_split(contents, "", arrays), default=lambda value: value.tolist()), arrays
+
+
+def _put_together(text: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+    contents = json.loads(text)
+    for name, array in arrays.items():
+        *groups, key = name.split(".")
+        holder = contents
+        for group in groups:
+            holder = holder.setdefault(group, {})
+        holder[key] = array
+    return contents
+
+
+def as_arrays(contents: dict[str, Any]) -> dict[str, np.ndarray]:
+    """What a file would hold, as arrays alone."""
+    text, arrays = _taken_apart(contents | {"version": VERSION})
+    return arrays | {_DESCRIPTION: np.frombuffer(text.encode(), np.uint8)}
+
+
+def from_arrays(arrays: dict[str, np.ndarray]) -> tuple[int, dict[str, Any]]:
+    """The format's version and the contents, from what `as_arrays` gave."""
+    others = {name: array for name, array in arrays.items() if name != _DESCRIPTION}
+    contents = _put_together(arrays[_DESCRIPTION].tobytes().decode(), others)
+    return contents.pop("version"), contents
+
+
+def write_model(path: str | Path, contents: dict[str, Any]) -> None:
+    text, arrays = _taken_apart(contents)
     metadata = {"format": FORMAT, "version": str(VERSION), "description": text, "checksum": _checksum(text, arrays)}
     write_bytes(path, safetensors.numpy.save(arrays, metadata))
 
@@ -60,11 +90,4 @@ def read_model(path: str | Path) -> tuple[int, dict[str, Any]]:
         raise ValueError("its checksum does not match")
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds NaN or infinite values")
-    contents = json.loads(metadata["description"])
-    for name, array in arrays.items():
-        *groups, key = name.split(".")
-        holder = contents
-        for group in groups:
-            holder = holder.setdefault(group, {})
-        holder[key] = array
-    return version, contents
+    return version, _put_together(metadata["description"], arrays)

@@ -12,10 +12,13 @@ from kerr_readout.records.seen import SeenShots
 
 # A migrated guard lets samples lie this many times their rms from the centre, so that it stops only wild ones.
 _WIDE_REACH = 30
+# The logarithms of a Purcell filter's and a rise's times that change no trace.
+_LOG_NO_FILTER = np.log(1e-9)
+_LOG_NO_RISE = np.log(1e-7)
 
 
 def migrated(contents: State, version: int) -> State:
-    for step in (_from_version_1, _from_version_2, _from_version_3)[version - 1 :]:
+    for step in (_from_version_1, _from_version_2, _from_version_3, _from_version_4)[version - 1 :]:
         contents = step(contents)
     return contents
 
@@ -62,3 +65,52 @@ def _from_version_3(contents: State) -> State:
     }
     is_calibration = "provenance" in contents and "frontend" in contents
     return updated | {"odds": None, "origin": asdict(Origin())} if is_calibration else updated
+
+
+def _from_version_4(contents: State, states: list[str] | None = None) -> State:
+    """Only twins differ. One may stand at any depth, and as the base of a user's class it has no states of its own."""
+    states = (contents.get("calibration") or contents).get("states", states) if "kind" in contents else states
+    updated = {
+        key: _from_version_4(value, states) if isinstance(value, dict) and key != "notes" else value
+        for key, value in contents.items()
+    }
+    is_twin = contents.get("kind") == "twin" and "device" in contents
+    return updated | _twin_from_version_4(contents["own"], contents["device"], states or []) if is_twin else updated
+
+
+def _twin_from_version_4(own: State, device: State, states: list[str]) -> State:
+    """Its resonator had one pole, its rates were constant, and it had at most one level beyond the states."""
+    resonator = device["resonator"]
+    log_kappa, *shifts, through_real, through_imag = resonator["shape"]
+    response = [log_kappa, _LOG_NO_FILTER, 0, _LOG_NO_RISE, through_real, through_imag, 0, 0, _LOG_NO_RISE, *shifts]
+    rates = device["rates"]
+    leaked = len(rates) - len(own["rungs"])
+    return {
+        "binning": {"scale": own["scale"], "pulse": own["pulse"], "components": resonator["components"]},
+        "history": {name: own[name] for name in ("counts", "jumps", "exposure")}
+        | {
+            "rungs": np.append(own["rungs"], [own["rungs"].max() + 1.0] * leaked),
+            "unprepared": [_leaked_name_in_version_4(states)] * leaked,
+            "thresholds": [],
+            "convergence": None,
+            "discriminant": None,
+            "linear_share": 0.0,
+        },
+        "model": {
+            "chain": {
+                "rates": rates,
+                "preparation": device["preparation"],
+                "timing": np.ones((*rates.shape, len(own["pulse"]) // resonator["components"] + 1)),
+            },
+            "resonator": {name: resonator[name] for name in ("amounts", "variances", "bins", "components")}
+            | {"response": np.array(response)},
+            "noise": device["noise"],
+        },
+    }
+
+
+def _leaked_name_in_version_4(states: list[str]) -> str:
+    for ladder in ("gefh", "GEFH", "0123456789"):
+        if set(states) == set(ladder[: len(states)]) and len(states) < len(ladder):
+            return ladder[len(states)]
+    return "leaked" if "leaked" not in states else "unprepared"

@@ -23,7 +23,7 @@ USERS = "user's"
 def contents_of(method: Any) -> State:
     """Of any one qubit's method, the package's or a user's."""
     name = name_of(type(method))
-    return _users_contents(method) if name is None else _package_contents(method, name)
+    return _users_contents(method) if name is None else package_contents(method, name)
 
 
 def feedline_contents(qubits: Sequence[object], crosstalk: np.ndarray, tones: np.ndarray | None) -> State:
@@ -40,7 +40,7 @@ def chip_contents(qubits: Mapping[str, object], dead: Sequence[str]) -> State:
     return {"kind": CHIP, "names": list(qubits), "dead": list(dead), "qubits": by_number}
 
 
-def _package_contents(method: Any, name: str) -> State:
+def package_contents(method: Any, name: str) -> State:
     return {"kind": name, **_calibration_contents(method), **method.get_state()}
 
 

@@ -26,6 +26,11 @@ _JOINING: dict[str, Callable[[Shots], bool]] = {
 # The names of a run's network, and of a stored model before its refit.
 NETWORK = "reservoir"
 STORED = "stored_head"
+# The same network with a head that the twin taught, and a linear filter with the same help. They come with the twin.
+TWIN = "twin"
+TAUGHT = "taught"
+TAUGHT_FILTER = "taught_filter"
+TAUGHT_TITLES = {TAUGHT: "Kerr reservoir, taught", TAUGHT_FILTER: METHODS[TAUGHT_FILTER].title}
 # Each qubit's main method, on a chip whose qubits do not all have the same.
 CHOSEN = "chosen"
 # A name becomes a file's.
@@ -72,13 +77,15 @@ class Baseline:
         return kind.load().of_simulator(simulator, prepared, relabel)
 
 
-def chosen_baselines(choices: Choices) -> list[Baseline]:
+def chosen_baselines(choices: Choices, needs_twin: bool = False) -> list[Baseline]:
     if isinstance(choices, Mapping):
         baselines = [_baseline(choice, str(name)) for name, choice in choices.items()]
     elif tuple(choices) == BASELINES:
         baselines = [Baseline(name, name, is_default=True) for name in (*BASELINES, *_JOINING)]
     else:
         baselines = [_baseline(choice) for choice in choices]
+    if needs_twin and not any(baseline.name == TWIN for baseline in baselines):
+        baselines.append(Baseline(TWIN, TWIN))
     by_name: dict[str, Baseline] = {}
     for baseline in baselines:
         # Some file systems ignore case.
@@ -90,7 +97,9 @@ def chosen_baselines(choices: Choices) -> list[Baseline]:
 
 def _baseline(choice: Choice, name: str | None = None) -> Baseline:
     if isinstance(choice, str):
-        require_choice("baselines", choice, with_role(Role.FILTER, Role.RIVAL, Role.MODEL))
+        require_choice("baselines", choice, (*with_role(Role.FILTER, Role.RIVAL, Role.MODEL), *TAUGHT_TITLES))
+        if choice in TAUGHT_TITLES:
+            return Baseline(TWIN, TWIN)
         baseline = Baseline(name or choice, choice)
     else:
         method = choice() if isinstance(choice, type) else choice
@@ -98,7 +107,7 @@ def _baseline(choice: Choice, name: str | None = None) -> Baseline:
         kind = name_of(type(method))
         usual_name = type(method).__name__ if kind in (None, NETWORK) else kind
         baseline = Baseline(name or usual_name, kind, method)
-    is_taken = baseline.name.lower() in (*METHODS, STORED, CHOSEN) and baseline.name != baseline.kind
+    is_taken = baseline.name.lower() in (*METHODS, STORED, CHOSEN, TAUGHT) and baseline.name != baseline.kind
     if is_taken or baseline.name == NETWORK or not _OWN_NAME.fullmatch(baseline.name):
         raise SettingError(
             "baselines",

@@ -1,39 +1,44 @@
-"""Checking each qubit's twin against the run's held-out shots, and against the other methods."""
+"""Checking each qubit's twin against the run's held-out shots, and what follows for the methods that it taught."""
 
-from kerr_readout.classifier.base import Classifier
-from kerr_readout.classifier.methods import FROM_SHOTS
-from kerr_readout.report.numbers import percent
-from kerr_readout.tasks.classify.baselines import NETWORK, STORED
-from kerr_readout.tasks.classify.comparison import Comparison, Entries, QubitResult, best_of
+from typing import cast
+
+from kerr_readout.classifier.methods import FROM_SHOTS, Role
+from kerr_readout.classifier.model import labelled_for, qubits_of
+from kerr_readout.classifier.scoring import scores_by_qubit
+from kerr_readout.records.shots import about_qubit
+from kerr_readout.tasks.classify.baselines import NETWORK, STORED, TAUGHT_TITLES, TWIN
+from kerr_readout.tasks.classify.comparison import Entries
+from kerr_readout.tasks.classify.fitting import Fits, LeftOut
+from kerr_readout.tasks.classify.testing import Testing
 from kerr_readout.twin.diagnosis import Diagnosis, diagnose_on
 from kerr_readout.twin.model import Twin
 
-# Another method must lead by this much, beyond doubt, to count against the twin.
-_CLEAR_LEAD = 0.003
 
-
-def diagnoses_of(comparison: Comparison) -> dict[str, Diagnosis]:
-    """By the qubits' names. A run without a twin has none."""
-    qubits = comparison.qubits.items()
-    return {name: _diagnosis(qubit, comparison.entries) for name, qubit in qubits if "twin" in qubit.methods}
-
-
-def _twin_among(methods: dict[str, Classifier]) -> Twin:
-    twin = methods["twin"]
-    assert isinstance(twin, Twin)
-    return twin
-
-
-def _diagnosis(qubit: QubitResult, entries: Entries) -> Diagnosis:
-    held_out = [(shots, _twin_among(methods)) for shots, methods in qubit.held_out]
-    return diagnose_on(_twin_among(qubit.methods), held_out, _beaten_by(qubit, entries))
-
-
-def _beaten_by(qubit: QubitResult, entries: Entries) -> list[str]:
-    # A stored model has seen more shots than the twin, so its lead says nothing against it.
-    scores = {name: score for name, score in qubit.scores.items() if name != NETWORK or STORED not in qubit.scores}
-    best = best_of(scores, entries, *FROM_SHOTS) or "twin"
-    lead, margin = scores[best].lead_over(scores["twin"])
-    if lead - margin <= _CLEAR_LEAD:
+def diagnoses_of(fits: Fits, testing: Testing, entries: Entries) -> list[Diagnosis]:
+    """One for each qubit. A run without a twin has none."""
+    if TWIN not in testing.scores or TWIN in testing.left_out:
         return []
-    return [f"{entries[best].title} reads {percent(lead, margin)} % more of the same shots right"]
+    return [_diagnosis(index, fits, testing, entries) for index in range(len(fits.prepared))]
+
+
+def _diagnosis(index: int, fits: Fits, testing: Testing, entries: Entries) -> Diagnosis:
+    held_out = [
+        (labelled_for(part.methods[TWIN], part.shots)[index], cast(Twin, qubits_of(part.methods[TWIN])[index]))
+        for part in testing.held_out
+    ]
+    scores = {name: scores_by_qubit(score)[index] for name, score in testing.scores.items()}
+    # A stored model has seen more shots than the twin, so its lead says nothing against it.
+    no_rivals = {TWIN, *testing.left_out, *([NETWORK] if STORED in scores else [])}
+    roles = set(FROM_SHOTS) - {Role.TAUGHT}
+    rivals = {entries[name].title: scores[name] for name in scores.keys() - no_rivals if entries[name].role in roles}
+    twin = cast(Twin, qubits_of(fits.methods[TWIN])[index])
+    return diagnose_on(twin, held_out, scores[TWIN], dict(sorted(rivals.items())))
+
+
+def taught_in_doubt(diagnoses: list[Diagnosis]) -> dict[str, LeftOut]:
+    """A twin that does not describe the device is no teacher."""
+    for index, diagnosis in enumerate(diagnoses):
+        if diagnosis.doubts:
+            reason = f"The twin that would teach is in doubt: {diagnosis.doubts[0]}."
+            return dict.fromkeys(TAUGHT_TITLES, LeftOut(about_qubit(reason, index, len(diagnoses))))
+    return {}

@@ -18,6 +18,7 @@ from kerr_readout.records.places import Setting
 from kerr_readout.records.records import Records
 from kerr_readout.records.shots import Shots
 from kerr_readout.tasks.classify.rounds import Rounds
+from kerr_readout.twin.diagnosis import Diagnosis
 
 # A method reads better than chance if its whole interval lies this far above it.
 _CHANCE_MARGIN = 0.01
@@ -73,6 +74,7 @@ class QubitResult:
         held_out: Some held-out shots, each part with the methods that had not seen it.
         remarks: The warnings that concern this qubit.
         blobs: What the mixture says of its points.
+        diagnosis: What the twin says of its traces.
         frequency: The qubit's own in hertz, if it was given.
         acquisition: As for `Split`.
         sweep: Every setting in the file's order. All else is of `setting`, which the training shots chose.
@@ -87,6 +89,7 @@ class QubitResult:
     main: str
     protocol: str
     blobs: BlobDiagnosis | None = None
+    diagnosis: Diagnosis | None = None
     frequency: float | None = None
     acquisition: Hashable = None
     setting: Setting = ()
@@ -155,6 +158,11 @@ class Comparison:
     def assignments(self) -> dict[str, np.ndarray]:
         """Each qubit's P(assigned | prepared) by its main method, with a row for each prepared state."""
         return {name: qubit.score.assignment for name, qubit in self.qubits.items()}
+
+    @property
+    def diagnoses(self) -> dict[str, Diagnosis]:
+        """By the names of the qubits that have a twin."""
+        return {name: qubit.diagnosis for name, qubit in self.qubits.items() if qubit.diagnosis}
 
     @property
     def titles(self) -> dict[str, str]:

@@ -1,5 +1,6 @@
 """What a qubit's twin says of the device, as a section of the report."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -12,14 +13,11 @@ from kerr_readout.report.style import render
 from kerr_readout.report.table import Table
 from kerr_readout.tasks.classify.comparison import QubitResult
 from kerr_readout.twin.diagnosis import Diagnosis
+from kerr_readout.twin.em import Convergence
 from kerr_readout.twin.uncertainty import Interval
 
 _TITLE = "Where the errors come from"
-_REMEDIES = {
-    "preparation": "Cool or reset the qubit, herald its start, or begin the pulse sooner.",
-    "jumps": "A faster readout (more power, a wider resonator) or a longer lifetime would help most.",
-    "noise": "More power, a quieter amplifier or a longer record would help most.",
-}
+_KNOWN_LIMITS = {"limit", "exact_limit"}
 _NOTE = (
     "These come from the twin, fitted to the training shots and checked on held-out ones. A misread shot counts under "
     "its first cause. A decay in the first moments, before the pulse has told the states apart, looks just like a bad "
@@ -38,41 +36,57 @@ class _Parameter(NamedTuple):
     interval: str = ""
 
 
-def device_section(qubit: QubitResult, diagnosis: Diagnosis, with_pictures: bool) -> Section:
+def device_section(qubit: QubitResult, with_pictures: bool) -> Section:
+    diagnosis = qubit.diagnosis
+    assert diagnosis is not None
+    on_fit = _on_convergence(diagnosis.convergence)
     if diagnosis.doubts:
-        return Section(_TITLE, notes=[f"The twin does not describe this device: {'; '.join(diagnosis.doubts)}."])
+        return Section(
+            _TITLE, notes=[f"The twin does not describe this device: {'; '.join(diagnosis.doubts)}.", *on_fit]
+        )
     assert diagnosis.limit is not None and diagnosis.limit_margin is not None
     shots = qubit.prepared.raw
     budget = diagnosis.error_budget
     margin = diagnosis.limit_margin
-    limit = Shown(diagnosis.limit, (diagnosis.limit - margin, diagnosis.limit + margin))
-    parameters = _parameters(diagnosis, shots.states, shots.time_unit)
+    parameters = _parameters(diagnosis, shots.time_unit)
     # Whole per cent would show a good readout's causes as all zero.
     decimals = max(1, decimals_in_percent(margin))
     shares = ", ".join(f"{cause} {100 * share:.{decimals}f} %" for cause, share in budget.items())
+    sentences = [f"Errors: {shares}."]
+    tables = [Table(["Parameter", "Value", "95 % interval"], parameters)]
+    if not _KNOWN_LIMITS & qubit.scores.keys():
+        limit = Shown(diagnosis.limit, (diagnosis.limit - margin, diagnosis.limit + margin))
+        sentences.append(f"Estimated limit: {limit.fidelity} (error {with_margin(1 - limit.value, margin)}).")
+        tables.append(_lengths_table(diagnosis.record_lengths, margin, shots.time_unit))
     lifetime = parameters[0]
     reach = f" ({lifetime.interval})" if lifetime.interval[:1].isdigit() else ""
-    if margin > sum(budget.values()):
-        remedy = f"With {len(shots):,} training shots this split is only a guess."
-    else:
-        remedy = _REMEDIES[max(budget, key=budget.__getitem__)]
-    lengths = diagnosis.record_lengths
+    sentences.append(f"{lifetime.title}: {lifetime.value}{reach}.")
+    is_guess = margin > sum(budget.values())
+    sentences.append(
+        f"With {len(shots):,} training shots this split is only a guess." if is_guess else diagnosis.advice
+    )
     return Section(
         _TITLE,
-        findings=[
-            f"Errors: {shares}. Estimated limit: {limit.fidelity} (error {with_margin(1 - limit.value, margin)}). "
-            f"{lifetime.title}: {lifetime.value}{reach}. {remedy}"
-        ],
-        page_tables=[
-            Table(["Parameter", "Value", "95 % interval"], parameters),
-            Table(
-                ["Record", *(format_time(time, shots.time_unit) for time in lengths)],
-                [["Least error (%)", *(percent(1 - each, margin) for each in lengths.values())]],
-                "A shorter or longer record, with the drive held as it ends",
-            ),
-        ],
-        notes=[_NOTE],
+        findings=[" ".join(sentences)],
+        page_tables=tables,
+        notes=[_NOTE, *on_fit],
         pictures=[_budget_picture(qubit, budget)] if with_pictures else [],
+    )
+
+
+def _on_convergence(convergence: Convergence | None) -> list[str]:
+    if convergence is None:
+        return []
+    changes = ", ".join(f"{after - before:+.1f}" for before, after in itertools.pairwise(convergence.log_likelihoods))
+    outcome = "converged" if convergence.converged else "was stopped before it had converged"
+    return [f"The twin's fit {outcome}. Its last rounds changed the log-likelihood by {changes}."]
+
+
+def _lengths_table(limits: dict[float, float], margin: float, time_unit: str) -> Table:
+    return Table(
+        ["Record", *(format_time(time, time_unit) for time in limits)],
+        [["Least error (%)", *(percent(1 - each, margin) for each in limits.values())]],
+        "A shorter or longer record, with the drive held as it ends",
     )
 
 
@@ -83,7 +97,7 @@ def _budget_picture(qubit: QubitResult, budget: dict[str, float]) -> Picture:
     return Picture("budget", caption, render(budget_figure(budget, 1 - score.fidelity, (1 - high, 1 - low))))
 
 
-def _parameters(diagnosis: Diagnosis, states: tuple[str, ...], time_unit: str) -> list[_Parameter]:
+def _parameters(diagnosis: Diagnosis, time_unit: str) -> list[_Parameter]:
     """Times in µs and rates over 2π in MHz, where the shots have a unit."""
     in_seconds = time_unit == "s"
     if in_seconds:
@@ -96,8 +110,10 @@ def _parameters(diagnosis: Diagnosis, states: tuple[str, ...], time_unit: str) -
         time = rate = _Unit(1, "")
 
     def by_state(title: str, intervals: dict[str, Interval], unit: _Unit) -> list[_Parameter]:
-        names = [states[index] for index in physical_order(states) if states[index] in intervals]
-        return [_parameter(title.format(name), intervals[name], unit) for name in names]
+        names = list(intervals)
+        return [
+            _parameter(title.format(names[index]), intervals[names[index]], unit) for index in physical_order(names)
+        ]
 
     def alone(title: str, interval: Interval | None, unit: _Unit) -> list[_Parameter]:
         return [_parameter(title, interval, unit)] if interval else []
@@ -109,7 +125,7 @@ def _parameters(diagnosis: Diagnosis, states: tuple[str, ...], time_unit: str) -
         *alone("κ/2π" if in_seconds else "κ", diagnosis.kappa, rate),
         *by_state("Resonator's shift for {}" + (", over 2π" if in_seconds else ""), diagnosis.shifts, rate),
         *alone("SNR, |μ₁ − μ₂|/(σ₁ + σ₂)", diagnosis.snr, _Unit(1, "")),
-        *([] if diagnosis.leakage else [_Parameter("Leakage", "none seen")]),
+        *by_state("No leakage seen; time to leak from {}", diagnosis.unseen_leakage, time),
         *(_Parameter(f"Wander of the {name}, rms", f"{rms:.2g}") for name, rms in diagnosis.wander.items() if rms),
     ]
 

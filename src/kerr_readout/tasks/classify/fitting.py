@@ -7,21 +7,23 @@ from functools import partial
 import numpy as np
 from tqdm import tqdm
 
-from kerr_readout.classifier.base import Classifier
+from kerr_readout.classifier.base import Classifier, fit_prepared
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.crosstalk import fit_crosstalk, recalibrate
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import Model, qubits_of
 from kerr_readout.classifier.preparation import Prepared, prepare_qubits
-from kerr_readout.design.recipes import RandomReservoir, Recipe
+from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe
 from kerr_readout.errors import InputError, IntegrationError, NotApplicableError
+from kerr_readout.readout.model import Readout, plain_loop
 from kerr_readout.readout.refit import moved_tones, refit_screened, tones_in
-from kerr_readout.readout.running import running_with
+from kerr_readout.readout.running import networks_of, running_with
 from kerr_readout.records.feedline import FeedlineRecords, stated_tones
 from kerr_readout.records.shots import Shots, about_qubit
-from kerr_readout.tasks.classify.baselines import NETWORK, Baseline
+from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT, TAUGHT_FILTER, TAUGHT_TITLES, TWIN, Baseline
 from kerr_readout.tasks.classify.plan import Plan
-from kerr_readout.twin.model import NoTwinError, Twin
+from kerr_readout.twin.binning import NoTwinError
+from kerr_readout.twin.model import Twin
 
 # Each of a feedline's qubits gets this share of a lone qubit's design, which keeps five of them under ten minutes.
 _FEEDLINE_EFFORT = 0.55
@@ -72,7 +74,10 @@ def fit_methods(train: Shots, plan: Plan) -> Fits:
     else:
         fit_qubit = partial(_network, network, fits, plan)
         _add(fits, NETWORK, fit_qubit, plan, _NETWORK_TROUBLE, is_default=isinstance(network, RandomReservoir))
-    fits.methods = dict(sorted(fits.methods.items(), key=lambda item: item[0] != NETWORK))
+    if plan.teaches:
+        _add_taught(fits, plan)
+    first = {name: fits.methods[name] for name in (NETWORK, *TAUGHT_TITLES) if name in fits.methods}
+    fits.methods = first | fits.methods
     return fits
 
 
@@ -120,12 +125,45 @@ def _network(recipe: Recipe, fits: Fits, plan: Plan, index: int) -> Classifier:
     options = plan.options
     if isinstance(fits.shots, FeedlineRecords):
         options = replace(options, effort=_FEEDLINE_EFFORT * options.effort)
-    twin = qubits_of(fits.methods["twin"])[index] if "twin" in fits.methods else None
     try:
-        return recipe.fit(prepared, options, twin if isinstance(twin, Twin) else None)
+        return recipe.fit(prepared, options, _twin_of(fits, index) if TWIN in fits.methods else None)
     except NoTwinError as error:
         fits.remarks[index].append(f"No network can be tailored, so the reservoir here is a random one. {error}")
         return RandomReservoir().fit(prepared, options, None)
+
+
+def _twin_of(fits: Fits, index: int) -> Twin:
+    twin = qubits_of(fits.methods[TWIN])[index]
+    assert isinstance(twin, Twin)
+    return twin
+
+
+def _add_taught(fits: Fits, plan: Plan) -> None:
+    if TWIN in fits.left_out:
+        why = replace(fits.left_out[TWIN], is_expected=fits.left_out[TWIN].is_expected and not plan.saves_taught)
+        fits.left_out |= dict.fromkeys(TAUGHT_TITLES, why)
+        return
+    from kerr_readout.design.teaching import TaughtFilter, taught_readout  # loads Lightning
+
+    def taught_head(index: int) -> Classifier:
+        network = _random_network(fits, plan, index)
+        return taught_readout(network, _twin_of(fits, index), fits.prepared[index].raw)
+
+    def taught_filter(index: int) -> Classifier:
+        return fit_prepared(TaughtFilter(_twin_of(fits, index)), fits.prepared[index])
+
+    for name, fit_qubit in ((TAUGHT, taught_head), (TAUGHT_FILTER, taught_filter)):
+        _add(fits, name, fit_qubit, plan, (*_BASELINE_TROUBLE, *_NETWORK_TROUBLE), is_default=True)
+
+
+def _random_network(fits: Fits, plan: Plan, index: int) -> Readout:
+    """The run's own, unless that is designed or stored."""
+    if not plan.has_random_network:
+        quick = NetworkOptions(solver="fused", driver=plain_loop)
+        return replace(RandomReservoir().fit(fits.prepared[index], quick, None), solver=None)
+    if NETWORK in fits.left_out:
+        raise InputError(fits.left_out[NETWORK].reason)
+    return networks_of(fits.methods[NETWORK])[index]
 
 
 def _refitted(stored: Model, fits: Fits, plan: Plan) -> Model:

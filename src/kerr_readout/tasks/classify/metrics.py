@@ -19,7 +19,6 @@ from kerr_readout.tasks.classify.comparison import Comparison, QubitResult
 from kerr_readout.tasks.classify.health import Status, health_of
 from kerr_readout.tasks.classify.rounds import Rounds
 from kerr_readout.tasks.classify.together import Together
-from kerr_readout.twin.diagnosis import Diagnosis
 
 # These stand at the top level, and every other method under `baselines`.
 TOP_LEVEL = (NETWORK, STORED, CHOSEN, "limit", "exact_limit")
@@ -27,12 +26,10 @@ _INTERVAL = ("value", "low", "high")
 
 
 def classification_metrics(
-    comparison: Comparison, diagnoses: dict[str, Diagnosis], points: dict[str, Points], together: Together | None
+    comparison: Comparison, points: dict[str, Points], together: Together | None
 ) -> dict[str, Any]:
     methods = {name: _method(comparison, name) for name in comparison.scores}
-    qubits = {
-        name: _qubit(comparison, qubit, diagnoses.get(name), points[name]) for name, qubit in comparison.qubits.items()
-    }
+    qubits = {name: _qubit(comparison, qubit, points[name]) for name, qubit in comparison.qubits.items()}
     main = comparison.methods[comparison.main]
     return {
         **{name: entry for name, entry in methods.items() if name in TOP_LEVEL},
@@ -99,7 +96,7 @@ def _method(comparison: Comparison, name: str) -> dict[str, Any]:
     return entry
 
 
-def _qubit(comparison: Comparison, qubit: QubitResult, diagnosis: Diagnosis | None, points: Points) -> dict[str, Any]:
+def _qubit(comparison: Comparison, qubit: QubitResult, points: Points) -> dict[str, Any]:
     score = qubit.score
     return {
         "main": qubit.main,
@@ -113,7 +110,7 @@ def _qubit(comparison: Comparison, qubit: QubitResult, diagnosis: Diagnosis | No
         "test_shots": score.shots,
         "methods": {name: each.summary() for name, each in qubit.scores.items()},
         "points": {"centres": points.centres, "angle_degrees": points.angle, "threshold": points.threshold},
-        **({"device": diagnosis.summary()} if diagnosis else {}),
+        **({"device": qubit.diagnosis.summary()} if qubit.diagnosis else {}),
         **({"blobs": _blobs(qubit.blobs, qubit.frequency)} if qubit.blobs else {}),
         **(_sweep(qubit, comparison.swept) if qubit.sweep else {}),
         **(_rounds(qubit.rounds) if qubit.rounds else {}),

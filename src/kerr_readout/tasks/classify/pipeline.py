@@ -1,6 +1,7 @@
 """The one pipeline: fit every method on the training shots, and score them all on shots that shaped none of them."""
 
 import warnings
+from collections.abc import Collection
 from dataclasses import replace
 from typing import cast
 
@@ -22,7 +23,8 @@ from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.places import Place
 from kerr_readout.records.records import Records, list_shots
 from kerr_readout.records.shots import Shots, joined_remarks, qubit_names
-from kerr_readout.tasks.classify.baselines import MIXTURE, NETWORK, STORED
+from kerr_readout.tasks.classify.baselines import MIXTURE, NETWORK, STORED, TAUGHT, TAUGHT_TITLES
+from kerr_readout.tasks.classify.checkup import diagnoses_of, taught_in_doubt
 from kerr_readout.tasks.classify.choice import chosen_main, usual_main
 from kerr_readout.tasks.classify.comparison import Comparison, Entries, Entry, QubitResult, left_out_sentences
 from kerr_readout.tasks.classify.fitting import Fits, LeftOut, fit_methods
@@ -88,15 +90,17 @@ def _is_designed(fits: Fits, plan: Plan) -> bool:
 
 
 def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: str) -> Comparison:
+    entries = _entries(plan)
     left_out = testing.left_out | fits.left_out
+    _require_a_method(fits.methods.keys() - left_out.keys(), left_out, plan)
+    _require_every_state(testing.scores, testing.stored_shots)
+    diagnoses = diagnoses_of(fits, testing, entries)
+    left_out = taught_in_doubt(diagnoses) | left_out
     methods = {name: model for name, model in fits.methods.items() if name not in left_out}
-    _require_a_method(methods, left_out, plan)
     scores = {name: score for name, score in testing.scores.items() if name not in left_out}
     if NETWORK in left_out:
         scores.pop(STORED, None)  # it is only there to set beside its refit
-    _require_every_state(scores, testing.stored_shots)
-    entries = _entries(plan)
-    main = _main(methods, fits, testing)
+    main = TAUGHT if plan.saves_taught and TAUGHT in methods else _main(methods, fits, testing)
     names = qubit_names(len(fits.prepared)) if len(fits.prepared) > 1 else [split.place.name]
     qubits = [
         QubitResult(
@@ -108,6 +112,7 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
             remarks=list(fits.remarks[index]),
             main=main,
             protocol=protocol,
+            diagnosis=diagnoses[index] if diagnoses else None,
             frequency=plan.frequency_of(name),
             acquisition=split.acquisition,
             setting=split.place.setting,
@@ -117,6 +122,8 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
     on_run = [*split.remarks, *_left_out_remarks(left_out, entries), *_test_remarks(qubits[0], testing, plan)]
     if testing.is_cross_validation and _is_designed(fits, plan):
         on_run.append(_SHORT_DESIGNS)
+    if plan.saves_taught and main != TAUGHT:
+        on_run.append(f"There is no taught head, so the saved model is {entries[main].title}.")
     for qubit in qubits:
         qubit.remarks += on_run
         qubit.blobs = _blob_diagnosis(qubit)
@@ -162,6 +169,8 @@ def _blob_diagnosis(qubit: QubitResult) -> BlobDiagnosis | None:
 
 def _entries(plan: Plan) -> Entries:
     baselines = {baseline.name: Entry(baseline.title, baseline.role) for baseline in plan.baselines}
+    if plan.teaches:
+        baselines |= {name: Entry(title, Role.TAUGHT) for name, title in TAUGHT_TITLES.items()}
     if plan.stored is None or networks_of(plan.stored):
         own = {NETWORK: Entry(METHODS[NETWORK].title, Role.NETWORK), STORED: Entry("Reservoir, stored head", None)}
         return own | baselines
@@ -205,7 +214,7 @@ def _test_remarks(qubit: QubitResult, testing: Testing, plan: Plan) -> list[str]
     return remarks
 
 
-def _require_a_method(methods: dict[str, Model], left_out: dict[str, LeftOut], plan: Plan) -> None:
+def _require_a_method(methods: Collection[str], left_out: dict[str, LeftOut], plan: Plan) -> None:
     if not methods:
         reasons = left_out_sentences({name: each.reason for name, each in left_out.items()}, _entries(plan))
         raise InputError(f"No method can read these shots. {' '.join(reasons)} Add boxcar or iq to `baselines`.")

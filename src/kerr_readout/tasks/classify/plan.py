@@ -7,7 +7,14 @@ from dataclasses import dataclass, field, replace
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.methods import METHODS
 from kerr_readout.classifier.model import AnyModel, Model, in_model_order
-from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe, TailoredReservoir
+from kerr_readout.design.recipes import (
+    FixedReservoir,
+    NetworkOptions,
+    RandomReservoir,
+    Recipe,
+    TailoredReservoir,
+    TaughtHead,
+)
 from kerr_readout.errors import SettingError, require_at_least, require_choice
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.readout.model import plain_loop
@@ -15,7 +22,7 @@ from kerr_readout.records.records import Records, Relabel
 from kerr_readout.records.shots import Shots
 from kerr_readout.records.units import parse_frequency
 from kerr_readout.reservoir.solver import usable
-from kerr_readout.tasks.classify.baselines import Baseline
+from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT_TITLES, TWIN, Baseline
 
 # On a feedline these stay as labs use them today, so that the crosstalk's correction has a reference.
 UNCORRECTED = ("boxcar", "matched")
@@ -78,7 +85,7 @@ class Plan:
         return replace(self, baselines=[each for each in self.baselines if each.takes_part(shots)])
 
     def require_known_uncorrected(self) -> None:
-        known = dict.fromkeys([*METHODS, *(baseline.name for baseline in self.baselines)])
+        known = dict.fromkeys([*METHODS, *self.baseline_files])
         for name in self.uncorrected:
             require_choice("data.uncorrected", name, known)
 
@@ -89,6 +96,26 @@ class Plan:
     @property
     def is_tailored(self) -> bool:
         return isinstance(self.network, TailoredReservoir)
+
+    @property
+    def has_random_network(self) -> bool:
+        """Or one that was given as it is. Any other comes with its head."""
+        return isinstance(self.network, RandomReservoir | FixedReservoir)
+
+    @property
+    def teaches(self) -> bool:
+        """Whether the run has the taught rows."""
+        return any(baseline.name == TWIN for baseline in self.baselines)
+
+    @property
+    def saves_taught(self) -> bool:
+        return isinstance(self.options.head, TaughtHead) and self.has_random_network
+
+    @property
+    def baseline_files(self) -> list[str]:
+        """The methods that the run may store beside its model."""
+        taught = TAUGHT_TITLES if self.teaches else ()
+        return [*(baseline.name for baseline in self.baselines), *taught, *([NETWORK] if self.saves_taught else [])]
 
     def labelled(self, shots: Shots) -> Shots:
         """The shots with the classes that are learnt, in a stored model's order."""

@@ -109,6 +109,8 @@ def _mean_traces(qubit: QubitResult) -> MeanTraces:
         measured = _in_own_units(frontend)(shots.state_means(), dtype=float)[..., :2]
     modelled = None
     if isinstance(twin, Twin) and frontend.components <= 2:
-        modelled = as_measured(frontend, twin.conditioned(twin.device.priors @ twin.device.templates))
+        modelled = as_measured(
+            frontend, twin.binning.conditioned(twin.model.priors @ twin.model.traces.means, frontend.components)
+        )
     times = (frontend.ends(shots.samples) - frontend.width / 2) * shots.dt
     return MeanTraces(shots.states, times, shots.time_unit, measured, modelled)

@@ -9,7 +9,7 @@ from kerr_readout.readout.running import networks_of
 from kerr_readout.records.lab_file import listed
 from kerr_readout.records.shots import joined_remarks
 from kerr_readout.report.numbers import Shown, with_margin
-from kerr_readout.tasks.classify.baselines import NETWORK, STORED
+from kerr_readout.tasks.classify.baselines import NETWORK, STORED, TAUGHT, TAUGHT_FILTER, TAUGHT_TITLES, TWIN
 from kerr_readout.tasks.classify.comparison import Comparison
 from kerr_readout.tasks.classify.health import Status, health_of
 from kerr_readout.twin.diagnosis import Diagnosis
@@ -28,7 +28,7 @@ class Verdict:
     advises_tailoring: bool = False
 
 
-def verdict(comparison: Comparison, diagnoses: dict[str, Diagnosis]) -> Verdict:
+def verdict(comparison: Comparison) -> Verdict:
     if all(qubit.is_at_chance(comparison.entries) for qubit in comparison.qubits.values()):
         return Verdict(["No method can be recommended."], None)
     best = comparison.best(*FROM_SHOTS) or comparison.main
@@ -39,8 +39,10 @@ def verdict(comparison: Comparison, diagnoses: dict[str, Diagnosis]) -> Verdict:
     else:
         return Verdict([*_on_chip(comparison), *_on_points(comparison, best)], comparison.main)
     findings[:0] = _on_chip(comparison)
-    if doubts := _doubts(diagnoses):
+    if doubts := _doubts(comparison.diagnoses):
         return Verdict([*findings, *doubts], _best_but_for_doubts(comparison))
+    if comparison.main == TAUGHT:
+        return Verdict(findings, TAUGHT)
     if NETWORK not in comparison.scores:
         return Verdict(findings, best)
     best_filter = comparison.best(Role.FILTER)
@@ -105,10 +107,22 @@ def _standings(comparison: Comparison, best: str) -> list[str]:
     if rival:
         others = {rival: "the best filter" if best_filter else "the best baseline"} | others
     findings = [_against(comparison, name, what) for name, what in others.items()]
+    findings += _on_taught(comparison)
     if best not in (NETWORK, *others) and _beats(comparison, best, NETWORK):
-        title = "the twin" if best == "twin" else comparison.titles[best]
+        title = "the twin" if best == TWIN else comparison.titles[best]
         findings.append(f"Best of all is {title}, at {_shown(comparison, best)}.")
     return findings
+
+
+def _on_taught(comparison: Comparison) -> list[str]:
+    if not all(name in comparison.scores for name in TAUGHT_TITLES):
+        return []
+    head = comparison.scores[TAUGHT]
+    alike = comparison.scores[TAUGHT_FILTER]
+    return [
+        f"With a head that the twin taught, a random network reads {_shown(comparison, TAUGHT)}. It "
+        f"{outcome(head, alike)} a linear filter with the same help, which reads {_shown(comparison, TAUGHT_FILTER)}."
+    ]
 
 
 def _against(comparison: Comparison, name: str, what: str) -> str:
@@ -135,10 +149,10 @@ def _doubts(diagnoses: dict[str, Diagnosis]) -> list[str]:
 def _best_but_for_doubts(comparison: Comparison) -> str:
     """A twin that does not describe the device gets no benefit of a tie."""
     names = [name for name in comparison.methods if comparison.entries[name].role in FROM_SHOTS]
-    return max(names, key=lambda name: (comparison.scores[name].fidelity, name != "twin"))
+    return max(names, key=lambda name: (comparison.scores[name].fidelity, name != TWIN))
 
 
 def _twin_leads(comparison: Comparison, best_filter: str | None) -> bool:
     """A network that is tailored on the twin's shots can gain at most what the twin does."""
     others = filter(None, (NETWORK, best_filter))
-    return "twin" in comparison.scores and all(_beats(comparison, "twin", other) for other in others)
+    return TWIN in comparison.scores and all(_beats(comparison, TWIN, other) for other in others)
