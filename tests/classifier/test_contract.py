@@ -18,7 +18,7 @@ from kerr_readout.records.seen import SeenShots
 
 pytestmark = pytest.mark.filterwarnings("ignore:A tone at")
 NAMES = with_role("network", "filter", "rival")
-EACH = pytest.mark.parametrize("name", NAMES)
+EACH = pytest.mark.parametrize("name", [*NAMES, "taught_filter"])
 STEADY = pytest.mark.parametrize("name", [name for name in NAMES if name != "gru"])
 TRACES, LABELS = lab_shots(1700, samples=80, noise=3, colour=0.2)
 

@@ -8,6 +8,7 @@ from lab import lab_records
 
 import kerr_readout as kr
 from kerr_readout.hardware.linear import raw_filter
+from kerr_readout.tasks.classify.baselines import chosen_baselines
 
 
 @pytest.mark.slow
@@ -65,3 +66,11 @@ def test_the_taught_filter_is_linear_in_the_raw_samples_and_gains_from_the_twin(
     weights, bias = raw_filter(result.methods["taught_filter"])
     answers = (np.tensordot(test.traces[:, : len(weights)], weights, 2) + bias).argmax(axis=1)
     assert np.mean(answers == np.concatenate(result.scores["taught_filter"].answers)) > 0.999
+
+
+def test_a_taught_row_brings_one_twin_and_its_name_is_the_packages():
+    assert [each.name for each in chosen_baselines(["taught", "lda"])] == ["lda", "twin"]
+    assert [each.name for each in chosen_baselines([kr.Twin(), "taught_filter"])] == ["twin"]
+    for choices in ({"taught": "lda"}, {"mine": "taught"}):
+        with pytest.raises(kr.InputError, match="baselines cannot"):
+            chosen_baselines(choices)

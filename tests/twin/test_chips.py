@@ -133,7 +133,7 @@ def test_the_alphabet_gives_no_order(names):
 
 def with_noise_scaled(twin, factor):
     twin = copy.deepcopy(twin)
-    twin._install(replace(twin.model, noise=Noise.of(factor * twin.model.noise.covariance)))
+    twin._install(replace(twin.device_model, noise=Noise.of(factor * twin.device_model.noise.covariance)))
     return twin
 
 

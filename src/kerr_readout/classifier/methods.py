@@ -37,7 +37,7 @@ METHODS = {
     "lda": Kind("Shrinkage LDA", Role.FILTER, "baselines.filters.ShrinkageDiscriminant"),
     "mixture": Kind("Mixture", Role.RIVAL, "baselines.mixture.Mixture"),
     "twin": Kind("Twin", Role.RIVAL, "twin.model.Twin"),
-    "taught_filter": Kind("Filter, taught", Role.TAUGHT, "design.teaching.TaughtFilter"),
+    "taught_filter": Kind("Taught filter", Role.TAUGHT, "design.taught_filter.TaughtFilter"),
     "gru": Kind("Recurrent network (GRU)", Role.RIVAL, "baselines.recurrent.RecurrentNetwork"),
     "ngrc": Kind("Next-generation reservoir", Role.RIVAL, "baselines.polynomial.NextGenerationReservoir"),
     "limit": Kind("Bayes limit (approx.)", Role.MODEL, "baselines.bayes.TemplateLikelihood"),

@@ -61,7 +61,9 @@ class Binning:
     @classmethod
     def of(cls, conditioned: Records, frontend: Frontend, foreign: np.ndarray | None) -> "Binning":
         """`foreign` is as in `Prepared`."""
-        components = min(conditioned.channels, _MOST_COMPONENTS)
+        # A second channel that is dead, or a copy of the first, leaves a component with nothing in it.
+        spreads = conditioned.traces[..., :_MOST_COMPONENTS].std(axis=(0, 1))
+        components = len(spreads) if spreads[-1] > _LEAST_NOISE * spreads[0] else 1
         scale = 1 / _noise_of(replace(conditioned, traces=conditioned.traces[..., :components]))
         pulse = frontend.shift(conditioned.samples) @ frontend.axes
         if foreign is not None:

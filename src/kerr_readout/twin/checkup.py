@@ -65,12 +65,14 @@ class _Readings:
         residuals = twin.residuals(white, (likelihoods * twin.priors.T[labels]).argmax(dim=1))
         # It is the model that is checked, without any help from the discriminant.
         answers = (likelihoods @ twin.priors).argmax(dim=1).cpu().numpy()
-        linear_answers = twin.linear_logits(white).argmax(dim=1).cpu().numpy() if twin.history.discriminant else answers
+        linear_answers = (
+            twin.linear_logits(white).argmax(dim=1).cpu().numpy() if twin.fit_record.discriminant else answers
+        )
         return cls(
             labels,
             answers == labels,
             linear_answers == labels,
-            is_stray(residuals, twin.history.counts.min()),
+            is_stray(residuals, twin.fit_record.counts.min()),
             (residuals**2).mean(axis=(1, 2)),
             np.array([_mean_misfit(residuals, labels, twin)]),
         )
@@ -93,7 +95,7 @@ class _Readings:
 
 def check_up(twin: Twin, held_out: HeldOut, expected_error: float, own: Score, rivals: Mapping[str, Score]) -> CheckUp:
     """`own` is the twin's score, and `rivals` are other methods' on the same shots, by their titles."""
-    trained = twin.history.counts.sum()
+    trained = twin.fit_record.counts.sum()
     margin = float(Z_95 * ((expected_error + 1 / trained) / trained) ** 0.5)
     limit = 1 - expected_error
     if (readings := _Readings.of(held_out)) is None:
@@ -119,7 +121,7 @@ def check_up(twin: Twin, held_out: HeldOut, expected_error: float, own: Score, r
 
 
 def _on_preparation(twin: Twin) -> Iterator[str]:
-    for state, firsts in enumerate(twin.model.chain.preparation):
+    for state, firsts in enumerate(twin.device_model.chain.preparation):
         if firsts.argmax() != state:
             yield f"it takes most shots of {twin.states[state]} to start at {twin.levels[firsts.argmax()]}"
 
@@ -147,13 +149,13 @@ def _on_limit(limit: float, margin: float, reached: Mapping[str, Score]) -> Iter
 def _on_noise(readings: _Readings, twin: Twin) -> Iterator[str]:
     for state in np.unique(readings.labels):
         powers = readings.powers[readings.labels == state]
-        by_chance = 1 / twin.history.counts.min() + _POWER_SIGMAS / (len(twin.whitener) * len(powers)) ** 0.5
+        by_chance = 1 / twin.fit_record.counts.min() + _POWER_SIGMAS / (len(twin.whitener) * len(powers)) ** 0.5
         if abs(np.log(ratio := np.median(powers))) > _POWER + by_chance:
             yield f"the noise of state {twin.states[state]} has {ratio:.2f} times the power that it expects"
 
 
 def _on_traces(readings: _Readings, twin: Twin) -> Iterator[str]:
-    resonator = twin.model.resonator
+    resonator = twin.device_model.resonator
     prepared = slice(len(twin.states))
     unexplained = resonator.own_parts[prepared].var(axis=0).sum() / resonator.steady[prepared].var(axis=0).sum()
     if (misfit := max(readings.misfits.mean(), unexplained) ** 0.5) > _MISFIT:
@@ -173,7 +175,9 @@ def _mean_misfit(residuals: np.ndarray, labels: np.ndarray, twin: Twin) -> float
     excesses = [0.0]
     for state in np.unique(labels):
         own = residuals[labels == state]
-        by_chance = (size + _MISFIT_SIGMAS * (2 * size) ** 0.5) / len(own) + _TRACE_FREEDOM / twin.history.counts[state]
+        by_chance = (size + _MISFIT_SIGMAS * (2 * size) ** 0.5) / len(own) + _TRACE_FREEDOM / twin.fit_record.counts[
+            state
+        ]
         excesses.append((own.mean(axis=0) ** 2).sum() - by_chance)
     distance = torch.pdist(twin.means[: len(twin.states)]).square().mean().clamp(min=torch.finfo().tiny)
     return float(max(excesses) / float(distance))

@@ -106,10 +106,10 @@ def diagnose_on(
     twin: Twin, held_out: HeldOut, own: Score, rivals: Mapping[str, Score], allowances: Allowances | None = None
 ) -> Diagnosis:
     """The arguments are those of `check_up`."""
-    budget = error_budget(twin.model, twin.history.rungs)
+    budget = error_budget(twin.device_model, twin.fit_record.rungs)
     checked_up = check_up(twin, held_out, sum(budget), own, rivals)
     if checked_up.doubts:
-        return Diagnosis(checked_up.doubts, convergence=twin.history.convergence)
+        return Diagnosis(checked_up.doubts, convergence=twin.fit_record.convergence)
     parameters = _Parameters(twin, allowances or Allowances())
     limit = checked_up.limit
     # Where the limit was raised to what was reached, the causes keep their proportions.
@@ -123,17 +123,17 @@ def diagnose_on(
         kappa=parameters.kappa(),
         shifts=parameters.shifts(),
         snr=parameters.snr(),
-        wander=dict(zip(("gain", "phase"), np.sqrt(twin.model.noise.wander).tolist(), strict=True)),
+        wander=dict(zip(("gain", "phase"), np.sqrt(twin.device_model.noise.wander).tolist(), strict=True)),
         error_budget={cause: scale * share for cause, share in budget.by_cause().items()},
         limit=limit,
         limit_margin=checked_up.margin,
         record_lengths={
             float((twin.frontend.start + bins * twin.frontend.width) * twin.dt): min(1.0, limit + gain)
-            for bins, gain in gains_by_length(twin.model).items()
+            for bins, gain in gains_by_length(twin.device_model).items()
         },
         unseen_leakage={} if leakage else parameters.unseen_leakage(held_out),
         advice=budget.advice(),
-        convergence=twin.history.convergence,
+        convergence=twin.fit_record.convergence,
     )
 
 
@@ -143,12 +143,12 @@ class _Parameters:
     def __init__(self, twin: Twin, allowances: Allowances) -> None:
         self._twin = twin
         self._allowances = allowances
-        self._uncertainty = Uncertainty(twin.model, twin.history, allowances)
+        self._uncertainty = Uncertainty(twin.device_model, twin.fit_record, allowances)
         self._bin_time = twin.frontend.width * twin.dt
-        self._rungs = twin.history.rungs
+        self._rungs = twin.fit_record.rungs
         self._states = np.arange(len(twin.states))
         self._top = self._rungs[self._states].max()
-        steps = twin.model.resonator.amounts[twin.model.resonator.drive_steps]
+        steps = twin.device_model.resonator.amounts[twin.device_model.resonator.drive_steps]
         self._has_pulse = abs(steps).sum() < _MOST_TRAVEL * abs(steps.cumsum()).max()
 
     def _times(self, is_target: np.ndarray) -> dict[str, Interval]:
@@ -182,8 +182,8 @@ class _Parameters:
         shots = Records.concatenate([part for part, _ in held_out]).with_states(twin.states)
         values = twin.binning.values(twin.frontend(twin.calibration.screen(shots.traces).traces))
         by_state = [values[shots.labels == state] for state in self._states]
-        posterior = e_step(twin.model, Shots(by_state, twin.binning.components))
-        time = twin.model.chain.bins * self._bin_time / self._allowances.unseen
+        posterior = e_step(twin.device_model, Shots(by_state, twin.binning.components))
+        time = twin.device_model.chain.bins * self._bin_time / self._allowances.unseen
         shares = {twin.states[state]: largest_unseen_share(posterior, state, self._rungs) for state in self._highest}
         return {name: Interval(None, time / share, None) if share else UNBOUNDED for name, share in shares.items()}
 

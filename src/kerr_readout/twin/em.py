@@ -166,10 +166,10 @@ class Statistics:
         if not with_ring_downs:
             return evidence
         slopes = self.traces.ring_slopes()
-        weighted = slopes @ precision.astype(np.float32) * counts[:, None]
-        flat = slopes.reshape(len(slopes), -1).astype(float)
-        stiffness = weighted.reshape(flat.shape) @ flat.T
-        return replace(evidence, pull=flat @ pulls.ravel() + stiffness @ resonator.response.vector, stiffness=stiffness)
+        white = (slopes @ np.linalg.cholesky(precision) * np.sqrt(counts)[:, None]).reshape(len(slopes), -1)
+        stiffness = white @ white.T
+        pull = slopes.reshape(len(slopes), -1) @ pulls.ravel() + stiffness @ resonator.response.vector
+        return replace(evidence, pull=pull, stiffness=stiffness)
 
 
 class Freedom(NamedTuple):

@@ -28,9 +28,9 @@ from kerr_readout.twin.binning import Binning, NoTwinError, coarse_frontend, is_
 from kerr_readout.twin.device import DeviceModel
 from kerr_readout.twin.discriminant import Discriminant, blended
 from kerr_readout.twin.em import Fit, Shots
+from kerr_readout.twin.fit_record import FitRecord
 from kerr_readout.twin.fitting import fit_device, refit_device
 from kerr_readout.twin.likelihood import Templates
-from kerr_readout.twin.training import Training
 
 _MOST_SHOTS = 6000
 # Times at which it gives scores. It decides at the last: more signal never hurts it.
@@ -68,9 +68,9 @@ class Twin(nn.Module, Classifier):
 
     most_shots = _MOST_SHOTS
 
-    model: DeviceModel
+    device_model: DeviceModel
     binning: Binning
-    history: Training
+    fit_record: FitRecord
     whitener: Tensor
     means: Tensor
     wanders: Tensor
@@ -93,7 +93,7 @@ class Twin(nn.Module, Classifier):
                 trial = _trial(fit, values, shots.labels)
                 is_sound = unusual.fits_most(fit.model, values, shots.counts.min())
                 linear_share, trial = blended(trial, is_sound) if trial else (0.0, None)
-                self.history = Training.of(fit, self.states, linear_share)
+                self.fit_record = FitRecord.of(fit, self.states, linear_share)
         except (np.linalg.LinAlgError, ValueError, RuntimeError) as error:
             raise NoTwinError(f"No twin fits these shots ({error}).") from None
         self.odds = OddsCurve.fit(trial.among(some_rows(prepared.raw.labels, _MOST_SHOTS))) if trial else None
@@ -104,7 +104,7 @@ class Twin(nn.Module, Classifier):
 
     def _install(self, model: DeviceModel) -> None:
         """The tables follow from the model, so they are no part of the state."""
-        self.model = model
+        self.device_model = model
         tables = {"whitener": model.noise.whitener, "priors": model.priors.T + _LEAST_PRIOR}
         tensors = {name: torch.tensor(np.ascontiguousarray(each), dtype=torch.float32) for name, each in tables.items()}
         like = getattr(self, "whitener", tensors["whitener"])
@@ -115,12 +115,12 @@ class Twin(nn.Module, Classifier):
 
     @property
     def levels(self) -> tuple[str, ...]:
-        return (*self.states, *self.history.unprepared)
+        return (*self.states, *self.fit_record.unprepared)
 
     @property
     def edges(self) -> np.ndarray:
         """The bins read by each of `ends`."""
-        return np.unique(np.linspace(0, self.model.chain.bins, _TIMES + 1).round().astype(int))[1:]
+        return np.unique(np.linspace(0, self.device_model.chain.bins, _TIMES + 1).round().astype(int))[1:]
 
     @property
     def templates(self) -> Templates:
@@ -131,7 +131,7 @@ class Twin(nn.Module, Classifier):
         tensor = torch.from_numpy(conditioned.copy()) if isinstance(conditioned, np.ndarray) else conditioned
         flat = tensor[..., : self.binning.components].flatten(1)[:, : len(self.whitener)].to(self.whitener)
         size = flat.shape[1]
-        shift = torch.from_numpy(self.binning.pulse - self.model.origin).to(self.whitener)
+        shift = torch.from_numpy(self.binning.pulse - self.device_model.origin).to(self.whitener)
         return (flat * self.binning.scale + shift[:size]) @ self.whitener[:size, :size]
 
     def likelihoods(self, white: Tensor) -> Tensor:
@@ -147,17 +147,17 @@ class Twin(nn.Module, Classifier):
     def _blended_logits(self, white: Tensor, likelihoods: Tensor) -> Tensor:
         """The model's, blended with the discriminant's if the training shots asked for that and the record is whole."""
         logits = (likelihoods @ self.priors).log()
-        share = self.history.linear_share
+        share = self.fit_record.linear_share
         if not share or white.shape[1] < len(self.whitener):
             return logits
         return (1 - share) * logits + share * self.linear_logits(white)
 
     def linear_logits(self, white: Tensor) -> Tensor:
         """Of the discriminant, for a twin that has one."""
-        discriminant = self.history.discriminant
+        discriminant = self.fit_record.discriminant
         assert discriminant is not None
-        weights = scipy.linalg.solve_triangular(self.model.noise.whitener, discriminant.weights)
-        at_origin = discriminant.logits(self.model.origin)
+        weights = scipy.linalg.solve_triangular(self.device_model.noise.whitener, discriminant.weights)
+        at_origin = discriminant.logits(self.device_model.origin)
         return white @ torch.tensor(weights).to(white) + torch.tensor(at_origin).to(white)
 
     def _over_time(self, white: Tensor) -> Tensor:
@@ -208,25 +208,25 @@ class Twin(nn.Module, Classifier):
 
     def _final_levels(self, shares: Tensor) -> np.ndarray:
         """From each shot's joint probability with each path."""
-        rates = self.model.chain.rates
-        ends_at = torch.from_numpy(np.eye(len(rates))[self.model.paths.last]).to(shares)
+        rates = self.device_model.chain.rates
+        ends_at = torch.from_numpy(np.eye(len(rates))[self.device_model.paths.last]).to(shares)
         at_gate = (shares @ ends_at).double().cpu().numpy()
         at_gate /= at_gate.sum(axis=1, keepdims=True)
         # After the gate the record says no more, and the level runs on by its rates.
         unseen = (self.samples - self.ends[-1]) / self.frontend.width
         at_end = at_gate @ scipy.linalg.expm((rates - np.diag(rates.sum(axis=1))) * unseen)
-        leaked = at_gate * unusual.is_leaked(self.model, self.history.rungs)
-        is_flagged = leaked.sum(axis=1).clip(max=1) > self.history.thresholds.leak
+        leaked = at_gate * unusual.is_leaked(self.device_model, self.fit_record.rungs)
+        is_flagged = leaked.sum(axis=1).clip(max=1) > self.fit_record.thresholds.leak
         return np.array(self.levels)[np.where(is_flagged, leaked.argmax(axis=1), at_end.argmax(axis=1))]
 
     def _is_unusual(self, white: Tensor, likeliest: Tensor) -> np.ndarray:
-        alarms = self.history.thresholds.stray_alarms
-        is_stray = unusual.is_stray(self.residuals(white, likeliest), self.history.counts.min(), alarms)
-        return is_stray | unusual.is_elsewhere(self.model)[likeliest.cpu().numpy()]
+        alarms = self.fit_record.thresholds.stray_alarms
+        is_stray = unusual.is_stray(self.residuals(white, likeliest), self.fit_record.counts.min(), alarms)
+        return is_stray | unusual.is_elsewhere(self.device_model)[likeliest.cpu().numpy()]
 
     def conditioned_draws(self, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """New shots of these states, as the twin's own front end would give them."""
-        return self.binning.conditioned(self.model.draw(labels, random).values, self.frontend.components)
+        return self.binning.conditioned(self.device_model.draw(labels, random).values, self.frontend.components)
 
     def sample(self, shots: int, seed: int = 0) -> Records:
         """Draw new shots in the device's own units and sampling, cycling through the states.
@@ -255,7 +255,11 @@ class Twin(nn.Module, Classifier):
         return self.frontend.multiplications(int(self.ends[-1])) + own
 
     def get_state(self) -> State:
-        return {"binning": asdict(self.binning), "history": self.history.get_state(), "model": self.model.get_state()}
+        return {
+            "binning": asdict(self.binning),
+            "fit_record": self.fit_record.get_state(),
+            "model": self.device_model.get_state(),
+        }
 
     @classmethod
     def from_state(cls, state: State) -> Self:
@@ -265,7 +269,7 @@ class Twin(nn.Module, Classifier):
 
     def _set_state(self, state: State) -> None:
         self.binning = Binning(**state["binning"])
-        self.history = Training.from_state(state["history"])
+        self.fit_record = FitRecord.from_state(state["fit_record"])
         self._install(DeviceModel.from_state(state["model"]))
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:

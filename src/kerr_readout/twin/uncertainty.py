@@ -12,9 +12,9 @@ import scipy.special
 
 from kerr_readout.classifier.scoring import CONFIDENCE, Z_95
 from kerr_readout.twin.device import DeviceModel
+from kerr_readout.twin.fit_record import FitRecord
 from kerr_readout.twin.resonator_update import prior_of
 from kerr_readout.twin.response import Place
-from kerr_readout.twin.training import Training
 
 _DRAWN = 4000
 # The precision that keeps rates and preparations that no shot shows from making the matrix singular.
@@ -71,13 +71,13 @@ UNBOUNDED = Interval(None, None, None)
 class Uncertainty:
     """The parameters are the resonator's, then the logarithm of each rate, then that of each preparation."""
 
-    def __init__(self, model: DeviceModel, training: Training, allowances: Allowances) -> None:
+    def __init__(self, model: DeviceModel, record: FitRecord, allowances: Allowances) -> None:
         self._model = model
-        self._training = training
+        self._record = record
         self._allowances = allowances
         self._jacobian = model.resonator.jacobian()
-        shots = training.counts.sum()
-        labels = np.repeat(np.arange(model.states), np.ceil(_DRAWN * training.counts / shots).astype(int))
+        shots = record.counts.sum()
+        labels = np.repeat(np.arange(model.states), np.ceil(_DRAWN * record.counts / shots).astype(int))
         scores = self._scores(labels)
         prior = prior_of(model.resonator, model.states)[1]
         information = scores.T @ scores * shots / len(labels)
@@ -132,7 +132,7 @@ class Uncertainty:
         worth = 1 / (self._deviation(rates.ravel() / rate, self._jacobian.shape[2]) ** 2 + self._allowances.rate**2)
         time = worth / rate
         # The prior's pull comes out again.
-        surplus = self._training.jumps[level, targets].sum() - rate * self._training.exposure[level]
+        surplus = self._record.jumps[level, targets].sum() - rate * self._record.exposure[level]
         jumps = max(0.0, worth + surplus)
         low = float(time / scipy.special.gammaincinv(jumps + 1, 1 - _TAIL))
         if jumps < _FEWEST_JUMPS:
@@ -167,6 +167,6 @@ class Uncertainty:
         weights = np.linalg.solve(self._model.noise.with_wander(traces.unit_wanders(is_pair)), gap)
         distance = float(gap @ weights) ** 0.5 + _JITTER
         of_traces = self._deviation(weights @ (self._jacobian[level] - self._jacobian[other]) / distance)
-        of_noise = distance / (2 * self._training.counts.sum()) ** 0.5
+        of_noise = distance / (2 * self._record.counts.sum()) ** 0.5
         reach = Z_95 * float(np.linalg.norm([of_traces, of_noise, distance * self._allowances.snr]))
         return Interval(distance / 2, max(0.0, distance - reach) / 2, (distance + reach) / 2)

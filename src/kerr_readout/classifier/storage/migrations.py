@@ -87,7 +87,7 @@ def _twin_from_version_4(own: State, device: State, states: list[str]) -> State:
     leaked = len(rates) - len(own["rungs"])
     return {
         "binning": {"scale": own["scale"], "pulse": own["pulse"], "components": resonator["components"]},
-        "history": {name: own[name] for name in ("counts", "jumps", "exposure")}
+        "fit_record": {name: own[name] for name in ("counts", "jumps", "exposure")}
         | {
             "rungs": np.append(own["rungs"], [own["rungs"].max() + 1.0] * leaked),
             "unprepared": [_leaked_name_in_version_4(states)] * leaked,

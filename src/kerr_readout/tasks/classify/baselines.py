@@ -30,7 +30,7 @@ STORED = "stored_head"
 TWIN = "twin"
 TAUGHT = "taught"
 TAUGHT_FILTER = "taught_filter"
-TAUGHT_TITLES = {TAUGHT: "Kerr reservoir, taught", TAUGHT_FILTER: METHODS[TAUGHT_FILTER].title}
+TAUGHT_TITLES = {TAUGHT: "Taught reservoir", TAUGHT_FILTER: METHODS[TAUGHT_FILTER].title}
 # Each qubit's main method, on a chip whose qubits do not all have the same.
 CHOSEN = "chosen"
 # A name becomes a file's.
@@ -84,6 +84,9 @@ def chosen_baselines(choices: Choices, needs_twin: bool = False) -> list[Baselin
         baselines = [Baseline(name, name, is_default=True) for name in (*BASELINES, *_JOINING)]
     else:
         baselines = [_baseline(choice) for choice in choices]
+    # The taught rows come with the twin, so to ask for one is to ask for the twin.
+    needs_twin |= any(baseline.name in TAUGHT_TITLES for baseline in baselines)
+    baselines = [baseline for baseline in baselines if baseline.name not in TAUGHT_TITLES]
     if needs_twin and not any(baseline.name == TWIN for baseline in baselines):
         baselines.append(Baseline(TWIN, TWIN))
     by_name: dict[str, Baseline] = {}
@@ -98,8 +101,8 @@ def chosen_baselines(choices: Choices, needs_twin: bool = False) -> list[Baselin
 def _baseline(choice: Choice, name: str | None = None) -> Baseline:
     if isinstance(choice, str):
         require_choice("baselines", choice, (*with_role(Role.FILTER, Role.RIVAL, Role.MODEL), *TAUGHT_TITLES))
-        if choice in TAUGHT_TITLES:
-            return Baseline(TWIN, TWIN)
+        if choice in TAUGHT_TITLES and name not in (None, choice):
+            raise SettingError("baselines", f"cannot give {choice} another name.")
         baseline = Baseline(name or choice, choice)
     else:
         method = choice() if isinstance(choice, type) else choice

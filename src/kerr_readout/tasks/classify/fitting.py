@@ -14,6 +14,7 @@ from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import Model, qubits_of
 from kerr_readout.classifier.preparation import Prepared, prepare_qubits
 from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe
+from kerr_readout.design.taught_filter import TaughtFilter
 from kerr_readout.errors import InputError, IntegrationError, NotApplicableError
 from kerr_readout.readout.model import Readout, plain_loop
 from kerr_readout.readout.refit import moved_tones, refit_screened, tones_in
@@ -143,7 +144,7 @@ def _add_taught(fits: Fits, plan: Plan) -> None:
         why = replace(fits.left_out[TWIN], is_expected=fits.left_out[TWIN].is_expected and not plan.saves_taught)
         fits.left_out |= dict.fromkeys(TAUGHT_TITLES, why)
         return
-    from kerr_readout.design.teaching import TaughtFilter, taught_readout  # loads Lightning
+    from kerr_readout.design.taught_head import taught_readout  # loads Lightning
 
     def taught_head(index: int) -> Classifier:
         network = _random_network(fits, plan, index)

@@ -110,7 +110,8 @@ def _mean_traces(qubit: QubitResult) -> MeanTraces:
     modelled = None
     if isinstance(twin, Twin) and frontend.components <= 2:
         modelled = as_measured(
-            frontend, twin.binning.conditioned(twin.model.priors @ twin.model.traces.means, frontend.components)
+            frontend,
+            twin.binning.conditioned(twin.device_model.priors @ twin.device_model.traces.means, frontend.components),
         )
     times = (frontend.ends(shots.samples) - frontend.width / 2) * shots.dt
     return MeanTraces(shots.states, times, shots.time_unit, measured, modelled)

@@ -12,7 +12,7 @@ from kerr_readout.twin.unusual import Thresholds, thresholds_of
 
 
 @dataclass(frozen=True, eq=False)
-class Training:
+class FitRecord:
     """A twin from a model of format 4 or earlier has no `convergence` and no `discriminant`.
 
     Attributes:
@@ -37,7 +37,7 @@ class Training:
     linear_share: float
 
     @classmethod
-    def of(cls, fit: Fit, states: tuple[str, ...], linear_share: float) -> "Training":
+    def of(cls, fit: Fit, states: tuple[str, ...], linear_share: float) -> "FitRecord":
         posterior = fit.posterior
         shifts = fit.model.resonator.response.shifts
         rungs = fit.ladder.all_rungs
@@ -54,7 +54,7 @@ class Training:
         )
 
     @classmethod
-    def from_state(cls, state: State) -> "Training":
+    def from_state(cls, state: State) -> "FitRecord":
         record = state["convergence"]
         typed: State = {
             "thresholds": Thresholds(*state["thresholds"]),
