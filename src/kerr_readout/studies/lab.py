@@ -27,7 +27,7 @@ _SHOTS = 400
 _RANDOM = "Random network"
 _BEST_FILTER = "Best of five filters"
 _TAILORED = "Tailored network"
-_ROWS = {TAUGHT: "Taught network", TAUGHT_FILTER: "Taught filter", NETWORK: _TAILORED, TWIN: "Twin"}
+_ROWS = {TAUGHT: "Random network, taught", TAUGHT_FILTER: "Filter, taught", NETWORK: _TAILORED, TWIN: "Twin"}
 _COLOURS = {
     _RANDOM: "#BBBBBB",
     _BEST_FILTER: "#88CCEE",
