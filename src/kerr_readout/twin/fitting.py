@@ -34,7 +34,7 @@ _FIRST_NOISE_ROUNDS = 6
 _FIRST_STEPS = 2
 _HEATS = ((None, 3), (6, 3), (3, 6))
 _FINALISTS = 2
-_SETTLING_STEPS = 5
+_SETTLING_STEPS = 15
 _MOST_UNPREPARED_LEVELS = 3
 # What a leaked level must add to the log-likelihood: to be tried, and to be kept.
 _LEAK_HINT = 2.0

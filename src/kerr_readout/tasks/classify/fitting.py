@@ -141,7 +141,8 @@ def _twin_of(fits: Fits, index: int) -> Twin:
 
 def _add_taught(fits: Fits, plan: Plan) -> None:
     if TWIN in fits.left_out:
-        why = replace(fits.left_out[TWIN], is_expected=fits.left_out[TWIN].is_expected and not plan.saves_taught)
+        # The warning on the twin says it all.
+        why = replace(fits.left_out[TWIN], is_expected=True)
         fits.left_out |= dict.fromkeys(TAUGHT_TITLES, why)
         return
     from kerr_readout.design.taught_head import taught_readout  # loads Lightning
