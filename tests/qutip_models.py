@@ -9,6 +9,13 @@ with warnings.catch_warnings():
     import qutip
 
 
+def drive(lowering, heights, spacing):
+    if not np.ndim(heights):
+        return heights * lowering.dag() + np.conj(heights) * lowering
+    pulse = qutip.coefficient(np.append(heights, 0), tlist=spacing * np.arange(len(heights) + 1), order=0)
+    return qutip.QobjEvo([[lowering.dag(), pulse], [lowering, pulse.conj()]])
+
+
 class Model:
     def __init__(self, system, levels):
         self.count, self.levels = len(system.qubit_detuning), levels
@@ -16,7 +23,7 @@ class Model:
         self.lowering = low = [self.on_qubit(qutip.destroy(2), j) for j in range(self.count)]
         z = [2 * s.dag() * s - 1 for s in low]
         g, delta = system.coupling, [q - system.cavity_detuning for q in system.qubit_detuning]
-        self.h = system.cavity_detuning * d.dag() * d + system.drive * d.dag() + np.conj(system.drive) * d
+        self.h = system.cavity_detuning * d.dag() * d
         for j in range(self.count):
             self.h += system.qubit_detuning[j] / 2 * z[j]
             if system.model == "jc":
@@ -26,6 +33,7 @@ class Model:
             self.h += chi * z[j] * (d.dag() * d + 0.5)
             for k in set(range(self.count)) - {j}:
                 self.h += g[j] * g[k] * (1 / delta[j] + 1 / delta[k]) / 2 * low[j] * low[k].dag()
+        self.h += drive(d, system.drive, system.drive_dt)
         self.unmonitored = [system.qubit_decay**0.5 * s for s in low] + [(system.dephasing / 2) ** 0.5 * s for s in z]
         if system.purcell:
             self.unmonitored.append(sum(g[j] / delta[j] * low[j] for j in range(self.count)))
@@ -48,7 +56,7 @@ class Model:
 
     def means(self, amplitudes, times, operators):
         """mesolve, as (times, operators)."""
-        channels, options = self.monitored + self.unmonitored, {"nsteps": 10**6}
+        channels, options = self.monitored + self.unmonitored, {"nsteps": 10**6, "max_step": 0.05}
         result = qutip.mesolve(self.h, self.start(amplitudes), [0, *times], channels, e_ops=operators, options=options)
         return np.array(result.expect).T[1:]
 

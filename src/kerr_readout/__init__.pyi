@@ -24,9 +24,11 @@ from .errors import InputError as InputError
 from .quantum.conditional import conditional_state as conditional_state
 from .quantum.conditional import state_posterior as state_posterior
 from .quantum.conditional import unconditional_state as unconditional_state
+from .quantum.general.system import OpenSystem as OpenSystem
 from .quantum.sde import MeasurementSDE as MeasurementSDE
 from .quantum.simulator import Simulator as Simulator
 from .quantum.system import System as System
+from .quantum.transmon import Transmon as Transmon
 from .readout.ensemble import fit_ensemble as fit_ensemble
 from .readout.estimator import KerrClassifier as KerrClassifier
 from .readout.fit import fit_readout as fit_readout

@@ -45,8 +45,10 @@ def test_every_setting_that_matters_changes_the_cache_key():
         "cavity_detuning": 0.1, "drive": 1j, "qubit_decay": 0.02, "dephasing": 0.1, "purcell": True,
         "efficiency": 0.5, "detection": "heterodyne", "phase": 1,
     }  # fmt: skip
-    assert set(changes) == {field.name for field in fields(System)}
+    assert {*changes, "drive_dt"} == {field.name for field in fields(System)}
     variants = [replace(QUICK, system=replace(QUICK.system, **{key: value})) for key, value in changes.items()]
+    pulses = [((1, 2), 0.1), ((1, 2), 0.2), ((2, 1), 0.1)]
+    variants += [replace(QUICK, system=replace(QUICK.system, drive=drive, drive_dt=dt)) for drive, dt in pulses]
     numerics = {"duration": 1, "dt": 0.05, "step": 0.005, "cutoff": 20, "backend": "fused"}
     variants += [QUICK, *(replace(QUICK, **{key: value}) for key, value in numerics.items())]
     assert len({fingerprint(simulator.description()) for simulator in variants}) == len(variants)

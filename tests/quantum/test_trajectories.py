@@ -104,7 +104,7 @@ def test_paths_converge_at_first_order_in_the_step():
 @given(st.lists(st.floats(-20, 20), min_size=3, max_size=3), st.complex_numbers(max_magnitude=3), st.booleans())
 def test_the_hamiltonian_is_the_papers(numbers, drive, jc):
     system = System("jc" if jc else "dispersive", (50, -80), numbers[:2], cavity_detuning=numbers[2], drive=drive)
-    np.testing.assert_allclose(hamiltonian(system, 4), Model(system, 4).h.full(), atol=1e-9)
+    np.testing.assert_allclose(hamiltonian(system, 4, drive), Model(system, 4).h.full(), atol=1e-9)
 
 
 def test_a_jump_is_never_drawn_with_certainty():

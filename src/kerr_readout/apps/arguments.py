@@ -26,7 +26,8 @@ def with_file_data(arguments: list[str]) -> list[str]:
 
 def protected(argument: str, sweeping: bool) -> str:
     key, equals, value = argument.partition("=")
-    if not (equals and value and _TEXT_KEYS.fullmatch(key)):
+    is_pulse = key == "system.drive" and value.lower().endswith(".npy")
+    if not (equals and value and (is_pulse or _TEXT_KEYS.fullmatch(key))):
         return argument
     return f"{key}=" + ",".join(_quoted(item, key) for item in (_items(value) if sweeping else [value]))
 

@@ -19,6 +19,7 @@ from kerr_readout.files import user_path
 Settings = TypeVar("Settings")
 # Users' copies of released configs name these modules in `_target_`.
 _MOVED = {"kerr_readout.tasks.networks": "kerr_readout.design.recipes"}
+_FROM_HYDRA = (dict, list, str, bytes, int, float, types.NoneType)
 _WANTED = {
     bool: "true or false",
     int: "a whole number",
@@ -37,7 +38,7 @@ def in_group(group: str, **renamed: str) -> Iterator[None]:
         raise SettingError(key, error.problem) from None
 
 
-def instantiated(key: str, values: dict[str, Any]) -> dict[str, Any]:
+def instantiated(key: str, values: dict[str, Any]) -> Any:
     """The values, with each `_target_` among them built by Hydra."""
     try:
         return instantiate(values, _convert_="all") if values else {}
@@ -76,6 +77,8 @@ def _convert(key: str, value: Any, hint: Any) -> Any:
     options = typing.get_args(hint) if isinstance(hint, types.UnionType) else (hint,)
     if value is None and types.NoneType in options:
         return None
+    if not isinstance(value, _FROM_HYDRA):
+        return value  # an object that was built already
     # Of several settings classes, the one that knows most of the keys given.
     if isinstance(value, dict) and (classes := [option for option in options if dataclasses.is_dataclass(option)]):
         kind: Any = max(classes, key=lambda option: len(value.keys() & typing.get_type_hints(option).keys()))

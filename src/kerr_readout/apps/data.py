@@ -1,6 +1,7 @@
 """The `data` keys, and the shots that they stand for."""
 
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar
 
 from kerr_readout.apps.common import Common
@@ -10,8 +11,7 @@ from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import AnyModel
 from kerr_readout.errors import SettingError
-from kerr_readout.quantum.simulator import Simulator
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.simulator import AnySystem, Simulator
 from kerr_readout.records.lab_file import LabFile
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.spec import FileSpec
@@ -19,6 +19,9 @@ from kerr_readout.tasks.classify.plan import UNCORRECTED
 from kerr_readout.tasks.matching import open_for
 from kerr_readout.tasks.sources import Splits, file_splits
 from kerr_readout.tasks.split import split_simulated
+
+# A command asks for it twice, and choosing the step for a user's system takes trial shots.
+_simulator = lru_cache(maxsize=1)(Simulator)
 
 
 @dataclass(frozen=True)
@@ -31,15 +34,15 @@ class SimulatedData:
     cutoff: int | None
     backend: str
 
-    # The currents go in as they are.
-    calibrate: ClassVar[bool] = False
+    # A `System`'s currents go in as they are, and any other's are calibrated as a lab's.
+    calibrate: ClassVar[None] = None
     intermediate_frequency: ClassVar[None] = None
     uncorrected: ClassVar[tuple[str, ...]] = ()
     qubit_frequency: ClassVar[None] = None
 
-    def simulator(self, system: System, common: Common) -> Simulator:
+    def simulator(self, system: AnySystem, common: Common) -> Simulator:
         with in_group("data"):
-            return Simulator(
+            return _simulator(
                 system,
                 duration=self.duration,
                 dt=self.dt,
@@ -51,7 +54,7 @@ class SimulatedData:
                 progress=common.shows_progress,
             )
 
-    def splits(self, system: System, common: Common, model: AnyModel | None = None) -> Splits:
+    def splits(self, system: AnySystem, common: Common, model: AnyModel | None = None) -> Splits:
         if isinstance(model, ChipReadout):
             raise SettingError("data.path", "is needed: this model reads a chip's qubits by name, from a file.")
         simulator = self.simulator(system, common)
@@ -75,7 +78,7 @@ class FileData(FileSpec):
             note_unused("it is for joint labels, such as a feedline's", "data.bit_order")
         return file
 
-    def splits(self, system: System, common: Common, model: AnyModel | None = None) -> Splits:
+    def splits(self, system: AnySystem, common: Common, model: AnyModel | None = None) -> Splits:
         if model is None:
             note_unused("the shots come from a file", "system")
         return file_splits(self.open(model), (self.train_shots, self.test_shots), common.seed, model, announce)

@@ -11,7 +11,7 @@ from kerr_readout.classifier.model import AnyModel, as_model
 from kerr_readout.classifier.storage.loading import load_readout
 from kerr_readout.design.shipped import nearest_design
 from kerr_readout.errors import SettingError
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.simulator import AnySystem
 from kerr_readout.tasks.classify.baselines import Choice
 
 
@@ -26,7 +26,7 @@ def own_class(key: str, path: str) -> type:
 def baseline_choice(entry: str | dict[str, Any]) -> Choice:
     """One of `baselines`: the name of one of ours, module.Class, or {_target_: module.Class, argument: value}."""
     if isinstance(entry, dict):
-        return instantiated("baselines", entry)  # type: ignore[return-value]
+        return instantiated("baselines", entry)
     return own_class("baselines", entry) if "." in entry else entry
 
 
@@ -34,6 +34,8 @@ def open_model(path: Path, methods: Sequence[str]) -> AnyModel:
     return as_model(load_readout(path, [own_class("methods", name) for name in methods]))
 
 
-def stored_or_shipped(path: Path | None, methods: Sequence[str], system: System | None) -> tuple[AnyModel, list[str]]:
+def stored_or_shipped(
+    path: Path | None, methods: Sequence[str], system: AnySystem | None
+) -> tuple[AnyModel, list[str]]:
     """The model in `path`, or else the design that ships for this kind of system, with any warnings on it."""
     return (open_model(path, methods), []) if path else nearest_design(system)

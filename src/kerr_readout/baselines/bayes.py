@@ -1,6 +1,6 @@
 """The ceiling on any readout of a simulated system: exact, and approximated quickly."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -17,7 +17,6 @@ from kerr_readout.quantum.conditional import state_posterior
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.quantum.system import System
 from kerr_readout.records.records import Relabel, bin_samples
-from kerr_readout.records.units import SIMULATION_UNIT
 
 # Templates enough to come within the test shots' uncertainty of the limit, in so many bins, scored at so many times.
 _TEMPLATES = 3072
@@ -35,10 +34,10 @@ class _FromModel(Classifier):
         raise NotImplementedError
 
     def _ready_for(self, simulator: Simulator, states: tuple[str, ...]) -> Self:
-        frontend = Frontend.identity(len(simulator.system.quadratures), simulator.dt)
+        frontend = Frontend.identity(simulator.channels, simulator.dt)
         ends = self._ends(simulator.samples)
         self.calibration = Calibration(
-            states, simulator.dt, SIMULATION_UNIT, simulator.samples, frontend, ends, readout_index=len(ends) - 1
+            states, *simulator.clock, simulator.samples, frontend, ends, readout_index=len(ends) - 1
         )
         return self
 
@@ -62,7 +61,8 @@ class ExactLikelihood(_FromModel):
     ) -> Self:
         if relabel:
             raise NotApplicableError("It tells basis states apart, and nothing else.")
-        return cls(simulator.system, simulator.cutoff, simulator.device)._ready_for(simulator, simulator.system.states)
+        system = simulator.qubit_system
+        return cls(system, simulator.cutoff, simulator.device)._ready_for(simulator, system.states)
 
     def _ends(self, samples: int) -> np.ndarray:
         return np.array([samples])
@@ -72,12 +72,11 @@ class ExactLikelihood(_FromModel):
         return np.log(posterior + TINY)[:, None]
 
     def get_state(self) -> State:
-        return {"own": {"system": asdict(self.system) | {"drive": str(self.system.drive)}, "cutoff": self.cutoff}}
+        return {"own": {"system": self.system.description(), "cutoff": self.cutoff}}
 
     @classmethod
     def from_state(cls, state: State) -> Self:
-        fields = state["own"]["system"]
-        return cls(System(**fields | {"drive": complex(fields["drive"])}), state["own"]["cutoff"])
+        return cls(System.from_description(state["own"]["system"]), state["own"]["cutoff"])
 
 
 class TemplateLikelihood(_FromModel):
@@ -110,7 +109,7 @@ class TemplateLikelihood(_FromModel):
         templates: int = _TEMPLATES,
     ) -> Self:
         basis = len(simulator.system.states)
-        if simulator.device == "cpu":
+        if simulator.device == "cpu" and isinstance(simulator.system, System):
             simulator = replace(simulator, backend="fused")
         shots = simulator.trajectories(max(1, templates // basis) * basis, split="templates")
         labelled = relabel(shots.records) if relabel else shots.records

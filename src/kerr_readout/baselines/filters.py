@@ -193,7 +193,7 @@ class AnalyticFilter(MatchedFilter):
     def of_simulator(cls, simulator: Simulator, prepared: Prepared, relabel: Relabel | None) -> Self:
         if relabel:
             raise NotApplicableError("It tells basis states apart, and nothing else.")
-        return fit_prepared(cls(simulator.system), prepared)
+        return fit_prepared(cls(simulator.qubit_system), prepared)
 
     @classmethod
     def from_state(cls, state: State) -> Self:
@@ -214,7 +214,7 @@ class AnalyticFilter(MatchedFilter):
         super()._fit(replace(prepared, frontend=self.frontend))
 
     def _means(self, train: Records) -> np.ndarray:
-        system = self._known_system()
+        system = self._known_system().on_record(train.samples, train.dt)
         return system.mean_current(system.pointer_states((np.arange(train.samples) + 0.5) * train.dt))
 
 

@@ -42,7 +42,11 @@ class Problem(NamedTuple):
         """H, d, then the qubits' decay."""
         system = System("jc")
         decays = [np.kron(np.eye(self.levels), jump) for jump in jump_operators(system)]
-        return [hamiltonian(system, self.levels), np.kron(cavity_lowering(self.levels), np.eye(4)), *decays]
+        return [
+            hamiltonian(system, self.levels, system.heights[0]),
+            np.kron(cavity_lowering(self.levels), np.eye(4)),
+            *decays,
+        ]
 
 
 class Expected(NamedTuple):

@@ -33,9 +33,8 @@ def _ours(simulator: Simulator, shots: int, problem: peers.Problem, expected: pe
 
 def _bare_products(simulator: Simulator) -> float:
     """Seconds a shot for the dense matrix products alone, at their best batch size."""
-    propagator = torch.from_numpy(
-        build_scheme(simulator.system, simulator.levels, simulator.dt, simulator.substeps).propagator
-    )
+    scheme = build_scheme(simulator.qubit_system, simulator.levels, simulator.dt, simulator.substeps)
+    propagator = torch.from_numpy(scheme.propagator[0].toarray())
 
     def a_shot(batch: int) -> float:
         state = torch.ones(len(propagator), batch, dtype=propagator.dtype)

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from kerr_readout.classifier.storage.loading import load_readout
 from kerr_readout.errors import InputError
+from kerr_readout.quantum.simulator import AnySystem
 from kerr_readout.quantum.system import System
 from kerr_readout.readout.model import Readout
 
@@ -26,16 +27,18 @@ def designed_readout(system: str) -> Readout:
     return load_readout(shipped[system])
 
 
-def nearest_design(system: System | None) -> tuple[Readout, list[str]]:
+def nearest_design(system: AnySystem | None) -> tuple[Readout, list[str]]:
     """The shipped design for this kind of system (None: a lab's file), and a warning if it was made for another."""
     way_out = "It may lose to a filter: use reservoir=tailored, or make your own with scripts/design.py."
-    if system is None:
+    if not isinstance(system, System):
+        other = "this file" if system is None else "this one"
         return designed_readout("dispersive"), [
-            f"The shipped design was made for the paper's system, not for this file. {way_out}"
+            f"The shipped design was made for the paper's system, not for {other}. {way_out}"
         ]
     like_the_paper = system.qubits == 2 and system.detection == "homodyne" and (system.dispersive_shifts > 0).all()
     design, own = designed_readout(system.model if like_the_paper else "this system"), asdict(System(system.model))
-    changes = [f"{key} = {own[key]}, not {value}" for key, value in asdict(system).items() if value != own[key]]
+    given = asdict(system) | ({"drive": "a pulse", "drive_dt": None} if isinstance(system.drive, tuple) else {})
+    changes = [f"{key} = {own[key]}, not {value}" for key, value in given.items() if value != own[key]]
     return design, [
         f"The shipped design was made for another system ({'; '.join(changes)}). {way_out}"
     ] if changes else []

@@ -5,6 +5,7 @@ import math
 from dataclasses import replace
 
 from kerr_readout.errors import SettingError, require_at_least
+from kerr_readout.quantum.general.system import OpenSystem
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.records.records import Records
 
@@ -12,6 +13,14 @@ from kerr_readout.records.records import Records
 def require_drift(drift: float) -> None:
     if not 0 <= drift < 1:
         raise SettingError("drift", f"is a relative error, from 0 to below 1; got {drift}.")
+
+
+def _drifted(simulator: Simulator, drift: float) -> list[Simulator]:
+    system = simulator.system
+    if isinstance(system, OpenSystem):
+        raise SettingError("drift", "varies χ and the drive, which your own operators do not name.")
+    factors = itertools.product((1 - drift, 1.0, 1 + drift), repeat=2)
+    return [replace(simulator, system=system.drifted(chi, drive)) for chi, drive in factors]
 
 
 def design_shots(
@@ -27,16 +36,13 @@ def design_shots(
         seed: Of the shots.
     """
     require_drift(drift)
-    factors = (1 - drift, 1.0, 1 + drift) if drift else (1.0,)
-    systems = [simulator.system.drifted(chi, drive) for chi, drive in itertools.product(factors, factors)]
+    devices = _drifted(simulator, drift) if drift else [simulator]
 
     def shots(key: str, total: int, split: str) -> Records:
-        require_at_least(f"data.{key}", total, len(simulator.system.states) * len(systems))
+        require_at_least(f"data.{key}", total, len(simulator.system.states) * len(devices))
         parts = [
-            replace(simulator, system=system).records(
-                math.ceil(total / len(systems)), seed=seed, split=f"{split} {index}" if drift else split
-            )
-            for index, system in enumerate(systems)
+            device.records(math.ceil(total / len(devices)), seed=seed, split=f"{split} {index}" if drift else split)
+            for index, device in enumerate(devices)
         ]
         return Records.concatenate(parts)
 

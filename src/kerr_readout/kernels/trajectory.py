@@ -10,8 +10,8 @@ from kerr_readout.kernels.jit import kernel
 from kerr_readout.kernels.lanes import WIDTH, load, maximum, sqrt, store, zeros
 
 Array = np.ndarray
-# Where each row starts, and each entry's column and value.
-Sparse = tuple[Array, Array, Array]
+# Matrices stacked by rows: the first row of each step's, where each row starts, and each entry's column and value.
+Sparse = tuple[Array, Array, Array, Array]
 
 
 @njit
@@ -40,8 +40,9 @@ def _jump(state: Array, lane: int, jumps: Array, draw: float) -> None:
 
 
 @njit(inline="always")
-def _multiply(matrix: Sparse, source: Array, target: Array) -> None:
-    row_starts, columns, entries = matrix
+def _multiply(matrices: Sparse, index: int, source: Array, target: Array) -> None:
+    first_rows, all_starts, columns, entries = matrices
+    row_starts = all_starts[first_rows[index] :]
     for row in range(len(source)):
         re_re, im_im, re_im, im_re = zeros(), zeros(), zeros(), zeros()
         for entry in range(row_starts[row], row_starts[row + 1]):
@@ -56,14 +57,12 @@ def _multiply(matrix: Sparse, source: Array, target: Array) -> None:
 
 
 @njit
-def _observe(half_step: Sparse, measured: Array, scratch: Array, populations: Array, sample: int, shot: int) -> None:
-    """A sample ends half a propagator after its last measurement."""
-    _multiply(half_step, measured, scratch)
+def _observe(state: Array, dimension: int, populations: Array, sample: int, shot: int) -> None:
     size, norm = populations.shape[1], zeros()
     for qubits in range(size):
         total = zeros()
-        for row in range(qubits, len(measured), size):
-            re, im = load(scratch, (row, 0)), load(scratch, (row, 1))
+        for row in range(qubits, dimension, size):
+            re, im = load(state, (row, 0)), load(state, (row, 1))
             total += re * re + im * im
         store(populations, (sample, qubits, shot), total)
         norm += total
@@ -148,5 +147,7 @@ def evolve_tile(
             store(measured, (row, 1), floor + c0_re * im + c0_im * re + ladder[row] * lowered_im)
 
         if len(populations) and (index + 1) % substeps == 0:
-            _observe(half_step, measured, state, populations, sample, shot)
-        _multiply(propagator, measured, state)
+            # A sample ends half a propagator after its last measurement.
+            _multiply(half_step, index, measured, state)
+            _observe(state, dimension, populations, sample, shot)
+        _multiply(propagator, index, measured, state)

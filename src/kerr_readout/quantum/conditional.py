@@ -111,15 +111,16 @@ def state_posterior(
         device: Where to compute.
     """
     currents = _checked(system, traces, dt)
+    system = system.on_record(currents.shape[1], dt)
     cutoff = cutoff or resolution.choose_cutoff(system, currents.shape[1] * dt)
     density = DensityMap(system, dt, cutoff, efficiency=system.efficiency, device=device)
-    identity = density.observables(np.eye(len(density.half_step)))
+    identity = density.observables(np.eye(cutoff * len(system.states)))(currents.shape[1] - 1)
     posterior = np.empty((len(currents), len(system.states)))
     for first in range(0, len(currents), density.batch):
         batch = currents[first : first + density.batch]
         effect = [block.expand(len(batch), -1, -1).contiguous() for block in identity]
         for sample in reversed(range(batch.shape[1])):
-            effect = density.backward(effect, batch[:, sample], sample == 0)
+            effect = density.backward(effect, batch[:, sample], sample)
         for sector, block in zip(density.sectors, effect, strict=True):
             in_vacuum = block.diagonal(dim1=1, dim2=2)[:, : len(sector)]
             posterior[first : first + len(batch), sector] = in_vacuum.real.clamp(min=0).cpu().numpy()
@@ -151,15 +152,17 @@ def _by_density(
 ) -> np.ndarray:
     """The means of `_operators`, unnormalised: (shots, samples, operators)."""
     system, cutoff = density.system, density.cutoff
-    readers = [block.mT.flatten(1).T for block in density.observables(_operators(system, cutoff, observables))]
-    values = np.empty((*currents.shape[:2], readers[0].shape[1]), np.complex64)
+    operators = _operators(system, cutoff, observables)
+    # Tr(Oρ) is the sum of the entries of Oᵀ times those of ρ.
+    transposed = density.observables(operators, lambda block: block.mT.flatten(1).T)
+    values = np.empty((*currents.shape[:2], len(operators)), np.complex64)
     for first in range(0, len(currents), density.batch):
         shots = slice(first, first + density.batch)
         vectors = np.pad(kets[shots], ((0, 0), (0, (cutoff - 1) * len(system.states))))
         state = density.blocks(vectors[:, :, None] * vectors[:, None].conj())
         for sample in range(currents.shape[1]):
-            state = density.forward(state, currents[shots, sample], sample == 0)
-            parts = [block.flatten(1) @ reader for block, reader in zip(state, readers, strict=True)]
+            state = density.forward(state, currents[shots, sample], sample)
+            parts = [block.flatten(1) @ reader for block, reader in zip(state, transposed(sample), strict=True)]
             values[shots, sample] = torch.stack(parts).sum(dim=0).cpu().numpy()
     return values
 
@@ -189,6 +192,7 @@ def _filter(
     efficiency: float,
     device: str,
 ) -> Expectations:
+    system = system.on_record(currents.shape[1], dt)
     cutoff, size = cutoff or resolution.choose_cutoff(system, currents.shape[1] * dt), len(system.states)
     if any(np.shape(matrix) != (size, size) for matrix in observables):
         raise InputError(f"Each observable must be a matrix on the qubits, of shape ({size}, {size}).")

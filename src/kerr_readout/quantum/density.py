@@ -1,17 +1,18 @@
 """The stochastic master equation as a linear map on density matrices, one sample at a time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import reduce
 
 import numpy as np
 import scipy.linalg
 import torch
+from scipy.sparse import csr_array
 from torch import Tensor
 
 from kerr_readout.errors import require_memory
 from kerr_readout.quantum import resolution
-from kerr_readout.quantum.operators import cavity_lowering, half_and_full_step, jump_operators
+from kerr_readout.quantum.operators import cavity_lowering, jump_operators, step_propagators
 from kerr_readout.quantum.scheme import AMPLITUDE_FLOOR
 from kerr_readout.quantum.system import System
 
@@ -59,8 +60,9 @@ class DensityMap:
             excited[:] = 0
         self.sectors = [np.flatnonzero(excited == count) for count in np.unique(excited)]
         self.indices = [(np.arange(cutoff)[:, None] * len(excited) + sector).ravel() for sector in self.sectors]
-        self.half_step, full_step = half_and_full_step(system, cutoff, self.step)
-        self.halves, self.fulls = self.blocks(self.half_step), self.blocks(full_step)
+        self.half_step, full_step = step_propagators(system, cutoff, self.step)
+        self.first_half = self.blocks(self.half_step[0].toarray())
+        self.full_after = full_step.on_demand(lambda matrix: self.blocks(matrix.toarray()))
         self.bridges = self._bridges()
         entries = len(self.bridges) * sum(len(index) ** 2 for index in self.indices)
         require_memory("The density matrix of one shot", 64 * entries, "Use fewer qubits or a weaker drive.")
@@ -80,22 +82,30 @@ class DensityMap:
         """The diagonal blocks of full-size matrices."""
         return [self._tensor(matrix[..., index[:, None], index]) for index in self.indices]
 
-    def observables(self, operators: np.ndarray) -> Blocks:
-        """Operators at a sample's end, as they act on the held state."""
-        return self.blocks(self.half_step.conj().T @ operators @ self.half_step)
+    def observables(
+        self, operators: np.ndarray, arrange: Callable[[Tensor], Tensor] = torch.clone
+    ) -> Callable[[int], Blocks]:
+        """For a sample's index: operators at its end as they act on the held state, with each block `arrange`d."""
 
-    def forward(self, state: Blocks, sample: np.ndarray, first: bool) -> Blocks:
-        """Advance through one sample of current (shots, channels), and renormalise."""
+        def held(half_step: csr_array) -> Blocks:
+            half = half_step.toarray()
+            return [arrange(block) for block in self.blocks(half.conj().T @ operators @ half)]
+
+        after_step = self.half_step.on_demand(held)
+        return lambda index: after_step((index + 1) * self.substeps - 1)
+
+    def forward(self, state: Blocks, sample: np.ndarray, index: int) -> Blocks:
+        """Advance through sample number `index` of current (shots, channels), and renormalise."""
         paths = [block.expand(len(self.bridges), *block.shape) for block in state]
-        for substep, operators in enumerate(self._kraus(sample, first)):
+        for substep, operators in enumerate(self._kraus(sample, index)):
             paths = self._jump(paths, False) if substep and self.jumps_each_step else paths
             paths = [self._lose(kraus @ path @ kraus.mH, False) for kraus, path in zip(operators, paths, strict=True)]
         return _normalised(self._jump([path.sum(dim=0) for path in paths], False))
 
-    def backward(self, effect: Blocks, sample: np.ndarray, first: bool) -> Blocks:
+    def backward(self, effect: Blocks, sample: np.ndarray, index: int) -> Blocks:
         """The adjoint of `forward`."""
         paths = [block.repeat(len(self.bridges), 1, 1, 1) for block in self._jump(effect, True)]
-        for substep, operators in enumerate(reversed(self._kraus(sample, first))):
+        for substep, operators in enumerate(reversed(self._kraus(sample, index))):
             paths = self._jump(paths, True) if substep and self.jumps_each_step else paths
             paths = [kraus.mH @ self._lose(path, True) @ kraus for kraus, path in zip(operators, paths, strict=True)]
         return _normalised([path.sum(dim=0) for path in paths])
@@ -123,14 +133,14 @@ class DensityMap:
         series = measurement_series(kick, self.step * (weights**2).sum(), len(self.powers))
         return torch.tensordot(self._tensor(series), self.powers, 1)
 
-    def _kraus(self, sample: np.ndarray, first: bool) -> list[Blocks]:
+    def _kraus(self, sample: np.ndarray, index: int) -> list[Blocks]:
         """Each substep's operators, (paths, shots, size, size); or their product, if no loss comes between."""
         steps = [
             [
                 (measurement @ block.view(self.cutoff, -1)).view(*measurement.shape[:2], *block.shape)
-                for block in (self.halves if first and substep == 0 else self.fulls)
+                for block in (self.full_after(step - 1) if step else self.first_half)
             ]
-            for substep, measurement in enumerate(self._measurements(sample))
+            for step, measurement in enumerate(self._measurements(sample), index * self.substeps)
         ]
         if self.loss_order or self.jumps_each_step:
             return steps

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from kerr_readout.quantum import resolution
 from kerr_readout.quantum.density import measurement_series
-from kerr_readout.quantum.operators import cavity_lowering, half_and_full_step, jump_operators
+from kerr_readout.quantum.operators import cavity_lowering, jump_operators, step_propagators
 from kerr_readout.quantum.scheme import AMPLITUDE_FLOOR
 from kerr_readout.quantum.system import System
 
@@ -34,8 +34,7 @@ class RankTooHighError(Exception):
 
 def _quadrature_points(system: System, dt: float, efficiency: float) -> int:
     """The Gauss–Hermite points, an odd number, that resolve the undetected current of any two pointer states."""
-    fields = system.pointer_states(np.linspace(0, 20, 200))
-    reach = (1 - efficiency) * dt * float((np.ptp(fields.real, axis=0) ** 2 + np.ptp(fields.imag, axis=0) ** 2).max())
+    reach = (1 - efficiency) * dt * resolution.collapse_rate(system)
     for points in range(1, _MOST_POINTS + 1, 2):
         if (4 * reach) ** points * math.factorial(points) / math.factorial(2 * points) <= 0.02 * reach * efficiency:
             return points
@@ -63,8 +62,10 @@ class KetMap:
             raise RankTooHighError
         self.step, self.weights = dt / self.substeps, efficiency**0.5 * system.quadratures
         order = np.arange(cutoff * self.size).reshape(cutoff, -1).T.ravel()
-        half, full = half_and_full_step(system, cutoff, self.step)
-        self.half, self.full = (self._tensor(matrix[np.ix_(order, order)].T) for matrix in (half, full))
+        self.half, self.full = (
+            schedule.on_demand(lambda matrix: self._tensor(matrix.toarray()[np.ix_(order, order)].T))
+            for schedule in step_propagators(system, cutoff, self.step)
+        )
         self.jumps = self._tensor(dt**0.5 * jump_operators(system))
         lowering = cavity_lowering(cutoff)
         self.powers = self._tensor(np.stack([np.linalg.matrix_power(lowering.T, k) for k in range(min(cutoff, 12))]))
@@ -84,7 +85,9 @@ class KetMap:
         ladder = self._tensor(np.tile(np.append(np.arange(1, self.cutoff) ** 0.5, 0), self.size)[:-1])
         field, major = np.zeros(len(start)), 1
         for sample in range(currents.shape[1]):
-            grown = self._branches(kets @ (self.full if sample else self.half), currents[:, sample], field, major)
+            step = sample * self.substeps
+            kets = kets @ (self.full(step - 1) if step else self.half(0))
+            grown = self._branches(kets, step, currents[:, sample], field, major)
             if sample < _REVIEW or sample % _REVIEW == 0:
                 kets, major = self._reviewed(grown)
             else:
@@ -92,7 +95,7 @@ class KetMap:
             torch.view_as_real(kets).div_(_norms(kets)[:, None, None, None]).add_(AMPLITUDE_FLOOR)
             # The sample ends half a step later. In the minor kets only the qubits' fast phases would show that.
             moved = kets.shape[1] if coherences else major
-            final = torch.cat([kets[:, :moved] @ self.half, kets[:, moved:]], dim=1)
+            final = torch.cat([kets[:, :moved] @ self.half(step + self.substeps - 1), kets[:, moved:]], dim=1)
             mean = torch.linalg.vecdot(final[..., :-1], final[..., 1:] * ladder).sum(dim=1)
             field = (mean.real / _norms(final) ** 2).cpu().numpy()
             yield final.unflatten(2, (self.size, -1)), mean
@@ -105,8 +108,8 @@ class KetMap:
         others = [_Path(point, still, kets, 1.0) for point in range(len(self.points)) if point != middle]
         return [path for path in (*bridged[:1], *rest, *bridged[1:], *others) if path.kets.shape[1]]
 
-    def _branches(self, kets: Tensor, current: np.ndarray, field: np.ndarray, major: int) -> Tensor:
-        """From the sample's first measurement to its last: every ket that these lead to."""
+    def _branches(self, kets: Tensor, step: int, current: np.ndarray, field: np.ndarray, major: int) -> Tensor:
+        """From the sample's first measurement, in `step`, to its last: every ket that these lead to."""
         lost, paths = 1 - self.efficiency, self._paths(kets, major)
         # The undetected current is sampled around its expected value, and weighted back.
         spread = (lost * self.dt) ** 0.5
@@ -119,11 +122,12 @@ class KetMap:
             len(self.powers),
         )
         series[:, 0] *= np.sqrt([chances[path.point] * path.share for path in paths])[..., None]
+        between = [self.full(step + substep) for substep in range(self.substeps - 1)]
         parts = []
         for path, operators in zip(paths, torch.tensordot(self._tensor(series), self.powers, 1), strict=True):
             part = path.kets
             for substep, operator in enumerate(operators):
-                moved = part @ self.full if substep else part
+                moved = part @ between[substep - 1] if substep else part
                 part = (moved.reshape(len(part), -1, self.cutoff) @ operator).view(part.shape)
             parts.append(part)
         # Every branch is nearly the first, so that one stands for them all as the source of a jump.

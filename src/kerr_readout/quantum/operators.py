@@ -1,13 +1,12 @@
 """The system's matrices. A basis index is photons · 2^qubits + qubit state."""
 
+from functools import lru_cache
+
 import numpy as np
-import scipy.linalg
 
 from kerr_readout.errors import InputError
+from kerr_readout.quantum.schedule import Propagators, distinct, propagators
 from kerr_readout.quantum.system import System
-
-# Entries this small are below single-precision rounding; dropping them leaves a banded propagator.
-_NEGLIGIBLE = 1e-8
 
 
 def on_qubit(matrix: np.ndarray, qubit: int, qubits: int) -> np.ndarray:
@@ -24,11 +23,12 @@ def qubit_operators(system: System) -> tuple[list[np.ndarray], list[np.ndarray]]
     return [on_qubit(lowering, j, system.qubits) for j in qubits], [on_qubit(sigma_z, j, system.qubits) for j in qubits]
 
 
-def hamiltonian(system: System, cutoff: int) -> np.ndarray:
+def hamiltonian(system: System, cutoff: int, height: complex) -> np.ndarray:
+    """H while the drive has this height."""
     lowering, sigma_z = qubit_operators(system)
     d, identity = cavity_lowering(cutoff), np.eye(2**system.qubits)
     g, offsets, photons = system.coupling, system.cavity_offsets, d.T @ d
-    drive = np.kron(system.drive * d.T + np.conj(system.drive) * d, identity)
+    drive = np.kron(height * d.T + np.conj(height) * d, identity)
     qubits = np.tensordot(np.array(system.qubit_detuning) / 2, sigma_z, 1)
     if system.model == "jc":
         exchange = np.kron(d.T, np.tensordot(g, lowering, 1))
@@ -58,13 +58,12 @@ def total_jump_rate(system: System) -> np.ndarray:
     return np.einsum("cji,cjk->ik", jumps, jumps)
 
 
-def half_and_full_step(system: System, cutoff: int, step: float) -> tuple[np.ndarray, np.ndarray]:
-    """exp[(−iH − ½ΣL†L) t] at t = step/2 and t = step: everything linear and deterministic."""
+@lru_cache(maxsize=2)
+def step_propagators(system: System, cutoff: int, step: float) -> Propagators:
     loss = np.kron(np.diag(np.arange(float(cutoff))), np.eye(2**system.qubits))
     loss += np.kron(np.eye(cutoff), total_jump_rate(system))
-    half = scipy.linalg.expm((-1j * hamiltonian(system, cutoff) - loss / 2) * step / 2)
-    full = half @ half
-    return np.where(abs(half) < _NEGLIGIBLE, 0, half), np.where(abs(full) < _NEGLIGIBLE, 0, full)
+    heights = distinct(system.pulse.step_means(step) if system.pulse else system.heights)
+    return propagators(heights, lambda height: -1j * hamiltonian(system, cutoff, height) - loss / 2, step)
 
 
 def initial_kets(system: System, states: object = None) -> np.ndarray:

@@ -1,9 +1,8 @@
 """The stochastic master equation as an ordinary torchsde SDE."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Iterable, Mapping, Sequence
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -12,25 +11,27 @@ from torch import Tensor, nn
 
 from kerr_readout.errors import InputError, SettingError, require_at_least, require_memory
 from kerr_readout.quantum import operators, resolution
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.general.signals import TIME_ROUNDING, as_pairs, from_pairs
+from kerr_readout.quantum.general.space import Space, is_empty
+from kerr_readout.quantum.general.timed import (
+    HAMILTONIAN,
+    OperatorReader,
+    Term,
+    TimedOperator,
+    require_hermitian,
+    require_measured,
+)
+from kerr_readout.quantum.starts import starting_columns
+from kerr_readout.quantum.system import HETERODYNE, System
+
+# What the operators of a buffer are called in a message, for those that must be Hermitian.
+_HERMITIAN = {"fixed": HAMILTONIAN, "terms": "terms"}
+_BYTES_AN_ENTRY = 200
 
 
-def _dense(name: str, operator: Any, size: int | None = None) -> np.ndarray:
-    matrix = np.asarray(operator.full() if hasattr(operator, "full") else operator, dtype=complex)
-    size = size or (len(matrix) if matrix.ndim else 1)
-    if matrix.shape != (size, size) or not np.isfinite(matrix).all():
-        raise SettingError(name, f"must be a finite matrix of shape ({size}, {size}), got {matrix.shape}.")
-    return matrix
-
-
-def _stacked(name: str, given: Any, size: int) -> np.ndarray:
-    """One operator or a list of them, as (count, size, size)."""
-    is_one = hasattr(given, "full") or (len(given) > 0 and not hasattr(given[0], "full") and np.ndim(given[0]) == 1)
-    return np.array([_dense(name, each, size) for each in ([given] if is_one else given)]).reshape(-1, size, size)
-
-
-def _complex(pairs: Tensor) -> Tensor:
-    return torch.complex(pairs[..., 0], pairs[..., 1])
+def _require_hermitian(name: str, matrices: Tensor, t: float | None = None) -> None:
+    for matrix in matrices.detach().cpu().numpy():
+        require_hermitian(_HERMITIAN[name], matrix, t)
 
 
 class MeasurementSDE(nn.Module):
@@ -43,20 +44,30 @@ class MeasurementSDE(nn.Module):
     `record`, `expect` and `density`. `f` and `g` are pure. With one monitored channel the noise is scalar, so `euler`,
     `milstein` and `srk` all apply; with several, `euler` does.
 
+    Your own operators may be arrays, tensors or QuTiP objects, and may depend on time as a function of t, a `QobjEvo`,
+    QuTiP's list `[H0, [H1, coefficient], …]`, or an array (times, size, size). A coefficient is a function, samples, a
+    number, or text for QuTiP to read. Gradients reach every tensor among them.
+
     Args:
-        system: A `System`, or else your own Hamiltonian as an array or a QuTiP object. For a `System`, the state
-            turns with the bare qubits, which removes their detunings from the step that is needed.
+        system: A `System`, or else your own Hamiltonian. For a `System`, the state turns with the bare qubits, which
+            removes their detunings from the step that is needed.
         monitored: With your own Hamiltonian: each measured loss operator c, its rate's square root included.
         losses: With your own Hamiltonian: each unmonitored loss operator L.
         efficiency: With your own Hamiltonian: η.
         terms: With your own Hamiltonian: Hermitian operators added to it, each times its entry of `strengths`.
         strengths: The first values of those factors; ones by default.
         cutoff: With a `System`: photon levels. None chooses them.
+        heterodyne: With your own Hamiltonian: measure each c as two channels, c/√2 and −ic/√2.
+        args: Values for the functions, which get them by name, or whole if their second argument is called `args`.
+        tlist: The times of samples. The first and the last hold for one more spacing, and no further.
+        order: Of the spline through samples. With 0, each holds until the next.
+        dims: The size of each subsystem, where no QuTiP object says it.
 
     Attributes:
-        drive: For a `System`, the parameter (Re ε, Im ε).
+        drive: For a `System`, the parameter (Re ε, Im ε); for a pulse, a row of those for each height.
         chi: For a `System`, the parameter χ of each qubit. In the jc model it sets g = √(χ δ).
         strengths: For your own Hamiltonian, the parameter that weighs `terms`.
+        dims: As QuTiP gives them, for `qutip.Qobj(density, dims=sde.dims)`.
     """
 
     sde_type = "ito"
@@ -76,43 +87,69 @@ class MeasurementSDE(nn.Module):
         terms: Sequence[Any] = (),
         strengths: ArrayLike | None = None,
         cutoff: int | None = None,
+        heterodyne: bool = False,
+        args: Mapping[str, Any] | None = None,
+        tlist: ArrayLike | None = None,
+        order: int = 3,
+        dims: Sequence[Any] | None = None,
     ) -> None:
         super().__init__()
         self.system = system if isinstance(system, System) else None
+        self.heterodyne = heterodyne
+        # For each buffer that has any: the terms that depend on time, a list for each of its operators.
+        self.varying = nn.ModuleDict()
         if self.system:
-            if np.size(monitored) or np.size(losses) or np.size(terms) or efficiency != 1 or strengths is not None:
+            has_operators = not all(map(is_empty, (monitored, losses, terms)))
+            has_options = any(each is not None for each in (strengths, args, tlist, dims))
+            if has_operators or has_options or heterodyne or efficiency != 1:
                 raise InputError("A System brings its own operators and efficiency. Give either it or a Hamiltonian.")
-            self.efficiency, (fixed, groups, frame) = self.system.efficiency, self._of_system(self.system, cutoff)
+            self._of_system(self.system, cutoff)
         else:
             if cutoff is not None:
                 raise SettingError("cutoff", "is for a System: your own operators already have their size.")
-            self.efficiency, fixed = efficiency, _dense("the Hamiltonian", system)
-            given = {"terms": terms, "monitored": monitored, "losses": losses}
-            groups = {name: _stacked(name, value, len(fixed)) for name, value in given.items()}
-            frame, weights = np.zeros(len(fixed)), np.ones(len(groups["terms"])) if strengths is None else strengths
-            if np.shape(weights) != (len(groups["terms"]),):
-                raise SettingError("strengths", f"needs one number for each of the {len(groups['terms'])} terms.")
-            self.strengths = nn.Parameter(torch.tensor(np.asarray(weights, float)))
-        if not 0 < self.efficiency <= 1:
-            raise SettingError("efficiency", f"must be above 0 and at most 1, got {self.efficiency}.")
-        if not len(groups["monitored"]):
-            raise SettingError("monitored", "needs at least one operator, such as √κ times the cavity's lowering one.")
-        if not all(np.allclose(matrix, matrix.conj().T) for matrix in (fixed, *groups["terms"])):
-            raise InputError("The Hamiltonian and its terms must be Hermitian. Give losses as `losses`.")
-        # Real buffers, so that .double() and .float() keep their imaginary parts.
-        for name, value in (groups | {"fixed": fixed}).items():
-            self.register_buffer(name, torch.view_as_real(torch.tensor(value, dtype=torch.complex128)))
-        self.register_buffer("frame", torch.tensor(frame))
-        self.dimension, self.channels = len(fixed), len(groups["monitored"])
+            self.efficiency = efficiency
+            self.space = Space(dims)
+            reader = OperatorReader(self.space, args, tlist, order)
+            self._of_operators(reader, system, {"terms": terms, "monitored": monitored, "losses": losses}, strengths)
+        require_measured(len(self.monitored), self.efficiency)
+        self.dimension = self.space.size
+        self.channels = len(self.monitored) * (len(HETERODYNE) if heterodyne else 1)
         self.noise_type = "scalar" if self.channels == 1 else "general"
-        self.is_pure = self.efficiency == 1 and not len(groups["losses"])
+        self.is_pure = self.efficiency == 1 and not len(self.losses)
 
-    def _of_system(self, system: System, cutoff: int | None) -> tuple[np.ndarray, dict[str, np.ndarray], np.ndarray]:
-        self.cutoff = cutoff = cutoff or resolution.choose_cutoff(system, 20.0)
+    @property
+    def dims(self) -> list[list[int]]:
+        return self.space.dims
+
+    def _of_operators(
+        self, reader: OperatorReader, hamiltonian: Any, groups: dict[str, Any], strengths: ArrayLike | None
+    ) -> None:
+        self._keep("fixed", [reader.one(HAMILTONIAN, hamiltonian)])
+        self.fixed = self.fixed[0]
+        for name, given in groups.items():
+            self._keep(name, reader.several(name, given))
+        self.register_buffer("frame", torch.zeros(self.space.size, dtype=torch.float64))
+        weights = np.ones(len(self.terms)) if strengths is None else strengths
+        if np.shape(weights) != (len(self.terms),):
+            raise SettingError("strengths", f"needs one number for each of the {len(self.terms)} terms.")
+        self.strengths = nn.Parameter(torch.tensor(np.asarray(weights, float)))
+        for name in _HERMITIAN:
+            _require_hermitian(name, self._at(name, reader.first_time, self.frame))
+
+    def _keep(self, name: str, group: list[TimedOperator]) -> None:
+        size = self.space.size
+        self.register_buffer(name, as_pairs(np.array([each.constant for each in group]).reshape(-1, size, size)))
+        if any(each.terms for each in group):
+            self.varying[f"in_{name}"] = nn.ModuleList(nn.ModuleList(each.terms) for each in group)
+
+    def _of_system(self, system: System, cutoff: int | None) -> None:
+        self.efficiency = system.efficiency
+        self.pulse = system.pulse
+        self.cutoff = cutoff = cutoff or resolution.choose_cutoff(system)
         require_at_least("cutoff", cutoff, 2)
         resolution.require_space(system, cutoff)
-        size = len(system.states)
-        d = np.kron(operators.cavity_lowering(cutoff), np.eye(size))
+        self.space = Space([cutoff, *[2] * system.qubits])
+        d = np.kron(operators.cavity_lowering(cutoff), np.eye(len(system.states)))
         lowering, sigma_z = (
             np.stack([np.kron(np.eye(cutoff), each) for each in kind]) for kind in operators.qubit_operators(system)
         )
@@ -120,45 +157,41 @@ class MeasurementSDE(nn.Module):
             by_qubit, weights = d.T @ lowering + lowering.mT @ d, np.array(system.coupling)
         else:
             by_qubit, weights = sigma_z @ (d.T @ d + np.eye(len(d)) / 2), system.dispersive_shifts
-        self.drive = nn.Parameter(torch.tensor([system.drive.real, system.drive.imag], dtype=torch.float64))
+        self.drive = nn.Parameter(as_pairs(np.array(system.drive)))
         self.chi = nn.Parameter(torch.tensor(system.dispersive_shifts))
         frame = np.array(system.qubit_detuning) @ np.diagonal(sigma_z, axis1=1, axis2=2) / 2
-        rest = operators.hamiltonian(replace(system, drive=0), cutoff) - np.tensordot(weights, by_qubit, 1)
-        groups = {
-            "terms": np.array([d.T + d, 1j * (d.T - d), *by_qubit]),
-            "monitored": system.quadratures[:, None, None] * d,
-            "losses": np.array([np.kron(np.eye(cutoff), jump) for jump in operators.jump_operators(system)]),
-        }
-        return rest - np.diag(frame), groups | {"losses": groups["losses"].reshape(-1, *d.shape)}, frame
+        rest = operators.hamiltonian(system, cutoff, 0) - np.tensordot(weights, by_qubit, 1)
+        jumps = [np.kron(np.eye(cutoff), jump) for jump in operators.jump_operators(system)]
+        self.register_buffer("fixed", as_pairs(rest - np.diag(frame)))
+        self.register_buffer("terms", as_pairs(np.array([d.T + d, 1j * (d.T - d), *by_qubit])))
+        self.register_buffer("monitored", as_pairs(system.quadratures[:, None, None] * d))
+        self.register_buffer("losses", as_pairs(np.array(jumps).reshape(-1, *d.shape)))
+        self.register_buffer("frame", torch.tensor(frame))
 
     def initial_state(self, labels: ArrayLike | Tensor | Any, dtype: torch.dtype | None = None) -> Tensor:
         """y0, (shots, size), with the record at zero.
 
         Args:
-            labels: One entry a shot: the index or the name of a basis state, or a ket (an array or a QuTiP object).
-                For a `System` these are states of the qubits, and the cavity starts empty.
+            labels: One entry a shot: the index or the name of a basis state, a ket, or a density matrix. The rows of
+                one 2-D array are kets, so put a lone density matrix in a list, unless it is a QuTiP object. For a
+                `System` these are states of the qubits, and the cavity starts empty.
             dtype: The precision of the solve; torch's default if None.
         """
-        size = len(self.system.states) if self.system else self.dimension
-        entries: Any = [labels] if hasattr(labels, "full") else labels
-        given = np.array([e.full().ravel() if hasattr(e, "full") else np.asarray(e) for e in entries])
-        if given.ndim == 1 and given.dtype.kind == "U" and self.system and set(given) <= set(self.system.states):
-            given = np.array([self.system.states.index(name) for name in given])
-        if given.ndim == 1 and given.dtype.kind in "iu" and ((given >= 0) & (given < size)).all():
-            given = np.eye(size)[given]
-        if given.ndim != 2 or given.shape[1] != size or not np.linalg.norm(given, axis=1).all():
-            raise InputError(f"Expected one label from 0 to {size - 1} a shot, or one ket of {size} amplitudes a shot.")
-        require_memory(f"{len(given):,} density matrices", 200 * len(given) * self.dimension**2, "Use fewer shots.")
-        kets = np.pad(given / np.linalg.norm(given, axis=1, keepdims=True), ((0, 0), (0, self.dimension - size)))
-        state = torch.tensor(kets.astype(complex)[:, :, None], device=self.frame.device)
-        y = self._packed(state if self.is_pure else state @ state.mH, self.frame.new_zeros(len(kets), self.channels))
+        space = Space([2] * self.system.qubits) if self.system else self.space
+        columns = starting_columns(labels, space, self.system.states if self.system else ())
+        entries = len(columns) * self.dimension**2
+        require_memory(f"{len(columns):,} density matrices", _BYTES_AN_ENTRY * entries, "Use fewer shots.")
+        columns = np.pad(columns, ((0, 0), (0, self.dimension - space.size), (0, 0)))
+        # Where nothing is lost, a mixture's columns follow the equation of a state vector together.
+        state = torch.tensor(columns, device=self.frame.device)
+        y = self._packed(state if self.is_pure else state @ state.mH, self.frame.new_zeros(len(state), self.channels))
         return y.to(dtype or torch.get_default_dtype())
 
     def f(self, t: Tensor, y: Tensor) -> Tensor:
         """The drift, (shots, size)."""
-        state, monitored = self._state(y), self._turned(self.monitored, t, y)
-        channels = torch.cat([monitored, self._turned(self.losses, t, y)])
-        hamiltonian = self._turned(self.fixed + torch.tensordot(self._factors(), self.terms, 1), t, y)
+        state, monitored = self._state(y), self._monitored(t, y)
+        channels = torch.cat([monitored, self._turned(self._at("losses", t, y), t, y)])
+        hamiltonian = self._turned(self._hamiltonian(t, y), t, y)
         change = (-1j * hamiltonian - (channels.mH @ channels).sum(dim=0) / 2) @ state
         kicked, means = self._measured(monitored, state)
         if self.is_pure:
@@ -170,7 +203,7 @@ class MeasurementSDE(nn.Module):
     def g(self, t: Tensor, y: Tensor) -> Tensor:
         """The diffusion, (shots, size, channels)."""
         state = self._state(y)
-        kicked, means = self._measured(self._turned(self.monitored, t, y), state)
+        kicked, means = self._measured(self._monitored(t, y), state)
         changes = kicked - means / 2 * state
         changes = changes if self.is_pure else self.efficiency**0.5 * (changes + changes.mH)
         own = torch.eye(self.channels, dtype=y.dtype, device=y.device)[:, None].expand(-1, len(y), -1)
@@ -206,27 +239,58 @@ class MeasurementSDE(nn.Module):
             t: As for `density`.
         """
         density = self.density(y, t)
-        return (torch.tensor(_dense("operator", operator, self.dimension)).to(density).mT * density).sum(dim=(-2, -1))
+        return (torch.tensor(self.space.matrix("operator", operator)).to(density).mT * density).sum(dim=(-2, -1))
 
-    def _factors(self) -> Tensor:
+    def _at(self, name: str, t: Tensor | float, y: Tensor) -> Tensor:
+        """The operators of the buffer `name` at time t, complex (operators, dimension, dimension)."""
+        matrices = from_pairs(self.get_buffer(name).to(y.dtype)).reshape(-1, self.space.size, self.space.size)
+        if f"in_{name}" not in self.varying:
+            return matrices
+        time, groups = float(t), cast(Iterable[Iterable[Term]], self.varying[f"in_{name}"])
+        totals = [
+            sum((term(time).to(matrices) for term in terms), constant)
+            for constant, terms in zip(matrices, groups, strict=True)
+        ]
+        matrices = torch.stack(totals)
+        if name in _HERMITIAN:
+            _require_hermitian(name, matrices, time)
+        return matrices
+
+    def _hamiltonian(self, t: Tensor, y: Tensor) -> Tensor:
+        terms = self._at("terms", t, y)
+        return self._at("fixed", t, y)[0] + torch.tensordot(self._factors(t).to(terms), terms, 1)
+
+    def _monitored(self, t: Tensor, y: Tensor) -> Tensor:
+        matrices = self._turned(self._at("monitored", t, y), t, y)
+        if self.heterodyne:
+            return (matrices[:, None] * matrices.new_tensor(HETERODYNE)[:, None, None]).flatten(0, 1)
+        return matrices
+
+    def _factors(self, t: Tensor) -> Tensor:
         if not self.system:
             return self.strengths
+        drive = self._height(float(t))
         if self.system.model == "dispersive":
-            return torch.cat([self.drive, self.chi])
+            return torch.cat([drive, self.chi])
         offsets, signs = (self.chi.new_tensor(v) for v in (self.system.cavity_offsets, np.sign(self.system.coupling)))
-        return torch.cat([self.drive, signs * (self.chi * offsets).clamp(min=1e-30).sqrt()])
+        return torch.cat([drive, signs * (self.chi * offsets).clamp(min=1e-30).sqrt()])
+
+    def _height(self, t: float) -> Tensor:
+        if self.pulse is None:
+            return self.drive
+        index = int(self.pulse.index(np.array(t * (1 + TIME_ROUNDING))))
+        return self.drive[index] if index < len(self.drive) else self.drive.new_zeros(2)
 
     def _phases(self, t: Tensor, y: Tensor) -> Tensor:
         angles = (t[..., None] * self.frame % math.tau).to(y.dtype)
         turn = torch.complex(angles.cos(), angles.sin())
         return turn[..., :, None] * turn[..., None, :].conj()
 
-    def _turned(self, pairs: Tensor, t: Tensor, y: Tensor) -> Tensor:
-        matrices = _complex(pairs.to(y.dtype))
+    def _turned(self, matrices: Tensor, t: Tensor, y: Tensor) -> Tensor:
         return matrices * self._phases(torch.as_tensor(t, device=y.device), y) if self.system else matrices
 
     def _state(self, y: Tensor) -> Tensor:
-        return _complex(y[..., : -self.channels].unflatten(-1, (self.dimension, -1, 2)))
+        return from_pairs(y[..., : -self.channels].unflatten(-1, (self.dimension, -1, 2)))
 
     def _packed(self, state: Tensor, record: Tensor) -> Tensor:
         return torch.cat([torch.view_as_real(state.resolve_conj()).flatten(-3), record], dim=-1)

@@ -1,41 +1,19 @@
-"""Trajectories through torchsde: the default back end, on any device.
+"""Trajectories of a `System` through torchsde: the default back end, on any device."""
 
-`sdeint` carries the state vectors, the record and the populations in `y`. Time counts steps, and each Euler step
-lands on `SplitStep.advance`, a pure function of the time, `y` and the Brownian increment.
-"""
-
-from typing import Any
+from functools import lru_cache, partial
 
 import numpy as np
 import scipy.special
 import torch
-import torchsde
+from scipy.sparse import csr_array
 from torch import Tensor
 
+from kerr_readout.quantum.schedule import Schedule
 from kerr_readout.quantum.scheme import AMPLITUDE_FLOOR, Evolution, Randomness, Scheme
+from kerr_readout.quantum.stepping import Banded, Stepper, single_precision
 
-# Samples a call of sdeint. `y` has a slot for each, so that no state is saved on the way.
-_SEGMENT = 25
 # Photon levels a strip of the banded propagator.
 _STRIP_LEVELS = 6
-
-
-class _DrawnBrownian(torchsde.BaseBrownian):
-    """Increments drawn beforehand, with time counted in steps, so that every back end sees the same noise."""
-
-    def __init__(self, increments: Tensor) -> None:
-        self.increments = increments
-
-    def __call__(self, ta: Tensor, tb: Any = None, return_U: bool = False, return_A: bool = False) -> Tensor:
-        return self.increments[int(ta)].T
-
-    def __repr__(self) -> str:
-        return f"_DrawnBrownian(steps={len(self.increments)})"
-
-    dtype = property(lambda self: self.increments.dtype)
-    device = property(lambda self: self.increments.device)
-    shape = property(lambda self: self.increments[0].T.shape)
-    levy_area_approximation = property(lambda self: "none")
 
 
 def _as_real(matrix: np.ndarray) -> np.ndarray:
@@ -52,33 +30,33 @@ def _level_scales(levels: int) -> tuple[np.ndarray, np.ndarray]:
     return scales / scales.max() ** 0.5, np.full(levels, ratio)
 
 
-class SplitStep:
-    """The scheme as an SDE. The rows of y.T are: the amplitudes' real and imaginary parts, the top level's highest
-    population, and for each sample of a segment its record and, with `truth`, its populations.
+def _scaled(matrix: csr_array, scales: np.ndarray) -> np.ndarray:
+    return _as_real(matrix.toarray() * scales / scales[:, None])
+
+
+@lru_cache(maxsize=1)
+def _banded_propagators(scheme: Scheme, device: str) -> Schedule[Banded]:
+    scales = np.repeat(_level_scales(scheme.dimension // scheme.states)[0], scheme.states)
+    strip = 2 * scheme.states * _STRIP_LEVELS
+    return scheme.propagator.map(lambda matrix: Banded(_scaled(matrix, scales), strip, device))
+
+
+class SplitStep(Stepper):
+    """The scheme for one cavity and its qubits. It watches the top photon level, and with `truth` a sample also
+    keeps the qubits' populations.
     """
 
-    noise_type, sde_type = "general", "ito"
-
     def __init__(self, scheme: Scheme, draws: np.ndarray, truth: bool, device: str) -> None:
-        def tensor(array: Any) -> Tensor:
-            return torch.tensor(np.ascontiguousarray(array), dtype=torch.float32, device=device)
-
-        self.scheme, self.draws, self.tensor = scheme, draws, tensor
-        states, self.dimension = scheme.states, len(scheme.propagator)
+        states, self.dimension, self.channels = scheme.states, scheme.dimension, len(scheme.quadratures)
+        super().__init__(2 * self.dimension, 1, self.channels + states * truth, scheme.substeps, device)
+        tensor = partial(single_precision, device=device)
+        self.scheme, self.draws, self.truth = scheme, draws, truth
         self.scales, ratios = (np.repeat(each, states) for each in _level_scales(self.dimension // states))
-        self.channels, self.rows = len(scheme.quadratures), 2 * self.dimension
-        self.slot = self.channels + states * truth
         self.may_jump = draws.min(axis=1) < scheme.jump_bound
         self.jumps, self.floor = tensor(scheme.jumps), tensor(AMPLITUDE_FLOOR / self.scales)[:, None, None]
-
-        propagator = _as_real(scheme.propagator * self.scales / self.scales[:, None])
-        self.half_step = tensor(_as_real(scheme.half_step * self.scales / self.scales[:, None])) if truth else None
-        self.strips = []
-        for first in range(0, self.rows, 2 * states * _STRIP_LEVELS):
-            rows = slice(first, min(first + 2 * states * _STRIP_LEVELS, self.rows))
-            used = np.flatnonzero(propagator[rows].any(axis=0))
-            columns = slice(used[0], used[-1] + 1)
-            self.strips.append((rows, columns, tensor(propagator[rows, columns])))
+        self.propagator = _banded_propagators(scheme, device)
+        scales = self.scales
+        self.half_step = scheme.half_step.on_demand(lambda matrix: tensor(_scaled(matrix, scales)))
 
         weights = self.scales**2
         self.by_state = tensor(np.repeat(np.tile(np.eye(states), self.dimension // states) * weights, 2, axis=1))
@@ -91,20 +69,13 @@ class SplitStep:
         self.quadratures, self.drift_weights = quadratures[:, None], 2 * scheme.step * quadratures[:, None]
         self.squared = complex(scheme.step * (scheme.quadratures**2).sum())
         self.turns = torch.tensor([[1], [1j]], dtype=torch.complex64, device=device)
-        self.zero = tensor(0.0).reshape(())
 
     def start(self, kets: np.ndarray) -> Tensor:
         """y for amplitudes (dimension, shots)."""
         scaled = kets / self.scales[:, None]
-        parts = np.stack([scaled.real, scaled.imag], axis=1).reshape(self.rows, -1)
-        return self.tensor(np.pad(parts, ((0, 1 + _SEGMENT * self.slot), (0, 0)))).T
-
-    def f_and_g_prod(self, time: Tensor, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The split step is not linear in the increment, so the whole change is returned as one term."""
-        return self.advance(int(time), y.T, noise.T).sub_(y.T).T, self.zero.expand(y.shape)
+        return self.first_y(np.stack([scaled.real, scaled.imag], axis=1).reshape(self.rows, -1))
 
     def advance(self, index: int, old: Tensor, noise: Tensor) -> Tensor:
-        """y.T after step `index`, for increments (channels, shots)."""
         states, rows = self.scheme.states, self.rows
         state = self._jumped(old[:rows], self.draws[index]) if self.may_jump[index] else old[:rows]
         parts = state.view(self.dimension, 2, -1)
@@ -129,18 +100,16 @@ class SplitStep:
             measured[: len(term)].addcmul_(term[:, :1], turned[power, 0]).addcmul_(term[:, 1:], turned[power, 1])
 
         new, measured = torch.empty_like(old), measured.flatten(0, 1)
-        for strip, columns, matrix in self.strips:
-            torch.mm(matrix, measured[columns], out=new[strip])
+        self.propagator[index].multiply(measured, out=new)
         new[rows:] = old[rows:]
-        sample, substep = divmod(index, self.scheme.substeps)
-        slot = rows + 1 + sample % _SEGMENT * self.slot
-        new[slot : slot + self.channels] += increment
-        if substep + 1 == self.scheme.substeps:
+        slot = self.slot_of(index, new)
+        slot[: self.channels] += increment
+        if self.ends_sample(index):
             torch.maximum(old[rows], top / norm, out=new[rows])
-            if self.half_step is not None:
+            if self.truth:
                 # The sample ends half-way through the propagator.
-                populations = self.by_state @ (self.half_step @ measured).square_()
-                new[slot + self.channels : slot + self.slot] = populations / populations.sum(dim=0)
+                populations = self.by_state @ (self.half_step(index) @ measured).square_()
+                slot[self.channels :] = populations / populations.sum(dim=0)
         return new
 
     def _jumped(self, state: Tensor, draws: np.ndarray) -> Tensor:
@@ -158,17 +127,6 @@ class SplitStep:
 @torch.inference_mode()
 def evolve(scheme: Scheme, start: np.ndarray, randomness: Randomness, truth: bool, device: str) -> Evolution:
     sde = SplitStep(scheme, randomness.draws, truth, device)
-    brownian = _DrawnBrownian(torch.as_tensor(randomness.noise, device=device))
-    y, samples = sde.start(start), len(randomness.draws) // scheme.substeps
-    slots = np.empty((samples, sde.slot, len(y)), np.float32)
-    for first in range(0, samples, _SEGMENT):
-        last = min(first + _SEGMENT, samples)
-        span = torch.tensor([first, last], dtype=torch.float64, device="cpu") * scheme.substeps
-        rows = torchsde.sdeint(sde, y, span, bm=brownian, method="euler", dt=1.0)[-1].T.contiguous()
-        slots[first:last] = rows[sde.rows + 1 :].view(_SEGMENT, sde.slot, -1)[: last - first].cpu().numpy()
-        rows[sde.rows + 1 :] = 0
-        y = rows.T
-    evolution = Evolution(slots[:, : sde.channels], slots[:, sde.channels :], y[:, sde.rows].cpu().numpy())
-    # sdeint leaves the SDE in a reference cycle, which would hold every block's arrays until a collection.
-    vars(sde).clear()
-    return evolution
+    channels = sde.channels
+    slots, watched = sde.solve(sde.start(start), randomness.noise)
+    return Evolution(slots[:, :channels], slots[:, channels:], watched[0])

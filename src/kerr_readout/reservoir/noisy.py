@@ -9,12 +9,12 @@ where m is the integrated homodyne current of the output, scaled so that a stead
 """
 
 import math
-from typing import Any
 
 import torch
 import torchsde
 from torch import Tensor, nn
 
+from kerr_readout.brownian import OwnNoise, is_probe
 from kerr_readout.reservoir.dynamics import integrate
 from kerr_readout.reservoir.equation import Network, coefficients
 from kerr_readout.reservoir.solver import Solver
@@ -54,23 +54,7 @@ class ChipSDE(nn.Module):
         return linear.addcmul_(state.square() @ self.power, state @ self.kerr)
 
     def g_prod(self, time: Tensor, state: Tensor, increments: Tensor) -> Tensor:
-        return increments @ self.noise
-
-
-class _FreshNoise(torchsde.BaseBrownian):
-    """Unit increments drawn on demand: a fixed step asks for each once, so no tree need remember them."""
-
-    dtype, device, levy_area_approximation = torch.float32, torch.device("cpu"), "none"
-    shape: tuple[int, ...] = ()
-
-    def __init__(self, shape: tuple[int, ...], generator: torch.Generator) -> None:
-        self.shape, self.generator = shape, generator
-
-    def __call__(self, ta: Tensor, tb: Any = None, return_U: bool = False, return_A: bool = False) -> Tensor:
-        return torch.randn(self.shape, generator=self.generator, dtype=self.dtype)
-
-    def __repr__(self) -> str:
-        return f"_FreshNoise{self.shape}"
+        return state if is_probe(increments) else increments @ self.noise
 
 
 def window_samples(samples: int, window: float) -> int:
@@ -93,7 +77,8 @@ def run_chip(
     start = torch.zeros(shots, 2 * size, dtype=torch.float32)
     start[:, :size].normal_(0, (2 * photon_scale) ** -0.5 + 1e-30, generator=generator)
     times = substeps * torch.tensor(sorted({0, samples - last, samples}), dtype=torch.float32)
-    sde, noise = ChipSDE(network, signal, dt, substeps, photon_scale), _FreshNoise(start.shape, generator)
+    sde = ChipSDE(network, signal, dt, substeps, photon_scale)
+    noise = OwnNoise(lambda step: torch.randn(start.shape, generator=generator, dtype=start.dtype), start)
     states = torchsde.sdeint(sde, start, times, bm=noise, method="midpoint", dt=1.0)
     return states[-1, :, :size], (states[-1] - states[-2])[:, size:] / (last * dt)
 

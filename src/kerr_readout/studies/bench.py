@@ -88,7 +88,7 @@ class Bench:
     def simulator(self, model: str = "dispersive", **changes: Any) -> Simulator:
         if model == "jc":
             changes |= {"model": "jc", "chi": None, "crosstalk": 1.0, "purcell": False}
-        return replace(self.base, system=replace(self.base.system, **changes))
+        return replace(self.base, system=replace(self.base.qubit_system, **changes))
 
     def shots(self, simulator: Simulator, count: int, split: str) -> Records:
         if (held := self._held.get((simulator, split))) is None or len(held) < count:

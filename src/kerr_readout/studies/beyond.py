@@ -94,7 +94,7 @@ def designs(bench: Bench) -> Findings:
         for shots in (4, 40):
             column[f"Recalibrated on {shots} shots"] = _fidelity(bench, simulator, _recalibrated(model), shots)
         for chi, drive in bench.size(((1.1, 1.1), (1.1, 0.9), (0.9, 1.1), (0.9, 0.9)), ((0.9, 0.9),)):
-            drifted = replace(simulator, system=simulator.system.drifted(chi, drive))
+            drifted = replace(simulator, system=simulator.qubit_system.drifted(chi, drive))
             refits = [
                 _fidelity(bench, drifted, _recalibrated(model), shots, 5) for shots in bench.size((4, 40, 400), (4, 40))
             ]

@@ -26,7 +26,7 @@ def against_time(bench: Bench) -> Findings:
         kinds: dict[str, Callable[[], Filter]] = {
             "boxcar": Boxcar,
             "matched": MatchedFilter,
-            "analytic": partial(AnalyticFilter, simulator.system),
+            "analytic": partial(AnalyticFilter, simulator.qubit_system),
             "per_state": PerStateFilter,
         }
         filters = {name: bench.filtered(simulator, kind, many) for name, kind in kinds.items()}
@@ -118,7 +118,8 @@ def against_shots(bench: Bench) -> Findings:
             values, errors, _ = zip(*curve.values(), strict=True)
             axes.errorbar(sizes, values, errors, elinewidth=0.6, **method_line(name))
         axes.axhline(
-            bench.filter_peak(simulator, partial(AnalyticFilter, simulator.system), 8).value, **method_line("analytic")
+            bench.filter_peak(simulator, partial(AnalyticFilter, simulator.qubit_system), 8).value,
+            **method_line("analytic"),
         )
         axes.set(title=f"({letter}) {MODELS[model]}", xlabel="Training shots Q", ylabel="Peak fidelity")
         log_scale(axes, "x", (4, 10, 40, 100, 400, 1200))

@@ -65,7 +65,7 @@ def rates_and_drive(bench: Bench) -> Findings:
         },
         "mu": {kerr: _draw(right, scan, index, f"Λ = {kerr:g}") for index, (kerr, scan) in enumerate(by_kerr.items())},
     }
-    for name, kind in (("boxcar", Boxcar), ("analytic", partial(AnalyticFilter, bench.base.system))):
+    for name, kind in (("boxcar", Boxcar), ("analytic", partial(AnalyticFilter, bench.base.qubit_system))):
         level = bench.filter_peak(bench.base, kind, 80).value
         left.axhline(level, **method_line(name))
         right.axhline(level, **method_line(name, label=None))

@@ -76,7 +76,8 @@ def reproduce_paper(
     """
     simulator = simulator or Simulator(System())
     system = simulator.system
-    if (system.model, system.qubits, system.detection) != ("dispersive", 2, "homodyne"):
+    kind = (system.model, system.qubits, system.detection) if isinstance(system, System) else None
+    if kind != ("dispersive", 2, "homodyne"):
         raise SettingError("system", "must be two dispersive qubits read by homodyne; the JC twin is derived from it.")
     names = expand([only] if isinstance(only, str) else only)
     if quick and simulator.device == "cpu":

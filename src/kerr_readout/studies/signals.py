@@ -22,12 +22,12 @@ _DASHES = {"dispersive": "-.", "jc": "-"}
 
 def currents(bench: Bench) -> Findings:
     figure, ((fields, decays), (samples, filtered)) = grid(2, 2, 7.6, 5.4, sharex=True)
-    findings, survival, states = Findings(), {}, bench.base.system.states
+    findings, survival, states = Findings(), {}, bench.base.qubit_system.states
     times = bench.base.dt * np.arange(1, bench.base.samples + 1)
-    analytic = AnalyticFilter(bench.base.system).fit(bench.shots(bench.base, 8, "train"))
+    analytic = AnalyticFilter(bench.base.qubit_system).fit(bench.shots(bench.base, 8, "train"))
     for model, snr, example in (("dispersive", -6.8, 2), ("jc", -7.1, 3)):
         simulator = bench.simulator(model)
-        means = unconditional_state(simulator.system, simulator.duration, simulator.dt)
+        means = unconditional_state(simulator.qubit_system, simulator.duration, simulator.dt)
         survival[model] = np.einsum("ztz->zt", means.populations)
         for state in range(len(states)):
             fields.plot(times, 2 * means.field[state].real, _DASHES[model], color=state_colour(state))
@@ -41,7 +41,7 @@ def currents(bench: Bench) -> Findings:
         findings.claims.append(number(f"Steady-state SNR in dB, {model} (Δt = 0.025 is our choice)", snr, ours, 2, 0.5))
 
         trace = bench.test(simulator).traces[example : example + 1]
-        field = conditional_state(simulator.system, trace, simulator.dt, np.eye(4)[example]).field[0]
+        field = conditional_state(simulator.qubit_system, trace, simulator.dt, np.eye(4)[example]).field[0]
         samples.plot(times, trace[0, :, 0] / 10, color=state_colour(example), alpha=0.35, linewidth=0.5)
         samples.plot(
             times,
@@ -95,7 +95,7 @@ def _shade_bins(axes: Axes, times: np.ndarray, centres: np.ndarray) -> None:
 def one_shot(bench: Bench) -> Findings:
     crossed, test = bench.networks(bench.base, sets=3), bench.test(bench.base)
     shots = test[3:1200:4]
-    conditional = conditional_state(bench.base.system, shots.traces[:1], test.dt, np.eye(4)[3]).populations[0]
+    conditional = conditional_state(bench.base.qubit_system, shots.traces[:1], test.dt, np.eye(4)[3]).populations[0]
 
     def median_time_to_half(readout: Readout) -> float:
         unsure = (

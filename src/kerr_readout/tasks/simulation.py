@@ -123,7 +123,7 @@ class Simulation:
     def _stream(self, source: Simulator | str, first: int, stop: int) -> _Stream:
         if isinstance(source, Simulator):
             chunks = source.stream(stop, seed=self.seed, split=self.split, first=first)
-            return _Stream(source.description(), source.samples * len(source.system.quadratures), chunks)
+            return _Stream(source.description(), source.samples * source.channels, chunks)
         from kerr_readout.synthetic.lab_device import LabDevice  # slow to import
 
         device = LabDevice()

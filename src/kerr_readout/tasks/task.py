@@ -4,6 +4,7 @@ from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.model import qubits_of
 from kerr_readout.errors import InputError
 from kerr_readout.quantum.simulator import Simulator
+from kerr_readout.quantum.system import System
 from kerr_readout.records.records import Relabel
 from kerr_readout.report.page import Section
 from kerr_readout.tasks.classify.baselines import NETWORK
@@ -28,6 +29,8 @@ class Task:
 def simulated(simulator: Simulator | None) -> Simulator:
     if simulator is None:
         raise InputError("Tomography and parity compare with the simulated state, so they need simulated shots.")
+    if not isinstance(simulator.system, System):
+        raise InputError("Tomography and parity are for a System's qubits, not for a transmon or your own operators.")
     return simulator
 
 

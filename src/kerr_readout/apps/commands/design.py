@@ -8,12 +8,13 @@ from kerr_readout.apps.common import Common, OdeOptions
 from kerr_readout.apps.config import build, in_group
 from kerr_readout.apps.data import FileData, SimulatedData, announce
 from kerr_readout.apps.job import Values, note_unused
+from kerr_readout.apps.system import with_system
 from kerr_readout.classifier.scoring import wilson_interval
 from kerr_readout.design.settings import DesignSettings
 from kerr_readout.design.shots import design_shots, require_drift
 from kerr_readout.errors import SettingError
 from kerr_readout.files import require_not_input
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.simulator import AnySystem
 from kerr_readout.records.records import Records
 from kerr_readout.records.shots import by_qubit
 from kerr_readout.report.numbers import Shown
@@ -31,7 +32,7 @@ _LOCAL_KEYS = ("out", "cache_dir", "threads", "progress")
 
 @dataclass(frozen=True)
 class DesignConfig(Common):
-    system: System
+    system: AnySystem
     data: SimulatedData | FileData
     design: DesignSettings
     ode: OdeOptions
@@ -46,7 +47,7 @@ class DesignConfig(Common):
 
 
 def run(values: Values) -> float:
-    config = build(DesignConfig, values)
+    config = build(DesignConfig, with_system(values))
     config.claim_resources()
     folder = job.run_directory()
     out = job.own_output(config.out or folder / "model.safetensors")

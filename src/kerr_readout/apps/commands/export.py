@@ -9,19 +9,20 @@ from kerr_readout.apps.config import build
 from kerr_readout.apps.data import FileData, SimulatedData, announce
 from kerr_readout.apps.job import Values, note_unused, own_output, run_directory
 from kerr_readout.apps.models import stored_or_shipped
+from kerr_readout.apps.system import with_system
 from kerr_readout.classifier.model import AnyModel
 from kerr_readout.errors import require_choice, require_positive
 from kerr_readout.hardware.controllers import IN_COUNTS
 from kerr_readout.hardware.noise import NoiseSettings
 from kerr_readout.hardware.robustness import RobustnessSettings
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.simulator import AnySystem
 from kerr_readout.tasks.chip import ChipSettings, chip_network, export_chip
 from kerr_readout.tasks.export import TARGETS, export_code, narrowed
 
 
 @dataclass(frozen=True)
 class ExportConfig(Common):
-    system: System
+    system: AnySystem
     data: SimulatedData | FileData
     model: Path | None
     kappa: float | str | None
@@ -41,7 +42,7 @@ class ExportConfig(Common):
 
 
 def run(values: Values) -> None:
-    config = build(ExportConfig, values)
+    config = build(ExportConfig, with_system(values))
     config.claim_resources()
     system = None if isinstance(config.data, FileData) else config.system
     model, doubts = stored_or_shipped(config.model, config.methods, system)

@@ -6,9 +6,9 @@ from pathlib import Path
 from kerr_readout.apps.common import Common
 from kerr_readout.apps.config import build
 from kerr_readout.apps.job import Values, own_output
+from kerr_readout.apps.system import with_system
 from kerr_readout.design.recipes import RandomReservoir
-from kerr_readout.quantum.simulator import Simulator
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.simulator import AnySystem, Simulator
 from kerr_readout.report.table import Table
 from kerr_readout.studies.runner import claims_section, reproduce_paper
 
@@ -18,7 +18,7 @@ _CLAIM_LETTERS = 70
 
 @dataclass(frozen=True)
 class ReproduceConfig(Common):
-    system: System
+    system: AnySystem
     reservoir: RandomReservoir
     out: Path
     only: str | tuple[str, ...]
@@ -27,7 +27,7 @@ class ReproduceConfig(Common):
 
 
 def run(values: Values) -> None:
-    config = build(ReproduceConfig, values)
+    config = build(ReproduceConfig, with_system(values))
     config.claim_resources()
     out = own_output(config.out)
     claims = reproduce_paper(

@@ -8,15 +8,16 @@ from kerr_readout.apps.config import build
 from kerr_readout.apps.data import SimulatedData
 from kerr_readout.apps.job import Values, note_unused, own_output
 from kerr_readout.apps.sweep import Sweep
+from kerr_readout.apps.system import with_system
 from kerr_readout.errors import require_choice
 from kerr_readout.files import user_path
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.simulator import AnySystem
 from kerr_readout.tasks.simulation import DEVICES, Simulation, join_shards, shard_path
 
 
 @dataclass(frozen=True)
 class SimulateConfig(Common):
-    system: System
+    system: AnySystem
     data: SimulatedData
     shots: int
     out: Path
@@ -31,7 +32,7 @@ class SimulateConfig(Common):
 
 
 def run(values: Values) -> None:
-    config = build(SimulateConfig, values)
+    config = build(SimulateConfig, with_system(values))
     simulation = Simulation(config.shots, config.seed, config.split, config.shards, config.shard)
     config.claim_resources()
     note_unused("`shots` says how many are made", "data.train_shots", "data.test_shots")

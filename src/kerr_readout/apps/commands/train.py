@@ -10,10 +10,11 @@ from kerr_readout.apps.config import build, in_group, instantiated
 from kerr_readout.apps.data import FileData, SimulatedData
 from kerr_readout.apps.job import Values, note_unused
 from kerr_readout.apps.models import baseline_choice, stored_or_shipped
+from kerr_readout.apps.system import with_system
 from kerr_readout.classifier.model import AnyModel
 from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe, StoredReservoir, TaughtHead
 from kerr_readout.errors import SettingError
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.simulator import AnySystem
 from kerr_readout.readout.head import HeadSettings
 from kerr_readout.readout.running import networks_of, running_with
 from kerr_readout.report.page import terminal_text
@@ -33,7 +34,7 @@ from kerr_readout.tasks.tomography.task import TomographyTask
 class TrainConfig(Common):
     """A group's `_target_` names its class. The unions are for a user's own config that has none."""
 
-    system: System
+    system: AnySystem
     data: SimulatedData | FileData
     reservoir: RandomReservoir | StoredReservoir
     head: HeadSettings
@@ -54,7 +55,7 @@ class TrainConfig(Common):
 
 def run(values: Values) -> float:
     """Returns the fidelity, for Hydra's sweepers."""
-    config = build(TrainConfig, values)
+    config = build(TrainConfig, with_system(values))
     config.claim_resources()
     # A bad key is refused before any shot is made.
     choices = [baseline_choice(entry) for entry in config.baselines]

@@ -62,8 +62,10 @@ class ParitySettings:
         require_at_least("tuning_shots", self.tuning_shots, len(INITIAL_STATES) if self.tuning_shots else 0)
 
     def check(self, simulator: Simulator) -> None:
-        if simulator.system.qubits != 2:
-            raise InputError(f"Parity monitoring is for two qubits, and this system has {simulator.system.qubits}.")
+        if simulator.qubit_system.qubits != 2:
+            raise InputError(
+                f"Parity monitoring is for two qubits, and this system has {simulator.qubit_system.qubits}."
+            )
         replace(simulator, duration=self.duration)
 
 
@@ -133,7 +135,7 @@ def monitored_shots(simulator: Simulator, settings: ParitySettings, seed: int = 
     long, kets = _long_shots(simulator, settings, settings.shots, seed, "monitoring")
     some = slice(settings.conditional_shots)
     conditional = conditional_state(
-        simulator.system,
+        simulator.qubit_system,
         long.records.traces[some],
         simulator.dt,
         kets[some],

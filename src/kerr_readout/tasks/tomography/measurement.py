@@ -47,10 +47,10 @@ class TomographySettings:
 
     def check(self, simulator: Simulator) -> None:
         for name in self.states:
-            named_ket(name, simulator.system.qubits)
+            named_ket(name, simulator.qubit_system.qubits)
         if not simulator.dt <= self.time <= simulator.duration:
             raise SettingError("time", f"must lie within the record of {simulator.duration:g}/κ, got {self.time}.")
-        require_at_least("calibration_shots", self.calibration_shots, len(simulator.system.states))
+        require_at_least("calibration_shots", self.calibration_shots, len(simulator.qubit_system.states))
 
 
 def named_ket(name: str, qubits: int) -> np.ndarray:
@@ -102,11 +102,11 @@ class Collapse:
 
 
 def collapse(readout: Classifier, simulator: Simulator, name: str, settings: TomographySettings, seed: int) -> Collapse:
-    ket, samples = named_ket(name, simulator.system.qubits), round(settings.time / simulator.dt)
+    ket, samples = named_ket(name, simulator.qubit_system.qubits), round(settings.time / simulator.dt)
     shots = simulator.trajectories(settings.shots, seed=seed, split=f"collapse {name}", initial_states=ket)
     traces = shots.records.traces[: settings.conditional_shots, :samples]
     conditional = conditional_state(
-        simulator.system, traces, simulator.dt, ket, cutoff=simulator.cutoff, device=simulator.device
+        simulator.qubit_system, traces, simulator.dt, ket, cutoff=simulator.cutoff, device=simulator.device
     )
     truths = abs(ket) ** 2, shots.populations[:, samples - 1], conditional.populations[:, -1]
     return Collapse(shots.records, settings.time, *truths, outcomes_at(readout, shots.records, settings.time))
@@ -188,8 +188,8 @@ def reconstruct(
     name: str,
 ) -> Reconstruction:
     """Measure `ket` in every setting, with ideal pre-rotations, and estimate it."""
-    target = initial_kets(simulator.system, ket)[0]
-    rotated = pre_rotations(simulator.system.qubits) @ target
+    target = initial_kets(simulator.qubit_system, ket)[0]
+    rotated = pre_rotations(simulator.qubit_system.qubits) @ target
     records = simulator.records(shots * len(rotated), seed=seed, split=f"tomography {name}", initial_states=rotated)
     counts, random = outcome_counts(readout, records), np.random.default_rng(seed)
 
@@ -231,6 +231,6 @@ def run_tomography(
     collapses, reconstructions = {}, {}
     for name in settings.states:
         collapses[name] = collapse(readout, simulator, name, settings, seed)
-        ket = named_ket(name, simulator.system.qubits)
+        ket = named_ket(name, simulator.qubit_system.qubits)
         reconstructions[name] = reconstruct(readout, simulator, ket, calibration, settings.shots, seed, name)
-    return Tomography(settings, simulator.system.states, collapses, reconstructions)
+    return Tomography(settings, simulator.qubit_system.states, collapses, reconstructions)

@@ -1,0 +1,1 @@
+"""Any open system: reading its operators, and its trajectories."""

@@ -1,0 +1,138 @@
+"""Trajectories of an `OpenSystem`, with its step chosen and its cutoffs checked."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kerr_readout.errors import InputError, SettingError
+from kerr_readout.quantum.engine import CutoffError, Numerics
+from kerr_readout.quantum.general import accuracy, step
+from kerr_readout.quantum.general.accuracy import Objection
+from kerr_readout.quantum.general.snapshots import Snapshots, identify, take_snapshots
+from kerr_readout.quantum.general.system import OpenSystem
+from kerr_readout.quantum.resolution import TOP_LEVEL_LIMIT, require_dimension
+from kerr_readout.quantum.scheme import Evolution, Randomness
+from kerr_readout.records.cache import cached, fingerprint
+from kerr_readout.threads import in_workers
+
+# The search for a step gives up at so many steps a record.
+_MOST_STEPS = 200_000
+# Raise this when a change alters the step that a system gets: it retires the cached choices.
+_RULES_VERSION = 1
+
+
+class GeneralEngine:
+    """`substeps`, where it is given, has been checked already."""
+
+    def __init__(self, system: OpenSystem, numerics: Numerics, substeps: int | None = None) -> None:
+        if numerics.backend == "fused":
+            raise SettingError("backend", "fused is for a System. Any other runs through torchsde.")
+        if numerics.cutoff is not None:
+            raise SettingError("cutoff", "cannot be set: your own operators already have their size.")
+        require_dimension(f"A system of dimension {system.space.size:,}", system.space.size, "Use fewer levels.")
+        self.system = system
+        self.numerics = numerics
+        self.states = system.states
+        self.channels = system.channels
+        self.efficiency = system.efficiency
+        self.observed = len(system.observables)
+        self.clock = system.clock(numerics.dt)
+        self.levels = system.space.size
+        self._snapshots: dict[int, Snapshots] = {}
+        self._schemes: dict[int, step.GeneralScheme] = {}
+        self.substeps = substeps or self._choose_substeps()
+        self._snapshots = {self.substeps: self._snapshots_at(self.substeps)}
+        self._schemes = {count: scheme for count, scheme in self._schemes.items() if count == self.substeps}
+        self._identity = self._identify(self.substeps)
+
+    def description(self) -> dict[str, object]:
+        return {
+            "operators": self._identity,
+            "dims": self.system.space.dims[0],
+            "states": list(self.states),
+            "efficiency": self.efficiency,
+        }
+
+    def starts(self, initial_states: ArrayLike | None) -> np.ndarray:
+        if initial_states is not None:
+            raise SettingError("initial_states", "are for a System. Any other starts from its `prepared` states.")
+        return np.arange(len(self.states))
+
+    def evolve(self, starts: np.ndarray, randomness: Randomness, truth: bool) -> Evolution:
+        outcome = step.evolve(self._scheme(self.substeps), starts, randomness, truth)
+        self._require_empty_tops(outcome)
+        return Evolution(outcome.increments, outcome.means, outcome.tops.max(axis=0, initial=0))
+
+    def _require_empty_tops(self, outcome: step.Outcome) -> None:
+        for mode, populations in zip(self.system.modes, outcome.tops, strict=True):
+            if not (top := float(populations.max())) <= TOP_LEVEL_LIMIT:
+                raise CutoffError(
+                    f"The cutoff is too low: the top of {mode.levels} levels of {mode.name} reached a population of "
+                    f"{top:.2g} (limit {TOP_LEVEL_LIMIT:g}). Give it more levels, or lower the drive. If it truly "
+                    "ends there, list in `truncated` only the subsystems that do not.",
+                    top,
+                )
+
+    def _snapshots_at(self, substeps: int) -> Snapshots:
+        if substeps not in self._snapshots:
+            steps = self.numerics.samples * substeps
+            self._snapshots[substeps] = take_snapshots(self.system, self.numerics.dt / substeps, steps)
+        return self._snapshots[substeps]
+
+    def _scheme(self, substeps: int) -> step.GeneralScheme:
+        if substeps not in self._schemes:
+            steps = self._snapshots_at(substeps).steps
+            scheme = step.GeneralScheme(self.system, steps, self.numerics.dt, substeps, self.numerics.device)
+            self._schemes[substeps] = scheme
+        return self._schemes[substeps]
+
+    def _identify(self, substeps: int) -> str:
+        system = self.system
+        tops = [mode.top for mode in system.modes]
+        operators = identify(self._snapshots_at(substeps).steps)
+        return fingerprint([operators, system.channels, system.quadratures, system.mixtures, system.observables, tops])
+
+    def _choose_substeps(self) -> int:
+        """As few steps a sample as are accurate, or enough to be no longer than the `step` that was asked for."""
+        numerics = self.numerics
+        fewest = math.ceil(numerics.dt / numerics.step - 1e-9) if numerics.step else 1
+        resolved = self._refined(fewest, self._objection_of_operators)
+        key = [_RULES_VERSION, self._identify(resolved), numerics.samples, numerics.dt, resolved]
+
+        def by_trial() -> dict[str, np.ndarray]:
+            # On one core, as a block of shots is, so that the choice does not depend on the threads.
+            found = in_workers(lambda first: self._refined(first, self._objection_of_trial), [resolved])
+            return {"substeps": np.array(found)}
+
+        substeps = int(cached(numerics.cache_dir, key, "step", by_trial)["substeps"][0])
+        if numerics.step and substeps > fewest:
+            needed = numerics.dt / substeps
+            raise SettingError("step", f"is too coarse: {numerics.step:g}, where this system needs {needed:.3g}.")
+        return substeps
+
+    def _refined(self, substeps: int, objection_to: Callable[[int], Objection | None]) -> int:
+        while objection := objection_to(substeps):
+            self._snapshots.pop(substeps, None)
+            self._schemes.pop(substeps, None)
+            substeps = math.ceil(substeps * objection.factor)
+            if self.numerics.samples * substeps > _MOST_STEPS:
+                raise InputError(
+                    f"This system needs more than {_MOST_STEPS:,} steps a record, since {objection.reason}. Check "
+                    "that its rates and the duration are in one unit, or write it in a rotating frame."
+                )
+        return substeps
+
+    def _objection_of_operators(self, substeps: int) -> Objection | None:
+        snapshots = self._snapshots_at(substeps)
+        if oscillation := accuracy.unresolved_oscillation(snapshots.steps, self.numerics.dt / substeps):
+            return oscillation
+        return Objection(f"{snapshots.unresolved[0]} changes within a step") if snapshots.unresolved else None
+
+    def _objection_of_trial(self, substeps: int) -> Objection | None:
+        trial = accuracy.Trial(self._try, len(self.states), self.channels, self.numerics.samples, self.numerics.dt)
+        return trial.objection(substeps)
+
+    def _try(self, labels: np.ndarray, randomness: Randomness, substeps: int) -> step.Outcome:
+        return step.evolve(self._scheme(substeps), labels, randomness, truth=False)

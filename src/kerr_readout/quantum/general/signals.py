@@ -1,0 +1,155 @@
+"""A number or a matrix that depends on time, as a module: a user's function, samples on a grid, or a tensor."""
+
+import inspect
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from scipy.interpolate import BSpline, make_interp_spline
+from scipy.sparse.linalg import splu
+from torch import Tensor, nn
+
+from kerr_readout.errors import InputError, SettingError
+from kerr_readout.quantum.general.space import as_numbers
+
+# A sample with less weight than this adds nothing in double precision.
+_NO_WEIGHT = 1e-17
+# A solver's time in single precision may miss a grid point by this share of it.
+TIME_ROUNDING = 1e-6
+
+
+def as_pairs(values: np.ndarray) -> Tensor:
+    """Real and imaginary parts on a last axis, since `.double()` and `.float()` would drop a complex buffer's."""
+    return torch.view_as_real(torch.tensor(values, dtype=torch.complex128))
+
+
+def from_pairs(pairs: Tensor) -> Tensor:
+    return torch.complex(pairs[..., 0], pairs[..., 1])
+
+
+class Values(nn.Module):
+    """Numbers that belong to a model. A tensor that asks for gradients stays the user's own, and so gets them."""
+
+    pairs: Tensor
+
+    def __init__(self, given: Any) -> None:
+        super().__init__()
+        numbers = as_numbers(given)
+        assert numbers is not None
+        self.shape = numbers.shape
+        self.tracked = given if isinstance(given, Tensor) and given.requires_grad else None
+        if self.tracked is None:
+            self.register_buffer("pairs", as_pairs(numbers))
+
+    def forward(self, rows: Any = ...) -> Tensor:
+        chosen = from_pairs(self.pairs[rows]) if self.tracked is None else self.tracked[rows]
+        return chosen.to(torch.complex128)
+
+    def numbers(self) -> np.ndarray:
+        return self().detach().cpu().resolve_conj().numpy()
+
+
+class Grid:
+    """The times of samples, and the spline through them that QuTiP uses: of order 0, each holds until the next."""
+
+    def __init__(self, tlist: ArrayLike, order: int) -> None:
+        times = as_numbers(tlist)
+        if times is None or times.ndim != 1 or len(times) < 2 or not (np.diff(times.real) > 0).all():
+            raise SettingError("tlist", "must be two or more times that increase.")
+        if order not in range(6):
+            raise SettingError("order", f"must be a whole number from 0 to 5, got {order}.")
+        self.times = times.real
+        self.order = min(order, len(times) - 1)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """SciPy's factorisation cannot be copied, and is made again on use."""
+        return {"times": self.times, "order": self.order}
+
+    @cached_property
+    def _spline(self) -> tuple[np.ndarray, Any]:
+        knots = make_interp_spline(self.times, np.zeros_like(self.times), self.order).t
+        return knots, splu(BSpline.design_matrix(self.times, knots, self.order).T.tocsc())
+
+    def weights(self, name: str, t: float) -> tuple[np.ndarray, np.ndarray]:
+        """The samples that make up the value at `t`, and the weight of each."""
+        first, last = self.times[0], self.times[-1]
+        # The end samples hold for one more spacing: a pulse's last height does, and a solver may look a step ahead.
+        reach = np.diff(self.times[[0, 1, -2, -1]])[::2] + TIME_ROUNDING * abs(t)
+        if not first - reach[0] <= t <= last + reach[1]:
+            raise InputError(f"The samples of {name} run from t = {first:g} to {last:g}, and t = {t:g} is needed.")
+        if self.order == 0:
+            index = np.searchsorted(self.times, t + TIME_ROUNDING * abs(t), side="right") - 1
+            return np.array([max(index, 0)]), np.ones(1)
+        knots, collocation = self._spline
+        basis = BSpline.design_matrix([np.clip(t, first, last)], knots, self.order)
+        weights = collocation.solve(basis.toarray()[0])
+        rows = np.flatnonzero(abs(weights) > _NO_WEIGHT)
+        return rows, weights[rows]
+
+
+class Constant(nn.Module):
+    def __init__(self, given: Any) -> None:
+        super().__init__()
+        self.values = Values(given)
+
+    def forward(self, t: float) -> Tensor:
+        return self.values()
+
+
+class Sampled(nn.Module):
+    def __init__(self, name: str, samples: Any, grid: Grid | None) -> None:
+        super().__init__()
+        self.name = name
+        self.values = Values(samples)
+        if grid is None:
+            raise SettingError("tlist", f"is needed: {name} has samples, and nothing says when they were taken.")
+        if self.values.shape[0] != len(grid.times):
+            raise SettingError(name, f"has {self.values.shape[0]} samples, and tlist has {len(grid.times)} times.")
+        self.grid = grid
+
+    def forward(self, t: float) -> Tensor:
+        rows, weights = self.grid.weights(self.name, t)
+        samples = self.values(torch.from_numpy(rows))
+        return torch.tensordot(torch.from_numpy(weights).to(samples), samples, 1)
+
+
+class Function(nn.Module):
+    """f(t), f(t, args) or f(t, **args), told apart as QuTiP does. A module among them brings its parameters."""
+
+    def __init__(self, name: str, function: Callable[..., Any], args: Mapping[str, Any], first_time: float) -> None:
+        super().__init__()
+        self.name = name
+        self.function = function
+        self.positional, self.keywords = _arguments(function, args)
+        self.takes_tensors = False
+        try:
+            self._call(first_time)
+        except (TypeError, AttributeError):
+            # Such as torch.sin.
+            self.takes_tensors = True
+
+    def forward(self, t: float) -> Any:
+        try:
+            return self._call(t)
+        except (TypeError, AttributeError, LookupError, ArithmeticError) as error:
+            cause = f"{type(error).__name__}: {error}"
+            raise InputError(f"The function in {self.name} fails at t = {t:g}, with {cause}") from error
+
+    def _call(self, t: float) -> Any:
+        like = next(self.parameters(), torch.zeros((), dtype=torch.float64)).real if self.takes_tensors else None
+        return self.function(t if like is None else like.new_tensor(t), *self.positional, **self.keywords)
+
+
+def _arguments(function: Callable[..., Any], args: Mapping[str, Any]) -> tuple[tuple[Any, ...], dict[str, Any]]:
+    try:
+        parameters = inspect.signature(function.forward if isinstance(function, nn.Module) else function).parameters
+    except (TypeError, ValueError):
+        return (), {}
+    names = list(parameters)[1:]
+    if names == ["args"] and parameters["args"].kind != inspect.Parameter.VAR_POSITIONAL:
+        return (dict(args),), {}
+    takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
+    return (), {key: value for key, value in args.items() if takes_any or key in names}

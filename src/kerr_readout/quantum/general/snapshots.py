@@ -1,0 +1,108 @@
+"""An `OpenSystem`'s operators in each step: their means over it, and whether those do them justice."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy.sparse import csr_array
+from scipy.special import roots_legendre
+
+from kerr_readout.quantum.general.system import OpenSystem
+from kerr_readout.quantum.general.timed import HAMILTONIAN, Term, TimedOperator, require_hermitian
+from kerr_readout.quantum.schedule import Schedule
+from kerr_readout.records.cache import fingerprint
+
+# A term is read at so many times in a record at least, and at so many in each step and between two of its samples.
+_READINGS = 4096
+_READINGS_A_STEP = 4
+# Straight lines, one a step, must follow a term to this share of how much it varies, or to this many radians in all.
+_UNRESOLVED_SHARE = 0.02
+_UNRESOLVED_RADIANS = 0.002
+
+
+class Snapshot(NamedTuple):
+    hamiltonian: csr_array
+    monitored: list[csr_array]
+    losses: list[csr_array]
+
+    def generator(self) -> np.ndarray:
+        """−iH − ½ Σ L†L, over every channel."""
+        rates = sum(operator.conj().T @ operator for operator in (*self.monitored, *self.losses))
+        return (-1j * self.hamiltonian - rates / 2).toarray()
+
+
+class Snapshots(NamedTuple):
+    steps: Schedule[Snapshot]
+    unresolved: list[str]  # the operators that change too much within a step
+
+
+class _Reading:
+    """One term, read step by step. It adds up how far the term strays from straight lines, and how much it varies."""
+
+    def __init__(self, term: Term, step: float, points: int) -> None:
+        self.term = term
+        self.step = step
+        self.nodes, weights = roots_legendre(points)
+        self.weights = weights / 2
+        self.matrix = None if term.matrix is None else csr_array(term.matrix.numbers())
+        self.size = 1.0 if self.matrix is None else abs(self.matrix).max()
+        self.strayed = self.varied = np.zeros(())
+        self.running_mean: np.ndarray = np.zeros(())
+
+    def mean(self, index: int) -> csr_array:
+        times = self.step * (index + (1 + self.nodes) / 2)
+        values = np.array([self.term.value(float(t)).cpu().resolve_conj().numpy() for t in times])
+        mean = np.tensordot(self.weights, values, 1)
+        slope = np.tensordot(self.weights * self.nodes, values, 1) / (self.weights @ self.nodes**2)
+        line = mean + np.multiply.outer(self.nodes, slope)
+        self.running_mean = self.running_mean + (mean - self.running_mean) / (index + 1)
+        self.strayed = self.strayed + self.step * np.tensordot(self.weights, abs(values - line), 1)
+        self.varied = self.varied + self.step * np.tensordot(self.weights, abs(values - self.running_mean), 1)
+        return csr_array(mean) if self.matrix is None else complex(mean) * self.matrix
+
+    @property
+    def is_resolved(self) -> bool:
+        is_slight = self.strayed * self.size <= _UNRESOLVED_RADIANS
+        return bool(np.all(is_slight | (self.strayed <= _UNRESOLVED_SHARE * self.varied)))
+
+
+class _Operator:
+    def __init__(self, operator: TimedOperator, step: float, points: int) -> None:
+        self.name = operator.name
+        self.constant = csr_array(operator.constant)
+        self.readings = [_Reading(term, step, points) for term in operator.terms]
+
+    def mean(self, index: int) -> csr_array:
+        return sum((reading.mean(index) for reading in self.readings), self.constant)
+
+
+@torch.no_grad()
+def take_snapshots(system: OpenSystem, step: float, steps: int) -> Snapshots:
+    samples = len(system.grid.times) if system.grid else 0
+    points = max(_READINGS_A_STEP, math.ceil(max(_READINGS, _READINGS_A_STEP * samples) / steps))
+    operators = [_Operator(each, step, points) for each in (system.hamiltonian, *system.monitored, *system.losses)]
+    is_constant = not any(operator.readings for operator in operators)
+    positions: dict[str, int] = {}
+    items: list[Snapshot] = []
+    order = []
+    for index in range(1 if is_constant else steps):
+        hamiltonian, *channels = (operator.mean(index) for operator in operators)
+        snapshot = Snapshot(hamiltonian, channels[: len(system.monitored)], channels[len(system.monitored) :])
+        order.append(positions.setdefault(fingerprint(list(_arrays(snapshot))), len(positions)))
+        if len(positions) > len(items):
+            require_hermitian(HAMILTONIAN, hamiltonian.toarray(), None if is_constant else (index + 0.5) * step)
+            items.append(snapshot)
+    unresolved = [each.name for each in operators if not all(reading.is_resolved for reading in each.readings)]
+    return Snapshots(Schedule(items, np.array(order)), unresolved)
+
+
+def identify(steps: Schedule[Snapshot]) -> str:
+    """The same text for the same operators, whatever functions gave them."""
+    return fingerprint([steps.order, [list(_arrays(snapshot)) for snapshot in steps.items]])
+
+
+def _arrays(snapshot: Snapshot) -> Iterator[np.ndarray]:
+    for matrix in (snapshot.hamiltonian, *snapshot.monitored, *snapshot.losses):
+        yield from (matrix.data, matrix.indices, matrix.indptr)
