@@ -70,9 +70,13 @@ class Engine(Protocol):
 class CutoffError(InputError):
     """A level at which the space was cut off has filled."""
 
-    def __init__(self, message: str, population: float = math.nan) -> None:
-        super().__init__(message)
+    def __init__(self, message: str, population: float) -> None:
+        super().__init__(message, population)
+        self.message = message
         self.population = population
+
+    def __str__(self) -> str:
+        return self.message
 
 
 def too_few_photons(levels: int, population: float) -> CutoffError:

@@ -1,6 +1,7 @@
 """Trajectories of a `Transmon`: its operators at a cutoff, and the search for a cutoff that is high enough."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,7 +11,7 @@ from numpy.typing import ArrayLike
 from kerr_readout.errors import SettingError
 from kerr_readout.quantum import resolution
 from kerr_readout.quantum.dressing import Ladder
-from kerr_readout.quantum.engine import CutoffError, Numerics, too_few_photons, with_enough_levels
+from kerr_readout.quantum.engine import CutoffError, Numerics, Result, too_few_photons, with_enough_levels
 from kerr_readout.quantum.general.engine import GeneralEngine
 from kerr_readout.quantum.general.system import OpenSystem
 from kerr_readout.quantum.operators import cavity_lowering
@@ -116,9 +117,9 @@ class TransmonEngine:
         self.numerics = numerics
         self.pulse = _pulse(transmon, numerics)
         self.needed = [resolution.levels_for(each) for each in _most_photons(transmon, self.pulse, numerics.duration)]
-        self.levels = numerics.cutoff or self.needed[0]
-        first = GeneralEngine(self._operators(self.levels), numerics._replace(cutoff=None))
-        self._engines = {self.levels: first}
+        self._engines: dict[int, GeneralEngine] = {}
+        self.levels = self._with_enough_levels(self._set_up, numerics.cutoff or self.needed[0])
+        first = self._engines[self.levels]
         self.states = first.states
         self.channels = first.channels
         self.efficiency = first.efficiency
@@ -133,17 +134,25 @@ class TransmonEngine:
         return self._engines[self.levels].starts(initial_states)
 
     def evolve(self, starts: np.ndarray, randomness: Randomness, truth: bool) -> Evolution:
-        run = partial(self._evolve, starts, randomness, truth)
-        return with_enough_levels(run, self.levels, may_grow=self.numerics.cutoff is None)
-
-    def _evolve(self, starts: np.ndarray, randomness: Randomness, truth: bool, levels: int) -> Evolution:
-        if levels not in self._engines:
-            numerics = self.numerics._replace(cutoff=None)
-            self._engines[levels] = GeneralEngine(self._operators(levels), numerics, self.substeps)
-        try:
+        def run(levels: int) -> Evolution:
+            if levels not in self._engines:
+                self._set_up(levels, self.substeps)
             return self._engines[levels].evolve(starts, randomness, truth)
-        except CutoffError as error:
-            raise too_few_photons(levels, error.population) from None
+
+        return self._with_enough_levels(run, self.levels)
+
+    def _set_up(self, levels: int, substeps: int | None = None) -> int:
+        self._engines[levels] = GeneralEngine(self._operators(levels), self.numerics._replace(cutoff=None), substeps)
+        return levels
+
+    def _with_enough_levels(self, run: Callable[[int], Result], first: int) -> Result:
+        def in_our_words(levels: int) -> Result:
+            try:
+                return run(levels)
+            except CutoffError as error:
+                raise too_few_photons(levels, error.population) from None
+
+        return with_enough_levels(in_our_words, first, may_grow=self.numerics.cutoff is None)
 
     def _operators(self, levels: int) -> OpenSystem:
         """A filter's levels grow with the resonator's."""

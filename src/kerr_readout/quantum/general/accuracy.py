@@ -71,7 +71,8 @@ class Trial:
         self.dt = dt
         self.labels = np.arange(states * max(_TRIAL_SHOTS // states, _TRIAL_SHOTS_A_STATE)) % states
 
-    def objection(self, substeps: int) -> Objection | None:
+    def objection(self, substeps: int, check: Callable[[Outcome], None]) -> Objection | None:
+        """`check` sees the shots once their step is fine enough for them to be believed."""
         shape = (2 * self.samples * substeps, self.channels, len(self.labels))
         fine, _ = draw_randomness(np.random.SeedSequence(_TRIAL_SEED), shape, self.dt / (2 * substeps))
         coarse = self.run(self.labels, _coarsened(fine), substeps)
@@ -81,9 +82,10 @@ class Trial:
         ):
             if not factor <= 1:
                 return Objection(reason, float(np.fmin(factor, _MOST_REFINEMENT)))
-        signal = self.run(self.labels, fine, 2 * substeps).increments
+        halved = self.run(self.labels, fine, 2 * substeps)
+        check(halved)
         noise = fine.noise.reshape(self.samples, -1, *shape[1:]).sum(axis=1)
-        if self._differs(coarse.increments - noise, signal - noise):
+        if self._differs(coarse.increments - noise, halved.increments - noise):
             return Objection("half the step gives another mean signal")
         return None
 

@@ -132,7 +132,7 @@ class GeneralEngine:
 
     def _objection_of_trial(self, substeps: int) -> Objection | None:
         trial = accuracy.Trial(self._try, len(self.states), self.channels, self.numerics.samples, self.numerics.dt)
-        return trial.objection(substeps)
+        return trial.objection(substeps, self._require_empty_tops)
 
     def _try(self, labels: np.ndarray, randomness: Randomness, substeps: int) -> step.Outcome:
         return step.evolve(self._scheme(substeps), labels, randomness, truth=False)
