@@ -11,6 +11,10 @@ defaults:
 
 out: null                 # null: model.safetensors in the run folder
 drift: 0.0                # train on nine devices, with χ and the drive off by up to this share
+trainer:                  # add any argument of Lightning's Trainer with a +
+  strategy: null          # ddp shares each batch among processes
+  devices: null           # how many on each machine
+  num_nodes: null
 design:
   nodes: 5
   limits:

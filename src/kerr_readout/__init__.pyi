@@ -29,13 +29,13 @@ from .quantum.sde import MeasurementSDE as MeasurementSDE
 from .quantum.simulator import Simulator as Simulator
 from .quantum.system import System as System
 from .quantum.transmon import Transmon as Transmon
+from .readout.batches import RecordsDataModule as RecordsDataModule
 from .readout.ensemble import fit_ensemble as fit_ensemble
 from .readout.estimator import KerrClassifier as KerrClassifier
 from .readout.fit import fit_readout as fit_readout
 from .readout.head import HeadSettings as HeadSettings
 from .readout.head import LinearHead as LinearHead
 from .readout.lightning import ReadoutModule as ReadoutModule
-from .readout.lightning import RecordsDataModule as RecordsDataModule
 from .readout.model import Readout as Readout
 from .readout.refit import refit_readout as refit_readout
 from .records.cache import set_cache_limit as set_cache_limit

@@ -4,8 +4,13 @@ import math
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 import psutil
+
+from kerr_readout.ambient import adding
+
+_subjects: ContextVar[tuple[str, ...]] = ContextVar("subjects", default=())
 
 
 class InputError(ValueError):
@@ -59,16 +64,18 @@ def require_memory(what: str, needed_bytes: float, way_out: str) -> None:
         )
 
 
+def warn(message: str, stacklevel: int = 1) -> None:
+    """As `warnings.warn`, with the name of whatever the running code is `about`."""
+    warnings.warn(": ".join([*_subjects.get(), message]), stacklevel=stacklevel + 1)
+
+
 @contextmanager
 def about(subject: str) -> Iterator[None]:
     """Put a qubit's name in front of any refusal or warning."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        try:
+    try:
+        with adding(_subjects, subject):
             yield
-        except SettingError:
-            raise
-        except InputError as error:
-            raise InputError(f"{subject}: {error}") from None
-    for warning in caught:
-        warnings.warn(f"{subject}: {warning.message}", warning.category, stacklevel=4)
+    except SettingError:
+        raise
+    except InputError as error:
+        raise InputError(f"{subject}: {error}") from None

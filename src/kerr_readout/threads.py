@@ -6,16 +6,28 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import contextmanager
+from contextvars import copy_context
 from functools import cache
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
+
+from kerr_readout.ambient import Shared
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 _worker = threading.local()
+
+
+def _one_thread(api: str) -> Any:
+    """`threadpool_limits` would restore every library on its way out, and so undo other threads' changes."""
+    return ThreadpoolController().select(user_api=api).limit(limits=1)
+
+
+# For many small matrices, which BLAS's threads only slow down. Unlike OpenMP's, this limit holds for the process.
+one_blas_thread = Shared(lambda: _one_thread("blas"))
 
 
 def thread_count() -> int:
@@ -31,7 +43,7 @@ def kernels_only() -> Iterator[None]:
     """
     before, _worker.budget = getattr(_worker, "budget", None), thread_count()
     try:
-        with threadpool_limits(1, "openmp"):
+        with _one_thread("openmp"):
             yield
     finally:
         _worker.budget = before
@@ -41,7 +53,7 @@ def _become_worker() -> None:
     _worker.budget = 1
     # Not torch.set_num_threads: that also forces threads on the caller's tiny matrix products, and halves their speed.
     torch.get_num_threads()  # torch sets a thread's count on first use, and would undo the limit
-    threadpool_limits(1, "openmp")
+    _one_thread("openmp")
 
 
 @cache
@@ -50,18 +62,32 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, initializer=_become_worker)
 
 
+def _submit(budget: int, work: Callable[[Item], Result], item: Item) -> Future[Result]:
+    """The worker's warnings are named and filtered as the caller's are."""
+    return _pool(budget, os.getpid()).submit(copy_context().run, work, item)
+
+
+def _in_pool(budget: int, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    futures = [_submit(budget, work, item) for item in items]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        for future in futures:
+            future.cancel()
+
+
 def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Map in order. Worth it only for work that releases the GIL."""
     budget = thread_count()
     if min(budget, len(items)) <= 1:
         return [work(item) for item in items]
-    return list(_pool(budget, os.getpid()).map(work, items))
+    return _in_pool(budget, work, items)
 
 
 def in_workers(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """As `map_threads`, but a lone item is held to one core too, so that its result does not depend on the budget."""
     budget = thread_count()
-    return list(_pool(budget, os.getpid()).map(work, items) if budget > 1 else map(work, items))
+    return _in_pool(budget, work, items) if budget > 1 else [work(item) for item in items]
 
 
 def pipelined(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -71,7 +97,7 @@ def pipelined(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator
         return
     pending = deque[Future[Result]]()
     for item in items:
-        pending.append(_pool(budget, os.getpid()).submit(work, item))
+        pending.append(_submit(budget, work, item))
         if len(pending) > budget:
             yield pending.popleft().result()
     yield from (future.result() for future in pending)

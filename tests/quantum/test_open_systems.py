@@ -179,7 +179,9 @@ def test_a_users_config_names_a_system_by_its_target(command, monkeypatch, tmp_p
     Path("mine/system").mkdir(parents=True)
     Path("mine/system/qubit.yaml").write_text("_target_: my_systems.qubit\nrate: 1\nrecord: {duration: 1, dt: 0.05}\n")
     keys = "--config-dir=mine", "system=qubit"
-    result = command("train", *keys, "system.rate=0.25", "data.train_shots=1000", "baselines=[boxcar]", "hydra.run.dir=run")
+    result = command(
+        "train", *keys, "system.rate=0.25", "data.train_shots=1000", "baselines=[boxcar]", "hydra.run.dir=run"
+    )
     assert result.code == 0, result.err
     # The two means are ±2√rate, in noise of variance 1/duration: one standard deviation from the cut.
     boxcar = json.loads(Path("run/metrics.json").read_bytes())["baselines"]["boxcar"]

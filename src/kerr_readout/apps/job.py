@@ -2,7 +2,6 @@
 
 import re
 import sys
-import warnings
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
@@ -11,6 +10,7 @@ from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
 
 from kerr_readout.apps import sweep
+from kerr_readout.errors import warn
 
 # A job's composed config.
 Values = dict[str, Any]
@@ -65,4 +65,4 @@ def note_unused(reason: str, *keys: str) -> None:
     """Say which of these keys, or groups of keys, were set to no effect. Earlier releases took them, so they pass."""
     if idle := [each.lstrip("+~").partition("=")[0] for each in typed_keys(among=keys)]:
         verb = "has" if len(idle) == 1 else "have"
-        warnings.warn(f"{', '.join(idle)} {verb} no effect here: {reason}.", stacklevel=1)
+        warn(f"{', '.join(idle)} {verb} no effect here: {reason}.")

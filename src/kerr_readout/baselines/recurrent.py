@@ -23,10 +23,15 @@ _PATIENCE = 12
 
 
 class _Network(nn.Module):
-    def __init__(self, channels: int, hidden: int, states: int) -> None:
+    def __init__(self, channels: int, hidden: int, states: int, seed: int) -> None:
         super().__init__()
-        self.memory = nn.GRU(channels + 1, hidden, batch_first=True, dtype=torch.float32)
-        self.output = nn.Linear(hidden, states, dtype=torch.float32)
+        self.memory = nn.GRU(channels + 1, hidden, batch_first=True, dtype=torch.float32, device="meta")
+        self.output = nn.Linear(hidden, states, dtype=torch.float32, device="meta")
+        # Torch's own first weights, but not from the generator that the whole process shares.
+        self.to_empty(device="cpu")
+        generator = torch.Generator().manual_seed(seed)
+        for parameter in self.parameters():
+            nn.init.uniform_(parameter, -(hidden**-0.5), hidden**-0.5, generator)
 
     def forward(self, inputs: Tensor) -> Tensor:
         clock = torch.linspace(-1, 1, inputs.shape[1], dtype=inputs.dtype)[None, :, None].expand(len(inputs), -1, -1)
@@ -73,8 +78,7 @@ class RecurrentNetwork(Classifier):
         method.centre = own["centre"]
         method.scale = own["scale"]
         weights = {name.replace("/", "."): torch.from_numpy(value) for name, value in state["network"].items()}
-        with torch.random.fork_rng(devices=[]):
-            method.network = _Network(len(method.centre), method.hidden, len(weights["output.bias"]))
+        method.network = _Network(len(method.centre), method.hidden, len(weights["output.bias"]), method.seed)
         method.network.load_state_dict(weights)
         return method
 
@@ -88,9 +92,8 @@ class RecurrentNetwork(Classifier):
         self.centre: np.ndarray = binned.mean(axis=(0, 1))
         self.scale: np.ndarray = binned.std(axis=(0, 1)) + 1e-30
         held, kept = np.split(stratified_order(train.labels, self.seed), [max(len(train.states), len(train) // 5)])
-        with torch.random.fork_rng(devices=[]), torch.enable_grad():
-            torch.manual_seed(self.seed)
-            self.network: _Network = _Network(train.channels, self.hidden, len(train.states))
+        self.network: _Network = _Network(train.channels, self.hidden, len(train.states), self.seed)
+        with torch.enable_grad():
             self._train(self._inputs(train.traces), train.labels, kept, held)
         scores = self.conditioned_scores(train.traces[held])
         self.readout_index = choose_readout(scores, train.labels[held])[0]

@@ -1,6 +1,5 @@
 """The base of the package's own methods. Each public member hands its work to a function that takes any method."""
 
-import warnings
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -17,7 +16,7 @@ from kerr_readout.classifier.reading import read_qubits, warn_of_glitches
 from kerr_readout.classifier.storage.files import write_model
 from kerr_readout.classifier.storage.saving import contents_of
 from kerr_readout.classifier.stream import Stream
-from kerr_readout.errors import InputError, NotApplicableError
+from kerr_readout.errors import InputError, NotApplicableError, warn
 from kerr_readout.records.records import Records
 
 Value = TypeVar("Value")
@@ -95,7 +94,7 @@ class Classifier:
         some = train.at_most(self.most_shots) if self.most_shots and isinstance(train, Records) else train
         prepared = prepare(some, calibrate, intermediate_frequency)
         for remark in prepared.remarks:
-            warnings.warn(remark, stacklevel=2)
+            warn(remark, stacklevel=2)
         return fit_prepared(self, prepared)
 
     def predict_proba(self, traces: ArrayLike) -> np.ndarray:
@@ -126,7 +125,7 @@ class Classifier:
         """Start reading a batch of shots that arrive in chunks of samples: `push` each, then take `decision`."""
         require_fitted(self)
         if has_own(self, "predict_proba"):
-            warnings.warn(f"A stream does not go through {type(self).__name__}'s own predict_proba.", stacklevel=2)
+            warn(f"A stream does not go through {type(self).__name__}'s own predict_proba.", stacklevel=2)
         return Stream(self)
 
     def save(self, path: str | Path) -> None:

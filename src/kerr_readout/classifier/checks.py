@@ -1,7 +1,6 @@
 """Whether shots fit a model: the one place that decides it, for `predict`, `score` and the commands."""
 
 import math
-import warnings
 from collections.abc import Sequence
 
 import numpy as np
@@ -9,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.calibration import Calibration, Reference
 from kerr_readout.classifier.frontend import Frontend
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, warn
 from kerr_readout.records.records import Records, bin_samples, finite_traces
 from kerr_readout.records.seen import is_short
 from kerr_readout.records.shots import about_qubit, joined_remarks
@@ -73,7 +72,7 @@ def checked_traces(
         except InputError as error:
             raise InputError(about_qubit(str(error), index, len(qubits))) from None
     for doubt in joined_remarks(doubts):
-        warnings.warn(doubt, stacklevel=3)
+        warn(doubt, stacklevel=3)
     return shots
 
 

@@ -1,6 +1,5 @@
 """One method for each qubit of a chip, by name."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,7 +11,7 @@ from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.storage.files import write_model
 from kerr_readout.classifier.storage.saving import chip_contents
 from kerr_readout.classifier.wrapped import for_reading
-from kerr_readout.errors import InputError, about
+from kerr_readout.errors import InputError, about, warn
 from kerr_readout.records.lab_file import listed
 
 
@@ -84,4 +83,4 @@ def methods_for(chip: ChipReadout, by_name: object) -> dict[str, Classifier]:
 
 def warn_of_dead(chip: ChipReadout, used: Iterable[str]) -> None:
     if dead := [name for name in used if name in chip.dead]:
-        warnings.warn(f"{listed(dead)} read no better than chance in training, so expect guesses.", stacklevel=4)
+        warn(f"{listed(dead)} read no better than chance in training, so expect guesses.", stacklevel=4)

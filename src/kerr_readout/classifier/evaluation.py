@@ -1,6 +1,5 @@
 """Scoring a fitted model on labelled shots."""
 
-import warnings
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, overload
@@ -26,7 +25,7 @@ from kerr_readout.classifier.model import (
 )
 from kerr_readout.classifier.reading import Inputs, final_logits, warn_of_glitches
 from kerr_readout.classifier.scoring import LineScore, ModelScore, Score, geometric_mean, scores_by_qubit
-from kerr_readout.errors import about
+from kerr_readout.errors import about, warn
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records, balanced_weights
 from kerr_readout.records.shots import Shots, require_shots
@@ -103,7 +102,7 @@ def score(method: AnyModel | Method, test: Shots | Mapping[str, Records]) -> Mod
         own.require_every_state("test")
     calibration = calibration_of(model)
     for remark in seen_remarks(calibration, int(calibration.seen.holds(test.traces).sum()), len(test)):
-        warnings.warn(remark, stacklevel=2)
+        warn(remark, stacklevel=2)
     result = unchecked_score(model, test)
     warn_of_glitches(np.array(scores_by_qubit(result)[0].flagged))
     return result

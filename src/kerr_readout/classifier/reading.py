@@ -1,6 +1,5 @@
 """From raw shots to each qubit's probabilities: guard, front end, method, correction for neighbours, odds."""
 
-import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,6 +8,7 @@ import numpy as np
 from kerr_readout.classifier.contract import Annotating, Columns, Reader
 from kerr_readout.classifier.guard import Screened
 from kerr_readout.classifier.odds import calibrated
+from kerr_readout.errors import warn
 from kerr_readout.records.records import chunk_shots, list_shots
 
 # Stands in for a probability of zero under a logarithm.
@@ -97,4 +97,4 @@ def _joined(parts: list[Columns]) -> Columns:
 
 def warn_of_glitches(shot_numbers: np.ndarray) -> None:
     if len(shot_numbers):
-        warnings.warn(f"Glitches or saturated samples in {list_shots(shot_numbers)}.", stacklevel=3)
+        warn(f"Glitches or saturated samples in {list_shots(shot_numbers)}.", stacklevel=3)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from kerr_readout.design.settings import DesignSettings
+from kerr_readout.readout.batches import own_share
 from kerr_readout.readout.head import LinearHead
 from kerr_readout.reservoir.amplifier import added_noise, noise_covariance
 from kerr_readout.reservoir.dynamics import integrate
@@ -94,29 +95,35 @@ class DesignModule(lightning.LightningModule):
         covariance = noise_covariance(shots.signal[:1000].numpy(), shots.labels[:1000].numpy())
         self.hiss = torch.from_numpy(added_noise(covariance, settings.amplifier_noise))
 
-    def logits(self, signal: Tensor, step: float, solver: str | Solver | None = None) -> Tensor:
-        """As one fabricated, noisy copy of the design would give them."""
+    def logits(
+        self, signal: Tensor, step: float, solver: str | Solver | None = None, rows: slice = slice(None)
+    ) -> Tensor:
+        """As one fabricated, noisy copy of the design would give them. `rows` picks shots, with their noise."""
         network = self.network()
         if self.settings.scatter:
             network = scattered(network, self.settings.scatter, self.generator)
         if self.settings.amplifier_noise:
             signal = signal + torch.randn(signal.shape, generator=self.generator, dtype=torch.float32) @ self.hiss
         if self.settings.photon_scale:
-            quadratures = self.on_chip(network, self.stage(signal), step, solver)
+            quadratures = self.on_chip(network, self.stage(signal), step, solver, rows)
         else:
-            quadratures = final_quadratures(network, self.stage(signal), step, solver)
+            quadratures = final_quadratures(network, self.stage(signal[rows]), step, solver)
         if self.settings.noise:
-            noise = torch.randn(quadratures.shape, generator=self.generator, dtype=torch.float32).to(quadratures)
+            shape = (len(signal), *quadratures.shape[1:])
+            noise = torch.randn(shape, generator=self.generator, dtype=torch.float32)[rows].to(quadratures)
             quadratures = quadratures + self.settings.noise * noise
         return self.head(quadratures)[:, 0]
 
-    def on_chip(self, network: Network, signal: Tensor, step: float, solver: str | Solver | None) -> Tensor:
+    def on_chip(
+        self, network: Network, signal: Tensor, step: float, solver: str | Solver | None, rows: slice
+    ) -> Tensor:
         """Most shots are read as a chip measures them. Some are read at an instant, as software will read them."""
         assert self.settings.photon_scale is not None
         chip = self.settings.photon_scale, self.settings.window, self.generator
         solver = solver or usable(None, signal.device.type)
-        final, measured = differentiable_chip(network, signal, step, *chip, solver, _RATE_LIMIT)
-        return torch.cat([final[: len(final) // 4], measured[len(final) // 4 :]])[:, None]
+        final, measured = differentiable_chip(network, signal, step, *chip, solver, _RATE_LIMIT, rows)
+        at_an_instant = torch.arange(len(signal), device=final.device)[rows] < len(signal) // 4
+        return torch.where(at_an_instant[:, None], final, measured)[:, None]
 
     @torch.no_grad()
     def losses(self, shots: Examples, chosen: Tensor) -> Tensor:
@@ -124,8 +131,11 @@ class DesignModule(lightning.LightningModule):
         logits = torch.cat([self.logits(shots.signal[part], shots.step) for part in parts])
         return bounded_loss(logits.cpu(), shots.targets[chosen])
 
-    def batches(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """(shots, weights). Most shots are read with ease and teach nothing, so doubtful ones come more often."""
+    def train_dataloader(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """(shots, weights). Most shots are read with ease and teach nothing, so doubtful ones come more often.
+
+        Every process draws the same batches, and takes its share of each.
+        """
         labels, size, steps = self.shots.labels, self.settings.batch, self.settings.steps
         balance = (len(labels) / (torch.bincount(labels) * len(labels.unique()))).float()
         for first in range(0, steps, _REWEIGH_EVERY):
@@ -139,8 +149,11 @@ class DesignModule(lightning.LightningModule):
 
     def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
         chosen, weights = batch[0].cpu(), batch[1]
-        logits = self.logits(self.shots.signal[chosen], self.shots.step, self.settings.solver)
-        loss = (weights * bounded_loss(logits, self.shots.targets[chosen].to(self.device))).mean()
+        rows = own_share(len(chosen), self.global_rank, self.trainer.world_size)
+        logits = self.logits(self.shots.signal[chosen], self.shots.step, self.settings.solver, rows)
+        losses = weights[rows] * bounded_loss(logits, self.shots.targets[chosen[rows]].to(self.device))
+        # DDP averages the processes' gradients, and their shares may differ by a shot.
+        loss = losses.mean() * (len(losses) * self.trainer.world_size / len(chosen))
         return loss + 1e-6 * self.head.weights.square().sum()
 
     def configure_optimizers(self) -> Any:

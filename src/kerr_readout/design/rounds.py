@@ -2,9 +2,10 @@
 
 from collections.abc import Callable
 from contextlib import nullcontext
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, field, replace
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -15,7 +16,7 @@ from kerr_readout.design.settings import DesignSettings
 from kerr_readout.readout.head import LinearHead
 from kerr_readout.readout.newton import NewtonFit
 from kerr_readout.readout.objective import CrossEntropy, design_matrix, ridge
-from kerr_readout.readout.trainer import plain_trainer
+from kerr_readout.readout.trainer import ONE_PROCESS, leads, plain_trainer
 from kerr_readout.records.cache import Arrays, cached, fingerprint
 from kerr_readout.records.splits import stratified_order
 from kerr_readout.reservoir.equation import Network, inputs_for
@@ -49,6 +50,7 @@ class Search:
     resume_dir: str | Path | None = None
     progress: bool = False
     corners: int = 0
+    trainer: dict[str, Any] = field(default_factory=dict)
 
     def key(self) -> str:
         """Of exactly what a round sees. A round does not depend on how many follow it, so a search can be extended."""
@@ -57,14 +59,21 @@ class Search:
             for each in (self.train, self.validation)
         ]
         settings = asdict(replace(self.settings, swaps=0, polish_steps=0, solver=Solver.of(self.settings.solver)))
+        # How many processes share a round changes only its rounding. Objects have no text that lasts.
+        plain = {key: value for key, value in self.trainer.items() if isinstance(value, int | float | str)}
+        settings |= {f"trainer.{key}": value for key, value in plain.items() if key not in ONE_PROCESS}
         return fingerprint([_SEARCH_VERSION, settings, shots, self.device, self.corners])
+
+    def _kept(self, key: Any, name: str, tune: Callable[[], Arrays]) -> Arrays:
+        """The leading process holds a round's lock while it waits for the others, so they must not ask for it."""
+        return cached(self.resume_dir, key, name, tune, writes=leads(self.trainer))
 
     def best(self, on_round: Callable[[int, float], None] | None = None) -> Arrays:
         rounds, key = list[Arrays](), self.key()
         for index in tqdm(
             range(self.settings.starts + self.settings.swaps), "Design rounds", disable=not self.progress, leave=False
         ):
-            rounds.append(cached(self.resume_dir, key, f"round-{index}", partial(self.next_round, rounds)))
+            rounds.append(self._kept(key, f"round-{index}", partial(self.next_round, rounds)))
             if on_round:
                 on_round(index, _loss_of(rounds[-1]))
         return min(rounds, key=_loss_of)
@@ -75,7 +84,7 @@ class Search:
         )
         parts = self.stage_of(best), TunableNetwork(reservoir_of(best), settings.limits), self.head_of(best)
         tune = partial(self._tune, *parts, settings, settings.seed, "Polishing")
-        return cached(self.resume_dir, [self.key(), best, settings.steps], "polish", tune)
+        return self._kept([self.key(), best, settings.steps], "polish", tune)
 
     def next_round(self, earlier: list[Arrays]) -> Arrays:
         random = np.random.default_rng([self.settings.seed, len(earlier)])
@@ -143,10 +152,11 @@ class Search:
     ) -> Arrays:
         module = DesignModule(stage, network, head, self.train, settings, seed)
         kind, _, number = self.device.partition(":")
-        options = {"accelerator": kind, "devices": [int(number)] if number else 1, "gradient_clip_val": 0.3}
+        own = {"accelerator": kind, "devices": [int(number)] if number else 1, "gradient_clip_val": 0.3}
+        options = own | {"max_steps": settings.steps} | self.trainer
         threads = kernels_only() if Solver.of(settings.solver).name == "fused" else nullcontext()
-        with threads, plain_trainer(bar=bar if self.progress else None, max_steps=settings.steps, **options) as trainer:
-            trainer.fit(module, module.batches())
+        with threads, plain_trainer(bar=bar if self.progress else None, **options) as trainer:
+            trainer.fit(module)
         module.generator.manual_seed(settings.seed)  # every round meets the same chips and noise
         losses, labels = (
             module.losses(self.validation, torch.arange(len(self.validation.labels))),

@@ -1,9 +1,9 @@
 """A design on labelled shots, from start to finish."""
 
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,6 +19,7 @@ from kerr_readout.classifier.timing import confidence_scale
 from kerr_readout.design.module import Examples
 from kerr_readout.design.rounds import Search, reservoir_of
 from kerr_readout.design.settings import DesignSettings
+from kerr_readout.errors import warn
 from kerr_readout.readout.head import HeadSettings
 from kerr_readout.readout.model import Readout, plain_loop, refit_reference
 from kerr_readout.records.records import Records, bin_samples, require_finite
@@ -50,6 +51,7 @@ def design_readout(
     resume_dir: str | Path | None = None,
     on_round: Callable[[int, float], None] | None = None,
     progress: bool = False,
+    trainer: dict[str, Any] | None = None,
 ) -> Readout:
     """Tune W_R, W_I, Λ, γ_k and the head. The result is an ordinary readout, which remembers every shot given here.
 
@@ -63,6 +65,8 @@ def design_readout(
         resume_dir: Each finished round is kept here, and the same call picks up after the last.
         on_round: Called with each round's number and validation loss.
         progress: Show progress bars.
+        trainer: Arguments of each round's Lightning Trainer. `{"strategy": "ddp", "devices": 2}` shares each batch
+            between two processes.
     """
     settings = settings or DesignSettings()
     validation = validation.with_states(train.states)
@@ -76,11 +80,11 @@ def design_readout(
     trained = replace(frame.calibration, seen=seen, provenance=Provenance(train_shots=len(train)))
     reused = checks.seen_remarks(trained, int(seen.holds(validation.traces).sum()), len(validation))
     for remark in (*prepared.remarks, *reused):
-        warnings.warn(remark, stacklevel=2)
+        warn(remark, stacklevel=2)
 
     def search(width: int) -> Search:
         pools = _examples(frame, train, width), _examples(frame, validation, width)
-        return Search(*pools, settings, device, resume_dir, progress)
+        return Search(*pools, settings, device, resume_dir, progress, trainer=trainer or {})
 
     coarse = search(-(-(frame.readout_index + 1) // _SEARCH_BINS))
     best = coarse.best(on_round)

@@ -3,11 +3,10 @@
 import hashlib
 import json
 import re
-import warnings
 from contextlib import ExitStack, suppress
 from pathlib import Path
 
-from kerr_readout.errors import SettingError
+from kerr_readout.errors import SettingError, warn
 from kerr_readout.files import atomic_path, user_path
 
 MANIFEST, _VERSION = ".kerr-export.json", 1
@@ -66,4 +65,4 @@ def write_export(folder: str | Path, files: dict[str, str | bytes]) -> None:
         for name, content in contents.items():
             pending.enter_context(atomic_path(folder / name)).write_bytes(content)
     if earlier := [name for name in listed if name not in contents and (folder / name).exists()]:
-        warnings.warn(f"{folder} also has {', '.join(earlier)}, from an earlier export and not this one.", stacklevel=2)
+        warn(f"{folder} also has {', '.join(earlier)}, from an earlier export and not this one.", stacklevel=2)

@@ -1,13 +1,12 @@
 """The states that the shots of a `MeasurementSDE` start from."""
 
-import warnings
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 from torch import Tensor
 
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, warn
 from kerr_readout.quantum.general.space import Space, as_numbers, is_hermitian, is_qobj
 
 
@@ -19,7 +18,7 @@ def starting_columns(labels: Any, space: Space, names: Sequence[str]) -> np.ndar
         raise _no_such_label(space)
     mixtures = [_mixture(entry, space, names) for entry in entries]
     if isinstance(given, np.ndarray) and _looks_like_density(given):
-        warnings.warn(
+        warn(
             f"The rows of this array are taken as the kets of {len(given)} shots. If it is one density matrix, put it "
             "in a list.",
             stacklevel=3,

@@ -2,8 +2,6 @@
 
 from collections.abc import Sequence
 
-from threadpoolctl import threadpool_limits
-
 from kerr_readout.classifier.evaluation import score
 from kerr_readout.classifier.scoring import Score
 from kerr_readout.errors import InputError
@@ -12,7 +10,7 @@ from kerr_readout.readout.head import HeadSettings
 from kerr_readout.readout.model import Readout, plain_loop
 from kerr_readout.records.records import Records
 from kerr_readout.reservoir.network import KerrReservoir
-from kerr_readout.threads import map_threads
+from kerr_readout.threads import map_threads, one_blas_thread
 
 
 def fit_ensemble(
@@ -39,5 +37,5 @@ def fit_ensemble(
         readout = fit_readout(sets[index], reservoirs[index], head, solver="fused", driver=plain_loop)
         return readout, score(readout, test)
 
-    with threadpool_limits(1, "blas"):
+    with one_blas_thread():
         return map_threads(fit_and_score, range(len(reservoirs)))

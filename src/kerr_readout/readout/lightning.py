@@ -1,75 +1,52 @@
 """The head's fit under Lightning. Predicting never imports this module."""
 
 import copy
-import warnings
-from collections.abc import Callable, Iterable
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import lightning
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.utils.data import BatchSampler, DataLoader, RandomSampler, TensorDataset
 
-from kerr_readout.errors import InputError, require_at_least, require_choice
+from kerr_readout.errors import InputError, require_choice, warn
+from kerr_readout.readout import checkpoints
+from kerr_readout.readout.batches import RecordsDataModule
 from kerr_readout.readout.head import HeadSettings, LinearHead
+from kerr_readout.readout.metrics import BalancedMean
 from kerr_readout.readout.newton import NewtonFit
-from kerr_readout.readout.objective import CrossEntropy, Prior, design_matrix, ridge
+from kerr_readout.readout.objective import CrossEntropy, design_matrix, ridge
 from kerr_readout.readout.optimiser import Newton
 from kerr_readout.readout.trainer import plain_trainer
 from kerr_readout.records.records import Records
 
 Batch = tuple[Tensor, Tensor]
 
+# L-BFGS has converged when a step changes the loss by less than this share.
+_FLAT = 1e-6
+# A checkpoint keeps the state of the fit under this key.
+_FIT = "kerr_readout"
 
-class RecordsDataModule(lightning.LightningDataModule):
-    """Shots as batches of (traces, labels), with traces of shape (shots, samples, channels).
 
-    Args:
-        train: The training shots.
-        validation: Shots for `trainer.validate`, and for early stopping.
-        test: Shots for `trainer.test`.
-        batch_size: Shots a step, shuffled each epoch. None takes them all at once, as Newton and L-BFGS need.
-    """
+class _Reading(NamedTuple):
+    """For each shot of a batch: its cross-entropy, whether it is read right, and its state as a one-hot row."""
 
-    def __init__(
-        self,
-        train: Records,
-        validation: Records | None = None,
-        test: Records | None = None,
-        batch_size: int | None = None,
-    ) -> None:
-        super().__init__()
-        if batch_size is not None:
-            require_at_least("batch_size", batch_size, 1)
-        self.train, self.validation, self.test, self.batch_size = train, validation, test, batch_size
-
-    def _loader(self, records: Records | None, batch_size: int | None) -> Any:
-        if records is None:
-            return []
-        shots = records.with_states(self.train.states)
-        data = TensorDataset(torch.tensor(shots.traces), torch.tensor(shots.labels, dtype=torch.int64))
-        if batch_size:
-            return DataLoader(data, batch_size=None, sampler=BatchSampler(RandomSampler(data), batch_size, False))
-        # Its own generator, so that a full-batch fit draws nothing from the caller's.
-        return DataLoader(data, batch_size=None, sampler=[slice(None)], generator=torch.Generator())
-
-    def train_dataloader(self) -> Any:
-        return self._loader(self.train, self.batch_size)
-
-    def val_dataloader(self) -> Any:
-        return self._loader(self.validation, None)
-
-    def test_dataloader(self) -> Any:
-        return self._loader(self.test, None)
+    losses: Tensor
+    hits: Tensor
+    states: Tensor
 
 
 class ReadoutModule(lightning.LightningModule):
     """Fits a head on a frozen reservoir: cross-entropy over shots and time, each state weighted alike, plus L2.
 
     It logs `head/loss`, and `val_loss`, `val_fidelity`, `test_loss` and `test_fidelity`, the fidelities at the end of
-    the window. While the batch stays the same, the reservoir is integrated once.
+    the window. Each is over its whole epoch and all processes, whatever the batch size. `trainer.predict` gives the
+    logits of `forward`. While the batch stays the same, the reservoir is integrated once.
+
+    `load_from_checkpoint` needs only the path, and any reservoir, head or optimiser that is your own code.
 
     Args:
         reservoir: A `KerrReservoir` that knows its `dt`, or any module from traces to features.
@@ -90,20 +67,31 @@ class ReadoutModule(lightning.LightningModule):
         optimizer: str | Callable[[Iterable[Tensor]], torch.optim.Optimizer] = "newton",
     ) -> None:
         super().__init__()
+        self.reservoir = checkpoints.as_module("reservoir", reservoir)
+        self.head = checkpoints.as_module("head", head)
+        self.settings = HeadSettings(**settings) if isinstance(settings, Mapping) else settings or HeadSettings()
+        self.optimizer = optimizer
         if isinstance(optimizer, str):
             require_choice("optimizer", optimizer, ("newton", "lbfgs"))
-        if optimizer == "newton" and not isinstance(head, LinearHead):
+        if optimizer == "newton" and not isinstance(self.head, LinearHead):
             raise InputError('Newton\'s steps are for a LinearHead. For your own head, pass optimizer="lbfgs".')
-        self.reservoir, self.head, self.settings, self.optimizer = (
-            reservoir,
-            head,
-            settings or HeadSettings(),
-            optimizer,
-        )
-        self.converged, self.loss, self.warns = False, float("inf"), True
-        # A fit whose prior and start are given, as a refit's are; otherwise the first batch sets one up.
-        self.newton: NewtonFit | None = None
+        self.means = nn.ModuleDict()
+        self.warns = True
+        # A fit whose prior and start are given, as a refit's are; otherwise each fit's first batch sets one up.
+        self.given_fit: NewtonFit | None = None
+        self._forget_fit()
+
+    def _forget_fit(self) -> None:
+        self.converged = False
+        self.loss = math.inf
+        self.newton = self.given_fit
         self._known: tuple[Tensor, Tensor] | None = None
+        self._latest: tuple[_Reading, Tensor] | None = None
+
+    def setup(self, stage: str) -> None:
+        self.means.clear()
+        if stage == "fit":
+            self._forget_fit()
 
     def forward(self, traces: Tensor) -> Tensor:
         """Logits, (shots, samples, states).
@@ -122,13 +110,31 @@ class ReadoutModule(lightning.LightningModule):
             self._known = traces, features
         return features
 
-    def _loss(self, batch: Batch) -> tuple[Tensor, Tensor]:
-        """The cross-entropy and the fidelity."""
-        logits, labels = self.head(self._features(batch[0])).permute(1, 2, 0), batch[1]
-        weights = 1 / torch.bincount(labels)[labels].to(logits)
-        weights /= weights.sum()
+    def _read(self, batch: Batch) -> _Reading:
+        logits = self.head(self._features(batch[0])).permute(1, 2, 0)
+        labels = batch[1].long()
         losses = -logits.log_softmax(dim=1).gather(1, labels.expand(len(logits), 1, -1)).mean(dim=(0, 1))
-        return weights @ losses, weights @ (logits[-1].argmax(dim=0) == labels).to(weights)
+        hits = logits[-1].argmax(dim=0) == labels
+        return _Reading(losses, hits.to(losses), nn.functional.one_hot(labels, logits.shape[1]).to(losses))
+
+    def _summed(self, own: Tensor) -> Tensor:
+        """Over the processes, with no gradient."""
+        return self.trainer.strategy.reduce(own.detach().clone(), reduce_op="sum")
+
+    def _gathered(self, own: Tensor) -> np.ndarray:
+        """The rows of every process, in order of rank."""
+        parts = [own.detach().cpu().numpy()] * self.trainer.world_size
+        if len(parts) > 1:
+            torch.distributed.all_gather_object(parts, parts[0])
+        return np.concatenate(parts)
+
+    def _mean(self, name: str) -> BalancedMean:
+        if name not in self.means:
+            # A fit of one process may run inside another Trainer's group, and must not wait for it.
+            self.means[name] = BalancedMean(sync_on_compute=self.trainer.world_size > 1).to(self.device)
+        mean = self.means[name]
+        assert isinstance(mean, BalancedMean)
+        return mean
 
     def _penalty(self, shots: int) -> Tensor:
         if self.newton and isinstance(self.head, LinearHead):
@@ -138,46 +144,84 @@ class ReadoutModule(lightning.LightningModule):
         squares = [parameter.square().sum() for parameter in self.head.parameters() if parameter.ndim > 1]
         return self.settings.penalty(shots) * torch.stack(squares).sum() if squares else torch.zeros(())
 
+    def on_train_epoch_start(self) -> None:
+        self._mean("train_loss").reset()
+
     def on_train_batch_start(self, batch: Batch, index: int) -> None:
         if self.optimizer != "newton" or not isinstance(self.head, LinearHead):
             return
         if self.trainer.num_training_batches != 1:
             raise InputError("Newton's steps need all shots in one batch. Use batch_size=None, or another optimizer.")
+        is_first_step = self.global_step == 0
         if self.newton is None:
-            (states, nodes), bias = self.head.weights.shape, self.head.bias is not None
-            features = design_matrix(self._features(batch[0]).detach().cpu().numpy(), bias)
-            prior: Prior = ridge(states, 2 * nodes, self.settings.penalty(len(batch[1])), bias)
-            self.newton = NewtonFit(CrossEntropy(features, batch[1].cpu().numpy(), prior))
-        if self.global_step == 0:
+            states, nodes = self.head.weights.shape
+            has_bias = self.head.bias is not None
+            features = design_matrix(self._gathered(self._features(batch[0])), has_bias)
+            labels = self._gathered(batch[1])
+            prior = ridge(states, 2 * nodes, self.settings.penalty(len(labels)), has_bias)
+            self.newton = NewtonFit(
+                CrossEntropy(features, labels, prior), None if is_first_step else self.head.vector()
+            )
+        if is_first_step:
             self.newton.seed_angles()
             self.head.set_vector(self.newton.vector)
 
     def training_step(self, batch: Batch) -> Tensor:
-        shots = len(getattr(self.trainer.train_dataloader, "dataset", batch[1]))
-        return self._loss(batch)[0] + self._penalty(shots)
+        reading = self._read(batch)
+        counts = self._summed(reading.states.sum(dim=0))
+        own = (reading.losses / (reading.states * counts).sum(dim=1)).sum() / counts.count_nonzero()
+        # DDP averages the processes' gradients, and a line search needs the whole loss in each of them.
+        loss = self._summed(own) + self.trainer.world_size * (own - own.detach())
+        penalty = self._penalty(len(getattr(self.trainer.train_dataloader, "dataset", batch[1])))
+        self._latest = reading._replace(losses=reading.losses.detach()), penalty.detach()
+        return loss + penalty
 
     def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
+        if self._latest is None:  # a subclass's own training_step
+            loss = float(outputs["loss"])
+        else:
+            reading, penalty = self._latest
+            self._mean("train_loss").update(reading.losses, reading.states)
+            loss = float(self._mean("train_loss").compute() + penalty)
         optimiser = self.trainer.optimizers[0]
-        loss = optimiser.loss if isinstance(optimiser, Newton) else float(outputs["loss"])
-        is_flat = self.optimizer == "lbfgs" and abs(self.loss - loss) < 1e-6 * loss
-        self.converged, self.loss = optimiser.converged if isinstance(optimiser, Newton) else is_flat, loss
+        is_flat = self.optimizer == "lbfgs" and abs(self.loss - loss) < _FLAT * loss
+        self.converged = optimiser.converged if isinstance(optimiser, Newton) else is_flat
+        self.loss = loss
         self.log("head/loss", loss, batch_size=len(batch[1]))
+        self.log("head/converged", float(self.converged), batch_size=len(batch[1]), logger=False)
         self.trainer.should_stop |= self.converged
 
     def on_train_end(self) -> None:
-        self._known = None
+        self._known = self._latest = None
         if self.warns and isinstance(self.optimizer, str) and not self.converged:
-            warnings.warn("The head's fit did not converge. Give the Trainer more epochs, or raise l2.", stacklevel=1)
+            warn("The head's fit did not converge. Give the Trainer more epochs, or raise l2.")
 
-    def _evaluate(self, stage: str, batch: Batch) -> None:
-        names = f"{stage}_loss", f"{stage}_fidelity"
-        self.log_dict(dict(zip(names, self._loss(batch), strict=True)), batch_size=len(batch[1]))
+    def _evaluate(self, stage: str, batch: Batch, loader: int) -> None:
+        reading = self._read(batch)
+        for name, values in ((f"{stage}_loss", reading.losses), (f"{stage}_fidelity", reading.hits)):
+            mean = self._mean(key := f"{name}_{loader}")
+            mean.update(values, reading.states)
+            self.log(name, mean, batch_size=len(values), metric_attribute=f"means.{key}")
 
-    def validation_step(self, batch: Batch) -> None:
-        self._evaluate("val", batch)
+    def validation_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate("val", batch, dataloader_idx)
 
-    def test_step(self, batch: Batch) -> None:
-        self._evaluate("test", batch)
+    def test_step(self, batch: Batch, batch_idx: int = 0, dataloader_idx: int = 0) -> None:
+        self._evaluate("test", batch, dataloader_idx)
+
+    def predict_step(self, batch: Tensor | Sequence[Tensor], batch_idx: int = 0, dataloader_idx: int = 0) -> Tensor:
+        return self(batch[0] if isinstance(batch, Sequence) else batch)
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        arguments = checkpoints.describe_arguments(self.reservoir, self.head, self.settings, self.optimizer)
+        checkpoint.setdefault(self.CHECKPOINT_HYPER_PARAMS_KEY, arguments)
+        checkpoint[_FIT] = {"version": checkpoints.CHECKPOINT_VERSION, "loss": self.loss, "converged": self.converged}
+
+    def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if fit := checkpoint.get(_FIT):
+            checkpoints.require_readable_version(fit["version"])
+            self.loss = fit["loss"]
+            self.converged = fit["converged"]
 
     def _curvature(self) -> np.ndarray:
         assert self.newton and isinstance(self.head, LinearHead)
@@ -188,6 +232,8 @@ class ReadoutModule(lightning.LightningModule):
             return Newton(self.head.parameters(), self._curvature)
         if isinstance(self.optimizer, str):
             return torch.optim.LBFGS(self.parameters(), line_search_fn="strong_wolfe")
+        if not callable(self.optimizer):
+            raise InputError("This module's optimiser was your own. To fit, give load_from_checkpoint an optimizer=.")
         return self.optimizer(self.parameters())
 
 
@@ -205,13 +251,15 @@ class LightningDriver:
         quadratures = fit.objective.features[: 2 * fit.nodes].reshape(2 * fit.nodes, -1, len(labels)).T
         data = RecordsDataModule(Records(quadratures, labels, states, 1.0))
         module = ReadoutModule(nn.Identity(), precise := copy.deepcopy(head).cpu().double())
-        module.newton, module.warns = fit, False
-        if self.trainer:
-            self.trainer.fit(module, datamodule=data)
-        else:
-            options = {"max_epochs": max_steps, "log_every_n_steps": 1, "limit_val_batches": 0} | self.options
-            with plain_trainer(bar="Fitting the head" if self.progress else None, **options) as trainer:
-                trainer.fit(module, datamodule=data)
-        if module.loss == float("inf"):
+        module.given_fit = fit
+        module.warns = False
+        options = {"max_epochs": max_steps, "log_every_n_steps": 1, "limit_val_batches": 0} | self.options
+        bar = "Fitting the head" if self.progress else None
+        with nullcontext(self.trainer) if self.trainer else plain_trainer(bar=bar, **options) as trainer:
+            first_step = trainer.global_step
+            trainer.fit(module, datamodule=data)
+        # Spawned processes hand back the weights and the logged values, and nothing else.
+        converged = trainer.callback_metrics.get("head/converged")
+        if converged is None or 0 < first_step == trainer.global_step:
             raise InputError("The Trainer took no step. Give it at least one epoch, and use a new one for each fit.")
-        fit.point, fit.loss, fit.converged = precise.vector(), module.loss, module.converged
+        fit.finish(precise.vector(), bool(converged))

@@ -2,7 +2,6 @@
 
 import copy
 import math
-import warnings
 from collections.abc import Callable
 from dataclasses import Field, asdict, replace
 from typing import Any, ClassVar, Self, overload
@@ -19,8 +18,11 @@ from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.guard import Guard
 from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.classifier.preparation import Prepared, prepare
+from kerr_readout.classifier.storage.saving import calibration_contents
+from kerr_readout.classifier.storage.soundness import sound_calibration, sound_odds
+from kerr_readout.classifier.storage.tensors import put_fit, take_fit
 from kerr_readout.classifier.timing import choose_readout
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, warn
 from kerr_readout.readout import tuning
 from kerr_readout.readout.folds import head_trial
 from kerr_readout.readout.head import HeadSettings, LinearHead
@@ -146,7 +148,7 @@ class Readout(nn.Module, Classifier):
             raise InputError(f"These shots and this network need LinearHead({len(train.states)}, {reservoir.nodes}).")
         prepared = prepare(train, calibrate=False)
         for remark in prepared.remarks:
-            warnings.warn(remark, stacklevel=2)
+            warn(remark, stacklevel=2)
         readout = cls(reservoir, HeadSettings(bias=head.bias is not None))
         readout.head = head
         readout.calibration = prepared.calibration()
@@ -223,7 +225,7 @@ class Readout(nn.Module, Classifier):
             driver = LightningDriver()
         driver(self.head, fit, self.settings.max_steps)
         if not fit.converged:
-            warnings.warn("The head's fit did not converge. Raise head.max_steps or head.l2.", stacklevel=3)
+            warn("The head's fit did not converge. Raise head.max_steps or head.l2.", stacklevel=3)
         self.head.set_vector(fit.vector)
         self.notes = self.notes | {"loss": fit.loss, "converged": fit.converged}
 
@@ -327,35 +329,42 @@ class Readout(nn.Module, Classifier):
         return self.calibration.origin
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """The front end, the readout time and the odds are part of the state, though they are no parameters."""
-        if not is_calibrated(self):
-            return
-        groups = {"frontend": vars(self.frontend), "reference": self.reference}
-        groups |= {"guard": vars(self.guard)} if self.guard else {}
-        groups |= {"odds": self.odds.arrays} if self.odds else {}
-        values = {f"{group}.{name}": value for group, own in groups.items() for name, value in own.items()}
-        for name, value in (values | {"readout_index": self.readout_index}).items():
-            destination[prefix + name] = torch.tensor(np.array(() if value is None else value))
+        """The front end, the states, the readout time and the odds are part of the state, though no parameters."""
+        super()._save_to_state_dict(destination, prefix, keep_vars)
+        if is_calibrated(self):
+            put_fit(destination, prefix, {"kind": "reservoir", **calibration_contents(self), **Readout.get_state(self)})
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+        if contents := take_fit(state_dict, prefix):
+            stored = Readout.from_state(contents)
+            if not hasattr(self, "head"):
+                self.head = stored.head.to(self.reservoir.gamma)
+            self.settings = stored.settings
+            self.calibration = sound_calibration(contents)
+            self.odds = sound_odds(contents)
+        elif prefix + "readout_index" in state_dict:
+            self._load_parts(state_dict, prefix)
+        super()._load_from_state_dict(state_dict, prefix, *args)
+
+    def _load_parts(self, state_dict: Any, prefix: str) -> None:
+        """Earlier releases kept only parts of a fit, which need a fitted readout to go into."""
+
         def take(group: str) -> dict[str, Any]:
             keys = [key for key in state_dict if key.startswith(f"{prefix}{group}.")]
             arrays = {key.rpartition(".")[2]: state_dict.pop(key).cpu().numpy().copy() for key in keys}
             return {name: (a.item() if not a.ndim else a if a.size else None) for name, a in arrays.items()}
 
-        if prefix + "readout_index" in state_dict:
-            require_fitted(self)
-            frontend = replace(self.frontend, **take("frontend"))
-            self.calibration = replace(
-                self.calibration,
-                frontend=frontend,
-                ends=frontend.ends(self.samples),
-                readout_index=int(state_dict.pop(prefix + "readout_index")),
-                guard=self.guard and replace(self.guard, **take("guard")),
-                reference=take("reference"),
-            )
-            self.odds = OddsCurve(**odds) if (odds := take("odds")) else None
-        super()._load_from_state_dict(state_dict, prefix, *args)
+        require_fitted(self)
+        frontend = replace(self.frontend, **take("frontend"))
+        self.calibration = replace(
+            self.calibration,
+            frontend=frontend,
+            ends=frontend.ends(self.samples),
+            readout_index=int(state_dict.pop(prefix + "readout_index")),
+            guard=self.guard and replace(self.guard, **take("guard")),
+            reference=take("reference"),
+        )
+        self.odds = OddsCurve(**odds) if (odds := take("odds")) else None
 
     def get_state(self) -> State:
         return {

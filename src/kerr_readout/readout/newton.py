@@ -94,6 +94,13 @@ class NewtonFit:
                 self.step()
         self.point, self.convex = self.vector, False
 
+    def finish(self, vector: np.ndarray, converged: bool) -> None:
+        """Take the head that another optimiser has reached."""
+        self.point = vector
+        self.convex = False
+        self.loss = self._loss_at(vector)
+        self.converged = converged
+
     def curvature_at(self, vector: np.ndarray) -> np.ndarray:
         self.point, self.loss = vector, self._loss_at(vector)
         return self._in_head_parameters(self.objective.expand()).hessian

@@ -1,7 +1,6 @@
 """Recalibrating a stored model on a few new shots."""
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import partial
@@ -33,7 +32,7 @@ from kerr_readout.classifier.preparation import tone_remarks
 from kerr_readout.classifier.screening import Screening, screen
 from kerr_readout.classifier.tones import misplaced_tones, with_shown_sign
 from kerr_readout.classifier.wrapped import Wrapped
-from kerr_readout.errors import InputError, about
+from kerr_readout.errors import InputError, about, warn
 from kerr_readout.readout.model import Driver, Readout, plain_loop
 from kerr_readout.readout.newton import NewtonFit, full_matrix
 from kerr_readout.readout.objective import CrossEntropy, Prior
@@ -86,7 +85,7 @@ def refit_readout(
     mistakes = find_mistakes(screening.given, screening.usable, tones)
     remarks = [*joined_remarks(mistakes), *screening.remarks, *joined_remarks(moved_tones(screening.usable, tones))]
     for remark in remarks:
-        warnings.warn(remark, stacklevel=2)
+        warn(remark, stacklevel=2)
     refitted = refit_screened(running_with(model, solver, device), screening, tones, driver)
     # A user's subclass comes back as it came, without the wrapper that it was read through.
     return refitted if model is readout else unwrapped(refitted)  # type: ignore[return-value, arg-type]
@@ -101,7 +100,7 @@ def refit_chip(chip: ChipReadout, shots: Mapping[str, Callable[[], Shots]], driv
 
     refitted, failed = each_qubit(list(shots), refit)
     for reason in failed.values():
-        warnings.warn(f"{reason} This qubit stays as it was.", stacklevel=3)
+        warn(f"{reason} This qubit stays as it was.", stacklevel=3)
     return replace(chip, qubits=chip.qubits | refitted)
 
 

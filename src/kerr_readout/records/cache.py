@@ -4,7 +4,6 @@ import hashlib
 import json
 import os
 import re
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
@@ -15,6 +14,7 @@ import safetensors.numpy
 from filelock import FileLock, Timeout
 from safetensors import SafetensorError
 
+from kerr_readout.errors import warn
 from kerr_readout.files import user_path, write_bytes
 
 CACHE_VERSION = 1
@@ -50,19 +50,26 @@ def fingerprint(description: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
-def cached(folder: str | Path | None, description: Any, name: str, compute: Callable[[], Arrays]) -> Arrays:
-    """Load the entry, or compute and store it. Of several jobs that want it, one computes and the rest wait."""
+def cached(
+    folder: str | Path | None, description: Any, name: str, compute: Callable[[], Arrays], writes: bool = True
+) -> Arrays:
+    """Load the entry, or compute and store it. Of several jobs that want it, one computes and the rest wait.
+
+    A job that never `writes` does not wait either.
+    """
     if folder is None:
         return compute()
     root = user_path(folder)
     path = root / fingerprint(description) / f"{name}.safetensors"
     if (arrays := _read(path)) is not None:
         return arrays
+    if not writes:
+        return compute()
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         lock = FileLock(path.with_suffix(".lock")).acquire()
     except OSError as error:
-        warnings.warn(f"The cache in {root} cannot be written ({error.strerror}), so nothing is kept.", stacklevel=1)
+        warn(f"The cache in {root} cannot be written ({error.strerror}), so nothing is kept.")
         return compute()
     with lock:
         if (arrays := _read(path)) is None:

@@ -1,13 +1,12 @@
 """A lab's shots, understood but still on disk."""
 
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 
-from kerr_readout.errors import InputError, require_memory
+from kerr_readout.errors import InputError, require_memory, warn
 from kerr_readout.records.feedline import FeedlineRecords, Tones
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.layouts.axes import Source
@@ -87,7 +86,7 @@ class ShotFile:
 
     def warn_of_guesses(self) -> None:
         for caution in self.cautions:
-            warnings.warn(f"{self.name}: {caution}", stacklevel=3)
+            warn(f"{self.name}: {caution}", stacklevel=3)
 
     def describe(self) -> str:
         spacing = f", {format_time(self.dt, self.time_unit)} apart" if self.dt else ""

@@ -1,8 +1,8 @@
 """Shuffled, stratified splits of shots."""
 
-import warnings
-
 import numpy as np
+
+from kerr_readout.ambient import ignoring_warnings
 
 
 def stratified_order(labels: np.ndarray, seed: int) -> np.ndarray:
@@ -26,6 +26,5 @@ def stratified_folds(labels: np.ndarray, folds: int, seed: int) -> list[tuple[np
     folds = min(folds, len(labels))
     # Stratifying needs some state with a shot for every fold.
     kind = StratifiedKFold if folds <= np.bincount(labels).max() else KFold
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The least populated class")
+    with ignoring_warnings("The least populated class"):
         return list(kind(folds, shuffle=True, random_state=seed % 2**32).split(labels, labels))

@@ -2,7 +2,7 @@
 
 import io
 import itertools
-import warnings
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
@@ -12,6 +12,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
+from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.classifier.methods import METHODS
 
 # Okabe and Ito's palette, which is safe for colour-blind readers. A state keeps its colour in every figure.
@@ -92,11 +93,14 @@ def error_axis(axes: Axes, lowest: float, highest: float) -> None:
     axes.yaxis.set_minor_locator(NullLocator())
 
 
+# Matplotlib's settings and its fonts belong to the process, so one thread draws at a time.
+_drawing = threading.RLock()
+
+
 @contextmanager
 def styled() -> Iterator[None]:
     """Draw and save figures inside this. It also works as a decorator."""
-    with matplotlib.rc_context(_SETTINGS), warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")
+    with _drawing, matplotlib.rc_context(_SETTINGS), ignoring_warnings("Glyph .* missing"):
         yield
 
 

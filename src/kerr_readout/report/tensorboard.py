@@ -7,7 +7,7 @@ from typing import Any
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from kerr_readout.readout.trainer import alone
+from kerr_readout.readout.trainer import writing_logs
 from kerr_readout.report.page import Section
 
 
@@ -28,7 +28,7 @@ def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-@alone()
+@writing_logs()
 def log_run(
     logger: TensorBoardLogger, config: dict[str, Any], metrics: dict[str, Any], sections: Sequence[Section]
 ) -> None:

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from kerr_readout.errors import InputError, SettingError, require_at_least, require_positive
 from kerr_readout.reservoir.dynamics import integrate
 from kerr_readout.reservoir.equation import Network, inputs_for
-from kerr_readout.reservoir.solver import Solver
+from kerr_readout.reservoir.solver import Solver, usable
 
 
 class KerrReservoir(nn.Module):
@@ -27,7 +27,8 @@ class KerrReservoir(nn.Module):
         nonlinearity: Λ, (K,).
         gamma: γ, one rate or (K,), in the inverse unit of `dt`.
         dt: The sample spacing of a call that gives none, as in `nn.Sequential`.
-        solver: The solver of a call that names none.
+        solver: The solver of a call that names none. In double precision or off the CPU, torchdiffeq stands in for
+            the fused loop.
     """
 
     coupling: Tensor
@@ -169,5 +170,6 @@ class KerrReservoir(nn.Module):
         if state is not None and state.shape != (len(signal), 2 * self.nodes):
             raise InputError(f"Expected a state of shape {len(signal), 2 * self.nodes}, got {tuple(state.shape)}.")
         given: dict = {"method": method, "rtol": rtol, "atol": atol, "adjoint": adjoint}
-        chosen = replace(Solver.of(solver or self.solver), **{key: v for key, v in given.items() if v is not None})
+        own = usable(self.solver, self.gamma.device.type, self.gamma.dtype == torch.float32)
+        chosen = replace(Solver.of(solver or own), **{key: v for key, v in given.items() if v is not None})
         return integrate(self.network, signal, dt, state, chosen)

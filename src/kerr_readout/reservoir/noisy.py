@@ -92,17 +92,21 @@ def differentiable_chip(
     generator: torch.Generator,
     solver: str | Solver,
     rate_limit: float,
+    rows: slice = slice(None),
 ) -> tuple[Tensor, Tensor]:
-    """As `run_chip`, for a design: the noise holds for a sample and enters as K more inputs of the ODE solvers."""
+    """As `run_chip`, for a design: the noise holds for a sample and enters as K more inputs of the ODE solvers.
+
+    Only the shots in `rows` are run, with the noise that they would have among all.
+    """
     (shots, samples, channels), size = signal.shape, 2 * len(network.gamma)
     last, gamma = window_samples(samples, window), network.gamma.repeat_interleave(2)
 
     def draw(*shape: int) -> Tensor:
-        return torch.randn(shape, generator=generator, dtype=torch.float32).to(signal)
+        return torch.randn(shape, generator=generator, dtype=torch.float32)[rows].to(signal)
 
     kicks, start = draw(shots, samples, size), draw(shots, size) / (2 * photon_scale) ** 0.5
     weights = torch.cat([network.input_weights, (network.gamma * photon_scale * dt).rsqrt().diag()], dim=1)
-    inputs = torch.cat([nn.functional.pad(signal, (0, channels % 2)), kicks], dim=2)
+    inputs = torch.cat([nn.functional.pad(signal[rows], (0, channels % 2)), kicks], dim=2)
     driven = wigner_shifted(network, photon_scale)._replace(input_weights=weights)
     path = integrate(driven, inputs, dt, start, solver, rate_limit)[:, -last - 1 :]
     before = path[:, 0] if last < samples else start

@@ -1,10 +1,10 @@
 """How often the twin's intervals hold the truth on random devices, with its allowances and without them."""
 
-import warnings
 from typing import NamedTuple
 
 import numpy as np
 
+from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.classifier.evaluation import score
 from kerr_readout.records.records import Records
 from kerr_readout.report.table import Table
@@ -77,7 +77,7 @@ def _trial(seed: int) -> _Trial:
     device = random_device(seed)
     traces, labels, levels = device.shots(_TEST_SHOTS, 2 * seed + 1)
     test = Records.from_arrays(traces, labels, f"{device.dt}ns")
-    with warnings.catch_warnings(action="ignore"):
+    with ignoring_warnings():
         twin = Twin().fit(device.records(_TRAINING_SHOTS[seed % 2], 2 * seed))
         own = score(twin, test)
     found, bare = (diagnose_on(twin, [(test, twin)], own, {}, each) for each in (Allowances(), NO_ALLOWANCES))

@@ -1,7 +1,6 @@
 """A network as a chip: its parameters, and how it bears fabrication errors and noise."""
 
 import math
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ import numpy as np
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import AnyModel, checked, class_name, labelled_for
-from kerr_readout.errors import InputError, SettingError, require_positive
+from kerr_readout.errors import InputError, SettingError, require_positive, warn
 from kerr_readout.files import json_text
 from kerr_readout.hardware.chip import to_chip
 from kerr_readout.hardware.folder import require_free, write_export
@@ -122,9 +121,9 @@ def _test_shots(readout: Readout, split: Split, has_test_count: bool) -> Records
             )
         break
     if not fresh:
-        warnings.warn("Every one of these shots shaped the model, so the fidelities are optimistic.", stacklevel=1)
+        warn("Every one of these shots shaped the model, so the fidelities are optimistic.")
     elif seen:
-        warnings.warn(f"{seen:,} shots that shaped the model are left out of the test.", stacklevel=1)
+        warn(f"{seen:,} shots that shaped the model are left out of the test.")
     test = Records.concatenate(fresh or fallback).at_most(_MOST_TEST_SHOTS)
     test.require_every_state("test")
     checked(readout, test.traces, test.dt, test.time_unit)

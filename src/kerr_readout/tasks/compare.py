@@ -1,6 +1,5 @@
 """`train.py` as a function."""
 
-import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,7 +15,7 @@ from kerr_readout.design.recipes import (
 )
 from kerr_readout.design.settings import TAILORED, DesignSettings
 from kerr_readout.design.shipped import nearest_design
-from kerr_readout.errors import SettingError, require_choice
+from kerr_readout.errors import SettingError, require_choice, warn
 from kerr_readout.files import user_path
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.readout.head import HeadSettings
@@ -156,6 +155,6 @@ def trainer_is_idle(network: Recipe | AnyModel) -> str | None:
 
 def _note_unused(network: Recipe | AnyModel, head: HeadSettings | None, trainer: dict[str, Any] | None) -> None:
     if trainer and (reason := trainer_is_idle(network)):
-        warnings.warn(f"trainer has no effect here: {reason}.", stacklevel=3)
+        warn(f"trainer has no effect here: {reason}.", stacklevel=3)
     if head not in (None, HeadSettings()) and isinstance(network, AnyModel | TailoredReservoir):
-        warnings.warn("head has no effect here: a designed or stored network comes with its head.", stacklevel=3)
+        warn("head has no effect here: a designed or stored network comes with its head.", stacklevel=3)

@@ -2,7 +2,6 @@
 
 import json
 import tempfile
-import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +10,7 @@ from kerr_readout.classifier.chip import ChipReadout, methods_for, warn_of_dead
 from kerr_readout.classifier.each_qubit import each_qubit
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import AnyModel, Model, as_model
-from kerr_readout.errors import InputError, SettingError, require_choice, require_positive
+from kerr_readout.errors import InputError, SettingError, require_choice, require_positive, warn
 from kerr_readout.files import user_path
 from kerr_readout.hardware.agreement import measure_agreement
 from kerr_readout.hardware.c_source import c_files, compiled
@@ -117,7 +116,7 @@ def export_code(
     """C or a controller's weights. C is also compiled and run on `shots`, if they are records or a file."""
     require_positive("volts_per_count", volts_per_count)
     if shots is not None and (target != "c" or isinstance(shots, Simulator)):
-        warnings.warn("shots has no effect here: only a chip is simulated, and only C is checked.", stacklevel=3)
+        warn("shots has no effect here: only a chip is simulated, and only C is checked.", stacklevel=3)
         shots = None
     if isinstance(model, ChipReadout) and not isinstance(shots, LabFile):
         warn_of_dead(model, model.qubits)
@@ -161,7 +160,7 @@ def _in_c(model: Model, volts_per_count: float, shots: Shots | ShotFile | None) 
             if program := compiled(files, Path(scratch)):
                 summary += "\n" + measure_agreement(model, program, shots, volts_per_count)
             else:
-                warnings.warn("There is no cc on this machine, so the agreement is not measured.", stacklevel=1)
+                warn("There is no cc on this machine, so the agreement is not measured.")
     return files, summary
 
 
@@ -175,7 +174,7 @@ def _chip_in_c(
 
     exported, failed = each_qubit(list(chip.qubits), export)
     for name, reason in failed.items():
-        warnings.warn(f"{name} is left out. {reason}", stacklevel=1)
+        warn(f"{name} is left out. {reason}")
     folders = folder_names(list(exported))
     files = {f"{folders[name]}/{file}": content for name, (own, _) in exported.items() for file, content in own.items()}
     index = filled("qubits.md", folders={json.dumps(name): folder for name, folder in folders.items()})

@@ -1,7 +1,6 @@
 """Labelling a file of shots."""
 
 import tempfile
-import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -25,7 +24,7 @@ from kerr_readout.classifier.model import (
     users_class,
 )
 from kerr_readout.classifier.reading import Reading
-from kerr_readout.errors import about
+from kerr_readout.errors import about, warn
 from kerr_readout.files import csv_cell, require_not_input, text_stream
 from kerr_readout.readout.running import running_with
 from kerr_readout.records.lab_file import LabFile
@@ -98,7 +97,7 @@ def write_labels(
 
         counts, failed = each_qubit(file.places, label, progress)
         for reason in failed.values():
-            warnings.warn(f"{reason} These shots get no labels.", stacklevel=2)
+            warn(f"{reason} These shots get no labels.", stacklevel=2)
         write_side_by_side({place: tables[place] for place in counts}, out, has_rounds)
     return sum(counts.values())
 
@@ -113,7 +112,7 @@ def _write_checked(model: Model, file: ShotFile, out: str | Path, progress: bool
     except _BadShotError:
         flagged = _write(model, file, out, progress, suffix, with_flags=True)
     if flagged:
-        warnings.warn(
+        warn(
             f"{len(flagged):,} shots have glitches or saturated samples, and are marked in the column `flagged`: "
             f"{list_shots(np.array(flagged))}.",
             stacklevel=2,

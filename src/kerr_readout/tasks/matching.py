@@ -1,13 +1,12 @@
 """Which shots of a file a stored model reads: its own qubits, each at the setting that it was fitted at."""
 
 import shlex
-import warnings
 from dataclasses import replace
 
 from kerr_readout.classifier.chip import ChipReadout, warn_of_dead
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import AnyModel, Model, calibration_of
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, warn
 from kerr_readout.records.lab_file import LabFile, listed
 from kerr_readout.records.layouts.parts import Shape
 from kerr_readout.records.places import Place, nearest_setting, shown_setting
@@ -56,7 +55,7 @@ def _own_qubits(model: AnyModel, file: LabFile) -> LabFile:
         return file.where(lambda place: place.name == name)
     file.require_one_qubit()
     if name is not None and file.places[0].qubit not in (None, name):
-        warnings.warn(f"The model was fitted to {name}, and these shots are of {file.qubits[0]}.", stacklevel=2)
+        warn(f"The model was fitted to {name}, and these shots are of {file.qubits[0]}.", stacklevel=2)
     return file
 
 
@@ -69,10 +68,10 @@ def _chip_qubits(chip: ChipReadout, file: LabFile) -> LabFile:
     if len(unknown) == len(file.qubits) or (unknown and file.spec.qubit is not None):
         raise InputError(f"The model knows the qubits {known}, but not {listed(unknown)}.")
     if unknown:
-        warnings.warn(f"The model has no method for {listed(unknown)}, so they are left out.", stacklevel=2)
+        warn(f"The model has no method for {listed(unknown)}, so they are left out.", stacklevel=2)
     present = set(file.qubits)
     if file.spec.qubit is None and (absent := [name for name in chip.qubits if name not in present]):
-        warnings.warn(f"{file.name} has no shots of {listed(absent)}.", stacklevel=2)
+        warn(f"{file.name} has no shots of {listed(absent)}.", stacklevel=2)
     warn_of_dead(chip, file.qubits)
     return file.where(lambda place: place.name in chip.qubits)
 
@@ -83,7 +82,7 @@ def _own_setting(method: Model, file: LabFile) -> LabFile:
         return file.at(wanted)
     file.require_one_setting()
     if wanted and file.settings[0] and not nearest_setting(wanted, file.settings):
-        warnings.warn(
+        warn(
             f"{file.qubits[0]} was fitted at the setting {shown_setting(wanted)}, and these shots are at "
             f"{shown_setting(file.settings[0])}.",
             stacklevel=2,

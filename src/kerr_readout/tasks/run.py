@@ -46,8 +46,12 @@ def run_task(
         run_folder.require_free(output.folder, plan.baseline_files, splits.inputs, output.key)
     # Lightning loads last, so that bad input is refused at once.
     from kerr_readout.readout.lightning import LightningDriver
+    from kerr_readout.readout.trainer import leads
     from kerr_readout.report import tensorboard
 
+    if not leads(trainer):
+        output = None
+        plan = replace(plan, options=replace(plan.options, progress=False))
     logger = tensorboard.open_logger(output.folder) if output else None
     driver = LightningDriver({"logger": logger or False} | trainer, plan.options.progress)
     plan = replace(plan, options=replace(plan.options, driver=driver), simulator=splits.simulator, relabel=task.relabel)

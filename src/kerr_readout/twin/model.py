@@ -7,7 +7,6 @@ import numpy as np
 import scipy.linalg
 import torch
 from numpy.typing import ArrayLike
-from threadpoolctl import threadpool_limits
 from torch import Tensor, nn
 
 from kerr_readout.classifier.base import Classifier, is_calibrated, require_fitted
@@ -16,13 +15,13 @@ from kerr_readout.classifier.model import checked, read
 from kerr_readout.classifier.odds import OddsCurve, Trial, cross_validated
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.reading import TINY
-from kerr_readout.classifier.storage.files import as_arrays, from_arrays
-from kerr_readout.classifier.storage.migrations import migrated
 from kerr_readout.classifier.storage.saving import package_contents
 from kerr_readout.classifier.storage.soundness import sound_calibration, sound_odds
+from kerr_readout.classifier.storage.tensors import FIT, put_fit, take_fit
 from kerr_readout.errors import require_at_least, require_memory
 from kerr_readout.records.records import Records
 from kerr_readout.records.splits import some_rows
+from kerr_readout.threads import one_blas_thread
 from kerr_readout.twin import unusual
 from kerr_readout.twin.binning import Binning, NoTwinError, coarse_frontend, is_lopsided, raw_samples
 from kerr_readout.twin.device import DeviceModel
@@ -42,7 +41,6 @@ _DRAWN_AT_ONCE = 1000
 _BYTES_A_VALUE = 12
 # Keeps a logit finite where every path of a state is out of the question.
 _LEAST_PRIOR = 1e-20
-_FIT = "fit."
 
 
 class Interpretation(NamedTuple):
@@ -88,7 +86,7 @@ class Twin(nn.Module, Classifier):
         values = self.binning.values(conditioned.traces)
         components = self.binning.components
         try:
-            with threadpool_limits(1, "blas"), np.errstate(all="ignore"):
+            with one_blas_thread(), np.errstate(all="ignore"):
                 fit = fit_device(Shots.of(values, shots.labels, components), self.states, is_lopsided(self.frontend))
                 trial = _trial(fit, values, shots.labels)
                 is_sound = unusual.fits_most(fit.model, values, shots.counts.min())
@@ -273,25 +271,19 @@ class Twin(nn.Module, Classifier):
         self._install(DeviceModel.from_state(state["model"]))
 
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
-        """It holds what a model file does."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
         if is_calibrated(self):
-            arrays = as_arrays(package_contents(self, "twin"))
-            destination.update({prefix + _FIT + name: torch.tensor(array) for name, array in arrays.items()})
+            put_fit(destination, prefix, package_contents(self, "twin"))
 
     def _load_from_state_dict(
         self, state_dict: Any, prefix: str, metadata: Any, strict: bool, missing_keys: list[str], *args: Any
     ) -> None:
-        keys = [key for key in state_dict if key.startswith(prefix + _FIT)]
-        if keys:
-            arrays = {key.removeprefix(prefix + _FIT): state_dict.pop(key).cpu().numpy().copy() for key in keys}
-            version, contents = from_arrays(arrays)
-            contents = migrated(contents, version)
+        if contents := take_fit(state_dict, prefix):
             self._set_state(contents)
             self.calibration = sound_calibration(contents)
             self.odds = sound_odds(contents)
         elif is_calibrated(self):
-            missing_keys.append(prefix + _FIT + "*")
+            missing_keys.append(prefix + FIT + "*")
         super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing_keys, *args)
 
 

@@ -1,7 +1,10 @@
 """kerr-design: tune a reservoir by gradient."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 from kerr_readout.apps import job
 from kerr_readout.apps.common import Common, OdeOptions
@@ -9,6 +12,7 @@ from kerr_readout.apps.config import build, in_group
 from kerr_readout.apps.data import FileData, SimulatedData, announce
 from kerr_readout.apps.job import Values, note_unused
 from kerr_readout.apps.system import with_system
+from kerr_readout.apps.trainer import among_processes, trainer_options
 from kerr_readout.classifier.scoring import wilson_interval
 from kerr_readout.design.settings import DesignSettings
 from kerr_readout.design.shots import design_shots, require_drift
@@ -38,6 +42,7 @@ class DesignConfig(Common):
     ode: OdeOptions
     drift: float
     out: Path | None
+    trainer: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -63,23 +68,32 @@ def run(values: Values) -> float:
 
     # Lightning loads last, so that bad input is refused at once.
     from kerr_readout.design.search import design_readout
-    from kerr_readout.readout.trainer import alone
+    from kerr_readout.readout.trainer import writing_logs
     from kerr_readout.report.tensorboard import open_logger
 
-    logger = open_logger(folder)
-    with alone(), in_group("", intermediate_frequency="data.intermediate_frequency"):
-        readout = design_readout(
-            train,
-            validation,
-            settings,
-            calibrate=data.calibrate,
-            intermediate_frequency=data.intermediate_frequency,
-            device=config.device,
-            resume_dir=config.cache_dir,
-            on_round=lambda index, loss: logger.log_metrics({"design/validation_loss": loss}, index),
-            progress=config.shows_progress,
-        )
-        logger.finalize("success")
+    trainer = trainer_options(config.trainer)
+    design = partial(
+        design_readout,
+        train,
+        validation,
+        settings,
+        calibrate=data.calibrate,
+        intermediate_frequency=data.intermediate_frequency,
+        device=config.device,
+        resume_dir=config.cache_dir,
+        trainer=trainer,
+    )
+    with among_processes(trainer) as leads, in_group("", intermediate_frequency="data.intermediate_frequency"):
+        if not leads:
+            design()
+            return math.nan
+        logger = open_logger(folder)
+        with writing_logs():
+            readout = design(
+                on_round=lambda index, loss: logger.log_metrics({"design/validation_loss": loss}, index),
+                progress=config.shows_progress,
+            )
+            logger.finalize("success")
     readout.notes["command"] = " ".join(["scripts/design.py", *job.typed_keys(without=_LOCAL_KEYS)])
     readout.save(out)
     fidelity = readout.notes["validation_fidelity"]

@@ -1,6 +1,5 @@
 """kerr-export: a model as a chip, as fixed-point C, or as a controller's weights."""
 
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -11,7 +10,7 @@ from kerr_readout.apps.job import Values, note_unused, own_output, run_directory
 from kerr_readout.apps.models import stored_or_shipped
 from kerr_readout.apps.system import with_system
 from kerr_readout.classifier.model import AnyModel
-from kerr_readout.errors import require_choice, require_positive
+from kerr_readout.errors import require_choice, require_positive, warn
 from kerr_readout.hardware.controllers import IN_COUNTS
 from kerr_readout.hardware.noise import NoiseSettings
 from kerr_readout.hardware.robustness import RobustnessSettings
@@ -48,7 +47,7 @@ def run(values: Values) -> None:
     model, doubts = stored_or_shipped(config.model, config.methods, system)
     model = narrowed(model, config.qubit or (config.data.qubit if isinstance(config.data, FileData) else None))
     for doubt in doubts:
-        warnings.warn(doubt, stacklevel=1)
+        warn(doubt)
     folder = own_output(config.out) if config.out else run_directory()
     if config.target == "chip":
         _chip(config, model, folder, values)

@@ -6,11 +6,12 @@ from typing import Any
 
 from kerr_readout.apps import job
 from kerr_readout.apps.common import Common, OdeOptions
-from kerr_readout.apps.config import build, in_group, instantiated
+from kerr_readout.apps.config import build, in_group
 from kerr_readout.apps.data import FileData, SimulatedData
 from kerr_readout.apps.job import Values, note_unused
 from kerr_readout.apps.models import baseline_choice, stored_or_shipped
 from kerr_readout.apps.system import with_system
+from kerr_readout.apps.trainer import among_processes, trainer_options
 from kerr_readout.classifier.model import AnyModel
 from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe, StoredReservoir, TaughtHead
 from kerr_readout.errors import SettingError
@@ -78,10 +79,12 @@ def run(values: Values) -> float:
     splits = config.data.splits(config.system, config, network if isinstance(network, AnyModel) else None)
     if isinstance(config.reservoir, StoredReservoir) and config.reservoir.path:
         splits = replace(splits, inputs=[*splits.inputs, config.reservoir.path])
-    trainer = {key: value for key, value in instantiated("trainer", config.trainer).items() if value is not None}
+    trainer = trainer_options(config.trainer)
     output = Output(job.run_directory(), "hydra.run.dir", values, Invocation(job.checkout(), _tailoring_keys(config)))
-    with in_group("", intermediate_frequency="data.intermediate_frequency"):
+    with among_processes(trainer) as leads, in_group("", intermediate_frequency="data.intermediate_frequency"):
         comparison, sections = run_task(config.task, splits, plan, trainer, output, remarks)
+    if not leads:
+        return math.nan
     if NETWORK in comparison.left_out and not comparison.has_traces:
         note_unused("integrated points have no use for a network", "reservoir", "head", "trainer", "solver", "ode")
     if not any(qubit.blobs for qubit in comparison.qubits.values()):

@@ -41,10 +41,10 @@ def chip_contents(qubits: Mapping[str, object], dead: Sequence[str]) -> State:
 
 
 def package_contents(method: Any, name: str) -> State:
-    return {"kind": name, **_calibration_contents(method), **method.get_state()}
+    return {"kind": name, **calibration_contents(method), **method.get_state()}
 
 
-def _calibration_contents(method: Any) -> State:
+def calibration_contents(method: Any) -> State:
     calibration = method.calibration
     odds = getattr(method, "odds", None)
     return vars(calibration) | {
@@ -69,7 +69,7 @@ def _users_contents(method: Any) -> State:
     contents: State = {"kind": USERS, "class": class_path(kind), "calibration": None, "base": None}
     attributes = dict(vars(method))
     if isinstance(attributes.get("calibration"), Calibration):
-        contents["calibration"] = _calibration_contents(method)
+        contents["calibration"] = calibration_contents(method)
         attributes = {name: value for name, value in attributes.items() if not _is_ours(name, value)}
     if has_own_state(kind):
         if not hasattr(kind, "from_state"):

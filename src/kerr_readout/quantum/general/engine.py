@@ -19,6 +19,8 @@ from kerr_readout.threads import in_workers
 
 # The search for a step gives up at so many steps a record.
 _MOST_STEPS = 200_000
+# Each attempt is costly, so the next is at least this much finer.
+_LEAST_REFINEMENT = 1.25
 # Raise this when a change alters the step that a system gets: it retires the cached choices.
 _RULES_VERSION = 1
 
@@ -116,7 +118,7 @@ class GeneralEngine:
         while objection := objection_to(substeps):
             self._snapshots.pop(substeps, None)
             self._schemes.pop(substeps, None)
-            substeps = math.ceil(substeps * objection.factor)
+            substeps = math.ceil(substeps * max(objection.factor, _LEAST_REFINEMENT))
             if self.numerics.samples * substeps > _MOST_STEPS:
                 raise InputError(
                     f"This system needs more than {_MOST_STEPS:,} steps a record, since {objection.reason}. Check "

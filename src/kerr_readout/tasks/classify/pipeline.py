@@ -1,6 +1,5 @@
 """The one pipeline: fit every method on the training shots, and score them all on shots that shaped none of them."""
 
-import warnings
 from collections.abc import Collection
 from dataclasses import replace
 from typing import cast
@@ -8,6 +7,7 @@ from typing import cast
 import numpy as np
 from tqdm import tqdm
 
+from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.baselines.blob_diagnosis import BlobDiagnosis, diagnose_blobs
 from kerr_readout.baselines.mixture import Mixture
 from kerr_readout.classifier.base import Classifier
@@ -76,8 +76,7 @@ def _cross_validate(train: Shots, plan: Plan, fits: Fits, testing: Testing) -> s
     quick = plan.for_folds(fits.methods)
     parts = folds(train, count, plan.seed)
     for kept, held in tqdm(parts, "Cross-validating", count, disable=not plan.options.progress, leave=False):
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the fit on all the shots has said it
+        with ignoring_warnings():  # the fit on all the shots has said it
             fold = fit_methods(kept, quick)
         testing.add(fold, held)
     how = "leaving one out" if count == len(train) else f"{count}-fold cross-validation"

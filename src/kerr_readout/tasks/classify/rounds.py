@@ -1,12 +1,12 @@
 """Shots that are measured more than once: how far a measurement leaves the qubit as it found it."""
 
 import itertools
-import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.checks import CHECKED_SHOTS
 from kerr_readout.classifier.each_qubit import reason_of
@@ -75,8 +75,7 @@ def _has_same_shots(file: ShotFile, method: Classifier, first: Score, shots: int
 def _score(method: Classifier, file: ShotFile, numbers: np.ndarray) -> Score:
     numbers = np.intersect1d(numbers, file.usable)
     some = file.load(numbers[:: -(-len(numbers) // CHECKED_SHOTS)])
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # a resonator that is still ringing moves the blobs, and is part of the result
+    with ignoring_warnings():  # a resonator that is still ringing moves the blobs, and is part of the result
         checked(method, some.traces, some.dt, some.time_unit)
     score = Score.empty(labelled_for(method, some)[0])
     for chunk in file.chunks(numbers):
