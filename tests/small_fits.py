@@ -53,10 +53,12 @@ def all_fits(processes):
     if own.global_rank:
         # A fit of one process inside the group must not wait for the others.
         kr.fit_readout(train, kr.KerrReservoir.random(3), solver="fused")
-    return found, own.global_rank
+    return found
 
 
 if __name__ == "__main__":
-    results, rank = all_fits(int(sys.argv[1]))
-    np.savez(f"rank-{rank}.npz", **results)
-    torch.distributed.barrier()
+    by_rank = [all_fits(int(sys.argv[1]))] * int(sys.argv[1])
+    torch.distributed.all_gather_object(by_rank, by_rank[0])
+    if torch.distributed.get_rank() == 0:
+        for rank, results in enumerate(by_rank):
+            np.savez(f"rank-{rank}.npz", **results)

@@ -164,6 +164,13 @@ def test_a_simulation_that_would_be_wrong_is_refused(system, options, cause):
         kr.Simulator(system, duration=1, dt=0.1, **options)
 
 
+def test_what_needs_a_system_says_so():
+    with pytest.raises(kr.InputError, match="of a System, and got OpenSystem"):
+        kr.state_posterior(dispersive(), np.zeros((1, 4)), 0.1)
+    with pytest.raises(kr.InputError, match="of a System, and got Transmon"):
+        kr.unconditional_state(kr.Transmon())
+
+
 OWN_MODULE = """
 import numpy as np
 import kerr_readout as kr

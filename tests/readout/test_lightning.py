@@ -139,6 +139,24 @@ def test_early_stopping_and_the_best_checkpoint_follow_a_logged_value(monitor, t
     assert torch.load(best.best_model_path)["epoch"] == np.argmin(history)
 
 
+def test_a_trainer_can_overfit_a_batch():
+    module, own = new_module("adam"), trainer(30, overfit_batches=1)
+    own.fit(module, kr.RecordsDataModule(TRAIN, batch_size=20))
+    assert (module(torch.tensor(TRAIN.traces[:20]))[:, -1].argmax(dim=1) == 0).all()
+
+
+def test_newton_refuses_a_head_with_a_frozen_part():
+    (module := new_module()).head.angles.requires_grad_(False)
+    with pytest.raises(kr.InputError, match="part frozen"):
+        trainer().fit(module, kr.RecordsDataModule(TRAIN))
+
+
+def test_one_trainer_fits_two_readouts():
+    own, reservoir = trainer(100), kr.KerrReservoir.random(3)
+    first, second = (kr.fit_readout(TRAIN, reservoir, trainer=own) for _ in range(2))
+    np.testing.assert_allclose(second.head.vector(), first.head.vector())
+
+
 def test_batches_take_each_shot_once_in_an_order_of_their_own():
     state, batches = torch.get_rng_state(), kr.RecordsDataModule(TRAIN, batch_size=32).train_dataloader()
     first, second = (torch.cat([traces[:, 0, 0] for traces, _ in batches]) for _ in range(2))

@@ -42,7 +42,7 @@ def run(folder, *arguments):
 @pytest.mark.filterwarnings("ignore")
 def test_two_processes_reach_the_heads_and_the_designs_of_one(tmp_path):
     run(tmp_path, small_fits.__file__, 2)
-    expected, _ = small_fits.all_fits(1)
+    expected = small_fits.all_fits(1)
     for rank in range(2):
         found = np.load(tmp_path / f"rank-{rank}.npz")
         for name, values in expected.items():

@@ -20,7 +20,7 @@ from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.timing import choose_readout, confidence_scale
 from kerr_readout.errors import InputError, NotApplicableError
 from kerr_readout.quantum.simulator import Simulator
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.system import System, require_system
 from kerr_readout.records.records import Records, Relabel, bin_samples
 
 _FOLDS = 5
@@ -202,7 +202,7 @@ class AnalyticFilter(MatchedFilter):
     def _known_system(self) -> System:
         if self.system is None:
             raise InputError("A stored analytic filter does not keep its system. Fit a new AnalyticFilter(system).")
-        return self.system
+        return require_system(self.system)
 
     def _fit(self, prepared: Prepared) -> None:
         shots = prepared.raw

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import lightning
@@ -91,9 +92,14 @@ class DesignModule(lightning.LightningModule):
     ) -> None:
         super().__init__()
         self.stage, self.network, self.head, self.shots, self.settings = stage, network, head, shots, settings
-        self.generator = torch.Generator().manual_seed(seed)
+        self.seed = seed
         covariance = noise_covariance(shots.signal[:1000].numpy(), shots.labels[:1000].numpy())
         self.hiss = torch.from_numpy(added_noise(covariance, settings.amplifier_noise))
+
+    @cached_property
+    def generator(self) -> torch.Generator:
+        """Made on first use, since one cannot be sent to a spawned process."""
+        return torch.Generator().manual_seed(self.seed)
 
     def logits(
         self, signal: Tensor, step: float, solver: str | Solver | None = None, rows: slice = slice(None)

@@ -13,7 +13,7 @@ from kerr_readout.quantum import resolution
 from kerr_readout.quantum.density import DensityMap
 from kerr_readout.quantum.low_rank import KetMap, RankTooHighError
 from kerr_readout.quantum.operators import cavity_lowering, initial_kets
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.system import System, require_system
 from kerr_readout.records.records import finite_traces
 from kerr_readout.threads import in_workers
 
@@ -88,6 +88,7 @@ def unconditional_state(
         observables: As for `conditional_state`.
         cutoff: Photon levels; None chooses them.
     """
+    require_system(system)
     require_positive("dt", dt)
     require_positive("duration", duration)
     kets = initial_kets(system, initial_states)
@@ -128,6 +129,7 @@ def state_posterior(
 
 
 def _checked(system: System, traces: ArrayLike, dt: float) -> np.ndarray:
+    require_system(system)
     require_positive("dt", dt)
     currents = finite_traces(traces)
     if currents.shape[2] != len(system.quadratures):

@@ -132,7 +132,8 @@ class MeasurementSDE(nn.Module):
         weights = np.ones(len(self.terms)) if strengths is None else strengths
         if np.shape(weights) != (len(self.terms),):
             raise SettingError("strengths", f"needs one number for each of the {len(self.terms)} terms.")
-        self.strengths = nn.Parameter(torch.tensor(np.asarray(weights, float)))
+        # torchsde's adjoint fails on an empty parameter that asks for gradients.
+        self.strengths = nn.Parameter(torch.tensor(np.asarray(weights, float)), requires_grad=len(self.terms) > 0)
         for name in _HERMITIAN:
             _require_hermitian(name, self._at(name, reader.first_time, self.frame))
 
@@ -293,7 +294,7 @@ class MeasurementSDE(nn.Module):
         return from_pairs(y[..., : -self.channels].unflatten(-1, (self.dimension, -1, 2)))
 
     def _packed(self, state: Tensor, record: Tensor) -> Tensor:
-        return torch.cat([torch.view_as_real(state.resolve_conj()).flatten(-3), record], dim=-1)
+        return torch.cat([torch.stack([state.real, state.imag], dim=-1).flatten(-3), record], dim=-1)
 
     def _measured(self, monitored: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """c times the state, and ⟨c + c†⟩ as (channels, shots, 1, 1)."""

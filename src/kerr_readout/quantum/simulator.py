@@ -12,7 +12,6 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from kerr_readout.errors import (
-    NotApplicableError,
     SettingError,
     require_at_least,
     require_choice,
@@ -23,7 +22,7 @@ from kerr_readout.quantum.cavity_engine import CavityEngine
 from kerr_readout.quantum.engine import Engine, Numerics
 from kerr_readout.quantum.general.system import OpenSystem
 from kerr_readout.quantum.scheme import draw_randomness
-from kerr_readout.quantum.system import System
+from kerr_readout.quantum.system import System, require_system
 from kerr_readout.quantum.transmon import Transmon
 from kerr_readout.records.cache import Arrays, cached
 from kerr_readout.records.records import Records
@@ -142,9 +141,7 @@ class Simulator:
     @property
     def qubit_system(self) -> System:
         """The system, for what needs the qubits and the closed forms of a `System`. A pulse has its `drive_dt`."""
-        if not isinstance(self.system, System):
-            raise NotApplicableError("This needs a System's qubits and cavity, not a transmon or your own operators.")
-        return self.system.on_record(self.samples, self.dt)
+        return require_system(self.system).on_record(self.samples, self.dt)
 
     def records(
         self, shots: int, *, seed: int = 0, split: str = "train", initial_states: ArrayLike | None = None

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from kerr_readout.errors import SettingError, require_at_least, require_choice, require_positive
+from kerr_readout.errors import NotApplicableError, SettingError, require_at_least, require_choice, require_positive
 from kerr_readout.quantum.pulse import Pulse, drive_text, read_drive, require_height_a_sample
 
 # The weights with which the I and the Q channel share one loss operator.
@@ -175,3 +175,9 @@ class System:
         if self.chi is not None:
             return replace(self, chi=tuple(chi * shift for shift in self.chi), drive=scaled)
         return replace(self, coupling=tuple(chi**0.5 * g for g in self.coupling), drive=scaled)
+
+
+def require_system(given: object) -> System:
+    if not isinstance(given, System):
+        raise NotApplicableError(f"This needs the qubits and the cavity of a System, and got {type(given).__name__}.")
+    return given

@@ -7,7 +7,7 @@ import lightning
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils.data import DataLoader, DistributedSampler, TensorDataset
+from torch.utils.data import DataLoader, DistributedSampler, SequentialSampler, TensorDataset
 
 from kerr_readout.errors import InputError, require_at_least
 from kerr_readout.records.records import Records
@@ -20,10 +20,11 @@ def own_share(count: int, rank: int, processes: int) -> slice:
     return slice(count * rank // processes, count * (rank + 1) // processes)
 
 
-class _Shares(DistributedSampler):
+class _Shares(DistributedSampler, SequentialSampler):
     """The rows of each batch that fall to this process. With a `seed`, each epoch has an order of its own.
 
-    Lightning would replace a sampler of any other class by one that repeats shots to make the shares equal.
+    Lightning replaces a sampler of any other class: under ddp by one that repeats shots to make the shares equal, and
+    with `overfit_batches` by one of single shots.
     """
 
     def __init__(
@@ -39,7 +40,7 @@ class _Shares(DistributedSampler):
     def __len__(self) -> int:
         return len(self.edges) - 1
 
-    def __iter__(self) -> Iterator[Tensor]:
+    def __iter__(self) -> Iterator[Tensor]:  # type: ignore[override]
         order = np.arange(self.shots)
         if self.shuffle:
             np.random.default_rng([self.seed, self.epoch]).shuffle(order)
@@ -105,7 +106,8 @@ class RecordsDataModule(lightning.LightningDataModule):
         return kind(data, batch_size=None, sampler=sampler, generator=torch.Generator())
 
     def train_dataloader(self) -> Any:
-        return self._loader(self.train, self.seed if self.batch_size else None, _ResumableLoader)
+        shuffles = self.batch_size and not getattr(self.trainer, "overfit_batches", 0)
+        return self._loader(self.train, self.seed if shuffles else None, _ResumableLoader)
 
     def val_dataloader(self) -> Any:
         return self._loader(self.validation)

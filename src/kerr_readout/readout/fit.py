@@ -36,7 +36,7 @@ def fit_readout(
         driver: A function that runs the fit in place of a Trainer.
     """
     if trainer is not None:
-        from kerr_readout.readout.lightning import LightningDriver  # slow to import
+        from kerr_readout.readout.driver import LightningDriver  # slow to import
 
         if driver is not None:
             raise SettingError("trainer", "and driver both say what runs the fit. Give one.")

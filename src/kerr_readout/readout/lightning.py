@@ -1,10 +1,7 @@
-"""The head's fit under Lightning. Predicting never imports this module."""
+"""The head as a LightningModule. Predicting never imports this module."""
 
-import copy
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from contextlib import nullcontext
-from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import lightning
@@ -14,14 +11,11 @@ from torch import Tensor, nn
 
 from kerr_readout.errors import InputError, require_choice, warn
 from kerr_readout.readout import checkpoints
-from kerr_readout.readout.batches import RecordsDataModule
 from kerr_readout.readout.head import HeadSettings, LinearHead
 from kerr_readout.readout.metrics import BalancedMean
 from kerr_readout.readout.newton import NewtonFit
 from kerr_readout.readout.objective import CrossEntropy, design_matrix, ridge
 from kerr_readout.readout.optimiser import Newton
-from kerr_readout.readout.trainer import plain_trainer
-from kerr_readout.records.records import Records
 
 Batch = tuple[Tensor, Tensor]
 
@@ -29,6 +23,7 @@ Batch = tuple[Tensor, Tensor]
 _FLAT = 1e-6
 # A checkpoint keeps the state of the fit under this key.
 _FIT = "kerr_readout"
+CONVERGED = "head/converged"
 
 
 class _Reading(NamedTuple):
@@ -56,7 +51,7 @@ class ReadoutModule(lightning.LightningModule):
             The first two stop the Trainer once they have converged, and warn if it stops before.
 
     Attributes:
-        converged: Whether Newton or L-BFGS has.
+        converged: Whether Newton or L-BFGS has. It is also logged, as `head/converged`.
     """
 
     def __init__(
@@ -112,6 +107,7 @@ class ReadoutModule(lightning.LightningModule):
 
     def _read(self, batch: Batch) -> _Reading:
         logits = self.head(self._features(batch[0])).permute(1, 2, 0)
+        logits = logits.to(torch.promote_types(logits.dtype, torch.float32))  # half precision cannot count shots
         labels = batch[1].long()
         losses = -logits.log_softmax(dim=1).gather(1, labels.expand(len(logits), 1, -1)).mean(dim=(0, 1))
         hits = logits[-1].argmax(dim=0) == labels
@@ -152,6 +148,8 @@ class ReadoutModule(lightning.LightningModule):
             return
         if self.trainer.num_training_batches != 1:
             raise InputError("Newton's steps need all shots in one batch. Use batch_size=None, or another optimizer.")
+        if not all(parameter.requires_grad for parameter in self.head.parameters()):
+            raise InputError('Newton\'s steps move the whole head. To keep a part frozen, pass optimizer="lbfgs".')
         is_first_step = self.global_step == 0
         if self.newton is None:
             states, nodes = self.head.weights.shape
@@ -162,7 +160,7 @@ class ReadoutModule(lightning.LightningModule):
             self.newton = NewtonFit(
                 CrossEntropy(features, labels, prior), None if is_first_step else self.head.vector()
             )
-        if is_first_step:
+        if is_first_step or self.newton.convex:
             self.newton.seed_angles()
             self.head.set_vector(self.newton.vector)
 
@@ -188,7 +186,7 @@ class ReadoutModule(lightning.LightningModule):
         self.converged = optimiser.converged if isinstance(optimiser, Newton) else is_flat
         self.loss = loss
         self.log("head/loss", loss, batch_size=len(batch[1]))
-        self.log("head/converged", float(self.converged), batch_size=len(batch[1]), logger=False)
+        self.log(CONVERGED, float(self.converged), batch_size=len(batch[1]), logger=False)
         self.trainer.should_stop |= self.converged
 
     def on_train_end(self) -> None:
@@ -235,31 +233,3 @@ class ReadoutModule(lightning.LightningModule):
         if not callable(self.optimizer):
             raise InputError("This module's optimiser was your own. To fit, give load_from_checkpoint an optimizer=.")
         return self.optimizer(self.parameters())
-
-
-@dataclass(frozen=True)
-class LightningDriver:
-    """Runs a head's fit in the caller's Trainer, or in one of its own with these options."""
-
-    options: dict[str, Any] = field(default_factory=dict)
-    progress: bool = False
-    trainer: lightning.Trainer | None = None
-
-    def __call__(self, head: LinearHead, fit: NewtonFit, max_steps: int) -> None:
-        # Features were computed once, so they stand in for the shots. Double precision lets the fit converge fully.
-        labels, states = fit.objective.labels, tuple(map(str, range(fit.states)))
-        quadratures = fit.objective.features[: 2 * fit.nodes].reshape(2 * fit.nodes, -1, len(labels)).T
-        data = RecordsDataModule(Records(quadratures, labels, states, 1.0))
-        module = ReadoutModule(nn.Identity(), precise := copy.deepcopy(head).cpu().double())
-        module.given_fit = fit
-        module.warns = False
-        options = {"max_epochs": max_steps, "log_every_n_steps": 1, "limit_val_batches": 0} | self.options
-        bar = "Fitting the head" if self.progress else None
-        with nullcontext(self.trainer) if self.trainer else plain_trainer(bar=bar, **options) as trainer:
-            first_step = trainer.global_step
-            trainer.fit(module, datamodule=data)
-        # Spawned processes hand back the weights and the logged values, and nothing else.
-        converged = trainer.callback_metrics.get("head/converged")
-        if converged is None or 0 < first_step == trainer.global_step:
-            raise InputError("The Trainer took no step. Give it at least one epoch, and use a new one for each fit.")
-        fit.finish(precise.vector(), bool(converged))

@@ -220,7 +220,7 @@ class Readout(nn.Module, Classifier):
 
     def fit_head(self, fit: NewtonFit, driver: Driver | None) -> None:
         if driver is None:
-            from kerr_readout.readout.lightning import LightningDriver  # slow to import
+            from kerr_readout.readout.driver import LightningDriver  # slow to import
 
             driver = LightningDriver()
         driver(self.head, fit, self.settings.max_steps)

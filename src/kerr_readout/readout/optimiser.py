@@ -15,12 +15,12 @@ class Newton(torch.optim.Optimizer):
 
     Attributes:
         converged: Whether the last step found nothing left to gain.
-        loss: The loss after it.
     """
 
     def __init__(self, parameters: Iterable[Tensor], curvature: Callable[[], np.ndarray]) -> None:
         super().__init__(parameters, {})
-        self.curvature, self.converged, self.loss = curvature, False, float("nan")
+        self.curvature = curvature
+        self.converged = False
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
@@ -40,5 +40,8 @@ class Newton(torch.optim.Optimizer):
         direction, gain = newton_direction(gradient, self.curvature())
         is_done = gain <= 2 * max(TOLERANCE, 10 * torch.finfo(start.dtype).eps * before)
         found = None if is_done else descend(loss_at, point, before, direction, gain)
-        self.converged, self.loss = found is None, found[1] if found else before if is_done else loss_at(point)
-        return self.loss
+        self.converged = found is None
+        if found:
+            return found[1]
+        # A search that found nothing has moved the parameters, and this puts them back.
+        return before if is_done else loss_at(point)

@@ -45,7 +45,7 @@ def run_task(
     if output:
         run_folder.require_free(output.folder, plan.baseline_files, splits.inputs, output.key)
     # Lightning loads last, so that bad input is refused at once.
-    from kerr_readout.readout.lightning import LightningDriver
+    from kerr_readout.readout.driver import LightningDriver
     from kerr_readout.readout.trainer import leads
     from kerr_readout.report import tensorboard
 
