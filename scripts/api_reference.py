@@ -22,6 +22,7 @@ MEMBERS = {
     "Readout": "from_modules forward",
     "Records": "from_arrays concatenate",
     "Simulator": "records stream trajectories",
+    "Transmon": "chi lifetime",
     "Twin": "interpret sample",
 }
 _OPENING = """# API reference
