@@ -145,14 +145,19 @@ def test_gradients_reach_a_pulse_of_ones_own(form):
     assert torch.autograd.gradcheck(excited, torch.tensor([1.0, 2.0, 0.5], dtype=DOUBLE, requires_grad=True))
 
 
-def test_the_adjoint_gives_the_gradient_of_backpropagation():
+def test_the_adjoint_converges_to_the_gradient_of_backpropagation():
     heights = torch.nn.Parameter(torch.tensor([1.0, 2.0, 0.5], dtype=DOUBLE))
     sde = kr.MeasurementSDE([X, heights], [0.3 * LOWER], tlist=[0, 0.25, 0.5])
     noise = torchsde.BrownianInterval(0.0, 0.5, (1, 1), DOUBLE, entropy=1)
     arguments = sde, sde.initial_state([0], DOUBLE), torch.tensor([0, 0.5], dtype=DOUBLE), noise
-    ends = [each(*arguments, method="euler", dt=2**-8)[-1] for each in (torchsde.sdeint, torchsde.sdeint_adjoint)]
-    direct, adjoint = (torch.autograd.grad(sde.expect(qutip.num(2), end).real.sum(), heights)[0] for end in ends)
-    torch.testing.assert_close(adjoint, direct, rtol=0.03, atol=0)
+
+    def gradient(solve, dt):
+        end = solve(*arguments, method="euler", dt=dt)[-1]
+        return torch.autograd.grad(sde.expect(qutip.num(2), end).real.sum(), heights)[0]
+
+    coarse, fine = (gradient(torchsde.sdeint_adjoint, dt) - gradient(torchsde.sdeint, dt) for dt in (2**-5, 2**-7))
+    # A wrong term would leave a gap that no step closes. This one falls with the step.
+    assert coarse.norm() / fine.norm() == pytest.approx(4, rel=0.15)
 
 
 CAVITY = qutip.tensor(qutip.destroy(3), qutip.qeye(2))

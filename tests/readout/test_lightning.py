@@ -44,6 +44,23 @@ def test_a_resumed_fit_ends_where_an_unbroken_one_does(optimizer, step, tmp_path
     np.testing.assert_allclose(resumed.head.vector(), whole.head.vector(), atol=1e-6)
 
 
+@pytest.mark.parametrize("optimizer", ["newton", "lbfgs"])
+def test_a_converged_fit_resumes_to_itself_unless_the_shots_are_new(optimizer, tmp_path):
+    last = ModelCheckpoint(tmp_path, every_n_train_steps=1)
+    whole = fitted(optimizer, callbacks=[last], enable_checkpointing=True)
+    same, other = new_module(optimizer), new_module(optimizer)
+    trainer(50).fit(same, kr.RecordsDataModule(TRAIN), ckpt_path=last.best_model_path)
+    trainer(50).fit(other, kr.RecordsDataModule(HELD), ckpt_path=last.best_model_path)
+    np.testing.assert_allclose(same.head.vector(), whole.head.vector(), atol=1e-6)
+    assert other.loss == pytest.approx(fitted(optimizer, train=HELD).loss, rel=1e-4)
+
+
+def test_a_checkpoint_of_a_step_monitors_that_steps_loss(tmp_path):
+    best = ModelCheckpoint(tmp_path, monitor="head/loss", every_n_train_steps=1)
+    module = fitted("newton", 2, callbacks=[best], enable_checkpointing=True)
+    assert best.best_model_score.item() == pytest.approx(module.loss, rel=1e-6)
+
+
 def test_a_second_fit_is_that_of_its_own_shots():
     module, other = fitted(), shots(60, 2, contrast=-0.4)
     trainer(50).fit(module, kr.RecordsDataModule(other))

@@ -82,6 +82,7 @@ class ReadoutModule(lightning.LightningModule):
         self.newton = self.given_fit
         self._known: tuple[Tensor, Tensor] | None = None
         self._latest: tuple[_Reading, Tensor] | None = None
+        self._is_noted = False
 
     def setup(self, stage: str) -> None:
         self.means.clear()
@@ -174,20 +175,37 @@ class ReadoutModule(lightning.LightningModule):
         self._latest = reading._replace(losses=reading.losses.detach()), penalty.detach()
         return loss + penalty
 
-    def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
-        if self._latest is None:  # a subclass's own training_step
-            loss = float(outputs["loss"])
-        else:
-            reading, penalty = self._latest
-            self._mean("train_loss").update(reading.losses, reading.states)
-            loss = float(self._mean("train_loss").compute() + penalty)
+    def _is_flat(self, loss: float) -> bool:
+        return self.optimizer == "lbfgs" and abs(self.loss - loss) < _FLAT * loss
+
+    def _epoch_loss(self, reading: _Reading, penalty: Tensor) -> float:
+        """Counts one more batch in."""
+        self._mean("train_loss").update(reading.losses, reading.states)
+        return float(self._mean("train_loss").compute() + penalty)
+
+    def _note_progress(self, loss: float) -> None:
         optimiser = self.trainer.optimizers[0]
-        is_flat = self.optimizer == "lbfgs" and abs(self.loss - loss) < _FLAT * loss
-        self.converged = optimiser.converged if isinstance(optimiser, Newton) else is_flat
+        self.converged = optimiser.converged if isinstance(optimiser, Newton) else self._is_flat(loss)
         self.loss = loss
-        self.log("head/loss", loss, batch_size=len(batch[1]))
-        self.log(CONVERGED, float(self.converged), batch_size=len(batch[1]), logger=False)
+        self.log("head/loss", loss, batch_size=1)
+        self.log(CONVERGED, float(self.converged), batch_size=1, logger=False)
         self.trainer.should_stop |= self.converged
+        self._is_noted = True
+
+    def optimizer_step(self, epoch: int, batch_idx: int, optimizer: Any, optimizer_closure: Any = None) -> None:
+        # A converged fit that goes on with the same shots stays where it ended.
+        may_stay = self.converged and self.optimizer == "lbfgs"
+        if not (may_stay and self._is_flat(float(optimizer_closure().detach()))):
+            super().optimizer_step(epoch, batch_idx, optimizer, optimizer_closure)
+        # Here, because callbacks save and monitor a step before the module's own `on_train_batch_end`.
+        if self._latest:
+            self._note_progress(self._epoch_loss(*self._latest))
+
+    def on_train_batch_end(self, outputs: Any, batch: Batch, index: int) -> None:
+        # Left are a batch whose gradient was only accumulated, and a subclass's own training_step.
+        if not self._is_noted:
+            self._note_progress(self._epoch_loss(*self._latest) if self._latest else float(outputs["loss"]))
+        self._is_noted = False
 
     def on_train_end(self) -> None:
         self._known = self._latest = None
