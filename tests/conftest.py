@@ -2,6 +2,7 @@ import importlib
 import os
 import sys
 from typing import NamedTuple
+from unittest import mock
 
 import pytest
 import torch
@@ -60,6 +61,7 @@ def command(tmp_path, cache, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("KERR_READOUT_CACHE", str(cache))
 
+    @mock.patch.dict(os.environ)
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         try:

@@ -1,6 +1,7 @@
 """Records of a user's own operators."""
 
 import json
+import shlex
 from pathlib import Path
 
 import numpy as np
@@ -193,6 +194,9 @@ def test_a_users_config_names_a_system_by_its_target(command, monkeypatch, tmp_p
     # The two means are ±2√rate, in noise of variance 1/duration: one standard deviation from the cut.
     boxcar = json.loads(Path("run/metrics.json").read_bytes())["baselines"]["boxcar"]
     assert boxcar["fidelity"] == pytest.approx(0.841, abs=0.03)
+    small = "design.nodes=2", "design.steps=2", "design.solver=fused", "data.train_shots=64", "data.test_shots=64"
+    _, *suggested = shlex.split(command("design", *keys, *small).out.splitlines()[-1])
+    assert command("train", *suggested, "data.test_shots=64", "baselines=[boxcar]").code == 0
     assert "are for a System's qubits" in command("train", *keys, "task=tomography").err
     assert "cannot be imported" in command("train", *keys, "system._target_=my_systems.missing").err
     assert "a preset's keys" in command("train", "+system._target_=my_systems.qubit").err

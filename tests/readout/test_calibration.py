@@ -2,6 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from lab import lab_shots
@@ -10,6 +11,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, cross_val_score
 
 import kerr_readout as kr
+from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.readout.model import plain_loop
 
 
@@ -123,3 +125,11 @@ def test_the_classifier_works_in_scikit_learn():
     probabilities = search.predict_proba(traces)
     np.testing.assert_allclose(probabilities.sum(axis=1), 1)
     np.testing.assert_array_equal(search.predict(traces), search.classes_[probabilities.argmax(axis=1)])
+
+
+def test_a_gate_alone_cuts_the_record():
+    """The report draws mean traces through such a front end, for a short pulse in a longer record."""
+    gate = replace(Frontend.identity(2, 1.0), start=3, stop=8)
+    traces = np.arange(40.0).reshape(2, 10, 2)
+    np.testing.assert_array_equal(gate(traces), traces[:, 3:8])
+    np.testing.assert_array_equal(gate.of_tensor(torch.tensor(traces), torch.device("cpu")), traces[:, 3:8])

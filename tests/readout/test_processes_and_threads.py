@@ -72,6 +72,26 @@ def test_the_main_job_writes_one_report_from_two_processes(tmp_path, command):
     assert two["fidelity"] == one["fidelity"]
 
 
+COUNTING_THREADS = """
+import lightning
+import torch
+
+class Count(lightning.Callback):
+    def on_train_start(self, *_):
+        print("threads:", torch.get_num_threads())
+"""
+
+
+@pytest.mark.slow
+def test_the_threads_key_holds_under_ddp(tmp_path, monkeypatch):
+    """Left to itself, Lightning would give one process every core."""
+    (tmp_path / "counting.py").write_text(COUNTING_THREADS)
+    monkeypatch.setenv("PYTHONPATH", str(tmp_path), prepend=os.pathsep)
+    monkeypatch.delenv("OMP_NUM_THREADS")
+    keys = "data.backend=fused", "data.test_shots=64", "baselines=[boxcar]", "threads=1", "+trainer.strategy=ddp"
+    assert "threads: 1\n" in run(tmp_path, ROOT / "train.py", *keys, "+trainer.callbacks=[{_target_:counting.Count}]")
+
+
 def lasting_state():
     """What no fit may change, even for a moment."""
     names = ("", "lightning", "lightning.pytorch", "lightning.fabric")

@@ -1,5 +1,6 @@
 """The keys of every command."""
 
+import os
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -42,6 +43,8 @@ class Common:
         """Torch's pool does the parallel work. NumPy's would only compete with it, on matrices too small to share."""
         if self.threads:
             torch.set_num_threads(self.threads)
+            # Without this, Lightning chooses another count when it starts several processes.
+            os.environ["OMP_NUM_THREADS"] = str(self.threads)
         threadpool_limits(1, "blas")
         set_cache_limit(self.cache_limit)
 

@@ -38,6 +38,12 @@ def has_own_config() -> bool:
     return any(re.match(r"--config-(name|path|dir)|-c[npd]", argument) for argument in sys.argv[1:])
 
 
+def config_dir_flags() -> list[str]:
+    """The `--config-dir` that another command needs to find the same user's files, if one was given."""
+    sources = HydraConfig.get().runtime.config_sources or []
+    return [f"--config-dir={source.path}" for source in sources if source.provider == "command-line"]
+
+
 def checkout() -> Path | None:
     """The checkout whose script was run, if one was."""
     script = Path(sys.argv[0]).absolute()

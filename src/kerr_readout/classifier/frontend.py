@@ -45,7 +45,8 @@ class Frontend:
     @property
     def is_identity(self) -> bool:
         moves = self.cycles or self.width > 1 or self.offset.any() or self.centre.any() or self.pulse is not None
-        return not moves and np.array_equal(self.axes, np.eye(len(self.offset)))
+        is_gated = self.start > 0 or self.stop is not None
+        return not moves and not is_gated and np.array_equal(self.axes, np.eye(len(self.offset)))
 
     @property
     def components(self) -> int:

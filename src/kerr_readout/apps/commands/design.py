@@ -133,6 +133,7 @@ def _next_step(config: DesignConfig, model: Path) -> str:
     record = {"duration": config.data.duration, "dt": config.data.dt, "backend": config.data.backend}
     command = invocation.command(
         "train",
+        *job.config_dir_flags(),
         f"system={job.choice('system')}",
         *(key for key in job.typed_keys(among=["system"]) if not key.startswith("system=")),
         *(f"data.{name}={key_value(value)}" for name, value in record.items()),
