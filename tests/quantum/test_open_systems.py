@@ -155,6 +155,7 @@ def test_a_cutoff_that_fills_is_refused_unless_the_system_ends_there():
         (kr.OpenSystem(1e9 * X, [Z], prepared=[UP]), {}, "rotating frame"),
         (kr.OpenSystem([Z, [LOWER, np.sin]], [Z], prepared=[UP]), {}, "must be Hermitian"),
         (kr.OpenSystem([X, [0, 1, 0]], [Z], prepared=[UP], tlist=[0, 0.1, 0.2]), {}, "run from t = 0 to 0.2"),
+        (kr.OpenSystem([X, [0, np.nan]], [Z], prepared=[UP], tlist=[0, 0.5], order=0), {}, "not finite"),
         (kr.OpenSystem(X, [Z], prepared=[UP]), {"backend": "fused"}, "fused is for a System"),
         (kr.OpenSystem(X, [Z], prepared=[UP]), {"cutoff": 9}, "already have their size"),
         (X, {}, "must be a System, a Transmon or an OpenSystem"),

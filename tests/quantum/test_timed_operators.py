@@ -69,6 +69,9 @@ def test_samples_are_interpolated_as_qutip_does(order, t):
     value = qutip.coefficient(np.cos(9 * times), tlist=times, order=order)(t).real
     sde = kr.MeasurementSDE([X, np.cos(9 * times)], [LOWER], tlist=times, order=order)
     np.testing.assert_allclose(drift_at(sde, t), drift_at(kr.MeasurementSDE(value * X, [LOWER]), t), atol=1e-9)
+    system = kr.OpenSystem([X, np.cos(9 * times)], [LOWER], prepared=[[1, 0]], tlist=times, order=order)
+    curve = system.hamiltonian.terms[0].curve()
+    np.testing.assert_allclose(curve(np.array([-0.05, t, 1.1])), [1, value, np.cos(9)], atol=1e-9)
 
 
 def random_problem(seed):
@@ -119,20 +122,18 @@ def test_means_agree_with_mesolve(has_losses):
     assert (abs(states.mean(axis=0) - expected) < 4 * states.std(axis=0) / 1000**0.5).all()
 
 
-@pytest.mark.parametrize(
-    ("method", "options", "order"), [("euler", {}, 0.5), ("milstein", {"grad_free": True}, 1.0), ("srk", {}, 1.5)]
-)
 @pytest.mark.slow
 @torch.no_grad()
-def test_each_solver_keeps_its_order(method, options, order):
+def test_each_solver_keeps_its_order():
     hamiltonian, monitored, losses, start = random_problem(7)
     sde = kr.MeasurementSDE(hamiltonian, [monitored], [losses])
     noise = torchsde.BrownianInterval(0.0, 0.5, (100, 1), DOUBLE, entropy=1, levy_area_approximation="space-time")
     y0, times = sde.initial_state([start] * 100, DOUBLE), torch.tensor([0, 0.5], dtype=DOUBLE)
     exact, steps = torchsde.sdeint(sde, y0, times, noise, "srk", 2**-11)[-1], 2.0 ** -np.arange(6, 10)
-    ends = [torchsde.sdeint(sde, y0, times, noise, method, step, options=options)[-1] for step in steps]
-    errors = [(end - exact).norm(dim=1).mean() for end in ends]
-    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] > order - 0.2
+    for method, options, order in [("euler", {}, 0.5), ("milstein", {"grad_free": True}, 1.0), ("srk", {}, 1.5)]:
+        ends = [torchsde.sdeint(sde, y0, times, noise, method, step, options=options)[-1] for step in steps]
+        errors = [(end - exact).norm(dim=1).mean() for end in ends]
+        assert np.polyfit(np.log(steps), np.log(errors), 1)[0] > order - 0.2, method
 
 
 @pytest.mark.parametrize("form", ["samples", "function"])

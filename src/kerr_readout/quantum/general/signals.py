@@ -20,6 +20,9 @@ _NO_WEIGHT = 1e-17
 # A solver's time in single precision may miss a grid point by this share of it.
 TIME_ROUNDING = 1e-6
 
+# From many times to the value at each, without gradients.
+Curve = Callable[[np.ndarray], np.ndarray]
+
 
 def as_pairs(values: np.ndarray) -> Tensor:
     """Real and imaginary parts on a last axis, since `.double()` and `.float()` would drop a complex buffer's."""
@@ -75,19 +78,35 @@ class Grid:
 
     def weights(self, name: str, t: float) -> tuple[np.ndarray, np.ndarray]:
         """The samples that make up the value at `t`, and the weight of each."""
-        first, last = self.times[0], self.times[-1]
-        # The end samples hold for one more spacing: a pulse's last height does, and a solver may look a step ahead.
-        reach = np.diff(self.times[[0, 1, -2, -1]])[::2] + TIME_ROUNDING * abs(t)
-        if not first - reach[0] <= t <= last + reach[1]:
-            raise InputError(f"The samples of {name} run from t = {first:g} to {last:g}, and t = {t:g} is needed.")
+        times = self._inside(name, np.array([t]))
         if self.order == 0:
-            index = np.searchsorted(self.times, t + TIME_ROUNDING * abs(t), side="right") - 1
-            return np.array([max(index, 0)]), np.ones(1)
+            return self._held(times), np.ones(1)
         knots, collocation = self._spline
-        basis = BSpline.design_matrix([np.clip(t, first, last)], knots, self.order)
-        weights = collocation.solve(basis.toarray()[0])
+        weights = collocation.solve(BSpline.design_matrix(times, knots, self.order).toarray()[0])
         rows = np.flatnonzero(abs(weights) > _NO_WEIGHT)
         return rows, weights[rows]
+
+    def curve(self, name: str, samples: np.ndarray) -> Curve:
+        if not np.isfinite(samples).all():
+            raise SettingError(name, "has samples that are not finite.")
+        if self.order == 0:
+            return lambda times: samples[self._held(self._inside(name, times))]
+        spline = make_interp_spline(self.times, samples, self.order)
+        return lambda times: spline(self._inside(name, times))
+
+    def _inside(self, name: str, times: np.ndarray) -> np.ndarray:
+        """The end samples hold for one more spacing: a pulse's last height does, and a solver may look a step ahead."""
+        first, second, last_but_one, last = self.times[[0, 1, -2, -1]]
+        rounding = TIME_ROUNDING * abs(times)
+        is_beyond = (first - times > second - first + rounding) | (times - last > last - last_but_one + rounding)
+        if is_beyond.any():
+            t = times[is_beyond][0]
+            raise InputError(f"The samples of {name} run from t = {first:g} to {last:g}, and t = {t:g} is needed.")
+        return times.clip(first, last)
+
+    def _held(self, times: np.ndarray) -> np.ndarray:
+        """The index of the latest sample at each time."""
+        return np.searchsorted(self.times, times + TIME_ROUNDING * abs(times), side="right") - 1
 
 
 class Constant(nn.Module):
@@ -114,6 +133,9 @@ class Sampled(nn.Module):
         rows, weights = self.grid.weights(self.name, t)
         samples = self.values(torch.from_numpy(rows))
         return torch.tensordot(torch.from_numpy(weights).to(samples), samples, 1)
+
+    def curve(self) -> Curve:
+        return self.grid.curve(self.name, self.values.numbers())
 
 
 class Function(nn.Module):

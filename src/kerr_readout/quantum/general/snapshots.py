@@ -42,7 +42,7 @@ class _Reading:
     """One term, read step by step. It adds up how far the term strays from straight lines, and how much it varies."""
 
     def __init__(self, term: Term, step: float, points: int) -> None:
-        self.term = term
+        self.curve = term.curve()
         self.step = step
         self.nodes, weights = roots_legendre(points)
         self.weights = weights / 2
@@ -53,7 +53,7 @@ class _Reading:
 
     def mean(self, index: int) -> csr_array:
         times = self.step * (index + (1 + self.nodes) / 2)
-        values = np.array([self.term.value(float(t)).cpu().resolve_conj().numpy() for t in times])
+        values = self.curve(times)
         mean = np.tensordot(self.weights, values, 1)
         slope = np.tensordot(self.weights * self.nodes, values, 1) / (self.weights @ self.nodes**2)
         line = mean + np.multiply.outer(self.nodes, slope)

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.quantum.general.signals import Constant, Function, Grid, Sampled, Values
+from kerr_readout.quantum.general.signals import Constant, Curve, Function, Grid, Sampled, Values
 from kerr_readout.quantum.general.space import Space, as_numbers, is_empty, is_hermitian, is_qobj
 
 HAMILTONIAN = "the Hamiltonian"
@@ -26,17 +26,21 @@ class Term(nn.Module):
         self.space = space
         self.matrix = None if matrix is None else Values(matrix)
 
-    def value(self, t: float) -> Tensor:
-        """The part that changes, checked."""
-        given, name = self.signal(t), f"{self.name} at t = {t:g}"
-        numbers = self.space.matrix(name, given) if self.matrix is None else _number(name, given)
-        return given.reshape(numbers.shape).to(torch.complex128) if torch.is_tensor(given) else torch.tensor(numbers)
-
-    def operator(self, value: Tensor) -> Tensor:
+    def forward(self, t: float) -> Tensor:
+        given = self.signal(t)
+        numbers = self._checked(t, given)
+        value = given.reshape(numbers.shape).to(torch.complex128) if torch.is_tensor(given) else torch.tensor(numbers)
         return value if self.matrix is None else value * self.matrix()
 
-    def forward(self, t: float) -> Tensor:
-        return self.operator(self.value(t))
+    def curve(self) -> Curve:
+        """The part that changes, without the `matrix`."""
+        if isinstance(self.signal, Sampled):
+            return self.signal.curve()
+        return lambda times: np.array([self._checked(t, self.signal(t)) for t in times.tolist()])
+
+    def _checked(self, t: float, given: Any) -> np.ndarray:
+        name = f"{self.name} at t = {t:g}"
+        return self.space.matrix(name, given) if self.matrix is None else _number(name, given)
 
 
 def _number(name: str, given: Any) -> np.ndarray:
@@ -93,7 +97,7 @@ class OperatorReader:
         parts = self._parts(name, given)
         terms = [part for part in parts if isinstance(part, Term)]
         for term in terms:
-            term.value(self.first_time)
+            term(self.first_time)  # refuses a bad one before any solve
         zero = np.zeros((self.space.size, self.space.size), complex)
         return TimedOperator(name, sum((part for part in parts if not isinstance(part, Term)), zero), terms)
 
