@@ -124,6 +124,7 @@ def test_ode_and_trainer_keys_reach_their_libraries(command):
     assert "trainer is not what Lightning takes" in command("train", *QUICK, "+trainer.colour=red").err
 
 
+@pytest.mark.slow
 def test_a_shipped_design_says_when_it_is_for_another_system(command):
     shown = [command("train", *QUICK, "reservoir=designed", f"system.efficiency={share}").out for share in (1, 0.5)]
     assert ["made for another system (efficiency = 1.0, not 0.5)" in " ".join(out.split()) for out in shown] == [

@@ -63,6 +63,7 @@ def badly_prepared(shots, seed):
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_every_methods_doubt_is_the_share_of_its_errors_on_traces():
     baselines = {name: name for name in ("boxcar", "matched", "per_state", "iq", "lda", "mixture", "twin", "ngrc")}
     baselines["gru"] = kr.RecurrentNetwork(steps=100)

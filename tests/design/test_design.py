@@ -141,6 +141,7 @@ def test_the_command_obeys_data_calibrate(command):
     assert kr.load_readout("raw").frontend.is_identity
 
 
+@pytest.mark.slow
 def test_a_tailored_network_beats_the_filters_and_is_an_ordinary_model(tmp_path):
     device = LabDevice(lifetime=3000, signal=2.4)
     train, test = (kr.Records.from_arrays(*device.shots(count, count)[:2], "4ns") for count in (400, 8000))

@@ -47,6 +47,7 @@ def test_head_taught_saves_the_same_frozen_network_with_another_head(command):
     assert taught.provenance.twin_shots >= 1000
 
 
+@pytest.mark.slow
 def test_test_shots_teach_nothing_and_the_papers_row_is_as_without_a_twin():
     train = lab_records(60, noise=3)
     one, other, plain = (
@@ -58,6 +59,7 @@ def test_test_shots_teach_nothing_and_the_papers_row_is_as_without_a_twin():
     assert "taught" not in plain
 
 
+@pytest.mark.slow
 def test_the_taught_filter_is_linear_in_the_raw_samples_and_gains_from_the_twin():
     train, test = lab_records(40, noise=3, samples=100), lab_records(6000, noise=3, samples=100, seed=1)
     result = kr.compare(train, test, baselines=["lda", "taught_filter"], solver="fused")

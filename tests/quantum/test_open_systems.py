@@ -43,7 +43,7 @@ def require_means_of_mesolve(hamiltonian, monitored, losses, start, observables,
     assert (abs(found.mean(axis=0) - expected) < 4.5 * found.std(axis=0) / shots**0.5 + 0.015).all()
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(2, 8))])
+@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))])
 def test_means_of_random_systems_match_mesolve(seed):
     random = np.random.default_rng(seed)
 
@@ -87,6 +87,7 @@ def integrate(system, noise, duration):
     return step.evolve(scheme, np.zeros(shots, int), randomness, truth=True)
 
 
+@pytest.mark.slow
 def test_paths_converge_to_those_of_smesolve_at_first_order():
     hamiltonian, monitored = qutip.QobjEvo([0.7 * Z, [X, lambda t: 2 * np.sin(3 * t)]]), 0.9 * LOWER + 0.4 * Z
     system = kr.OpenSystem(hamiltonian, [monitored], prepared=[DOWN], observables=[X, Z])
@@ -182,6 +183,7 @@ def qubit(rate):
 """
 
 
+@pytest.mark.slow
 def test_a_users_config_names_a_system_by_its_target(command, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     Path("my_systems.py").write_text(OWN_MODULE)

@@ -39,6 +39,7 @@ def test_the_verdict_says_who_won(simulator, held_out):
     assert (won.method, lost.method) == ("reservoir", "per_state")
 
 
+@pytest.mark.slow
 def test_a_run_on_a_file_diagnoses_the_device_and_keeps_the_twin(command):
     traces, labels, levels = LabDevice(lifetime=3000).shots(2400, 0)
     np.savez("shots.npz", records=traces, labels=np.array(["ground", "excited"])[labels])

@@ -198,6 +198,7 @@ def test_stated_tones_are_stored_so_that_mirrored_ones_are_not_swapped(tmp_path)
     assert kr.score(kr.load_readout(tmp_path / "model"), test).fidelity > 0.95
 
 
+@pytest.mark.slow
 def test_each_qubits_network_is_tailored_to_its_own_tone():
     design = kr.DesignSettings(nodes=1, steps=2, solver="fused")
     two = {"cycles": TONES[:2], "tones": NAMED[:2], "samples": 40, "noise": 0.7}

@@ -61,6 +61,7 @@ def test_simulate_file_in_shards_writes_the_commands_file(command):
     np.testing.assert_array_equal(kr.read_records("a.h5").traces, kr.read_records("b.h5").traces)
 
 
+@pytest.mark.slow
 def test_trainer_keys_are_said_to_have_no_effect_on_a_tailored_network(command):
     small = (
         "reservoir.nodes=1",

@@ -172,6 +172,7 @@ def test_options_that_a_design_does_not_use_are_named():
     assert [str(each.message).partition(" has no effect")[0] for each in caught] == ["trainer", "head"]
 
 
+@pytest.mark.slow
 def test_each_twin_of_a_feedline_gets_the_check_up_and_the_caveat_of_a_lone_one(tmp_path):
     def shots(count, seed):
         found = line(count, seed, noise=1.2)

@@ -147,6 +147,7 @@ def test_the_command_on_the_page_of_a_chip_in_memory_works(command):
     assert pd.read_csv("run/labels.csv").columns[0] == "label_4"
 
 
+@pytest.mark.slow
 def test_traces_of_several_qubits_get_every_method(tmp_path):
     shots = {"q3": lab_records(500), "q5": lab_records(500, seed=1, noise=3)}
     result = kr.compare(shots, train_shots=200, baselines=["lda", "twin"], solver="fused", out=tmp_path)

@@ -66,6 +66,7 @@ def test_a_warm_qubit_is_seen_in_a_few_hundred_shots():
     assert found.advice.startswith("Cool")
 
 
+@pytest.mark.slow
 def test_shots_that_leak_at_a_photon_threshold_are_flagged():
     twin = fitted(IONISING, 2000)
     traces, _, levels = IONISING.shots(8000, 1)
@@ -117,6 +118,7 @@ def test_a_calibration_of_g_and_f_alone_decays_through_the_level_between(names, 
 
 
 @pytest.mark.parametrize("names", [("a", "b"), ("b", "a")])
+@pytest.mark.slow
 def test_the_alphabet_gives_no_order(names):
     def named(device, count, seed):
         traces, labels, _ = device.shots(count, seed)

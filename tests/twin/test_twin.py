@@ -82,11 +82,13 @@ def test_its_limit_is_that_of_the_true_model():
 
 
 @pytest.mark.parametrize(("model", "floor"), [("dispersive", 0.965), ("jc", 0.935)])
+@pytest.mark.slow
 def test_it_learns_the_papers_systems_from_40_shots(model, floor, simulator):
     simulator = replace(simulator, system=kr.System(model))
     assert kr.score(kr.Twin().fit(simulator.records(40)), simulator.records(2400, split="test")).fidelity > floor
 
 
+@pytest.mark.slow
 def test_it_finds_which_state_decays_whatever_their_names():
     _, train, test, _ = trial("decaying")
     twin = kr.Twin().fit(replace(train, labels=1 - train.labels))
@@ -109,6 +111,7 @@ def test_its_shots_pass_for_the_devices(name):
     np.testing.assert_array_equal(twin.sample(3, seed=3).traces, twin.sample(3, seed=3).traces)
 
 
+@pytest.mark.slow
 def test_a_level_that_it_never_saw_is_unusual():
     _, train, test, levels = trial("three states")
     twin = kr.Twin().fit(replace(train[train.labels < 2], states=("0", "1")))
