@@ -55,6 +55,14 @@ def require_choice(key: str, value: object, choices: Collection[str]) -> None:
         raise SettingError(key, f"must be one of {', '.join(choices)}; got {value!r}.")
 
 
+def require_known_version(path: object, version: int, newest: int) -> None:
+    if version > newest:
+        raise InputError(
+            f"{path} is from a newer version (format {version}; this release reads up to {newest}). "
+            "Upgrade kerr-readout."
+        )
+
+
 def require_memory(what: str, needed_bytes: float, way_out: str) -> None:
     total = psutil.virtual_memory().total
     if needed_bytes > 0.8 * total:

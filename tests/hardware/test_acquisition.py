@@ -1,4 +1,4 @@
-"""The acquisition scripts' order of preparations, and their file. tests/vendors runs the scripts themselves."""
+"""The acquisition scripts' order of round_of_states, and their file. tests/vendors runs the scripts themselves."""
 
 import ast
 import json
@@ -15,7 +15,7 @@ from lab import TONES, feedline_shots, lab_shots, random_levels
 
 import kerr_readout as kr
 from kerr_readout.hardware.controllers import CONTROLLERS
-from kerr_readout.hardware.controllers.script import preparations
+from kerr_readout.hardware.controllers.script import round_of_states
 
 DATA = Path(__file__).parents[1] / "data"
 FACTS = {"unit": "full scale", "scale": 1, "count": 2**-11, "delay": 2e-7, "tone": 5e7, "demodulated": False}
@@ -23,7 +23,7 @@ FACTS = {"unit": "full scale", "scale": 1, "count": 2**-11, "delay": 2e-7, "tone
 
 @given(st.integers(1, 15), st.integers(2, 4))
 def test_any_two_qubits_take_every_pair_of_states_equally_often(qubits, states):
-    rows = preparations(qubits, states)
+    rows = round_of_states(qubits, states)
     assert rows.shape[1] == qubits
     for group in combinations(rows.T, min(qubits, 2)):
         counts = np.unique(np.transpose(group), axis=0, return_counts=True)[1]

@@ -2,6 +2,7 @@
 
 import json
 import runpy
+import shutil
 import sys
 import warnings
 from itertools import combinations
@@ -28,7 +29,7 @@ def signal(shots, states, tone_mhz, seed):
 
 
 def run_qua(entry, z):
-    z, leads = z[:, ::2], [np.zeros(len(z))]
+    z, margins = z[:, ::2], [np.zeros(len(z))]
     phase = 2 * np.pi * entry["intermediate_frequency"] * 1e-9 * np.arange(entry["length_ns"])
     for ports, threshold in zip(entry["weights"], entry["thresholds"], strict=True):
         result = 0
@@ -38,8 +39,8 @@ def run_qua(entry, z):
             assert not np.any(cosine * 2**15 % 1)
             volts = (z.real if port == "out1" else z.imag)[:, : len(phase)] / 4096
             result = result + 2**-12 * volts @ (cosine * np.cos(phase) + sine * np.sin(phase))
-        leads.append(result - threshold)
-    return np.argmax(leads, axis=0)
+        margins.append(result - threshold)
+    return np.argmax(margins, axis=0)
 
 
 def run_shfqa(entry, z):
@@ -156,14 +157,39 @@ def test_an_export_asks_for_what_the_shots_do_not_state(tmp_path):
     with warnings.catch_warnings(action="error"):
         kr.export_model(model, "qblox", tmp_path, acquisition={"scale": 2048, "demodulated": False})
     for target, stated, words in (
-        ("shfqa", {"demodulated": True}, "demodulated after the scope"),
-        ("qua", {"demodulated": True}, "no multiple of 4 ns"),
+        ("shfqa", {"scale": 1, "demodulated": True}, "demodulated after the scope"),
+        ("qua", {"scale": 1, "demodulated": True, "tone": 6e7, "wiring": "iq"}, "no multiple of 4 ns"),
         ("qua", {"tone": "fast"}, "acquisition.tone must be a number"),
         ("qua", {"tone": [1, 2]}, "lists 2 values, for 1 qubit"),
         ("qua", {"tune": 1}, "acquisition.tune is not a known key"),
     ):
         with pytest.raises(kr.InputError, match=words):
             kr.export_model(model, target, tmp_path, acquisition=stated)
+
+
+@pytest.mark.parametrize(
+    ("target", "stated", "missing"),
+    [
+        ("qua", {"tone": "60MHz"}, "acquisition.scale, acquisition.demodulated,"),
+        ("qua", {"scale": 1, "tone": "60MHz", "demodulated": True}, "acquisition.wiring,"),
+        ("qick", {"scale": 1}, "acquisition.halved,"),
+        ("qblox", {"delay": "8ns"}, "acquisition.scale, acquisition.demodulated,"),
+        ("shfqa", {"demodulated": False}, "acquisition.scale,"),
+    ],
+)
+def test_shots_that_are_described_in_part_are_refused(target, stated, missing, tmp_path):
+    with pytest.raises(kr.InputError, match=f"also needs {missing} which"):
+        kr.export_model(toned_filter(), target, tmp_path, acquisition=stated)
+    assert not list(tmp_path.iterdir())
+
+
+def test_a_released_programs_export_is_written_and_its_loader_asks_again(tmp_path):
+    kr.export_model(toned_filter(), "qick", tmp_path, volts_per_count=0.5)
+    with pytest.warns(UserWarning, match=r"Export them again with acquisition\.halved\.$"):
+        runpy.run_path(str(tmp_path / "load_weights.py"))
+    kr.export_model(toned_filter(), "qick", tmp_path, volts_per_count=0.5, acquisition={"halved": True})
+    with warnings.catch_warnings(action="error"):
+        runpy.run_path(str(tmp_path / "load_weights.py"))
 
 
 @pytest.mark.parametrize("tone", ["60MHz", 0])
@@ -199,6 +225,14 @@ def test_quas_loader_asks_for_the_phase_of_raw_traces(tmp_path, monkeypatch):
         with pytest.raises(ValueError, match=words):
             loaded(**changes)
 
+    # A tone that was stated is no estimate, so another frequency is another set-up.
+    stated = {"scale": 1, "demodulated": False, "tone": "60MHz", "phase": 0}
+    kr.export_model(toned_filter(), "qua", tmp_path, acquisition=stated)
+    add_to_config = runpy.run_path(str(tmp_path / "load_weights.py"))["add_to_config"]
+    np.testing.assert_allclose(loaded(intermediate_frequency=-60e6), loaded().conj())
+    with pytest.raises(ValueError, match="were taken at 60000000"):
+        loaded(intermediate_frequency=60.4e6)
+
 
 def test_quas_steps_for_one_input_are_the_least_squares_ones(tmp_path):
     traces, labels = signal(200, 2, 60, 0)
@@ -232,19 +266,52 @@ def test_a_line_needs_no_more_integrators_than_a_channel_has(tmp_path):
     assert json.loads((tmp_path / "weights.json").read_bytes())["qubits"][4]["name"] == "q8"
 
 
-def test_a_cut_that_a_controller_cannot_hold_stops_no_other_qubit(tmp_path):
-    def points(states):
-        traces, labels = lab_shots(120, states, samples=40, noise=1)
-        return kr.IQDiscriminant().fit(kr.Records.from_arrays(traces.mean(axis=1), labels))
+def test_a_line_needs_no_more_sequencers_than_a_module_has(tmp_path):
+    line = kr.Feedline([kr.Boxcar().fit(lab_records(90))] * 9, np.zeros((18, 18)))
+    with pytest.raises(kr.InputError, match=r"need 9 sequencers on one input, but a QRM has 6, and a QRC has 8"):
+        kr.export_model(line, "qblox", tmp_path)
+    assert not list(tmp_path.iterdir())
+    with pytest.warns(UserWarning, match="need 8 sequencers on one input, and so a QRC"):
+        kr.export_model(line, "qblox", tmp_path, qubit=[f"q{index}" for index in range(8)])
 
-    with pytest.warns(UserWarning, match="q7: The loader will refuse.*more than two states"):
-        kr.export_model(kr.ChipReadout({"q3": points(2), "q7": points(3)}), "qblox", tmp_path)
-    scheduler = runpy.run_path(str(tmp_path / "load_thresholds.py"))["scheduler"]
-    assert 0 <= scheduler("q3")["acq_rotation"] <= 360
-    with pytest.raises(ValueError, match="more than two states"):
-        scheduler("q7")
-    with pytest.warns(UserWarning, match="fixed numbers end at 8"):
-        kr.export_model(points(2), "qua", tmp_path)
+
+def cut_of_points(states):
+    traces, labels = lab_shots(120, states, samples=40, noise=1)
+    return kr.IQDiscriminant().fit(kr.Records.from_arrays(traces.mean(axis=1), labels))
+
+
+def test_a_cut_that_a_controller_cannot_hold_is_refused(tmp_path):
+    chip = kr.ChipReadout({"q3": cut_of_points(2), "q7": cut_of_points(3)})
+    with pytest.raises(kr.InputError, match=r"q7: target=qblox cannot.*more than two states.*'qubit="):
+        kr.export_model(chip, "qblox", tmp_path)
+    with pytest.raises(kr.InputError, match=r"its threshold is [\d.]+, and the limit is 8\."):
+        kr.export_model(cut_of_points(2), "qua", tmp_path, acquisition={"scale": 1})
+    assert not list(tmp_path.iterdir())
+
+
+def test_cuts_load_only_once_their_unit_is_stated(tmp_path):
+    def loaded():
+        return runpy.run_path(str(tmp_path / "load_thresholds.py"))["scheduler"]()
+
+    with pytest.warns(UserWarning, match="the loader will refuse"):
+        kr.export_model(cut_of_points(2), "qblox", tmp_path)
+    with pytest.raises(ValueError, match=r"Export again with acquisition\.scale"):
+        loaded()
+    kr.export_model(cut_of_points(2), "qblox", tmp_path, acquisition={"scale": 2048})
+    in_own_unit = json.loads((tmp_path / "thresholds.json").read_bytes())["qubits"][0]["threshold"]
+    assert loaded()["acq_threshold"] == pytest.approx(in_own_unit / 2048)
+
+
+def test_todays_check_reads_a_kept_file_of_version_1(tmp_path):
+    kr.export_model(kr.load_readout(DATA / "acquired-v6.safetensors"), "qua", tmp_path)
+    today = runpy.run_path(str(tmp_path / "check.py"))["examples"]("r0")
+    shutil.copy(DATA / "check-v1.json", tmp_path / "check.json")
+    check = runpy.run_path(str(tmp_path / "check.py"))
+    shots, results, labels = check["examples"]("r0")
+    np.testing.assert_allclose(shots[:2], today[0][:2], rtol=1e-4)
+    np.testing.assert_allclose(results[:2], today[1][:2], rtol=1e-4)
+    assert labels[:2].tolist() == [0, 1]
+    assert check["compare"](np.tile(results[:2, 0], 20), ["g", "e"] * 20, "r0")
 
 
 @pytest.mark.parametrize("version", [1, 2])

@@ -6,6 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
+import scipy.stats
 from environments import run_rig
 
 import kerr_readout as kr
@@ -128,25 +129,29 @@ def fitted_to_traces(folder):
 
 
 def export_and_label(folder, target, case):
-    """Python's labels, from the model as it is stored."""
+    """Python's labels, from the model as it is stored, and the export's warnings."""
     with warnings.catch_warnings(action="ignore"):
         model, shots = fitted_to_points(folder, case) if case["points"] else fitted_to_traces(folder)
     model.save(folder / "model")
     model = kr.load_readout(folder / "model")
-    with warnings.catch_warnings(action="error", category=UserWarning):
+    with warnings.catch_warnings(record=True, action="always", category=UserWarning) as caught:
         kr.export_model(model, target, folder / "export", acquisition=case["stated"])
+    warned = [str(each.message) for each in caught if each.category is UserWarning]
     if isinstance(shots, dict):
-        return np.hstack([read(model.qubits[name], own.traces).answers for name, own in shots.items()])
-    return read(model, shots.traces).answers
+        return np.hstack([read(model.qubits[name], own.traces).answers for name, own in shots.items()]), warned
+    return read(model, shots.traces).answers, warned
 
 
 def require_rounding_alone(folder, found, labels):
-    """Each label that differs from Python's must be within four standard deviations of the firmware's dropped bits."""
+    """Only labels within reach of QICK's dropped bits may differ from Python's, and as many as the export foretold."""
     for index, entry in enumerate(json.loads((folder / "export/weights.json").read_bytes())["qubits"]):
         # A sample's product is cut to a whole count, and its trace had lost half a count in I and in Q.
         rounding = ((1 / 12 + 2 / 16) / len(entry["weights"])) ** 0.5
         gaps = found[f"arr_{index}"][found["labels"][:, index] != labels[:, index]] - entry["threshold"]
         assert np.all(abs(gaps) < 4 * rounding), folder.name
+        least, most = scipy.stats.poisson.interval(0.999, entry["changed_share"] * len(labels))
+        print(f"  foretold {entry['changed_share'] * len(labels):.1f} changed labels, found {len(gaps)}")
+        assert least <= len(gaps) <= most, folder.name
 
 
 @pytest.mark.parametrize("environment", BENCHES)
@@ -159,12 +164,11 @@ def test_the_instrument_gives_pythons_labels(environment, tmp_path):
     python = {folder: export_and_label(folder, target, case) for folder, case in cases.items()}
     run_rig(environment, f"{target}_rig", "read", *cases)
 
-    agreements = {}
-    for folder, labels in python.items():
+    for folder, (labels, warned) in python.items():
         found, prepared = np.load(folder / "read.npz"), np.load(folder / "prepared.npy")
-        agreements[folder.name] = float(np.mean(found["labels"] == labels))
+        agreement = np.mean(found["labels"] == labels)
         errors = np.mean(labels != prepared)
-        print(f"{environment}, {folder.name}: {agreements[folder.name]:.3%} agree, with {errors:.1%} of errors")
+        print(f"{environment}, {folder.name}: {agreement:.3%} agree, with {errors:.1%} of errors")
         assert 0.01 < errors < 0.3, "the shots must be readable, and many must lie near a threshold"
         compare = runpy.run_path(str(folder / "export/check.py"))["compare"]
         for index, own in enumerate(prepared.T):
@@ -173,7 +177,9 @@ def test_the_instrument_gives_pythons_labels(environment, tmp_path):
             assert not compare(-results, own[: len(results)], index), folder.name
         if target == "qick" and not cases[folder]["points"]:
             require_rounding_alone(folder, found, labels)
-            if cases[folder]["gain"] == 1:
-                # At 47 counts of noise, that rounding tips about 0.1 % of these shots, whatever the threshold.
-                del agreements[folder.name]
-    assert {name: share for name, share in agreements.items() if share < 0.999} == {}
+        # At 47 counts of noise, QICK's rounding alone can miss the 99.9 %. Only then may an export warn, and it must.
+        if warned:
+            assert cases[folder].get("gain") == 1, warned
+            assert all("dropped bits" in each for each in warned), warned
+        else:
+            assert agreement >= 0.999, folder.name

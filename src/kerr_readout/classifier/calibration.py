@@ -90,6 +90,11 @@ class Calibration:
         """The samples read by the time of the decision."""
         return int(self.ends[self.readout_index])
 
+    @property
+    def guard_or_open(self) -> Guard:
+        """Its guard, or one around zero that passes every sample."""
+        return self.guard or Guard.passing_all(np.zeros((self.samples, self.channels)))
+
     def screen(self, traces: np.ndarray) -> Screened:
         if self.guard:
             return self.guard.screen(traces)

@@ -41,6 +41,7 @@ class Prepared:
     mistakes: Sequence[str] = ()
 
     def conditioned(self) -> Records:
+        """Behind the front end, where the controller's unit and tone no longer hold."""
         traces = self.frontend(self.raw.traces)
         return replace(self.raw, traces=traces, dt=self.raw.dt * self.frontend.width, acquisition=Acquisition())
 

@@ -13,7 +13,6 @@ from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.reading import TINY
 from kerr_readout.classifier.storage.saving import contents_of
 from kerr_readout.errors import InputError
-from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.records import Records
 
 # Probabilities in single precision sum to one within this.
@@ -56,9 +55,9 @@ class Wrapped(Classifier):
             # The method cannot know which of a feedline's tones is its qubit's.
             own = prepared.frontend
             self.frontend = Frontend(own.offset, own.cycles, 1, np.zeros(2), np.eye(2), shots.dt)
-            shots = replace(shots, acquisition=Acquisition())  # its tone is gone from what the method gets
+            shots = replace(prepared, frontend=self.frontend).conditioned()
         # A copy, since other methods get the same shots.
-        traces = np.array(self.frontend(shots.traces))
+        traces = np.array(shots.traces, np.float32)
         self.method.fit(replace(shots, traces=traces, labels=shots.labels.copy()))
 
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:

@@ -11,18 +11,20 @@ import numpy as np
 from kerr_readout.classifier.calibration import Calibration
 from kerr_readout.errors import InputError
 from kerr_readout.hardware.c_source import c_template
+from kerr_readout.hardware.folder import Files
 
 _FEEDBACK = "For feedback within a shot, export a filter as a controller's weights."
 
 
 class Rate(NamedTuple):
-    """Seconds a shot, on one core."""
+    """The samples that a shot uses, and its seconds on one core by each entry point."""
 
+    used_samples: float
     by_samples: float
     in_blocks: float
 
 
-def compiled(files: dict[str, str | bytes], folder: Path, *flags: str) -> Path | None:
+def compiled(files: Files, folder: Path, *flags: str) -> Path | None:
     """The example program, built in a scratch `folder`; None on a machine with no C compiler."""
     if not (compiler := shutil.which("cc")):
         return None
@@ -46,11 +48,11 @@ def labels_of(program: Path, counts: np.ndarray) -> np.ndarray:
     return np.array(printed.split(), int).reshape(len(counts), -1)
 
 
-def measured_rate(files: dict[str, str | bytes], prefix: str, *flags: str) -> Rate | None:
+def measured_rate(files: Files, prefix: str) -> Rate | None:
     """On the export's own test vectors. None if this machine cannot build or run it."""
     with tempfile.TemporaryDirectory() as scratch:
         try:
-            if not (program := compiled(files | {"main.c": c_template("timing.c", prefix)}, Path(scratch), *flags)):
+            if not (program := compiled(files | {"main.c": c_template("timing.c", prefix)}, Path(scratch))):
                 return None
             printed = subprocess.run([program], input=files["vectors.bin"], capture_output=True, check=True).stdout
         except (InputError, OSError, subprocess.CalledProcessError):
@@ -58,10 +60,11 @@ def measured_rate(files: dict[str, str | bytes], prefix: str, *flags: str) -> Ra
     return Rate(*map(float, printed.split()))
 
 
-def rate_in_words(rate: Rate | None, calibration: Calibration, used_samples: int) -> str:
+def rate_in_words(rate: Rate | None, calibration: Calibration) -> str:
     if rate is None:
         return f"No working cc was found, so its rate is not measured. {_FEEDBACK}"
-    by_samples, in_blocks = (1e9 * seconds / used_samples for seconds in rate)
+    by_samples = 1e9 * rate.by_samples / rate.used_samples
+    in_blocks = 1e9 * rate.in_blocks / rate.used_samples
     words = (
         f"On one core here (cc -O2) it takes {by_samples:,.1f} ns a sample one at a time, and {in_blocks:,.1f} ns in "
         f"blocks of shots, which is {1 / rate.in_blocks:,.0f} shots a second."

@@ -11,6 +11,7 @@ from kerr_readout.classifier.model import Model, qubits_of, read
 from kerr_readout.errors import SettingError
 from kerr_readout.hardware.examples import clearest, noisy_shots
 from kerr_readout.hardware.fixed_point import FixedModel, to_fixed_point
+from kerr_readout.hardware.folder import Files
 from kerr_readout.hardware.templates import TEMPLATES, filled
 
 USUAL_PREFIX = "kr"
@@ -19,7 +20,7 @@ _VECTORS = 32
 _WIDE_TABLES = ("offsets", "bias")
 
 
-def c_files(model: Model, volts_per_count: float, prefix: str = USUAL_PREFIX) -> tuple[dict[str, str | bytes], str]:
+def c_files(model: Model, volts_per_count: float, prefix: str = USUAL_PREFIX) -> tuple[Files, str]:
     """Each file's content by name, and what the code costs, in words."""
     fixed = to_fixed_point(model, volts_per_count)
     states = [qubit.states for qubit in qubits_of(model)]
@@ -33,7 +34,7 @@ def c_files(model: Model, volts_per_count: float, prefix: str = USUAL_PREFIX) ->
     )
     defines = "".join(f"#define KR_{name} {size}\n" for name, size in sizes.items())
     generated = {"sizes.h": f"/* Written by kerr-readout. */\n{defines}", "model.c": _model_source(fixed, states)}
-    files: dict[str, str | bytes] = {
+    files: Files = {
         **{name: c_template(name, prefix) for name in ("readout.h", "lanes.h", "readout.c", "main.c")},
         **{name: _renamed(source, prefix) for name, source in generated.items()},
         "vectors.bin": shots.astype("<i2").tobytes(),

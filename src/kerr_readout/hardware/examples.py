@@ -11,8 +11,7 @@ _WEAKEST_DIRECTION = 0.05
 
 
 def _common_trace(calibration: Calibration) -> np.ndarray:
-    guard = calibration.guard
-    return guard.centre.astype(float) if guard else np.zeros((calibration.samples, calibration.channels))
+    return calibration.guard_or_open.centre.astype(float)
 
 
 def _departures(calibration: Calibration, conditioned: np.ndarray) -> np.ndarray:

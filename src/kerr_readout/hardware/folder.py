@@ -11,6 +11,8 @@ from kerr_readout.files import atomic_path, user_path
 
 MANIFEST, _VERSION = ".kerr-export.json", 1
 _LONGEST_NAME = 60
+# Each file's content, by its path within the folder.
+Files = dict[str, str | bytes]
 # Release 0.1 wrote these with no manifest.
 _OLD_MARKS = {"chip.json": b'"kerr_over_decay"', "chip.html": b"<title>From model to chip"}
 
@@ -51,7 +53,7 @@ def require_free(folder: str | Path, names: list[str]) -> None:
             raise SettingError("out", f"holds {path}, which is yours or has your changes. Choose another folder.")
 
 
-def write_export(folder: str | Path, files: dict[str, str | bytes]) -> None:
+def write_export(folder: str | Path, files: Files) -> None:
     """Every file is written out before the first one takes its place."""
     folder, contents = user_path(folder), {n: c.encode() if isinstance(c, str) else c for n, c in files.items()}
     require_free(folder, list(contents))

@@ -35,26 +35,25 @@ def regridded(values: np.ndarray, step: float, grid: Grid) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """State s + 1 leads state 0 by Re Σ weights[s] · (I + iQ), plus a constant.
+    """State s + 1 beats state 0 by a margin, which is Re Σ weights[s] · (I + iQ) plus a constant.
 
     Attributes:
         weights: (states − 1, samples up to the readout time), `dt` apart.
         tone: The frequency that is taken out of the weights before they move to another grid.
-        usual: The trace that the states share. A threshold is a controller's own result for it, less its `leads`,
+        usual: The trace that the states share. A threshold is a controller's own result for it, less its `margins`,
             so that rounded weights and a coarser grid do not shift the boundary.
-        leads: Each later state's lead over the first on `usual`.
+        margins: Each later state's margin over the first on `usual`.
     """
 
     method: Filter
     weights: np.ndarray
     tone: float
     usual: np.ndarray
-    leads: np.ndarray
+    margins: np.ndarray
 
     @classmethod
     def of(cls, method: Filter) -> "Kernel":
-        guard = method.calibration.guard
-        assert guard is not None
+        guard = method.calibration.guard_or_open
         by_state = raw_filter(method)[0]
         by_state[guard.reach[: len(by_state)] == 0] = 0  # samples that hold junk in every shot
         scores = method.conditioned_logits(method.frontend(guard.centre[None], dtype=float))[0]
@@ -68,7 +67,7 @@ class Kernel:
 
     @property
     def states(self) -> int:
-        return len(self.leads) + 1
+        return len(self.margins) + 1
 
     @property
     def samples(self) -> int:
@@ -88,9 +87,9 @@ class Kernel:
         peak = float(np.fft.fftfreq(self.samples, self.dt)[power.argmax()])
         return peak if abs(peak) * self.dt * self.samples > _FEWEST_CYCLES else 0.0
 
-    def leads_of(self, traces: np.ndarray) -> np.ndarray:
+    def margins_of(self, traces: np.ndarray) -> np.ndarray:
         """(shots, states − 1), for traces of I + iQ."""
-        return ((traces - self.usual)[:, : self.samples] @ self.weights.T).real + self.leads
+        return ((traces - self.usual)[:, : self.samples] @ self.weights.T).real + self.margins
 
     def grid(self, step: float, multiple: int = 1) -> Grid:
         """The shortest that covers the filter with a multiple of so many samples."""
@@ -100,7 +99,7 @@ class Kernel:
         return np.exp(2j * np.pi * self.tone * grid.times)
 
     def envelope_on(self, grid: Grid) -> np.ndarray:
-        """Scaled so that a sum over the new samples gives the same leads."""
+        """Scaled so that a sum over the new samples gives the same margins."""
         weights = self.weights
         if self.tone and not self.has_pair:
             # Real weights hold the tone at both signs. The same real part with one sign has a smooth envelope.
@@ -124,4 +123,4 @@ class Kernel:
 
     def thresholds(self, weights: np.ndarray, grid: Grid, gain: float) -> np.ndarray:
         """For `weights` as a controller applies them, which are `gain` times the exact ones."""
-        return (weights @ self.usual_on(grid)).real - gain * self.leads
+        return (weights @ self.usual_on(grid)).real - gain * self.margins

@@ -1,12 +1,11 @@
 """How a controller took one qubit's shots: what an export must know to put weights back on it."""
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from kerr_readout.errors import SettingError, require_choice, require_positive
-from kerr_readout.records.units import format_frequency, format_time, hertz_in, seconds_in, split_quantity
+from kerr_readout.records.units import format_frequency, format_time, hertz_in, parse_quantity, seconds_in
 
 CONTROLLER_TITLES = {"qua": "QUA", "shfqa": "the SHFQA", "qblox": "Qblox", "qick": "QICK"}
 # What QUA's two inputs carry: I and Q, I and −Q, or I alone.
@@ -75,14 +74,7 @@ class Acquisition:
 
 
 def _quantity(factor_of: Callable[[str], float | None], example: str) -> Callable[[str, Any], float]:
-    def read(key: str, value: Any) -> float:
-        number, unit = split_quantity(str(value))
-        factor = factor_of(unit) if unit else 1.0
-        if not math.isfinite(number) or not factor:
-            raise SettingError(key, f"must be a number, such as {example}; got {value!r}.")
-        return number * factor
-
-    return read
+    return lambda key, value: parse_quantity(key, value, factor_of, example)[0]
 
 
 _number = _quantity(lambda unit: None, "0.5")

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 import safetensors.numpy
-from filelock import FileLock, Timeout
+from filelock import FileLock
 from safetensors import SafetensorError
 
 from kerr_readout.errors import warn
@@ -116,7 +116,7 @@ def _prune(root: Path) -> None:
     """
     limit, entries = _limit[0], []
     _room[root] = 0.02 * limit
-    with suppress(Timeout, OSError), FileLock(root / "prune.lock", timeout=0):
+    with suppress(OSError), FileLock(root / "prune.lock", timeout=0):  # a lock that is held raises one too
         for path in root.glob("*/*.safetensors"):
             with suppress(OSError):
                 if _ENTRY.fullmatch(path.relative_to(root).as_posix()):

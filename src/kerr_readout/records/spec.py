@@ -1,11 +1,19 @@
 """What a user can say about a file. Messages name these as the commands do, with `data.` in front."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from kerr_readout.errors import SettingError, require_choice
 from kerr_readout.files import user_path
 from kerr_readout.records.vocabulary import Role
+
+
+def names_in(qubit: str | Sequence[str] | None) -> list[str]:
+    """Of a `qubit` key, which has one name or a list. A name such as 4 may come as a number."""
+    if qubit is None:
+        return []
+    return list(map(str, qubit)) if isinstance(qubit, list | tuple) else [str(qubit)]
 
 
 @dataclass(frozen=True)
@@ -54,9 +62,7 @@ class FileSpec:
 
     @property
     def qubits(self) -> list[str] | None:
-        if self.qubit is None:
-            return None
-        return [str(name) for name in (self.qubit if isinstance(self.qubit, tuple | list) else [self.qubit])]
+        return None if self.qubit is None else names_in(self.qubit)
 
     @property
     def paths(self) -> list[Path]:

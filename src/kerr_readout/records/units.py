@@ -32,23 +32,26 @@ def split_quantity(text: str) -> tuple[float, str]:
     return (float(match[1]), match[2]) if match else (math.nan, "")
 
 
-def _parse(key: str, value: float | str, factor_of: Callable[[str], float | None], example: str) -> tuple[float, bool]:
+def parse_quantity(
+    key: str, value: float | str, factor_of: Callable[[str], float | None], example: str
+) -> tuple[float, bool]:
+    """The number times its unit's factor, and whether it had a unit."""
     number, unit = split_quantity(str(value))
-    if math.isnan(number) or not (factor := factor_of(unit) if unit else 1.0):
-        raise SettingError(key, f"must be a number with an optional unit, such as {example}; got {value!r}.")
+    if not math.isfinite(number) or not (factor := factor_of(unit) if unit else 1.0):
+        raise SettingError(key, f"must be a number, such as {example}; got {value!r}.")
     return number * factor, bool(unit)
 
 
 def parse_time(key: str, value: float | str) -> tuple[float, str]:
     """Turn "2ns" into (2e-9, "s"). A bare number keeps its value and has no unit."""
-    time, has_unit = _parse(key, value, seconds_in, "2ns")
+    time, has_unit = parse_quantity(key, value, seconds_in, "2ns")
     require_positive(key, time)
     return time, "s" if has_unit else ""
 
 
 def parse_frequency(key: str, value: float | str) -> tuple[float, str]:
     """Turn "50MHz" into (5e7, "Hz"). A bare number keeps its value and has no unit."""
-    frequency, has_unit = _parse(key, value, hertz_in, "50MHz")
+    frequency, has_unit = parse_quantity(key, value, hertz_in, "50MHz")
     return frequency, "Hz" if has_unit else ""
 
 

@@ -8,6 +8,7 @@ from kerr_readout.classifier.chip import ChipReadout, methods_for, warn_of_dead
 from kerr_readout.classifier.model import AnyModel, as_model
 from kerr_readout.errors import SettingError, require_choice, warn
 from kerr_readout.files import user_path
+from kerr_readout.hardware.c_source import USUAL_PREFIX
 from kerr_readout.hardware.controllers import CONTROLLERS
 from kerr_readout.hardware.controllers.files import controller_files
 from kerr_readout.hardware.folder import write_export
@@ -16,6 +17,7 @@ from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.records.lab_file import LabFile
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.shots import Shots
+from kerr_readout.records.spec import names_in
 from kerr_readout.tasks.export_c import c_export
 from kerr_readout.tasks.matching import open_for
 from kerr_readout.tasks.sources import Source, file_spec, splits_of
@@ -34,7 +36,7 @@ def export_model(
     qubit: str | Sequence[str] | None = None,
     volts_per_count: float = 1.0,
     acquisition: Mapping[str, Any] | None = None,
-    prefix: str = "kr",
+    prefix: str = USUAL_PREFIX,
     shots: Source | None = None,
     train_shots: int | None = None,
     test_shots: int | None = None,
@@ -95,12 +97,6 @@ def export_model(
         train_shots = min(len(shots) // 2, MOST_TRAIN_SHOTS)
     split = splits_of(shots, (train_shots, test_shots), _SIMULATED_SHOTS, seed, network, options).only()
     return export_chip(network, split, test_shots is not None, settings, user_path(out), {})
-
-
-def names_in(qubit: str | Sequence[str] | None) -> list[str]:
-    if qubit is None:
-        return []
-    return list(map(str, qubit)) if isinstance(qubit, list | tuple) else [str(qubit)]
 
 
 def narrowed(model: AnyModel, qubit: str | Sequence[str] | None) -> AnyModel:

@@ -8,12 +8,12 @@ from pathlib import Path
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.each_qubit import each_qubit
 from kerr_readout.classifier.feedline import Feedline
-from kerr_readout.classifier.model import AnyModel, Model, calibration_of, multiplications, qubits_of
+from kerr_readout.classifier.model import AnyModel, Model, calibration_of, multiplications
 from kerr_readout.errors import InputError, warn
 from kerr_readout.hardware.agreement import measure_agreement
 from kerr_readout.hardware.c_program import compiled, integers_only, measured_rate, rate_in_words
 from kerr_readout.hardware.c_source import c_files
-from kerr_readout.hardware.folder import folder_names
+from kerr_readout.hardware.folder import Files, folder_names
 from kerr_readout.hardware.linear import as_linear
 from kerr_readout.hardware.request import Request
 from kerr_readout.hardware.templates import filled
@@ -22,8 +22,6 @@ from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.shots import Shots, is_chip, joined_remarks, require_shots
 from kerr_readout.tasks.matching import shots_for
 from kerr_readout.tasks.sources import Source
-
-Files = dict[str, str | bytes]
 
 
 def c_export(
@@ -74,8 +72,7 @@ def _in_c(model: Model, request: Request, prefix: str, shots: Shots | ShotFile |
 
 
 def _rate(model: Model, files: Files, prefix: str) -> str:
-    used_samples = max(qubit.calibration.readout_end for qubit in qubits_of(model))
-    return rate_in_words(measured_rate(files, prefix), calibration_of(model), used_samples)
+    return rate_in_words(measured_rate(files, prefix), calibration_of(model))
 
 
 def _chip_in_c(chip: ChipReadout, request: Request, shots: Source | LabFile | None) -> tuple[Files, str]:

@@ -12,13 +12,15 @@ from kerr_readout.apps.models import stored_or_shipped
 from kerr_readout.apps.system import with_system
 from kerr_readout.classifier.model import AnyModel, calibration_of
 from kerr_readout.errors import require_choice, require_positive, warn
+from kerr_readout.hardware.c_source import USUAL_PREFIX
 from kerr_readout.hardware.controllers import CONTROLLERS
 from kerr_readout.hardware.noise import NoiseSettings
 from kerr_readout.hardware.request import Request
 from kerr_readout.hardware.robustness import RobustnessSettings
 from kerr_readout.quantum.simulator import AnySystem
+from kerr_readout.records.spec import names_in
 from kerr_readout.tasks.chip import ChipSettings, chip_network, export_chip
-from kerr_readout.tasks.export import TARGETS, export_code, names_in, narrowed
+from kerr_readout.tasks.export import TARGETS, export_code, narrowed
 
 
 @dataclass(frozen=True)
@@ -35,7 +37,7 @@ class ExportConfig(Common):
     noise: NoiseSettings
     methods: tuple[str, ...] = ()
     qubit: str | tuple[str, ...] | None = None
-    prefix: str = "kr"
+    prefix: str = USUAL_PREFIX
     acquisition: dict[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:

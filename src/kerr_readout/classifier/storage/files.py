@@ -9,7 +9,7 @@ import numpy as np
 import safetensors.numpy
 from safetensors import safe_open
 
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, require_known_version
 from kerr_readout.files import require_readable, user_path, write_bytes
 
 FORMAT = "kerr-readout-model"
@@ -80,11 +80,8 @@ def read_model(path: str | Path) -> tuple[int, dict[str, Any]]:
         metadata = file.metadata() or {}
         if metadata.get("format") != FORMAT:
             raise InputError(f"{path} is a safetensors file, but not a kerr-readout model.")
-        if (version := int(metadata["version"])) > VERSION:
-            raise InputError(
-                f"{path} is a model from a newer version (format {version}; this release reads up to {VERSION}). "
-                "Upgrade kerr-readout."
-            )
+        version = int(metadata["version"])
+        require_known_version(path, version, VERSION)
         arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     if version > 1 and metadata["checksum"] != _checksum(metadata["description"], arrays):
         raise ValueError("its checksum does not match")

@@ -1,5 +1,6 @@
 """What each controller's module provides, and what they share."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -20,8 +21,8 @@ class BeyondLimitError(InputError):
     """An instrument cannot hold this model. The message names the limit."""
 
 
-class Laid(NamedTuple):
-    """One qubit's filter on a controller, whose results are `thresholds` + `gain` · the filter's leads.
+class HeldFilter(NamedTuple):
+    """One qubit's filter as a controller holds it, whose results are `thresholds` + `gain` · the filter's margins.
 
     Attributes:
         entry: What its loader reads.
@@ -34,7 +35,7 @@ class Laid(NamedTuple):
 
 
 class PointCuts(NamedTuple):
-    """State s + 1 leads state 0 by Re(factors[s] · (I + iQ)) − thresholds[s], in the controller's own unit.
+    """State s + 1 beats state 0 by Re(factors[s] · (I + iQ)) − thresholds[s], in the controller's own unit.
 
     The largest factor has modulus 1, so with two states it is a rotation.
     """
@@ -52,26 +53,33 @@ class PointCuts(NamedTuple):
 class Controller:
     """
     Attributes:
-        weights: Lays a filter of traces on it. The acquisition's `scale` is known by then.
+        weights: Puts a filter of traces into its terms.
         cuts: The entry for a filter of points.
         most_states: That it can tell apart; None for any number.
         needs: The facts that the weights depend on.
-        route: Where the shots must be from, if they do not state those.
+        route: Where the shots must be from, if they state nothing.
+        needs_once_demodulated: More such facts, for traces whose tone it has taken out.
+        threshold_limit: A threshold on points must be smaller than this, in its own unit.
         full_scale: The most that a sample can be, in its own unit; None if that unit is a count.
         check_together: Takes all the qubits' entries, and whether they share one input.
     """
 
-    weights: Callable[[Kernel, Acquisition], Laid]
+    weights: Callable[[Kernel, Acquisition], HeldFilter]
     cuts: Callable[[PointCuts], Entry]
     most_states: int | None
     needs: tuple[str, ...]
     route: str
+    needs_once_demodulated: tuple[str, ...] = ()
+    threshold_limit: float = math.inf
     full_scale: float | None = None
     check_together: Callable[[list[Entry], bool], None] = lambda entries, is_feedline: None
 
     @property
     def is_in_counts(self) -> bool:
         return self.full_scale is None
+
+    def needs_of(self, taken: Acquisition) -> tuple[str, ...]:
+        return self.needs + (self.needs_once_demodulated if taken.demodulated else ())
 
     def require_states(self, states: int) -> None:
         most = self.most_states or states
@@ -98,8 +106,8 @@ def require_scope_traces(taken: Acquisition) -> None:
 
 
 def scale_of(taken: Acquisition) -> float:
-    assert taken.scale is not None
-    return taken.scale
+    """Shots that state nothing stay in their own unit, and `facts.doubts_on` says so."""
+    return taken.scale or 1.0
 
 
 def as_pairs(values: np.ndarray) -> dict[str, list]:

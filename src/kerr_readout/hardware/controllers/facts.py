@@ -1,22 +1,47 @@
 """What an export knows of how its shots were taken, and what it must ask."""
 
-from dataclasses import asdict, replace
+from dataclasses import replace
+from typing import NamedTuple
 
 from kerr_readout.baselines.filters import Filter
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.hardware.controllers import CONTROLLERS
-from kerr_readout.hardware.controllers.contract import (
-    scale_of,
-)
+from kerr_readout.hardware.controllers.contract import scale_of
 from kerr_readout.hardware.kernel import Kernel
 from kerr_readout.hardware.request import Request
 from kerr_readout.records.acquisition import CONTROLLER_TITLES, Acquisition
 
-_POINTS_ROUTE = "as the controller reported them, in its own unit"
+
+class Facts(NamedTuple):
+    """How one qubit's shots were taken, and the keys that its export needs and nothing states."""
+
+    taken: Acquisition
+    unstated: list[str]
 
 
-def acquisition_of(method: Filter, request: Request, index: int, qubits: int) -> Acquisition:
-    """What is known of one qubit's shots. The user may state a fact for all the qubits, or as a list."""
+def facts_of(method: Filter, request: Request, index: int, qubits: int) -> Facts:
+    """Shots that are described must be described in full.
+
+    Released programs describe nothing, and must keep working. Their traces get the route that was documented for them.
+    """
+    controller = CONTROLLERS[request.target]
+    are_points = method.samples == 1
+    taken = _described(method, request, index, qubits)
+    is_described = taken != Acquisition()
+    if controller.is_in_counts and not are_points and request.volts_per_count != 1:
+        taken = replace(taken, scale=request.count(stated=taken.scale))
+    needs = ("scale",) if are_points else controller.needs_of(taken)
+    unstated = [f"acquisition.{key}" for key in needs if getattr(taken, key) is None]
+    if unstated and is_described:
+        raise InputError(
+            f"target={request.target} also needs {', '.join(unstated)}, which the shots do not state. "
+            "The export command's --help says what each key means."
+        )
+    return Facts(taken, unstated)
+
+
+def _described(method: Filter, request: Request, index: int, qubits: int) -> Acquisition:
+    """By the shots' file, and by the user, who may state a fact for all the qubits or as a list."""
     stated = dict(request.acquisition)
     for key, value in request.acquisition.items():
         if isinstance(value, list | tuple):
@@ -35,29 +60,24 @@ def acquisition_of(method: Filter, request: Request, index: int, qubits: int) ->
     return taken
 
 
-def with_scale(taken: Acquisition, request: Request, are_points: bool) -> Acquisition:
-    """If nothing states it, the shots are taken to be in the controller's own unit, and `doubts_on` says so."""
-    if CONTROLLERS[request.target].is_in_counts and not are_points:
-        return replace(taken, scale=request.count(stated=taken.scale))
-    return replace(taken, scale=taken.scale or 1.0)
-
-
-def doubts_on(kernel: Kernel, taken: Acquisition, known: Acquisition, request: Request) -> list[str]:
-    """Ask for what the shots do not say. Released programs give none of it, so they get the documented route."""
-    controller = CONTROLLERS[request.target]
-    are_points = kernel.method.samples == 1
-    needs = ("scale",) if are_points else controller.needs
-    # A volts_per_count of the user's own states the scale too.
-    facts = asdict(taken if known.scale == 1 else known)
-    unstated = [f"acquisition.{key}" for key in needs if facts[key] is None]
-    doubts = []
-    if unstated:
-        doubts.append(
-            f"Nothing states {', '.join(unstated)}. This export reads right only if the shots are "
-            f"{_POINTS_ROUTE if are_points else controller.route}. State those keys to confirm or correct that."
+def doubts_on(kernel: Kernel, facts: Facts, target: str) -> list[str]:
+    """Ask for what the shots do not say, and for a unit that cannot be right."""
+    controller = CONTROLLERS[target]
+    keys = ", ".join(facts.unstated)
+    if kernel.method.samples == 1:
+        question = (
+            f"Nothing states {keys}, so the thresholds are in the points' own unit, and the loader will refuse them. "
+            f"Give {keys}=1 if the points are as the controller reported them."
         )
-    reach = abs(kernel.usual).max() / scale_of(known)
-    if not are_points and controller.full_scale and reach > 2**0.5 * controller.full_scale:
+        return [question] if facts.unstated else []
+    doubts = []
+    if facts.unstated:
+        doubts.append(
+            f"Nothing states {keys}. This export reads right only if the shots are {controller.route}. "
+            "State those keys to confirm or correct that."
+        )
+    reach = abs(kernel.usual).max() / scale_of(facts.taken)
+    if controller.full_scale and reach > 2**0.5 * controller.full_scale:
         doubts.append(
             f"The shots reach {reach:.3g}, and the scope ends at {controller.full_scale:g}. They are in another unit, "
             "and the threshold is wrong until acquisition.scale gives it."

@@ -13,16 +13,11 @@ from kerr_readout.classifier.frontend import as_complex
 from kerr_readout.classifier.model import AnyModel, by_name, calibration_of, class_name, crosstalk_of
 from kerr_readout.errors import InputError, SettingError, about, warn
 from kerr_readout.hardware.controllers import CONTROLLERS
-from kerr_readout.hardware.controllers.contract import (
-    BeyondLimitError,
-    Entry,
-    Laid,
-    as_pairs,
-    scale_of,
-)
-from kerr_readout.hardware.controllers.facts import acquisition_of, doubts_on, with_scale
-from kerr_readout.hardware.controllers.points import laid_cuts, refusals_in
+from kerr_readout.hardware.controllers.contract import BeyondLimitError, Entry, HeldFilter, as_pairs, scale_of
+from kerr_readout.hardware.controllers.facts import doubts_on, facts_of
+from kerr_readout.hardware.controllers.points import held_cuts
 from kerr_readout.hardware.examples import clearest, mean_shots, noisy_shots
+from kerr_readout.hardware.folder import Files
 from kerr_readout.hardware.kernel import Kernel
 from kerr_readout.hardware.linear import as_linear, require_resolved
 from kerr_readout.hardware.request import Request
@@ -35,10 +30,11 @@ WEIGHTS_VERSION = 2
 THRESHOLDS_VERSION = 1
 CHECK_VERSION = 1
 UNTRIED = "This has not run on an instrument: use check.py on a few shots before you rely on it."
+_OF_POINTS = "These shots are integrated points, so each qubit gets a rotation and a threshold."
 _NOISY_CHECKS = 4
 
 
-def controller_files(model: AnyModel, request: Request) -> tuple[dict[str, str | bytes], str]:
+def controller_files(model: AnyModel, request: Request) -> tuple[Files, str]:
     """Each file's content by name, and what to tell the user."""
     filters = _filters(model, request)
     are_points = calibration_of(model).samples == 1
@@ -47,40 +43,40 @@ def controller_files(model: AnyModel, request: Request) -> tuple[dict[str, str |
     remarks = []
     for index, (name, method) in enumerate(filters.items()):
         kernel = Kernel.of(method)
-        taken = acquisition_of(method, request, index, len(filters))
-        known = with_scale(taken, request, are_points)
-        with about(name) if len(filters) > 1 else nullcontext(), _naming_limits(request.target):
-            laid = (laid_cuts if are_points else _laid_weights)(kernel, known, request)
-        heading = {"name": name, "states": method.states, "acquisition": asdict(taken)}
-        entries.append(heading | {"dt": method.dt if method.time_unit == "s" else None} | laid.entry)
-        checks.append(heading | _check(kernel, laid))
-        remarks.append([*doubts_on(kernel, taken, known, request), *refusals_in(laid.entry)])
+        with about(name) if len(filters) > 1 else nullcontext(), _naming_limits(request.target, len(filters)):
+            facts = facts_of(method, request, index, len(filters))
+            held = _held(kernel, facts.taken, request.target)
+        heading = {"name": name, "states": method.states, "acquisition": asdict(facts.taken)}
+        spacing = method.dt if method.time_unit == "s" else None
+        entries.append(heading | {"unstated": facts.unstated, "dt": spacing} | held.entry)
+        checks.append(heading | _check(kernel, held))
+        remarks.append(doubts_on(kernel, facts, request.target))
     if not are_points:
-        with _naming_limits(request.target):
+        with _naming_limits(request.target, len(filters)):
             CONTROLLERS[request.target].check_together(entries, isinstance(model, Feedline))
     for remark in joined_remarks(remarks, list(filters)):
         warn(remark)
 
     kind, version = ("thresholds", THRESHOLDS_VERSION) if are_points else ("weights", WEIGHTS_VERSION)
     values = {"target": request.target, "title": CONTROLLER_TITLES[request.target], "kind": kind, "untried": UNTRIED}
-    files: dict[str, str | bytes] = {
+    files: Files = {
         f"{kind}.json": json.dumps({"version": version, "target": request.target, "qubits": entries}) + "\n",
         f"load_{kind}.py": filled(f"{request.target}/load_{kind}.py.txt", **values),
         "README.md": filled(f"{request.target}/{kind}.md", **values),
         "check.json": json.dumps({"version": CHECK_VERSION, "qubits": checks}) + "\n",
         "check.py": filled("check.py.txt", **values | {"kind": "check"}),
     }
-    lead = "These shots are integrated points, so each qubit gets a rotation and a threshold. " if are_points else ""
-    return files, lead + UNTRIED
+    return files, f"{_OF_POINTS} {UNTRIED}" if are_points else UNTRIED
 
 
 @contextmanager
-def _naming_limits(target: str) -> Iterator[None]:
+def _naming_limits(target: str, qubits: int) -> Iterator[None]:
     try:
         yield
     except BeyondLimitError as error:
         others = "target=c" if target == "qua" else "target=qua or target=c"
-        raise InputError(f"target={target} cannot hold this model: {error}. {others} may.") from None
+        fewer = " To export only some qubits, name them, as in 'qubit=[q0,q1]'." if qubits > 1 else ""
+        raise InputError(f"target={target} cannot hold this model: {error}. {others} may.{fewer}") from None
 
 
 def _filters(model: AnyModel, request: Request) -> dict[str, Filter]:
@@ -107,26 +103,28 @@ def _filters(model: AnyModel, request: Request) -> dict[str, Filter]:
     return {name: filters[name] for name in request.qubits}
 
 
-def _laid_weights(kernel: Kernel, taken: Acquisition, request: Request) -> Laid:
+def _held(kernel: Kernel, taken: Acquisition, target: str) -> HeldFilter:
     if not kernel.weights.any():
         raise InputError("This filter's weights are all zero: its training shots held no signal.")
-    controller = CONTROLLERS[request.target]
+    controller = CONTROLLERS[target]
     controller.require_states(kernel.states)
+    if kernel.method.samples == 1:
+        return held_cuts(kernel, taken, target)
     if controller.is_in_counts and kernel.method.calibration.acquisition.scale is None:
         require_resolved(kernel.method, scale_of(taken))
     return controller.weights(kernel, taken)
 
 
-def _check(kernel: Kernel, laid: Laid) -> Entry:
+def _check(kernel: Kernel, held: HeldFilter) -> Entry:
     """Each state's mean shot and then a few noisy ones, with the results and the labels that they should give."""
     method = kernel.method
     noisy = noisy_shots(method, 2 * _NOISY_CHECKS)
     shots = as_complex(np.concatenate([mean_shots(method), noisy[clearest(method, noisy, _NOISY_CHECKS)]]))
-    leads = kernel.leads_of(shots)
+    margins = kernel.margins_of(shots)
     return {
         "shots": as_pairs(shots),
-        "results": (laid.thresholds + laid.gain * leads).tolist(),
-        "thresholds": laid.thresholds.tolist(),
+        "results": (held.thresholds + held.gain * margins).tolist(),
+        "thresholds": held.thresholds.tolist(),
         "train_shots": method.calibration.provenance.train_shots,
-        "labels": np.pad(leads, ((0, 0), (1, 0))).argmax(axis=1).tolist(),
+        "labels": np.pad(margins, ((0, 0), (1, 0))).argmax(axis=1).tolist(),
     }

@@ -12,8 +12,9 @@ from kerr_readout.hardware.controllers.contract import (
     NANOSECOND,
     Controller,
     Entry,
-    Laid,
+    HeldFilter,
     PointCuts,
+    require,
     require_scope_traces,
     sampled,
     scale_of,
@@ -30,7 +31,7 @@ _QRM_SEQUENCERS = 6
 _QRC_SEQUENCERS = 8
 
 
-def weights(kernel: Kernel, taken: Acquisition) -> Laid:
+def weights(kernel: Kernel, taken: Acquisition) -> HeldFilter:
     require_scope_traces(taken)
     grid = sampled(kernel, NANOSECOND, _MULTIPLE, _MOST_SAMPLES)
     if 2 * grid.size > _MOST_SAMPLES:
@@ -51,7 +52,7 @@ def weights(kernel: Kernel, taken: Acquisition) -> Laid:
         entry["threshold_per_sample"] = threshold / grid.size
     if demodulated is not None:
         entry["demodulated"] = _setting(gain * demodulated, threshold) | {"threshold_per_sample": threshold / grid.size}
-    return Laid(entry, np.array([threshold]), gain * to_result)
+    return HeldFilter(entry, np.array([threshold]), gain * to_result)
 
 
 def _demodulator(taken: Acquisition, times: np.ndarray) -> np.ndarray | None:
@@ -75,11 +76,14 @@ def cuts(point: PointCuts) -> Entry:
 
 
 def check_together(entries: list[Entry], is_feedline: bool) -> None:
-    if is_feedline and len(entries) > _QRM_SEQUENCERS:
-        warn(
-            f"These qubits need {len(entries)} sequencers on one input. A QRM has {_QRM_SEQUENCERS}, and a QRC has "
-            f"{_QRC_SEQUENCERS} that acquire."
-        )
+    """A chip's qubits may be spread over modules, and a feedline's share one input."""
+    if not is_feedline:
+        return
+    needed = len(entries)
+    limit = f"a QRM has {_QRM_SEQUENCERS}, and a QRC has {_QRC_SEQUENCERS} that acquire"
+    require(needed <= _QRC_SEQUENCERS, f"its qubits need {needed} sequencers on one input, but {limit}")
+    if needed > _QRM_SEQUENCERS:
+        warn(f"These qubits need {needed} sequencers on one input, and so a QRC: {limit}.")
 
 
 CONTROLLER = Controller(
@@ -88,6 +92,7 @@ CONTROLLER = Controller(
     most_states=2,
     needs=("scale", "demodulated"),
     route="the scope's own traces, in fractions of full scale, with the tone in them",
+    threshold_limit=_MOST_THRESHOLD,
     full_scale=1.0,
     check_together=check_together,
 )

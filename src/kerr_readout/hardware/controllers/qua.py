@@ -5,6 +5,7 @@ weights from raw traces to the oscillator's phase.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,14 +14,14 @@ from kerr_readout.hardware.controllers.contract import (
     NANOSECOND,
     Controller,
     Entry,
-    Laid,
+    HeldFilter,
     PointCuts,
     as_pairs,
     require,
     sampled,
     scale_of,
 )
-from kerr_readout.hardware.kernel import Kernel
+from kerr_readout.hardware.kernel import Grid, Kernel
 from kerr_readout.records.acquisition import Acquisition
 
 _CYCLE_NS = 4
@@ -43,25 +44,31 @@ _INPUT_FACTORS: dict[str, dict[str, complex]] = {
 }
 
 
-def weights(kernel: Kernel, taken: Acquisition) -> Laid:
+class _Steps(NamedTuple):
+    """The weights for each cycle that come nearest to a filter's own, for an oscillator at its `tone`."""
+
+    kernel: Kernel
+    values: np.ndarray
+    lost_share: float  # of the filter's power
+
+
+def weights(kernel: Kernel, taken: Acquisition) -> HeldFilter:
     fine = sampled(kernel, NANOSECOND, _CYCLE_NS, _LONGEST_NS)
-    cycles_a_sample = kernel.dt / _CYCLE
-    is_on_cycles = bool(np.isclose(cycles_a_sample, max(1, round(cycles_a_sample))))
-    is_sliced = (is_on_cycles and not kernel.turning_frequency) if taken.demodulated is None else taken.demodulated
-    require(is_on_cycles or not is_sliced, f"its slices are no multiple of {_CYCLE_NS} ns")
-    kernel = replace(kernel, tone=0.0) if is_sliced else _at_stated_tone(kernel, taken.tone)
-    if (lost := _lost_share(kernel)) > _MOST_LOST:
+    is_sliced = _is_sliced(kernel, taken)
+    tones = [0.0] if is_sliced else _possible_tones(kernel, taken.tone)
+    choices = [_in_cycles(replace(kernel, tone=tone), fine) for tone in tones]
+    kernel, steps, lost_share = min(choices, key=lambda choice: choice.lost_share)
+    if lost_share > _MOST_LOST:
         warn(
-            f"QUA's weights change only every {_CYCLE_NS} ns, which loses {lost:.1%} of this filter, so some labels "
-            "will differ from Python's. Sliced shots avoid that. If these hold a tone that is not stated, give it, as "
-            "in acquisition.tone=50MHz."
+            f"QUA's weights change only every {_CYCLE_NS} ns, which loses {lost_share:.1%} of this filter, so some "
+            "labels will differ from Python's. Sliced shots avoid that. If these hold a tone that is not stated, give "
+            "it, as in acquisition.tone=50MHz."
         )
-    steps = _in_cycles(kernel)
     gain = 1 / max(abs(steps).max(), _CYCLE_NS * abs(steps).sum(axis=1).max() / _MOST_WEIGHT_SUM)
     steps = np.round(gain * steps / _WEIGHT_STEP) * _WEIGHT_STEP
     to_result = _RESULT_A_COUNT / scale_of(taken)
-    thresholds = to_result * kernel.thresholds(_applied(kernel, steps), fine, gain)
-    wiring = "iq" if kernel.has_pair or taken.demodulated else "single"
+    thresholds = to_result * kernel.thresholds(_applied(steps, kernel.carrier(fine)), fine, gain)
+    wiring = "iq" if kernel.has_pair else "single"
     if is_sliced and taken.wiring:
         wiring = taken.wiring
     entry = {
@@ -71,43 +78,53 @@ def weights(kernel: Kernel, taken: Acquisition) -> Laid:
         "weights": [_by_input(row, wiring) for row in steps],
         "thresholds": thresholds.tolist(),
     }
-    return Laid(entry, thresholds, gain * to_result)
+    return HeldFilter(entry, thresholds, gain * to_result)
 
 
-def _in_cycles(kernel: Kernel) -> np.ndarray:
-    """The weights for each cycle that come nearest to the filter's own."""
+def _is_sliced(kernel: Kernel, taken: Acquisition) -> bool:
+    """Shots that state nothing are slices if they could be. The loader then asks for that to be confirmed."""
+    cycles_a_sample = kernel.dt / _CYCLE
+    is_on_cycles = bool(np.isclose(cycles_a_sample, max(1, round(cycles_a_sample))))
+    if taken.demodulated is None:
+        return is_on_cycles and not kernel.turning_frequency
+    require(is_on_cycles or not taken.demodulated, f"its slices are no multiple of {_CYCLE_NS} ns")
+    return taken.demodulated
+
+
+def _possible_tones(kernel: Kernel, stated: float | None) -> list[float]:
+    """Two inputs may carry I + iQ or I − iQ, so the shots choose the sign."""
+    if stated is None:
+        return [kernel.tone]
+    return [abs(stated), -abs(stated)] if kernel.has_pair else [abs(stated)]
+
+
+def _in_cycles(kernel: Kernel, fine: Grid) -> _Steps:
+    exact = kernel.weights_on(fine)
+    carrier = kernel.carrier(fine)
+
+    def missed_by(steps: np.ndarray) -> np.ndarray:
+        missed = exact - _applied(steps, carrier)
+        return missed if kernel.has_pair else missed.real
+
     steps = kernel.envelope_on(kernel.grid(_CYCLE)) / _CYCLE_NS
-    if kernel.has_pair or not kernel.tone:
-        return steps
-    # One input's weights have no unique envelope, so least squares fits what this one misses within each cycle.
-    carrier = kernel.carrier(kernel.grid(NANOSECOND, _CYCLE_NS)).reshape(-1, _CYCLE_NS)
-    to_cosine_and_sine = np.linalg.pinv(np.stack([carrier.real, carrier.imag], axis=2), rcond=_LEAST_TURN)
-    missed = _missed(kernel, steps).reshape(len(steps), -1, _CYCLE_NS)
-    return steps + np.einsum("cpn,scn->scp", to_cosine_and_sine, missed) @ np.array([1, 1j])
+    if kernel.tone and not kernel.has_pair:
+        # One input's weights have no unique envelope, so this one need not be the nearest.
+        steps = steps + _least_squares_steps(missed_by(steps), carrier)
+    lost_share = (np.linalg.norm(missed_by(steps)) / np.linalg.norm(exact)) ** 2
+    return _Steps(kernel, steps, float(lost_share))
 
 
-def _applied(kernel: Kernel, steps: np.ndarray) -> np.ndarray:
+def _least_squares_steps(real_weights: np.ndarray, carrier: np.ndarray) -> np.ndarray:
+    """The cosine + i · sine of each cycle that come nearest to these weights of 1 ns samples."""
+    by_cycle = carrier.reshape(-1, _CYCLE_NS)
+    to_cosine_and_sine = np.linalg.pinv(np.stack([by_cycle.real, by_cycle.imag], axis=2), rcond=_LEAST_TURN)
+    wanted = real_weights.reshape(len(real_weights), -1, _CYCLE_NS)
+    return np.einsum("cpn,scn->scp", to_cosine_and_sine, wanted) @ np.array([1, 1j])
+
+
+def _applied(steps: np.ndarray, carrier: np.ndarray) -> np.ndarray:
     """What each 1 ns sample is multiplied by."""
-    return np.repeat(steps, _CYCLE_NS, axis=1) / kernel.carrier(kernel.grid(NANOSECOND, _CYCLE_NS))
-
-
-def _missed(kernel: Kernel, steps: np.ndarray) -> np.ndarray:
-    missed = kernel.weights_on(kernel.grid(NANOSECOND, _CYCLE_NS)) - _applied(kernel, steps)
-    return missed if kernel.has_pair else missed.real
-
-
-def _lost_share(kernel: Kernel) -> float:
-    """Of the weights' power, once they are in steps of a cycle."""
-    exact = kernel.weights_on(kernel.grid(NANOSECOND, _CYCLE_NS))
-    return float((np.linalg.norm(_missed(kernel, _in_cycles(kernel))) / np.linalg.norm(exact)) ** 2)
-
-
-def _at_stated_tone(kernel: Kernel, tone: float | None) -> Kernel:
-    """The two inputs may carry I + iQ or I − iQ, so the shots choose the sign."""
-    if tone is None:
-        return kernel
-    signs = (1, -1) if kernel.has_pair else (1,)
-    return min((replace(kernel, tone=sign * abs(tone)) for sign in signs), key=_lost_share)
+    return np.repeat(steps, _CYCLE_NS, axis=1) / carrier
 
 
 def _by_input(steps: np.ndarray, wiring: str) -> Entry:
@@ -121,8 +138,6 @@ def _by_input(steps: np.ndarray, wiring: str) -> Entry:
 
 
 def cuts(point: PointCuts) -> Entry:
-    largest = abs(point.thresholds).max()
-    require(largest < _FIXED_RANGE, f"its threshold is {largest:.4g}, and QUA's fixed numbers end at {_FIXED_RANGE}")
     entry: Entry = {"factors": as_pairs(point.factors), "thresholds": point.thresholds.tolist()}
     if len(point.factors) == 1:
         entry |= {"rotation_angle": point.radians, "threshold": float(point.thresholds[0])}
@@ -135,4 +150,6 @@ CONTROLLER = Controller(
     most_states=None,
     needs=("scale", "demodulated", "tone"),
     route="raw ADC traces, or QUA's own slices, with out1 as I and out2 as Q",
+    needs_once_demodulated=("wiring",),
+    threshold_limit=_FIXED_RANGE,
 )

@@ -7,6 +7,7 @@ from itertools import product
 import numpy as np
 
 from kerr_readout.errors import SettingError
+from kerr_readout.hardware.folder import Files
 from kerr_readout.hardware.templates import filled
 from kerr_readout.records.acquisition import CONTROLLER_TITLES
 from kerr_readout.records.layouts import acquired
@@ -16,7 +17,7 @@ _ROWS_AIMED_AT = 32
 _MOST_ROWS = 1024
 
 
-def preparations(qubits: int, states: int) -> np.ndarray:
+def round_of_states(qubits: int, states: int) -> np.ndarray:
     """One round, (rows, qubits). Any two qubits go through every pair of states equally often.
 
     It is an orthogonal array: each qubit's state is a different sum of a few free digits.
@@ -32,11 +33,9 @@ def preparations(qubits: int, states: int) -> np.ndarray:
     return rows if qubits == 1 else np.random.default_rng(0).permutation(rows)
 
 
-def script_files(
-    target: str, qubits: Sequence[str], states: Sequence[str], shots: int
-) -> tuple[dict[str, str | bytes], int]:
+def script_files(target: str, qubits: Sequence[str], states: Sequence[str], shots: int) -> tuple[Files, int]:
     """Each file's content by name, and the shots that the script takes, which are whole rounds."""
-    rows = preparations(len(qubits), len(states))
+    rows = round_of_states(len(qubits), len(states))
     rounds = -(-shots // len(rows))
     values = {
         "target": target,
@@ -50,7 +49,7 @@ def script_files(
         "rounds": rounds,
         "has_several": len(qubits) > 1,
     }
-    files: dict[str, str | bytes] = {
+    files: Files = {
         "acquire.py": filled(f"{target}/acquire.py.txt", **values),
         "README.md": filled(f"{target}/acquire.md", **values),
     }

@@ -10,7 +10,7 @@ from kerr_readout.hardware.controllers.contract import (
     NANOSECOND,
     Controller,
     Entry,
-    Laid,
+    HeldFilter,
     PointCuts,
     as_pairs,
     require,
@@ -31,22 +31,23 @@ _MOST_INTEGRATORS = 16
 _MOST_VOLTS = 2.0
 
 
-def weights(kernel: Kernel, taken: Acquisition) -> Laid:
+def weights(kernel: Kernel, taken: Acquisition) -> HeldFilter:
     require_scope_traces(taken)
     grid = sampled(kernel, _SAMPLE, _MULTIPLE, _MOST_SAMPLES)
     exact = kernel.weights_on(grid)
     gain = JUST_UNDER_ONE / abs(exact).max()
     thresholds = kernel.thresholds(gain * exact, grid, gain) / scale_of(taken)
-    entry = {"length": grid.size, "weights": [as_pairs(row) for row in gain * exact]} | _voting(thresholds)
-    return Laid(entry, thresholds, gain / scale_of(taken))
+    entry = {"length": grid.size, "weights": [as_pairs(row) for row in gain * exact]} | _pairwise_decision(thresholds)
+    return HeldFilter(entry, thresholds, gain / scale_of(taken))
 
 
 def cuts(point: PointCuts) -> Entry:
     """It compares real parts alone, so the rotation goes into the weights."""
-    return {"factors": as_pairs(point.factors)} | _voting(point.thresholds)
+    return {"factors": as_pairs(point.factors)} | _pairwise_decision(point.thresholds)
 
 
-def _voting(thresholds: np.ndarray) -> Entry:
+def _pairwise_decision(thresholds: np.ndarray) -> Entry:
+    """A threshold for each pair of states, and the state that most pairs vote for in each pattern of outcomes."""
     against_first = [0, *thresholds]
     pairs = list(combinations(range(len(against_first)), 2))
     votes = ([pair[outcome >> bit & 1] for bit, pair in enumerate(pairs)] for outcome in range(2 ** len(pairs)))
@@ -60,10 +61,7 @@ def check_together(entries: list[Entry], is_feedline: bool) -> None:
     """A chip's qubits may be spread over channels, and a feedline's share one."""
     needed = sum(len(entry["states"]) - 1 for entry in entries)
     limit = f"a channel has {_MOST_INTEGRATORS} on an SHFQA4 or with the option 16W, and otherwise {_USUAL_INTEGRATORS}"
-    require(
-        needed <= _MOST_INTEGRATORS or not is_feedline,
-        f"its qubits need {needed} integrators, and {limit}. Choose some, as in 'qubit=[q0,q1]'",
-    )
+    require(needed <= _MOST_INTEGRATORS or not is_feedline, f"its qubits need {needed} integrators, and {limit}")
     if needed > _USUAL_INTEGRATORS:
         warn(f"These qubits need {needed} integrators, and {limit}.")
 

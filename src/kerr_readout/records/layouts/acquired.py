@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from kerr_readout.errors import InputError, SettingError
+from kerr_readout.errors import InputError, SettingError, require_known_version
 from kerr_readout.records import store
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.formats.arrays import Array, Contents, as_text, reading
@@ -26,8 +26,7 @@ def acquired_pieces(contents: Contents, spec: FileSpec) -> list[Piece] | None:
         description = _description(contents)
         if description is None:
             return None
-        if (version := int(description["version"])) > VERSION:
-            raise InputError(f"{contents.path} is from a newer version (format {version}). Upgrade kerr-readout.")
+        require_known_version(contents.path, int(description["version"]), VERSION)
         arrays = {array.name: array for array in contents.arrays}
         states, qubits = list(description["states"]), description["qubits"]
         indices = arrays["labels"].load()

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, require_known_version
 from kerr_readout.records import store
 from kerr_readout.records.averages import is_smooth
 from kerr_readout.records.feedline import joint_labels, stated_tones
@@ -166,8 +166,7 @@ def stored_states(contents: Contents) -> tuple[str, ...] | None:
     """Of a file in the package's own format; None for any other."""
     if as_text(contents.attributes.get("format", "")) != store.FORMAT:
         return None
-    if (version := int(contents.attributes["version"])) > store.VERSION:
-        raise InputError(f"{contents.path} is from a newer version (format {version}). Upgrade kerr-readout.")
+    require_known_version(contents.path, int(contents.attributes["version"]), store.VERSION)
     return tuple(map(as_text, contents.attributes["states"]))
 
 

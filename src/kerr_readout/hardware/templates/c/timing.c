@@ -1,4 +1,5 @@
-/* Takes the place of main.c while an export is timed. Prints the seconds a shot: sample by sample, and in blocks. */
+/* Takes the place of main.c while an export is timed. Prints the samples that a shot uses, and then its seconds:
+   sample by sample, and in blocks. */
 #include <stdio.h>
 #include <time.h>
 
@@ -42,6 +43,6 @@ static double fastest(void (*work)(void))
 int main(void)
 {
     if (fread(shots, sizeof shots, 1, stdin) != 1) return 2;
-    printf("%g %g\n", fastest(by_samples), fastest(in_blocks));
+    printf("%d %g %g\n", KR_USED_SAMPLES, fastest(by_samples), fastest(in_blocks));
     return 0;
 }
