@@ -143,10 +143,10 @@ def test_a_chips_qubits_share_one_cpp_program(tmp_path):
 
 def test_the_rate_is_set_beside_the_samples_own():
     calibration = kr.Boxcar().fit(records(60)).calibration
-    assert "300.0 ns a sample one at a time" in (slow := rate_in_words(Rate(3e-5, 1e-6), calibration, 100))
+    assert "300.0 ns a sample one at a time" in (slow := rate_in_words(Rate(100, 3e-5, 1e-6), calibration))
     assert "every 2 ns, so it is not real time" in slow
-    assert "keeps up" in rate_in_words(Rate(1e-7, 1e-7), calibration, 100)
-    assert "not measured" in rate_in_words(None, calibration, 100)
+    assert "keeps up" in rate_in_words(Rate(100, 1e-7, 1e-7), calibration)
+    assert "not measured" in rate_in_words(None, calibration)
 
 
 def test_what_c_cannot_hold_is_refused(tmp_path):

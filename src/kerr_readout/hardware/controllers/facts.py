@@ -35,7 +35,7 @@ def facts_of(method: Filter, request: Request, index: int, qubits: int) -> Facts
     if unstated and is_described:
         raise InputError(
             f"target={request.target} also needs {', '.join(unstated)}, which the shots do not state. "
-            "The export command's --help says what each key means."
+            "The keys are described in docs/controllers.md."
         )
     return Facts(taken, unstated)
 
