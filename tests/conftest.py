@@ -16,6 +16,8 @@ settings.register_profile("quick", max_examples=25, deadline=None, derandomize=T
 settings.load_profile("quick")
 # The suite runs a process a core.
 os.environ["OMP_NUM_THREADS"] = "1"
+# Many tests start a Python of their own, which would compile the package anew each time.
+os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
 torch.set_num_threads(1)
 threadpool_limits(1, "blas")
 
@@ -47,6 +49,28 @@ def lab_readout():
     """Fitted with every stage of the front end in use: demodulation, binning, centring and rotation."""
     train = Records.from_arrays(*lab_shots(300, states=3, samples=450, noise=3, tone=0.1), "2ns")
     return fit_readout(train, KerrReservoir.random(), intermediate_frequency="50MHz", solver="fused")
+
+
+@pytest.fixture
+def hasty_twin(monkeypatch):
+    """For tests of what goes on around a twin. It tries fewer starts, and teaches with fewer shots.
+
+    tests/twin, the main job, the tutorial and the docs' examples keep the whole search.
+    """
+    from kerr_readout.twin.starts import guesses
+
+    shortened = {
+        "twin.fitting.guesses": lambda *arguments: guesses(*arguments)[:2],
+        "twin.fitting._HEATS": ((1, 3),),
+        "twin.fitting._FINALISTS": 1,
+        "twin.fitting._SETTLING_STEPS": 6,
+        "design.taught_head._MOST_SHOTS": 2000,
+        "design.taught_head._TIMES": 4,
+        "design.taught_head._FINALISTS": 1,
+        "design.taught_filter._SHOTS": 4000,
+    }
+    for name, value in shortened.items():
+        monkeypatch.setattr(f"kerr_readout.{name}", value)
 
 
 class Result(NamedTuple):

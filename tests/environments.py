@@ -11,7 +11,6 @@ def run_rig(environment, rig, *arguments):
     python = ROOT / ".vendors" / environment / "bin/python"
     assert python.exists(), "run scripts/install_vendors"
     headless = os.environ | {"MPLBACKEND": "agg", "QT_QPA_PLATFORM": "offscreen"}
-    headless.pop("PYTHONDONTWRITEBYTECODE", None)  # uv compiles nothing, so each visit would compile it all anew
     command = [python, ROOT / f"tests/vendors/rigs/{rig}.py", *arguments]
     result = subprocess.run(command, capture_output=True, text=True, env=headless, check=False)
     assert result.returncode == 0, result.stderr[-3000:]

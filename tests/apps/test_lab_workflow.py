@@ -9,6 +9,7 @@ from lab import lab_shots
 
 import kerr_readout as kr
 
+pytestmark = pytest.mark.usefixtures("hasty_twin")
 NAMES = np.array(["g", "<b>$e$</b>", "=f"])
 REAL_DATA = Path(__file__).parents[3] / "shared" / "data"
 
@@ -82,6 +83,7 @@ def test_a_single_class_is_refused(command):
     assert "single class (g)" in command("train", "data=file", "data.path=one.npz").err
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(not REAL_DATA.exists(), reason="needs other people's measured data")
 def test_twenty_measured_shots(command):
     files = f"data.path={REAL_DATA}/qick_traces.dat", f"data.labels={REAL_DATA}/qick_labels.dat"

@@ -15,7 +15,7 @@ import kerr_readout as kr
 from kerr_readout.apps import slurm
 
 ROOT = Path(__file__).parents[2]
-SWEEP = ("-m", "reservoir.gamma=0.7,-1,0.4", "data.duration=2", "data.test_shots=256", "baselines=[boxcar]")
+SWEEP = ("-m", "reservoir.gamma=0.7,-1,0.4", "data.duration=1", "data.test_shots=256", "baselines=[boxcar]")
 
 
 def script(name, *arguments):

@@ -15,6 +15,7 @@ from lab import lab_records, lab_shots, line
 
 import kerr_readout as kr
 
+pytestmark = pytest.mark.usefixtures("hasty_twin")
 ROOT = Path(__file__).parents[2]
 QUICK = "baselines=[iq]", "solver=fused", "reservoir.nodes=2", "progress=false"
 SMALL_DESIGN = "reservoir.starts=1", "reservoir.swaps=0", "reservoir.steps=2", "reservoir.polish_steps=0"

@@ -82,6 +82,7 @@ def test_the_fast_ceiling_follows_the_exact_posterior_and_tops_the_filters(simul
     assert kr.score(ceiling, held_out).fidelity > kr.score(filtered, held_out).fidelity + 0.01
 
 
+@pytest.mark.slow
 def test_the_recurrent_network_learns_the_task(simulator, held_out):
     network = kr.RecurrentNetwork(steps=200).fit(simulator.records(1200))
     assert network.parameter_count == 3 * 16 * (2 + 16 + 2) + 4 * 17

@@ -103,6 +103,7 @@ def test_a_smaller_drift_gets_a_warning_and_any_mixture_of_states_none():
             fitted("per_state").predict(TRACES[chosen])
 
 
+@pytest.mark.slow
 @STEADY
 @settings(max_examples=4)
 @given(st.floats(-11, 2), st.floats(0, 6.28), st.complex_numbers(max_magnitude=1e5), st.booleans(), st.floats(0, 2e4))
@@ -116,6 +117,7 @@ def test_units_offset_rotation_conjugation_and_a_common_pulse_change_nothing(
 
 @STEADY
 @pytest.mark.slow
+@pytest.mark.usefixtures("hasty_twin")
 def test_dead_time_changes_little(name):
     dead = 180 * 3 * 0.8 * (np.random.default_rng(0).normal(size=(1700, 700, 2)) @ [1, 1j]) + 410 - 260j
     padded = np.concatenate([dead[:, :200], TRACES, dead[:, 200:]], axis=1)

@@ -103,6 +103,7 @@ def test_bad_model_files_are_named(readout, tmp_path, monkeypatch):
             load_readout(path)
 
 
+@pytest.mark.slow
 def test_importing_does_no_work_and_predicting_stays_light():
     program = f"""
 import sys, kerr_readout

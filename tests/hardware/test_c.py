@@ -31,7 +31,14 @@ def line(shots, seed):
 
 
 @pytest.fixture(
-    params=["random", "volts", "designed", "version 1", "filter", "one channel", "feedline", "feedline filter"]
+    params=[
+        "random",
+        "filter",
+        *(
+            pytest.param(kind, marks=pytest.mark.slow)
+            for kind in ("volts", "designed", "version 1", "one channel", "feedline", "feedline filter")
+        ),
+    ]
 )
 def case(request, held_out):
     """A model, shots to read, and the size of a count."""

@@ -83,6 +83,7 @@ def test_a_win_counts_only_if_it_lasts_at_higher_gains():
     assert least("loses to", "beats", "is level with") is None
 
 
+@pytest.mark.slow
 def test_a_design_trained_against_the_noise_bears_it_better(simulator):
     shots = simulator.records(1200)
     shots = kr.Records.from_arrays(shots.traces.reshape(1200, 25, 16).mean(axis=2), shots.labels, 0.4)

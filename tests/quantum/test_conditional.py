@@ -40,6 +40,7 @@ def test_each_path_matches_qutip_on_the_same_record(system, monkeypatch):
         np.testing.assert_allclose(measured, expected, atol=0.008)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "system",
     [

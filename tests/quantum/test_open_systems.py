@@ -43,7 +43,9 @@ def require_means_of_mesolve(hamiltonian, monitored, losses, start, observables,
     assert (abs(found.mean(axis=0) - expected) < 4.5 * found.std(axis=0) / shots**0.5 + 0.015).all()
 
 
-@pytest.mark.parametrize("seed", [0, *(pytest.param(seed, marks=pytest.mark.slow) for seed in range(1, 8))])
+# Four seeds give each rank, and either detection with one channel and with two.
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.slow
 def test_means_of_random_systems_match_mesolve(seed):
     random = np.random.default_rng(seed)
 
@@ -138,6 +140,7 @@ def test_the_cache_knows_the_operators_and_not_their_functions(tmp_path):
     np.testing.assert_array_equal(traces(0.5, tmp_path), traces(0.5, None))
 
 
+@pytest.mark.slow
 def test_a_cutoff_that_fills_is_refused_unless_the_system_ends_there():
     with pytest.raises(kr.InputError, match=r"top of 5 levels of subsystem 0 of dims \[5, 2\]"):
         kr.Simulator(dispersive(levels=5), duration=4, dt=0.1).records(2)

@@ -21,16 +21,15 @@ def solve(sde, y0, times, bm, dt, method="srk", **options):
         return torchsde.sdeint(sde, y0, torch.tensor(times, dtype=DOUBLE), bm=bm, dt=dt, method=method, **options)
 
 
-@pytest.mark.parametrize(
-    ("method", "options", "order"), [("euler", {}, 0.5), ("milstein", {"grad_free": True}, 1.0), ("srk", {}, 1.5)]
-)
 @pytest.mark.slow
-def test_each_solver_converges_at_its_order(method, options, order):
+def test_each_solver_converges_at_its_order():
     sde = kr.MeasurementSDE(0.3 * qutip.sigmax(), [0.7 * qutip.sigmaz()], [0.3 * qutip.destroy(2)], efficiency=0.8)
     y0, bm = sde.initial_state([[1, 1j]] * 200, DOUBLE), brownian(200, 0.5)
     exact, steps = solve(sde, y0, [0, 0.5], bm, 2**-10)[-1], 2.0 ** -np.arange(4, 8)
-    errors = [(solve(sde, y0, [0, 0.5], bm, h, method, options=options)[-1] - exact).norm(dim=1).mean() for h in steps]
-    assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.2)
+    for method, options, order in [("euler", {}, 0.5), ("milstein", {"grad_free": True}, 1.0), ("srk", {}, 1.5)]:
+        ends = [solve(sde, y0, [0, 0.5], bm, step, method, options=options)[-1] for step in steps]
+        errors = [(end - exact).norm(dim=1).mean() for end in ends]
+        assert np.polyfit(np.log(steps), np.log(errors), 1)[0] == pytest.approx(order, abs=0.2), method
 
 
 @pytest.mark.parametrize(

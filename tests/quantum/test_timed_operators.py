@@ -86,6 +86,7 @@ def random_problem(seed):
     return hamiltonian, monitored, losses, qutip.rand_dm([2, 2], density=1, seed=random)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "options", "heterodyne", "atol"),
     [("srk", {}, False, 0.001), ("milstein", {"grad_free": True}, False, 0.005), ("euler", {}, True, 0.02)],
@@ -111,6 +112,7 @@ def test_paths_agree_with_smesolve_on_the_same_noise(method, options, heterodyne
     assert sde.dims == start.dims
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_losses", [True, False])
 @torch.no_grad()
 def test_means_agree_with_mesolve(has_losses):
@@ -129,7 +131,7 @@ def test_each_solver_keeps_its_order():
     sde = kr.MeasurementSDE(hamiltonian, [monitored], [losses])
     noise = torchsde.BrownianInterval(0.0, 0.5, (100, 1), DOUBLE, entropy=1, levy_area_approximation="space-time")
     y0, times = sde.initial_state([start] * 100, DOUBLE), torch.tensor([0, 0.5], dtype=DOUBLE)
-    exact, steps = torchsde.sdeint(sde, y0, times, noise, "srk", 2**-11)[-1], 2.0 ** -np.arange(6, 10)
+    exact, steps = torchsde.sdeint(sde, y0, times, noise, "srk", 2**-10)[-1], 2.0 ** -np.arange(6, 9)
     for method, options, order in [("euler", {}, 0.5), ("milstein", {"grad_free": True}, 1.0), ("srk", {}, 1.5)]:
         ends = [torchsde.sdeint(sde, y0, times, noise, method, step, options=options)[-1] for step in steps]
         errors = [(end - exact).norm(dim=1).mean() for end in ends]

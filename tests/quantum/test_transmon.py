@@ -77,6 +77,7 @@ def test_means_match_mesolve_on_the_undressed_circuit(transmon, photons):
         assert (abs(found.mean(axis=0) - current) < allowed).all()
 
 
+@pytest.mark.slow
 def test_levels_decay_and_heat_at_their_rates():
     transmon = replace(ABOVE, drive=0.1, t1=300, thermal=0.3, kappa=30)
     shots = kr.Simulator(transmon, duration=200, dt=10).trajectories(3072)
@@ -123,6 +124,7 @@ def test_the_preset_is_the_default_transmon():
     assert {key: value for key, value in preset.items() if key not in ("_target_", "record")} == asdict(kr.Transmon())
 
 
+@pytest.mark.usefixtures("hasty_twin")
 def test_a_command_goes_from_megahertz_to_a_report(command):
     keys = "system.kappa=5", "system.drive=4", "data.test_shots=512", "baselines=[lda,analytic]"
     result = command("train", "system=transmon", *keys, "hydra.run.dir=run")

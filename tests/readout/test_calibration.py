@@ -24,6 +24,7 @@ def fidelity(traces, labels, dt="2ns", train=200, **options):
     return kr.score(quick_fit(shots[:train], **options), shots[train:]).fidelity
 
 
+@pytest.mark.slow
 @settings(max_examples=8)
 @given(
     st.floats(-9, 4),

@@ -128,6 +128,7 @@ def busy(seed, folder):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.usefixtures("hasty_twin")
 def test_two_threads_fit_as_one_does_and_change_nothing_for_a_third(tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_PROCID", "0")
     expected = [busy(seed, tmp_path / "alone") for seed in range(2)]

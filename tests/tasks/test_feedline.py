@@ -11,6 +11,8 @@ import kerr_readout as kr
 from kerr_readout.classifier.crosstalk import cross_fidelity
 from kerr_readout.classifier.evaluation import fidelity_on
 
+pytestmark = pytest.mark.usefixtures("hasty_twin")
+
 
 def compared(train, test, baselines=("per_state",)):
     return kr.compare(train, test, baselines=baselines, solver="fused")
@@ -78,6 +80,7 @@ def test_joint_labels_are_read_in_each_form(tmp_path):
     np.testing.assert_array_equal(found.labels, shots.labels[np.argsort(strings, kind="stable")])
 
 
+@pytest.mark.slow
 def test_a_line_trains_predicts_streams_and_refits(command):
     shots, fresh = line(320), line(200, 1)
     np.savez("line.npz", records=shots.traces, labels=shots.labels)
@@ -105,6 +108,7 @@ def test_a_line_trains_predicts_streams_and_refits(command):
     assert np.mean(kr.load_readout("new.safetensors").predict(turned[64:]).astype(int) == fresh.labels[64:]) > 0.93
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("pattern", "named"),
     [

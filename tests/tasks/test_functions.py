@@ -9,6 +9,8 @@ from lab import lab_records
 
 import kerr_readout as kr
 
+pytestmark = pytest.mark.usefixtures("hasty_twin")
+
 
 def stored(path):
     return json.loads(Path(path).read_bytes())

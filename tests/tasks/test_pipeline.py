@@ -13,6 +13,7 @@ from sklearn.metrics import balanced_accuracy_score, log_loss
 
 import kerr_readout as kr
 
+pytestmark = pytest.mark.usefixtures("hasty_twin")
 QUICK = {"reservoir": kr.KerrReservoir.random(2), "solver": "fused"}
 SMALL_DESIGN = kr.DesignSettings(nodes=1, steps=2, solver="fused")
 

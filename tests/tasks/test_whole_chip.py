@@ -15,6 +15,7 @@ from points import by_state, measured_twice, points
 
 import kerr_readout as kr
 
+pytestmark = pytest.mark.usefixtures("hasty_twin")
 REAL_DATA = Path(__file__).parents[3] / "shared" / "data"
 # The distance between each qubit's blobs. One is weak, one is dead, and one has a name that must stay text.
 DISTANCES = {"q7": 5.0, "<b>=B2": 3.0, "weak": 1.0, "dead": 0.0}

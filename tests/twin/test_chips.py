@@ -39,6 +39,7 @@ def holds(interval, truth):
     return (interval.low or 0) < truth < (interval.high or np.inf)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", TROUBLES)
 def test_where_nothing_jumps_it_reads_at_the_gaussian_limit(name):
     device = replace(STILL, **TROUBLES[name])
@@ -89,6 +90,7 @@ def test_it_finds_several_leaked_levels():
     assert np.mean(final[levels[:, -1] == 2] == "2") > 0.5
 
 
+@pytest.mark.slow
 def test_where_no_leakage_is_seen_it_says_how_much_could_be_missed():
     device = replace(SHORT, detunings=(1.4, -1.2, -3.2))
     found = kr.diagnose(fitted(device, 400), device.records(3000, 1))
@@ -106,6 +108,7 @@ def shelved(names, seed):
     return shots, 4e-9 * (levels == 2).sum() / (levels[labels == 2, -1] < 2).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("names", "between"), [(("g", "f"), "e"), (("z", "shelved"), "between")])
 def test_a_calibration_of_g_and_f_alone_decays_through_the_level_between(names, between):
     train, lifetime = shelved(names, 0)
@@ -139,6 +142,7 @@ def with_noise_scaled(twin, factor):
     return twin
 
 
+@pytest.mark.slow
 def test_a_twin_that_expects_too_many_errors_is_in_doubt():
     twin = with_noise_scaled(fitted(STILL, 3000), 1.1)
     doubts = " ".join(kr.diagnose(twin, replace(STILL, signal=2.0).records(8000, 1)).doubts)
@@ -146,6 +150,7 @@ def test_a_twin_that_expects_too_many_errors_is_in_doubt():
     assert "the twin itself reads" in doubts
 
 
+@pytest.mark.slow
 def test_a_limit_is_never_below_what_was_measurably_reached():
     twin = with_noise_scaled(fitted(STILL, 100), 1.15)
     test = STILL.records(20_000, 1)
@@ -174,6 +179,7 @@ def test_where_its_model_fails_it_reads_as_well_as_a_filter_and_says_so_alike_in
     assert "There is no taught head" in " ".join(result.remarks)
 
 
+@pytest.mark.slow
 def test_its_state_dict_holds_the_whole_fit(tmp_path):
     source = fitted(IONISING, 2000)
     torch.save(source.state_dict(), tmp_path / "twin.pt")

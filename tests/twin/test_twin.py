@@ -61,6 +61,7 @@ def test_it_beats_the_filters_and_explains_the_device(name):
     assert reading.unusual.mean() < 0.01
 
 
+@pytest.mark.slow
 def test_its_limit_for_other_record_lengths_is_the_gaussian_one_where_nothing_jumps():
     device = LabDevice(lifetime=1e9, misprepared=0, signal=1.0, samples=160)
     found = kr.diagnose(kr.Twin().fit(shots(device, 3000, 0)[0]), shots(device, 1000, 1)[0])
@@ -95,6 +96,7 @@ def test_it_finds_which_state_decays_whatever_their_names():
     assert list(kr.diagnose(twin, replace(test, labels=1 - test.labels)).lifetimes) == ["0"]
 
 
+@pytest.mark.slow
 def test_a_lifetime_that_no_shot_shows_is_not_made_up():
     train, test = (shots(LabDevice(lifetime=1e9), 200, seed)[0] for seed in (0, 1))
     value, low, high = kr.diagnose(kr.Twin().fit(train), test).lifetimes["1"]
@@ -102,6 +104,7 @@ def test_a_lifetime_that_no_shot_shows_is_not_made_up():
     assert low > 10e-6
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["decaying", "leaking, with a tone"])
 def test_its_shots_pass_for_the_devices(name):
     twin, train, test, _ = trial(name)
@@ -119,6 +122,7 @@ def test_a_level_that_it_never_saw_is_unusual():
     assert unusual[(levels == 2).all(axis=1)].mean() > 0.7 > 0.01 > unusual[(levels < 2).all(axis=1)].mean()
 
 
+@pytest.mark.slow
 def test_it_is_a_module():
     twin, _, test, _ = trial("wandering")
     traces = torch.tensor(test.traces[:20], requires_grad=True)
