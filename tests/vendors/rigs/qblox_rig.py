@@ -148,6 +148,17 @@ def acquire(case, script):
             sequencer.start_sequencer()
 
     script.acquire(sequencers, run, case.delay, PULSE_NS)
+
+    allowed = iter(range(2 * len(script.ROUND) + 1))
+
+    def interrupted(states, delay_ns):
+        if next(allowed, None) is None:
+            raise ValueError("the lab's own trouble")
+        run(states, delay_ns)
+
+    refuses("own trouble", script.acquire, sequencers, interrupted, case.delay, PULSE_NS, "part.npz")
+    with np.load("part.npz") as part:
+        assert (part["labels"].tolist(), len(part["traces_0"])) == (2 * script.ROUND, 2 * len(script.ROUND))
     refuses("16384", script.acquire, sequencers, run, case.delay, 20_000, "more.npz")
 
     # More shots than the dummy has time for, as the scope would show them.
