@@ -1,3 +1,6 @@
+"""Heavy imports stay inside the fixtures: xdist's controller loads this file too, before any worker starts."""
+
+import gc
 import importlib
 import os
 import sys
@@ -5,12 +8,9 @@ from typing import NamedTuple
 from unittest import mock
 
 import pytest
-import torch
 from hypothesis import settings
-from lab import lab_shots
-from threadpoolctl import threadpool_limits
 
-from kerr_readout import KerrReservoir, Records, Simulator, System, fit_readout
+import kerr_readout as kr
 
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -18,8 +18,17 @@ settings.load_profile("quick")
 os.environ["OMP_NUM_THREADS"] = "1"
 # Many tests start a Python of their own, which would compile the package anew each time.
 os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
-torch.set_num_threads(1)
-threadpool_limits(1, "blas")
+gc.set_threshold(200_000)  # as the commands do, since collecting during the imports frees nothing
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_thread():
+    """Also where a library has its own variable set, or was loaded before this file."""
+    import torch
+    from threadpoolctl import threadpool_limits
+
+    torch.set_num_threads(1)
+    threadpool_limits(1, "blas")
 
 
 @pytest.fixture(scope="session")
@@ -31,7 +40,7 @@ def cache(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def simulator(cache):
-    return Simulator(System(), backend="fused", cache_dir=cache)
+    return kr.Simulator(kr.System(), backend="fused", cache_dir=cache)
 
 
 @pytest.fixture(scope="session")
@@ -41,21 +50,23 @@ def held_out(simulator):
 
 @pytest.fixture(scope="session")
 def readout(simulator):
-    return fit_readout(simulator.records(40), KerrReservoir.random())
+    return kr.fit_readout(simulator.records(40), kr.KerrReservoir.random())
 
 
 @pytest.fixture(scope="session")
 def lab_readout():
     """Fitted with every stage of the front end in use: demodulation, binning, centring and rotation."""
-    train = Records.from_arrays(*lab_shots(300, states=3, samples=450, noise=3, tone=0.1), "2ns")
-    return fit_readout(train, KerrReservoir.random(), intermediate_frequency="50MHz", solver="fused")
+    from lab import lab_shots
+
+    train = kr.Records.from_arrays(*lab_shots(300, states=3, samples=450, noise=3, tone=0.1), "2ns")
+    return kr.fit_readout(train, kr.KerrReservoir.random(), intermediate_frequency="50MHz", solver="fused")
 
 
 @pytest.fixture
-def hasty_twin(monkeypatch):
-    """For tests of what goes on around a twin. It tries fewer starts, and teaches with fewer shots.
+def short_searches(monkeypatch):
+    """For tests of what goes on around a fit. A twin tries fewer starts and teaches less, and a network fewer scales.
 
-    tests/twin, the main job, the tutorial and the docs' examples keep the whole search.
+    The tests of each method, the main job, the tutorial and the docs' examples keep the whole searches.
     """
     from kerr_readout.twin.starts import guesses
 
@@ -68,9 +79,21 @@ def hasty_twin(monkeypatch):
         "design.taught_head._TIMES": 4,
         "design.taught_head._FINALISTS": 1,
         "design.taught_filter._SHOTS": 4000,
+        "readout.tuning._LIFETIMES": (1.5, 6.0),
+        "readout.tuning._GAINS": (0.5,),
     }
     for name, value in shortened.items():
         monkeypatch.setattr(f"kerr_readout.{name}", value)
+
+
+@pytest.fixture
+def undrawn(monkeypatch):
+    """For tests that look at no picture. Figures are still built, but each is saved as one pixel."""
+    from PIL import Image
+
+    monkeypatch.setattr(
+        "matplotlib.figure.Figure.savefig", lambda _, file, **options: Image.new("RGB", (1, 1)).save(file, "png")
+    )
 
 
 class Result(NamedTuple):

@@ -89,7 +89,7 @@ def paths(value, prefix=""):
 @pytest.mark.parametrize(
     ("kind", "make"), [("qubit", lab_records), pytest.param("feedline", line, marks=pytest.mark.slow)]
 )
-@pytest.mark.usefixtures("hasty_twin")
+@pytest.mark.usefixtures("short_searches", "undrawn")
 def test_the_metrics_keep_every_released_key(kind, make, tmp_path):
     kr.compare(make(200), make(400, seed=1), baselines=["lda", "twin"], solver="fused", out=tmp_path)
     released = json.loads((ROOT / f"tests/data/metrics-{kind}-v1.json").read_bytes())

@@ -9,7 +9,7 @@ from lab import lab_shots
 
 import kerr_readout as kr
 
-pytestmark = pytest.mark.usefixtures("hasty_twin")
+pytestmark = pytest.mark.usefixtures("short_searches", "undrawn")
 NAMES = np.array(["g", "<b>$e$</b>", "=f"])
 REAL_DATA = Path(__file__).parents[3] / "shared" / "data"
 

@@ -31,6 +31,7 @@ def summary(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("undrawn")
 def test_a_parallel_sweep_equals_the_serial_one_and_names_its_failure(command):
     serial = command("train", *SWEEP, "hydra.sweep.dir=serial", "cache_dir=null")
     parallel = script("train.py", *SWEEP, "launcher=joblib", "hydra.sweep.dir=parallel", "cache_dir=shared")

@@ -14,7 +14,7 @@ import kerr_readout as kr
 from kerr_readout.apps.arguments import protected
 from kerr_readout.kernels import jit
 
-pytestmark = pytest.mark.usefixtures("hasty_twin")
+pytestmark = pytest.mark.usefixtures("short_searches", "undrawn")
 TRACES, LABELS = lab_shots(120, samples=40, noise=1.5)
 QUICK = "data.backend=fused", "data.test_shots=64", "baselines=[boxcar]", "hydra.run.dir=run"
 

@@ -15,7 +15,7 @@ from lab import lab_records, lab_shots, line
 
 import kerr_readout as kr
 
-pytestmark = pytest.mark.usefixtures("hasty_twin")
+pytestmark = pytest.mark.usefixtures("undrawn")
 ROOT = Path(__file__).parents[2]
 QUICK = "baselines=[iq]", "solver=fused", "reservoir.nodes=2", "progress=false"
 SMALL_DESIGN = "reservoir.starts=1", "reservoir.swaps=0", "reservoir.steps=2", "reservoir.polish_steps=0"
@@ -73,6 +73,7 @@ def a_feedline():
     "layout", [by_state, labels_in_a_second_file, a_file_a_state, named_arrays, a_table, a_feedline]
 )
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_searches")
 def test_the_labelling_command_reads_the_runs_own_layout(command, layout):
     keys = layout()
     inputs = {path: path.read_bytes() for path in Path().iterdir()}
@@ -81,6 +82,7 @@ def test_the_labelling_command_reads_the_runs_own_layout(command, layout):
     assert {path: path.read_bytes() for path in inputs} == inputs
 
 
+@pytest.mark.usefixtures("short_searches")
 def test_it_also_reads_new_shots_that_have_no_labels(command):
     suggested = printed(command("train", *named_arrays(), *QUICK, "hydra.run.dir=run").out)
     np.savez("new.npz", re=TRACES.real[:50], im=TRACES.imag[:50])
@@ -96,14 +98,7 @@ def test_a_run_from_python_suggests_one_that_works_too(command, samples):
     assert "labels to run/labels.csv" in pasted(command, html.unescape(suggested)).out
 
 
-@pytest.mark.parametrize(
-    "keys",
-    [
-        ("reservoir=k2", "head.l2=1", "+trainer.max_time=00:00:01:00"),
-        pytest.param(("experiment=three_qubits", "reservoir.nodes=1"), marks=pytest.mark.slow),
-    ],
-)
-def test_the_tailoring_command_repeats_the_run(command, keys):
+def require_tailoring_to_repeat(command, *keys):
     first = command("train", *keys, "data.backend=fused", "data.test_shots=800", "baselines=[twin]", "hydra.run.dir=a")
     pasted(command, printed(first.out), *SMALL_DESIGN, "baselines=[]", "hydra.run.dir=b")
     before, after = (json.loads(Path(run, "metrics.json").read_bytes()) for run in "ab")
@@ -111,6 +106,17 @@ def test_the_tailoring_command_repeats_the_run(command, keys):
     assert [after["config"][group] for group in ("system", "data")] == [
         before["config"][group] for group in ("system", "data")
     ]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("short_searches")
+def test_the_tailoring_command_repeats_the_run(command):
+    require_tailoring_to_repeat(command, "reservoir=k2", "head.l2=1", "+trainer.max_time=00:00:01:00")
+
+
+@pytest.mark.slow
+def test_it_repeats_a_run_of_eight_states_too(command):
+    require_tailoring_to_repeat(command, "experiment=three_qubits", "reservoir.nodes=1")
 
 
 def test_a_design_suggests_how_to_use_it(command):

@@ -54,6 +54,7 @@ def test_the_main_job(command):
     assert events.Scalars("fidelity")[0].value == pytest.approx(found["reservoir"]["fidelity"])
 
 
+@pytest.mark.usefixtures("undrawn")
 def test_test_shots_choose_nothing(command):
     command("train", *QUICK)
     command("train", *QUICK[::2], "data.test_shots=8", "hydra.run.dir=other")
@@ -113,6 +114,7 @@ def summary(folder):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("undrawn")
 def test_a_sweep_ends_with_one_table(command):
     result = command("train", "-m", "reservoir=k2,k5", "reservoir.seed=0,1", *QUICK[:3], "hydra.sweep.dir=sweep")
     rows = summary("sweep")

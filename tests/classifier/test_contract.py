@@ -117,7 +117,6 @@ def test_units_offset_rotation_conjugation_and_a_common_pulse_change_nothing(
 
 @STEADY
 @pytest.mark.slow
-@pytest.mark.usefixtures("hasty_twin")
 def test_dead_time_changes_little(name):
     dead = 180 * 3 * 0.8 * (np.random.default_rng(0).normal(size=(1700, 700, 2)) @ [1, 1j]) + 410 - 260j
     padded = np.concatenate([dead[:, :200], TRACES, dead[:, 200:]], axis=1)
@@ -129,6 +128,7 @@ def test_dead_time_changes_little(name):
     assert found > expected - (0.03 if name == "boxcar" else 0.015)
 
 
+@pytest.mark.slow
 @STEADY
 @pytest.mark.parametrize("frequency", [None, "60MHz"])
 def test_a_tone_of_either_sign_changes_little(name, frequency):

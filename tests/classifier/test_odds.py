@@ -75,6 +75,7 @@ def test_every_methods_doubt_is_the_share_of_its_errors_on_traces():
         assert sum(band.shots * abs(band.expected - band.observed) for band in bands) < 0.025 * score.shots, name
 
 
+@pytest.mark.slow
 def test_a_feedlines_odds_are_fitted_after_its_crosstalk_is_taken_out():
     train, test = line(1500, pull=0.45, noise=1.2), line(3000, seed=1, pull=0.45, noise=1.2)
     for score in (
@@ -85,6 +86,7 @@ def test_a_feedlines_odds_are_fitted_after_its_crosstalk_is_taken_out():
         assert abs(expected - observed) < 8 + 0.4 * observed
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [kr.MatchedFilter, kr.PerStateFilter, kr.ShrinkageDiscriminant, kr.Twin])
 def test_no_method_for_traces_depends_on_the_channels_relative_scale(method):
     train, test = lab_records(400, noise=4), lab_records(1000, noise=4, seed=1)

@@ -48,7 +48,7 @@ def test_an_interrupted_design_resumes_to_the_same_result(simulator, tmp_path, m
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("hasty_twin")
+@pytest.mark.usefixtures("short_searches", "undrawn")
 def test_the_command_designs_on_a_labs_file_and_the_result_trains_and_exports(command):
     traces, labels = lab_shots(1200, samples=50, noise=2)
     np.savez("shots.npz", records=traces, labels=labels)

@@ -26,7 +26,7 @@ def test_a_taught_head_beats_the_papers_and_the_per_state_filter_from_40_shots(m
     assert taught > max(floor, papers + 0.01, per_state)
 
 
-@pytest.mark.usefixtures("hasty_twin")
+@pytest.mark.usefixtures("short_searches", "undrawn")
 def test_head_taught_saves_the_same_frozen_network_with_another_head(command):
     shots = lab_records(2060, noise=3, lifetime=5)
     np.savez("shots.npz", records=shots.traces, labels=shots.labels)
@@ -49,7 +49,7 @@ def test_head_taught_saves_the_same_frozen_network_with_another_head(command):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("hasty_twin")
+@pytest.mark.usefixtures("short_searches", "undrawn")
 def test_test_shots_teach_nothing_and_the_papers_row_is_as_without_a_twin():
     train = lab_records(60, noise=3)
     one, other, plain = (

@@ -127,7 +127,7 @@ def test_a_stored_model_keeps_its_acquisition():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("hasty_twin")
+@pytest.mark.usefixtures("short_searches", "undrawn")
 def test_a_run_needs_no_key_but_the_path_and_each_method_keeps_the_facts(command, tmp_path):
     result = command("train", f"data.path={one_qubit(tmp_path, 500)}", "hydra.run.dir=run")
     assert "r0 on Qblox, full scale, a delay of 200 ns, with the tone at 50 MHz" in result.out

@@ -88,6 +88,7 @@ def test_binned_jc_records_keep_the_purcell_decay():
     assert excited == pytest.approx(expected, abs=0.015)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("system", "expected"),
     [

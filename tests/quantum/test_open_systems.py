@@ -187,6 +187,7 @@ def qubit(rate):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("undrawn")
 def test_a_users_config_names_a_system_by_its_target(command, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     Path("my_systems.py").write_text(OWN_MODULE)

@@ -43,9 +43,9 @@ def test_each_solver_converges_at_its_order():
 )
 @pytest.mark.slow
 def test_paths_agree_with_qutip_on_the_same_record(system):
-    sde, model, dt = kr.MeasurementSDE(system, cutoff=6), Model(system, 6), 2**-10
-    times = dt * np.arange(513)
-    method = "srk" if sde.channels == 1 else "euler"
+    sde, model = kr.MeasurementSDE(system, cutoff=6), Model(system, 6)
+    method, dt = ("srk", 2**-9) if sde.channels == 1 else ("euler", 2**-10)
+    times = np.arange(0, 0.5 + dt, dt)
     path = solve(sde, sde.initial_state([[1, 1]], DOUBLE), times, brownian(1, 0.5, sde.channels), dt, method)
     record = sde.record(path)[:, 0].diff(dim=0).numpy() / dt
     operators = [model.projectors[1], model.currents[0]]

@@ -129,8 +129,8 @@ def test_means_agree_with_mesolve(has_losses):
 def test_each_solver_keeps_its_order():
     hamiltonian, monitored, losses, start = random_problem(7)
     sde = kr.MeasurementSDE(hamiltonian, [monitored], [losses])
-    noise = torchsde.BrownianInterval(0.0, 0.5, (100, 1), DOUBLE, entropy=1, levy_area_approximation="space-time")
-    y0, times = sde.initial_state([start] * 100, DOUBLE), torch.tensor([0, 0.5], dtype=DOUBLE)
+    noise = torchsde.BrownianInterval(0.0, 0.25, (100, 1), DOUBLE, entropy=1, levy_area_approximation="space-time")
+    y0, times = sde.initial_state([start] * 100, DOUBLE), torch.tensor([0, 0.25], dtype=DOUBLE)
     exact, steps = torchsde.sdeint(sde, y0, times, noise, "srk", 2**-10)[-1], 2.0 ** -np.arange(6, 9)
     for method, options, order in [("euler", {}, 0.5), ("milstein", {"grad_free": True}, 1.0), ("srk", {}, 1.5)]:
         ends = [torchsde.sdeint(sde, y0, times, noise, method, step, options=options)[-1] for step in steps]

@@ -44,6 +44,7 @@ def test_ensemble_means_match_mesolve(case):
     assert (abs(integral.mean(axis=0) - expected) < 4 * integral.std(axis=0) / shots**0.5).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", [System(), System(purcell=True), System("jc")], ids=["dispersive", "purcell", "jc"])
 def test_the_papers_systems_match_mesolve(system):
     signal = Simulator(system, duration=2.5, backend="fused").trajectories(4096, initial_states=[0, 0, 1, 0]).signal
@@ -79,6 +80,7 @@ def test_noise_is_white_with_variance_one_over_dt(dt, detection, efficiency):
     assert noise.shape[2] == 1 or abs(noise.prod(axis=2).mean()) < 0.01
 
 
+@pytest.mark.slow
 def test_a_superposition_collapses_by_the_born_rule():
     born = np.array([0.1, 0.2, 0.3, 0.4])
     simulator = Simulator(System(crosstalk=0, qubit_decay=0), duration=7, backend="fused")

@@ -124,7 +124,7 @@ def test_the_preset_is_the_default_transmon():
     assert {key: value for key, value in preset.items() if key not in ("_target_", "record")} == asdict(kr.Transmon())
 
 
-@pytest.mark.usefixtures("hasty_twin")
+@pytest.mark.usefixtures("short_searches")
 def test_a_command_goes_from_megahertz_to_a_report(command):
     keys = "system.kappa=5", "system.drive=4", "data.test_shots=512", "baselines=[lda,analytic]"
     result = command("train", "system=transmon", *keys, "hydra.run.dir=run")

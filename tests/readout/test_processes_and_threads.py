@@ -63,6 +63,7 @@ def test_the_design_command_shares_its_rounds_and_resumes_them(tmp_path, command
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("undrawn")
 def test_the_main_job_writes_one_report_from_two_processes(tmp_path, command):
     keys = "data.backend=fused", "data.test_shots=256", "baselines=[boxcar]"
     printed = run(tmp_path, ROOT / "train.py", *keys, *(f"+trainer.{key}" for key in TWO), "hydra.run.dir=two")
@@ -128,7 +129,7 @@ def busy(seed, folder):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.usefixtures("hasty_twin")
+@pytest.mark.usefixtures("short_searches")
 def test_two_threads_fit_as_one_does_and_change_nothing_for_a_third(tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_PROCID", "0")
     expected = [busy(seed, tmp_path / "alone") for seed in range(2)]

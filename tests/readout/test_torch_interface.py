@@ -125,6 +125,7 @@ def test_fit_readout_takes_a_trainer_and_its_callbacks(simulator, readout):
     assert own.readout_index == readout.readout_index
 
 
+@pytest.mark.slow
 def test_a_clusters_variables_and_the_default_dtype_change_nothing(simulator, readout, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "hpc_ckpt_3.ckpt").touch()

@@ -65,6 +65,7 @@ def key_in(error):
     return {"axes": dict(entry.split(":") for entry in key.partition("=")[2].strip("{}").split(","))}
 
 
+@pytest.mark.slow
 @given(st.permutations(DIMS), st.sampled_from(["scipy", "netcdf4"]))
 def test_named_axes_may_come_in_any_order(tmp_path_factory, dims, engine):
     path = tmp_path_factory.mktemp("axes") / "shots.h5"

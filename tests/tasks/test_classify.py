@@ -78,7 +78,7 @@ def test_a_run_on_a_file_diagnoses_the_device_and_keeps_the_twin(command):
     ids=["no signal", "a few samples", "one shot a state", "nothing to tailor to"],
 )
 @pytest.mark.slow
-@pytest.mark.usefixtures("hasty_twin")
+@pytest.mark.usefixtures("short_searches")
 def test_hard_input_gets_an_honest_result_from_the_other_methods(command, traces, options, said):
     np.savez("shots.npz", records=traces, labels=lab_shots(120)[1])
     result = command("train", *FILE, *options)

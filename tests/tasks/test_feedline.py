@@ -11,7 +11,7 @@ import kerr_readout as kr
 from kerr_readout.classifier.crosstalk import cross_fidelity
 from kerr_readout.classifier.evaluation import fidelity_on
 
-pytestmark = pytest.mark.usefixtures("hasty_twin")
+pytestmark = pytest.mark.usefixtures("short_searches")
 
 
 def compared(train, test, baselines=("per_state",)):

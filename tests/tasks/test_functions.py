@@ -9,7 +9,7 @@ from lab import lab_records
 
 import kerr_readout as kr
 
-pytestmark = pytest.mark.usefixtures("hasty_twin")
+pytestmark = pytest.mark.usefixtures("short_searches", "undrawn")
 
 
 def stored(path):

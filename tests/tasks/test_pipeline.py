@@ -13,7 +13,7 @@ from sklearn.metrics import balanced_accuracy_score, log_loss
 
 import kerr_readout as kr
 
-pytestmark = pytest.mark.usefixtures("hasty_twin")
+pytestmark = pytest.mark.usefixtures("short_searches")
 QUICK = {"reservoir": kr.KerrReservoir.random(2), "solver": "fused"}
 SMALL_DESIGN = kr.DesignSettings(nodes=1, steps=2, solver="fused")
 
@@ -74,6 +74,7 @@ def test_whatever_one_qubit_is_warned_of_so_is_that_qubit_on_a_feedline(make, wo
 
 
 @pytest.mark.parametrize("make", [points, lab_records, line], ids=["points", "traces", "feedline"])
+@pytest.mark.usefixtures("undrawn")
 def test_each_qubit_has_its_figures_and_they_are_those_of_the_saved_model(make, tmp_path):
     shots = make(500)[np.r_[0:300, 300:500:2, 301:500:7]]
     train, test = shots[:200], shots[200:]
@@ -146,6 +147,7 @@ def test_a_method_that_was_asked_for_and_cannot_apply_gets_a_warning():
         kr.compare(points(100), points(100, 1), baselines=["lda"])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "make", "title"),
     [("twin", lab_records, "Twin"), ("lda", line, "Shrinkage LDA"), ("iq", points, "IQ discriminant")],

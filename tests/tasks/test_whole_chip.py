@@ -15,7 +15,7 @@ from points import by_state, measured_twice, points
 
 import kerr_readout as kr
 
-pytestmark = pytest.mark.usefixtures("hasty_twin")
+pytestmark = pytest.mark.usefixtures("short_searches")
 REAL_DATA = Path(__file__).parents[3] / "shared" / "data"
 # The distance between each qubit's blobs. One is weak, one is dead, and one has a name that must stay text.
 DISTANCES = {"q7": 5.0, "<b>=B2": 3.0, "weak": 1.0, "dead": 0.0}
@@ -289,6 +289,7 @@ def write_means(form):
     return []
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("form", ["axes", "columns", "keys", "several"])
 def test_mean_traces_give_weights_and_no_fidelity(form, command):
     result = command("train", "data.path=means", "hydra.run.dir=run", *write_means(form))

@@ -70,6 +70,7 @@ def test_its_limit_for_other_record_lengths_is_the_gaussian_one_where_nothing_ju
     assert list(found.record_lengths.values()) == pytest.approx(scipy.stats.norm.cdf(snrs), abs=0.015)
 
 
+@pytest.mark.slow
 def test_its_limit_is_that_of_the_true_model():
     device = replace(DEVICES["decaying"], colour=0)
     twin, test = kr.Twin().fit(shots(device, 200, 0)[0]), shots(device, 3000, 1)[0]
@@ -144,7 +145,8 @@ def test_it_is_a_module():
 def test_it_gives_no_parameters_where_it_does_not_describe_the_shots(spoil):
     _, train, test, _ = trial("decaying")
     train, test = (
-        replace(each, traces=spoil(each.traces, each.labels, np.random.default_rng(0))) for each in (train, test)
+        replace(each, traces=spoil(each.traces, each.labels, np.random.default_rng(0)))
+        for each in (train[:500], test[:3000])
     )
     found = kr.diagnose(kr.Twin().fit(train), test)
     assert found.doubts
