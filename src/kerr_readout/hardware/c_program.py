@@ -19,7 +19,7 @@ _FEEDBACK = "For feedback within a shot, export a filter as a controller's weigh
 class Rate(NamedTuple):
     """The samples that a shot uses, and its seconds on one core by each entry point."""
 
-    used_samples: float
+    used_samples: int
     by_samples: float
     in_blocks: float
 
@@ -57,7 +57,8 @@ def measured_rate(files: Files, prefix: str) -> Rate | None:
             printed = subprocess.run([program], input=files["vectors.bin"], capture_output=True, check=True).stdout
         except (InputError, OSError, subprocess.CalledProcessError):
             return None
-    return Rate(*map(float, printed.split()))
+    used_samples, by_samples, in_blocks = printed.split()
+    return Rate(int(used_samples), float(by_samples), float(in_blocks))
 
 
 def rate_in_words(rate: Rate | None, calibration: Calibration) -> str:

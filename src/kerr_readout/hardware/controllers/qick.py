@@ -45,8 +45,8 @@ def weights(kernel: Kernel, taken: Acquisition) -> HeldFilter:
     threshold, changed_share = _rounding(kernel, whole, gain, passed, scale_of(taken))
     if changed_share > _MOST_CHANGED:
         warn(
-            f"The firmware's dropped bits may make about {changed_share:.2%} of the labels differ from Python's, all "
-            "of them near the threshold. More gain ahead of the converter lowers that in proportion."
+            f"The firmware's dropped bits may make about {changed_share:.2%} of the labels differ from Python's. "
+            "More gain ahead of the converter lowers that in proportion."
         )
     pairs = whole.view(float).reshape(-1, 2).astype(int)
     entry = {"weights": pairs.tolist(), "threshold": threshold, "changed_share": changed_share}
