@@ -66,7 +66,7 @@ def lab_readout():
 def short_searches(monkeypatch):
     """For tests of what goes on around a fit. A twin tries fewer starts and teaches less, and a network fewer scales.
 
-    The tests of each method, the main job, the tutorial and the docs' examples keep the whole searches.
+    The tests of how well each method reads, the main job, the tutorial and the docs' examples keep the whole searches.
     """
     from kerr_readout.twin.starts import guesses
 

@@ -1,4 +1,4 @@
-"""The acquisition scripts' order of round_of_states, and their file. tests/vendors runs the scripts themselves."""
+"""The acquisition scripts' order of preparations, and their file. tests/vendors runs the scripts themselves."""
 
 import ast
 import json

@@ -134,8 +134,9 @@ def to_fixed_point(model: Model, volts_per_count: float) -> FixedModel:
             )
         require_resolved(qubit, volts_per_count)
     first = calibration_of(model)
-    centre = first.guard_or_open.centre / volts_per_count
-    reach = first.guard_or_open.reach / volts_per_count
+    guard = first.guard_or_open
+    centre = guard.centre / volts_per_count
+    reach = guard.reach / volts_per_count
     if abs(centre[reach > 0]).max() > 32767:
         raise SettingError(
             "volts_per_count",

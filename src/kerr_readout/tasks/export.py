@@ -58,7 +58,8 @@ def export_model(
         qubit: Of a `ChipReadout`, or of a feedline for a controller, only this qubit or these.
         volts_per_count: One count of the converter, in the unit of the training shots, if they do not state it.
         acquisition: For a controller: how the training shots were taken, if their file did not say, such as
-            {"tone": "50MHz", "demodulated": True}. A list gives each qubit its own value.
+            {"scale": 1, "halved": True} for QICK. Give every fact that the target needs. A list gives each qubit its
+            own value.
         prefix: For C: what every name begins with. Models that share a program each need their own.
         shots: `Records`, a file or a `Simulator`. A chip is studied on them, and needs them. C is compared with Python
             on records or a file.
