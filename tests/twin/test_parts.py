@@ -19,6 +19,7 @@ from kerr_readout.twin.levels import Ladder
 from kerr_readout.twin.likelihood import Templates
 from kerr_readout.twin.noise import Noise
 from kerr_readout.twin.paths import Paths
+from kerr_readout.twin.resonator import OWN_CORNERS, Resonator
 from kerr_readout.twin.response import Response
 from kerr_readout.twin.ring_down import RingDowns
 from kerr_readout.twin.spurs import find_spurs
@@ -54,11 +55,11 @@ def test_a_path_through_a_purcell_filter_solves_the_two_modes_equations(width, d
     detunings = np.array([0.04, -0.06])
     load = coupling**2 / (width / 2 + 1j * distance)
     response = Response(2 * load.real, detunings + load.imag, 0j, 2 * load.real / width, 2 * distance / width)
-    steady = response.to_step(BINS)
+    steady = response.modes.to_step(BINS)
     for own, detuning in zip(steady, detunings, strict=True):
         np.testing.assert_allclose(own, filtered_output(width, distance, coupling, lambda _, d=detuning: d), atol=0.03)
     paths = Paths(np.array([[1, 0, 1]]), np.array([[30, 45]]), np.ones(1), BINS)
-    found = steady[paths.course[0], np.arange(BINS)] + RingDowns(paths).of(steady, response.poles)[0]
+    found = steady[paths.course[0], np.arange(BINS)] + RingDowns(paths).of(steady, response.modes.poles_after_jump)[0]
     exact = filtered_output(width, distance, coupling, lambda time: detunings[int(not 30 <= time < 45)])
     np.testing.assert_allclose(found[2:], exact[2:], atol=0.005)
 
@@ -70,7 +71,7 @@ def test_with_no_filter_the_response_is_one_pole_behind_the_drives_rise():
         lambda t, a: 0.1 * (1 - np.exp(-t / 4)) - pole * a, (0, BINS), [0j], t_eval=TIMES, max_step=0.1
     ).y[0]
     np.testing.assert_allclose(
-        response.to_step(BINS)[0], field + response.through * (1 - np.exp(-TIMES / 4)), atol=3e-3
+        response.modes.to_step(BINS)[0], field + response.through * (1 - np.exp(-TIMES / 4)), atol=3e-3
     )
 
 
@@ -78,9 +79,42 @@ def test_with_no_filter_the_response_is_one_pole_behind_the_drives_rise():
 def test_the_ring_downs_gradient_is_their_adjoint(seed):
     random = np.random.default_rng(seed)
     rings = RingDowns(Paths.likely(np.array([[0, 0.01], [0.02, 0]]), 12))
-    poles = Response(0.5, random.normal(0, 0.3, 2), 0j, filter_ratio=0.3).poles
+    poles = Response(0.5, random.normal(0, 0.3, 2), 0j, filter_ratio=0.3).modes.poles_after_jump
     steady, pulls = (random.normal(size=(rows, 12, 2)) @ [1, 1j] for rows in (2, len(rings.paths.first)))
     assert np.vdot(pulls, rings.of(steady, poles)) == pytest.approx(np.vdot(rings.gradient(pulls, poles), steady))
+
+
+def random_resonator(seed, components):
+    """Some of its amounts are switched off."""
+    random = np.random.default_rng(seed)
+    bins, levels = 9, 3
+    response = Response(0.5, random.normal(0, 0.3, levels), -0.5 + 0.1j, 0.3, 0.2, rise=1.5, squeeze=0.2 - 0.3j)
+    variances = (random.random(1 + 2 * bins + levels * OWN_CORNERS) < 0.7).astype(float)
+    amounts = variances * (random.normal(size=(len(variances), 2)) @ [1, 1j])
+    return Resonator(response, amounts, variances, bins, components)
+
+
+def central_differences(function, resonator, count):
+    """In the first so many parameters, along the last axis."""
+    start, step = resonator.parameters, 1e-5
+    nudges = step * np.eye(len(start))[:count]
+    above, below = ([function(resonator.with_parameters(each)) for each in start + sign * nudges] for sign in (1, -1))
+    return np.moveaxis(np.subtract(above, below), 0, -1) / (2 * step)
+
+
+@pytest.mark.parametrize("components", [1, 2])
+@pytest.mark.parametrize("seed", range(3))
+def test_the_resonators_derivatives_are_its_central_differences(seed, components):
+    resonator = random_resonator(seed, components)
+    expected = central_differences(lambda each: each.measured(each.steady), resonator, len(resonator.parameters))
+    np.testing.assert_allclose(resonator.jacobian(), expected, atol=1e-4)
+
+    size = len(resonator.response.vector)
+    places = resonator.drive_places
+    pulls = np.zeros_like(expected)
+    pulls[..., places] = np.random.default_rng(seed).normal(size=pulls[..., places].shape)
+    expected = central_differences(lambda each: np.vdot(pulls, each.jacobian()), resonator, size)
+    np.testing.assert_allclose(resonator.drive_gradient(pulls[..., places]), expected, atol=1e-3)
 
 
 def test_the_likelihood_integrates_gain_and_phase_out():

@@ -42,7 +42,7 @@ class PathTraces:
     @cached_property
     def fields(self) -> np.ndarray:
         """Before the amplifier, complex (paths, bins)."""
-        return self._fields_at(self.resonator.response.poles_after_jump)
+        return self._fields_at(self.resonator.response.modes.poles_after_jump)
 
     def _fields_at(self, poles: np.ndarray) -> np.ndarray:
         return self.steady[self.paths.course, np.arange(self.paths.bins)] + self.ring_downs.of(self.steady, poles)
@@ -58,7 +58,7 @@ class PathTraces:
         response = self.resonator.response
         components = self.resonator.components
         by_field = response.amplified(as_fields(by_mean, components))
-        through_rings = response.unamplified(self.ring_downs.gradient(by_field, response.poles_after_jump))
+        through_rings = response.unamplified(self.ring_downs.gradient(by_field, response.modes.poles_after_jump))
         return (self.presence * by_mean).sum(axis=1) + observed(through_rings, components)
 
     @cached_property
@@ -79,11 +79,11 @@ class PathTraces:
     def ring_slopes(self) -> np.ndarray:
         """How each path moves with the response's vector through its poles alone, (parameters, paths, values)."""
         response = self.resonator.response
-        pole_slopes = np.array([each.poles_after_jump - response.poles_after_jump for each in response.nudged]) / NUDGE
+        pole_slopes = response.pole_slopes()
         slopes = np.zeros((len(pole_slopes), *self.fields.shape), np.complex64)
         for mode, nudge in enumerate(NUDGE * np.eye(2)):
             # Only the level that a path is at rings, and a trace is analytic in that level's poles.
-            by_pole = (self._fields_at(response.poles_after_jump + nudge) - self.fields) / NUDGE
+            by_pole = (self._fields_at(response.modes.poles_after_jump + nudge) - self.fields) / NUDGE
             slopes += pole_slopes[:, :, mode].astype(np.complex64)[:, self.paths.course] * by_pole.astype(np.complex64)
         return self.resonator.measured(slopes)
 

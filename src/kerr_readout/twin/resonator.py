@@ -12,7 +12,7 @@ from functools import cache, cached_property
 
 import numpy as np
 
-from kerr_readout.twin.response import NUDGE, Response
+from kerr_readout.twin.response import Response
 
 OWN_CORNERS = 7
 # An amount with less prior variance than this is switched off.
@@ -77,7 +77,7 @@ class Resonator:
     def own_corners(self) -> slice:
         return slice(1 + 2 * self.bins, None)
 
-    @property
+    @cached_property
     def active(self) -> np.ndarray:
         """The amounts that the prior has not switched off."""
         return np.flatnonzero(self.variances > LEAST_VARIANCE)
@@ -101,15 +101,25 @@ class Resonator:
     def steady(self) -> np.ndarray:
         """Each level's jump-free trace before the amplifier, complex (levels, bins)."""
         background = self.amounts[0] + self.amounts[self.background_steps].cumsum()
-        return self._driven(self.response, self.bins) + background + self.own_parts
+        return self._driven(self._step) + background + self.own_parts
 
-    def _driven(self, response: Response, bins: int) -> np.ndarray:
-        steps = self.amounts[self.drive_steps]
-        return np.stack([np.convolve(steps, own)[:bins] for own in response.to_step(bins)])
+    @cached_property
+    def _step(self) -> np.ndarray:
+        return self.response.modes.to_step(self.bins)
+
+    @cached_property
+    def _step_slopes(self) -> np.ndarray:
+        return self.response.step_slopes(self.bins)
+
+    def _driven(self, step: np.ndarray) -> np.ndarray:
+        """What the drive gives where a unit step gives `step`, (…, bins). It is held beyond its own last bin."""
+        drive = np.zeros(step.shape[-1], complex)
+        drive[: self.bins] = self.amounts[self.drive_steps]
+        return step @ _delayed(drive).T
 
     def continued(self, bins: int) -> np.ndarray:
         """`steady` over more bins, with the drive held at its last value."""
-        driven = self._driven(self.response, bins)
+        driven = self._driven(self.response.modes.to_step(bins))
         change = driven[:, self.bins :] - driven[:, self.bins - 1, None]
         return np.concatenate([self.steady, self.steady[:, -1:] + change], axis=1)
 
@@ -121,7 +131,7 @@ class Resonator:
         """What each amount adds to each level's trace, (levels, amounts, bins)."""
         basis = np.zeros((self.levels, len(self.amounts), self.bins), complex)
         basis[:, 0] = 1
-        basis[:, self.drive_steps] = _delayed(self.response.to_step(self.bins)).mT
+        basis[:, self.drive_steps] = _delayed(self._step).mT
         basis[:, self.background_steps] = np.tri(self.bins).T
         own = np.kron(np.eye(self.levels), _tents(self.bins)).reshape(self.levels, self.bins, -1)
         basis[:, self.own_corners] = own.mT
@@ -142,23 +152,26 @@ class Resonator:
 
     def jacobian(self) -> np.ndarray:
         """Of the measured jump-free traces in `parameters`: (levels, values, parameters)."""
-        here = self.response.amplified(self.steady)
-        undriven = self.steady - self._driven(self.response, self.bins)
-        nudged = [each.amplified(undriven + self._driven(each, self.bins)) for each in self.response.nudged]
-        by_response = observed((np.stack(nudged, axis=1) - here[:, None]) / NUDGE, self.components)
+        slopes = self.response.amplified_slopes(self.steady, self._driven(self._step_slopes))
+        by_response = observed(slopes.swapaxes(0, 1), self.components)
         basis = self._basis()[:, self.active]
         return np.concatenate([by_response, self.measured(basis), self.measured(1j * basis)], axis=1).mT
 
+    @property
+    def drive_places(self) -> np.ndarray:
+        """Of the drive's active steps in `parameters`: their real parts, then their imaginary parts."""
+        is_drive = (self.active >= self.drive_steps.start) & (self.active < self.drive_steps.stop)
+        return len(self.response.vector) + np.flatnonzero(np.tile(is_drive, 2))
+
     def drive_gradient(self, by_jacobian: np.ndarray) -> np.ndarray:
-        """A gradient in the jacobian's columns of the amounts as one in the response's vector, through the drive."""
-        by_amount = np.zeros((2, *by_jacobian.shape[:2], len(self.amounts)))
-        by_amount[..., self.active] = np.split(by_jacobian, 2, axis=2)
-        by_step = as_fields(by_amount[..., self.drive_steps].mT, self.components)
+        """A gradient in the jacobian's columns at `drive_places`, as one in the response's vector."""
+        by_step = as_fields(by_jacobian.mT, self.components).reshape(self.levels, 2, -1, self.bins)
         # Every step has the same response, so what counts is the sum at each time since a step.
-        by_real, by_imaginary = np.stack([by_step.trace(lag, axis1=2, axis2=3) for lag in range(self.bins)], axis=2)
-
-        def weighted(response: Response) -> float:
-            step = response.to_step(self.bins)
-            return np.vdot([by_real, by_imaginary], response.amplified(np.stack([step, 1j * step]))).real
-
-        return (np.array([weighted(each) for each in self.response.nudged]) - weighted(self.response)) / NUDGE
+        by_time = np.zeros((self.levels, 2, self.bins), complex)
+        for place, start in enumerate(np.flatnonzero(self.variances[self.drive_steps] > LEAST_VARIANCE)):
+            by_time[..., : self.bins - start] += by_step[:, :, place, start:]
+        gradient = np.zeros(len(self.response.vector))
+        for part, unit in enumerate((1, 1j)):
+            slopes = self.response.amplified_slopes(unit * self._step, unit * self._step_slopes)
+            gradient += np.tensordot(slopes, by_time[:, part].conj()).real
+        return gradient

@@ -145,8 +145,9 @@ def _gauss_newton_step(resonator: Resonator, evidence: Evidence) -> tuple[Resona
     # The amounts are integrated out, not maximised over. Otherwise a response that needs a smaller drive would always
     # seem better, and c would run away. This is the gradient of half the log-determinant of their curvature.
     amounts = slice(len(evidence.pull), None)
-    by_jacobian = weighted[:, amounts] @ root[amounts, amounts].T @ root[amounts, amounts]
-    occam = resonator.drive_gradient(by_jacobian.reshape(*jacobian.shape[:2], -1))
+    covariances = root[amounts, amounts].T @ root[amounts, resonator.drive_places]
+    by_jacobian = weighted[:, amounts] @ covariances
+    occam = resonator.drive_gradient(by_jacobian.reshape(*jacobian.shape[:2], len(resonator.drive_places)))
     gradient[response] -= occam
 
     step = _shortened(root.T @ (root @ gradient), resonator)

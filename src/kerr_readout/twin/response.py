@@ -79,65 +79,88 @@ class Response:
         output = self.through.real, self.through.imag, self.squeeze.real, self.squeeze.imag
         return np.array([*rates, *output, np.log(self.blur), *self.shifts])
 
-    @cached_property
-    def nudged(self) -> list["Response"]:
-        """With each parameter in turn raised by `NUDGE`."""
-        return [self.of_vector(self.vector + nudge) for nudge in NUDGE * np.eye(len(self.vector))]
-
     def with_levels(self, shifts: np.ndarray) -> "Response":
         return replace(self, shifts=np.append(self.shifts, shifts))
 
-    @property
-    def _lag(self) -> complex:
-        """The filter's own response is 1 / (1 + s · lag)."""
-        return 2 * self.filter_ratio / self.kappa / (1 + 1j * self.filter_offset)
-
-    @property
-    def _load(self) -> complex:
-        """What the line adds to the resonator's pole, through the filter: damping, and a pull on its frequency."""
-        return self.kappa / 2 * (1 - 1j * self.filter_offset)
-
-    @property
-    def _unloaded(self) -> np.ndarray:
-        """Each level's pole without that load."""
-        return 1j * (self.shifts - self._load.imag)
+    @cached_property
+    def modes(self) -> "Modes":
+        return Modes(self.vector)
 
     @cached_property
-    def poles(self) -> np.ndarray:
-        """(levels, 2): the rates p at which the field rings down, from (1 − p · lag)(unloaded − p) + load = 0."""
-        linear = 1 + self._lag * self._unloaded
-        constant = self._unloaded + self._load
-        root = np.sqrt(linear**2 - 4 * self._lag * constant)
-        # This form of the quadratic's roots loses no digits as the filter vanishes.
-        half_sum = (linear + np.where((root * linear.conj()).real < 0, -root, root)) / 2
-        return np.stack([constant / half_sum, half_sum / self._lag], axis=1)
+    def _nudged(self) -> "Modes":
+        """With each parameter in turn raised by `NUDGE`."""
+        return Modes(self.vector + NUDGE * np.eye(len(self.vector)))
 
-    @property
-    def poles_after_jump(self) -> np.ndarray:
-        """One pole stands for the filter's and the blur's, whose delays add."""
-        slow, fast = self.poles.T
-        return np.stack([slow, 1 / (1 / fast + self.blur)], axis=1)
+    def pole_slopes(self) -> np.ndarray:
+        """The derivative of `Modes.poles_after_jump` in `vector`, (parameters, levels, 2)."""
+        return (self._nudged.poles_after_jump - self.modes.poles_after_jump) / NUDGE
 
-    def to_step(self, bins: int) -> np.ndarray:
-        """The mean output in each bin after a unit step of the drive, (levels, bins)."""
-        residues, decays = self._partial_fractions
-        in_first_bin = -residues[:, 1:] * np.expm1(-decays) / decays
-        return residues[:, :1] + np.einsum("lp,lpt->lt", in_first_bin, np.exp(-decays[..., None] * np.arange(bins)))
+    def step_slopes(self, bins: int) -> np.ndarray:
+        """The derivative of `Modes.to_step` in `vector`, (parameters, levels, bins)."""
+        return (self._nudged.to_step(bins) - self.modes.to_step(bins)) / NUDGE
 
-    @cached_property
-    def _partial_fractions(self) -> tuple[np.ndarray, np.ndarray]:
-        """Of the response to a step: its final value and then each mode's amplitude, and those modes' poles."""
-        levels = len(self.shifts)
-        decays = np.column_stack([self.poles, np.full(levels, 1 / self.rise)])
-        poles = np.column_stack([np.zeros(levels), decays])
-        gaps = poles[:, None, :] - poles[:, :, None]
-        scale = (1 - 1j * self.filter_offset) * self._lag
-        resonant = (self._load - poles * self._lag * (self._unloaded[:, None] - poles)) / scale
-        direct = self.through * gaps[:, :, 1] * gaps[:, :, 2]
-        return (resonant + direct) / self.rise / (gaps + np.eye(poles.shape[1])).prod(axis=2), decays
+    def amplified_slopes(self, fields: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+        """The derivative of `amplified(fields)` in `vector`, given that of the fields."""
+        amplified = self.amplified(slopes)
+        amplified[Place.SQUEEZE_REAL] += fields.conj()
+        amplified[Place.SQUEEZE_IMAG] += 1j * fields.conj()
+        return amplified
 
     def amplified(self, fields: np.ndarray) -> np.ndarray:
         return fields + self.squeeze * fields.conj()
 
     def unamplified(self, fields: np.ndarray) -> np.ndarray:
         return (fields - self.squeeze * fields.conj()) / (1 - abs(self.squeeze) ** 2)
+
+
+class Modes:
+    """How the field rings, for one `Response.vector` or for many at once, (…, parameters)."""
+
+    def __init__(self, vectors: np.ndarray) -> None:
+        # Each parameter keeps a last axis, along which the levels will lie.
+        of = np.moveaxis(vectors, -1, 0)[..., None]
+        kappa = np.exp(of[Place.LOG_KAPPA])
+        self._detuned = 1 - 1j * of[Place.FILTER_OFFSET]
+        # The filter's own response is 1 / (1 + s · lag).
+        self._lag = 2 * np.exp(of[Place.LOG_FILTER_RATIO]) / kappa / self._detuned.conj()
+        # What the line adds to the resonator's pole, through the filter: damping, and a pull on its frequency.
+        self._load = kappa / 2 * self._detuned
+        # Each level's pole without that load.
+        self._unloaded = 1j * (vectors[..., Place.SHIFTS :] - self._load.imag)
+        self._through = of[Place.THROUGH_REAL] + 1j * of[Place.THROUGH_IMAG]
+        self._rise = np.exp(of[Place.LOG_RISE])
+        self._blur = np.exp(of[Place.LOG_BLUR])
+
+    @cached_property
+    def _slow_and_fast(self) -> tuple[np.ndarray, np.ndarray]:
+        """The rates p at which each level's field rings down, from (1 − p · lag)(unloaded − p) + load = 0."""
+        linear = 1 + self._lag * self._unloaded
+        constant = self._unloaded + self._load
+        root = np.sqrt(linear**2 - 4 * self._lag * constant)
+        # This form of the quadratic's roots loses no digits as the filter vanishes.
+        half_sum = (linear + np.where((root * linear.conj()).real < 0, -root, root)) / 2
+        return constant / half_sum, half_sum / self._lag
+
+    @cached_property
+    def poles_after_jump(self) -> np.ndarray:
+        """(…, levels, 2). One pole stands for the filter's and the blur's, whose delays add."""
+        slow, fast = self._slow_and_fast
+        return np.stack([slow, 1 / (1 / fast + self._blur)], axis=-1)
+
+    def to_step(self, bins: int) -> np.ndarray:
+        """The mean output in each bin after a unit step of the drive, (…, levels, bins)."""
+        residues, decays = self._partial_fractions
+        in_first_bin = -residues[1:] * np.expm1(-decays) / decays
+        ringing = in_first_bin[..., None] * np.exp(-decays[..., None] * np.arange(bins))
+        return residues[0, ..., None] + ringing.sum(axis=0)
+
+    @cached_property
+    def _partial_fractions(self) -> tuple[np.ndarray, np.ndarray]:
+        """Of the response to a step: its final value and then each mode's amplitude, and those modes' poles."""
+        slow, fast = self._slow_and_fast
+        poles = np.stack(np.broadcast_arrays(0, slow, fast, 1 / self._rise))
+        resonant = (self._load - poles * self._lag * (self._unloaded - poles)) / (self._detuned * self._lag)
+        direct = self._through * (slow - poles) * (fast - poles)
+        gaps = poles - poles[:, None]
+        gaps[np.diag_indices(len(poles))] = 1
+        return (resonant + direct) / self._rise / gaps.prod(axis=1), poles[1:]
