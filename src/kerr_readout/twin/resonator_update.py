@@ -165,11 +165,11 @@ def _gauss_newton_step(resonator: Resonator, evidence: Evidence) -> tuple[Resona
 
 def _inverse_root(curvature: np.ndarray) -> np.ndarray:
     """The upper triangular R with RᵀR = curvature⁻¹, whose last block is the same for the curvature's last block."""
-    # The parameters' scales differ widely, so they are taken out first.
-    scale = np.diag(curvature) ** -0.5
-    scaled = curvature * np.outer(scale, scale) + _JITTER * np.eye(len(scale))
-    factor = scipy.linalg.cholesky(scaled[::-1, ::-1], lower=True, check_finite=False)
-    return scipy.linalg.lapack.dtrtri(factor, lower=True)[0][::-1, ::-1] * scale
+    backwards = curvature[::-1, ::-1].copy(order="F")
+    # The parameters' scales differ widely, so the jitter is relative to each.
+    backwards[np.diag_indices_from(backwards)] *= 1 + _JITTER
+    factor = scipy.linalg.cholesky(backwards, lower=True, overwrite_a=True, check_finite=False)
+    return scipy.linalg.lapack.dtrtri(factor, lower=True, overwrite_c=True)[0][::-1, ::-1].copy(order="F")
 
 
 def _shortened(step: np.ndarray, resonator: Resonator) -> np.ndarray:
