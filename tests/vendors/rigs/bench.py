@@ -53,6 +53,25 @@ def refuses(words, call, *arguments, **options):
         raise AssertionError(f"{call.__name__} did not refuse with {words!r}")
 
 
+def keeps_whole_rounds(script, acquire, rounds):
+    """`acquire(path)` is to fail through `failing_after`, with so many rounds done."""
+    refuses("own trouble", acquire, "part.npz")
+    with np.load("part.npz") as part:
+        assert sorted(part["labels"].tolist()) == sorted(rounds * script.ROUND)
+        assert len(part["traces_0"]) == rounds * len(script.ROUND)
+
+
+def failing_after(calls, function):
+    allowed = iter(range(calls))
+
+    def failing(*arguments, **options):
+        if next(allowed, None) is None:
+            raise ValueError("the lab's own trouble")
+        return function(*arguments, **options)
+
+    return failing
+
+
 def _no_network(event, arguments):
     if event in ("socket.connect", "socket.sendto", "socket.getaddrinfo"):
         raise AssertionError(f"{event} {arguments[1:]}: nothing may connect to anything")

@@ -7,7 +7,7 @@ import importlib.util
 from functools import cache
 
 import numpy as np
-from bench import PULSE_NS, arriving, levels_of, refuses, serve
+from bench import PULSE_NS, arriving, failing_after, keeps_whole_rounds, levels_of, refuses, serve
 from qblox_instruments import Cluster, ClusterType, DummyBinnedAcquisitionData, DummyScopeAcquisitionData
 
 GAIN, OSCILLATOR_LEAD_NS = 2**0.5, 13
@@ -149,16 +149,8 @@ def acquire(case, script):
 
     script.acquire(sequencers, run, case.delay, PULSE_NS)
 
-    allowed = iter(range(2 * len(script.ROUND) + 1))
-
-    def interrupted(states, delay_ns):
-        if next(allowed, None) is None:
-            raise ValueError("the lab's own trouble")
-        run(states, delay_ns)
-
-    refuses("own trouble", script.acquire, sequencers, interrupted, case.delay, PULSE_NS, "part.npz")
-    with np.load("part.npz") as part:
-        assert (part["labels"].tolist(), len(part["traces_0"])) == (2 * script.ROUND, 2 * len(script.ROUND))
+    failing = failing_after(2 * len(script.ROUND) + 1, run)
+    keeps_whole_rounds(script, lambda path: script.acquire(sequencers, failing, case.delay, PULSE_NS, path), 2)
     refuses("16384", script.acquire, sequencers, run, case.delay, 20_000, "more.npz")
 
     # More shots than the dummy has time for, as the scope would show them.

@@ -1,7 +1,7 @@
 """A QICK board behind the real program classes: its readouts, and the weighted buffer of matched_filter.vhd."""
 
 import numpy as np
-from bench import PULSE_NS, arriving, levels_of, refuses, serve
+from bench import PULSE_NS, arriving, failing_after, keeps_whole_rounds, levels_of, refuses, serve
 from qick import AveragerProgram, QickConfig, get_version
 from qick.asm_v2 import AveragerProgramV2
 
@@ -150,6 +150,8 @@ def acquire(case, script):
         return new_program(case, soccfg, board, [levels_of(case, states)] * reps, delay_us)
 
     script.acquire(board, make_program, case.delay / 1000)
+    board.start_tproc = failing_after(len(script.ROUND) + 1, board.start_tproc)
+    keeps_whole_rounds(script, lambda path: script.acquire(board, make_program, 0.2, path), script.LONGEST_BLOCK)
     soccfg = firmware(case, buf_maxlen=64)
     refuses("holds 64", script.acquire, board, make_program, 0.2, "more.npz")
 

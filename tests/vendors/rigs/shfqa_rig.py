@@ -5,7 +5,7 @@ from types import SimpleNamespace
 from unittest import mock
 
 import numpy as np
-from bench import PULSE_NS, arriving, refuses, serve
+from bench import PULSE_NS, arriving, failing_after, keeps_whole_rounds, refuses, serve
 from laboneq import simple as lq
 from laboneq.controller.devices.zi_emulator import DevEmu
 from zhinst.utils.shfqa import multistate
@@ -88,6 +88,9 @@ def acquire(case, script):
     session = SimpleNamespace(device_setup=real.device_setup, compile=compile_experiment, run=run)
     pulses = dict.fromkeys(case.qubits, PULSE)
     script.acquire(session, prepare, pulses, PULSE_NS * 1e-9)
+    session.run = failing_after(1, run)
+    rounds = len(next(iter(programs.values()))[0]) // len(script.ROUND)
+    keeps_whole_rounds(script, lambda path: script.acquire(session, prepare, pulses, PULSE_NS * 1e-9, path), rounds)
     refuses("at most", script.acquire, session, prepare, pulses, 3e-6, "more.npz")
 
 
