@@ -89,6 +89,19 @@ def test_the_model_keeps_the_files_facts_and_the_export_uses_them(tmp_path):
     assert (joined.delay, joined.tone) == (None, 5e7)
 
 
+@pytest.mark.parametrize(("change", "words"), [({"delay": 2.04e-7}, "204 ns"), ({"tone": 5.001e7}, "50.01 MHz")])
+def test_shots_of_another_stated_set_up_get_a_warning(change, words, tmp_path):
+    model = kr.PerStateFilter().fit(kr.read_records(one_qubit(tmp_path)))
+    with warnings.catch_warnings(action="error", category=UserWarning):
+        kr.label_file(model, one_qubit(tmp_path / "same", seed=1), tmp_path / "same.csv")
+        kr.label_file(model, one_qubit(tmp_path / "unstated", seed=1, delay=None), tmp_path / "unstated.csv")
+    other = one_qubit(tmp_path / "other", seed=1, **change)
+    with pytest.warns(UserWarning, match=f"These shots are r0 on Qblox.*{words}"):
+        kr.label_file(model, other, tmp_path / "other.csv")
+    with pytest.warns(UserWarning, match=f"These shots are r0 on Qblox.*{words}"):
+        kr.score(model, kr.read_records(other))
+
+
 def test_qubits_with_traces_of_their_own_are_a_chip_and_others_a_feedline(tmp_path):
     labels = random_levels(60, 3)
     traces, facts = feedline_shots(labels, TONES), [FACTS | {"tone": tone / 2e-9} for tone in TONES]

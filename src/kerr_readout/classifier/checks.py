@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from kerr_readout.classifier.calibration import Calibration, Reference
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.errors import InputError, warn
+from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.records import Records, bin_samples, finite_traces
 from kerr_readout.records.seen import is_short
 from kerr_readout.records.shots import about_qubit, joined_remarks
@@ -74,6 +75,19 @@ def checked_traces(
     for doubt in joined_remarks(doubts):
         warn(doubt, stacklevel=3)
     return shots
+
+
+def warn_of_other_set_up(qubits: Sequence[Calibration], given: Sequence[Acquisition]) -> None:
+    """From what the files state, which shows a change that is too slight for the checks on the shots themselves."""
+    by_channel = {own.channel: own for own in given}
+    for fitted in (qubit.acquisition for qubit in qubits):
+        taken = given[0] if len(given) == len(qubits) == 1 else by_channel.get(fitted.channel)
+        if taken is not None and taken.contradicts(fitted):
+            warn(
+                f"The model was fitted to {fitted.describe()}. These shots are {taken.describe()}. "
+                "Take them as before, or refit the model (refit.py, refit_readout).",
+                stacklevel=3,
+            )
 
 
 def require_layout(calibration: Calibration, shape: tuple[int, ...], dt: float | None, time_unit: str) -> None:

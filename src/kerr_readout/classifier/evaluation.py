@@ -16,7 +16,7 @@ from kerr_readout.classifier.model import (
     Model,
     as_model,
     calibration_of,
-    checked,
+    check_shots,
     crosstalk_of,
     labelled_for,
     labels_for,
@@ -97,7 +97,7 @@ def score(method: AnyModel | Method, test: Shots | Mapping[str, Records]) -> Mod
         return _chip_scores(method, test)
     test = require_shots(test)
     model = as_model(method, test)
-    checked(model, test.traces, test.dt, test.time_unit)
+    check_shots(model, test)
     for own in labelled_for(model, test):
         own.require_every_state("test")
     calibration = calibration_of(model)

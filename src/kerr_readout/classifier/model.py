@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.base import Classifier, is_calibrated
 from kerr_readout.classifier.calibration import Calibration
-from kerr_readout.classifier.checks import checked_traces, require_layout
+from kerr_readout.classifier.checks import checked_traces, require_layout, warn_of_other_set_up
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.contract import Method
 from kerr_readout.classifier.feedline import Feedline
@@ -102,6 +102,13 @@ def parameter_count(model: AnyModel) -> int | None:
 
 def checked(model: Model, traces: ArrayLike, dt: float | None = None, time_unit: str = "") -> np.ndarray:
     return checked_traces([qubit.calibration for qubit in qubits_of(model)], traces, dt, time_unit)
+
+
+def check_shots(model: Model, shots: Shots) -> None:
+    """As `checked`, and also by what their file states of the set-up."""
+    qubits = [qubit.calibration for qubit in qubits_of(model)]
+    warn_of_other_set_up(qubits, shots.acquisitions if isinstance(shots, FeedlineRecords) else [shots.acquisition])
+    checked_traces(qubits, shots.traces, shots.dt, shots.time_unit)
 
 
 def read(model: Model, traces: np.ndarray, with_columns: bool = False) -> Reading:

@@ -10,6 +10,8 @@ from kerr_readout.records.units import format_frequency, format_time, hertz_in, 
 CONTROLLER_TITLES = {"qua": "QUA", "shfqa": "the SHFQA", "qblox": "Qblox", "qick": "QICK"}
 # What QUA's two inputs carry: I and Q, I and −Q, or I alone.
 WIRINGS = ("iq", "mirrored", "single")
+# The facts that a model cannot read across.
+_SET_UP = ("controller", "delay", "tone", "demodulated")
 
 
 @dataclass(frozen=True)
@@ -57,6 +59,11 @@ class Acquisition:
             raise SettingError(f"acquisition.{unknown[0]}", f"is not a known key. They are {', '.join(_READERS)}.")
         read = {key: _READERS[key](f"acquisition.{key}", value) for key, value in facts.items() if value is not None}
         return replace(self, **read)
+
+    def contradicts(self, other: "Acquisition") -> bool:
+        """Whether both state a fact of the set-up, and differ in it."""
+        pairs = ((getattr(self, key), getattr(other, key)) for key in _SET_UP)
+        return any(None not in pair and pair[0] != pair[1] for pair in pairs)
 
     @property
     def tone_in_traces(self) -> float | None:

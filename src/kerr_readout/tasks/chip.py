@@ -9,7 +9,7 @@ import numpy as np
 
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.feedline import Feedline
-from kerr_readout.classifier.model import AnyModel, checked, class_name, labelled_for
+from kerr_readout.classifier.model import AnyModel, check_shots, class_name, labelled_for
 from kerr_readout.errors import InputError, SettingError, require_positive, warn
 from kerr_readout.files import json_text
 from kerr_readout.hardware.chip import to_chip
@@ -126,5 +126,5 @@ def _test_shots(readout: Readout, split: Split, has_test_count: bool) -> Records
         warn(f"{seen:,} shots that shaped the model are left out of the test.")
     test = Records.concatenate(fresh or fallback).at_most(_MOST_TEST_SHOTS)
     test.require_every_state("test")
-    checked(readout, test.traces, test.dt, test.time_unit)
+    check_shots(readout, test)
     return test

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from kerr_readout.classifier.checks import CHECKED_SHOTS, require_layout
+from kerr_readout.classifier.checks import CHECKED_SHOTS, require_layout, warn_of_other_set_up
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.contract import Columns
 from kerr_readout.classifier.each_qubit import each_qubit
@@ -104,6 +104,7 @@ def write_labels(
 
 def _write_checked(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix: str) -> int:
     require_layout(calibration_of(model), (file.samples, file.channels), file.dt, file.time_unit)
+    warn_of_other_set_up([qubit.calibration for qubit in qubits_of(model)], file.acquisitions)
     runs = np.array_split(file.usable, min(_CHECKED_RUNS, len(file.usable)))
     checked(model, np.concatenate([file.load(run[: CHECKED_SHOTS // _CHECKED_RUNS]).traces for run in runs]))
     # A clean file's CSV has no column for flags, so the first bad shot starts the writing again.

@@ -9,7 +9,7 @@ import torch
 
 from kerr_readout.classifier.base import require_fitted
 from kerr_readout.classifier.evaluation import score
-from kerr_readout.classifier.model import checked
+from kerr_readout.classifier.model import check_shots
 from kerr_readout.classifier.scoring import Score
 from kerr_readout.errors import InputError
 from kerr_readout.records.records import Records
@@ -94,7 +94,7 @@ def diagnose(twin: Twin, held_out: Records, rivals: Mapping[str, Any] | None = N
         rivals: Other methods that were fitted to the twin's shots, by name. It is held against those too.
     """
     require_fitted(twin)
-    checked(twin, held_out.traces, held_out.dt, held_out.time_unit)
+    check_shots(twin, held_out)
     if not len(unseen := held_out[~twin.calibration.seen.holds(held_out.traces)]):
         raise InputError("The twin was fitted on all of these shots, so they cannot check it. Give it others.")
     scores = {name: score(method, unseen) for name, method in (rivals or {}).items()}
