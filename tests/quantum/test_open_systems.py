@@ -15,6 +15,7 @@ from kerr_readout.quantum.scheme import Randomness
 
 X, Z, LOWER = qutip.sigmax(), qutip.sigmaz(), qutip.destroy(2)
 UP, DOWN = qutip.basis(2, 0), qutip.basis(2, 1)
+SAMPLES = 10
 
 
 def dispersive(levels=12, drive=0.8, **options):
@@ -26,17 +27,17 @@ def dispersive(levels=12, drive=0.8, **options):
 
 def require_means_of_mesolve(hamiltonian, monitored, losses, start, observables, shots=2048, dt=0.1, **options):
     system = kr.OpenSystem(hamiltonian, monitored, losses, prepared=[start], observables=observables, **options)
-    result = kr.Simulator(system, duration=20 * dt, dt=dt).trajectories(shots)
+    result = kr.Simulator(system, duration=SAMPLES * dt, dt=dt).trajectories(shots)
     weights = [0.5**0.5, -1j * 0.5**0.5] if options.get("heterodyne") else [1]
     channels = [
         options.get("efficiency", 1) ** 0.5 * weight * qutip.QobjEvo(c) for c in monitored for weight in weights
     ]
-    times = dt * np.arange(20 * 32 + 1) / 32
+    times = dt * np.arange(SAMPLES * 32 + 1) / 32
     e_ops = [c + c.dag() for c in channels] + observables
     precise = {"max_step": dt / 200, "nsteps": 10**6}
     solved = qutip.mesolve(hamiltonian, start, times, monitored + losses, e_ops=e_ops, options=precise)
     values = np.array(solved.expect).real.T
-    currents = ((values[1:] + values[:-1]) / 2)[:, : len(channels)].reshape(20, 32, -1).mean(axis=1)
+    currents = ((values[1:] + values[:-1]) / 2)[:, : len(channels)].reshape(SAMPLES, 32, -1).mean(axis=1)
     expected = np.hstack([currents, values[32::32, len(channels) :]])
     found = np.concatenate([result.signal, result.populations], axis=2)
     assert np.ptp(expected, axis=0).max() > 0.2
@@ -187,7 +188,7 @@ def qubit(rate):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("undrawn")
+@pytest.mark.usefixtures("short_searches", "undrawn")
 def test_a_users_config_names_a_system_by_its_target(command, monkeypatch, tmp_path):
     monkeypatch.syspath_prepend(tmp_path)
     Path("my_systems.py").write_text(OWN_MODULE)

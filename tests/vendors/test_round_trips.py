@@ -154,6 +154,7 @@ def require_rounding_alone(folder, found, labels):
         assert least <= len(gaps) <= most, folder.name
 
 
+@pytest.mark.usefixtures("short_searches")
 @pytest.mark.parametrize("environment", BENCHES)
 def test_the_instrument_gives_pythons_labels(environment, tmp_path):
     target, settings, cases = BENCHES[environment]

@@ -4,6 +4,7 @@ A rig is one instrument's signal path, from the vendor's source and docs, under 
 imports kerr_readout.
 """
 
+import gc
 import json
 import os
 import runpy
@@ -14,6 +15,7 @@ from types import SimpleNamespace
 
 import numpy as np
 
+gc.disable()  # a rig's run is short, and the vendors' packages are large
 CABLE_NS, PULSE_NS, RING_NS = 170, 400, 50
 # The share of the pulse that passes the resonator by.
 THROUGH = 0.7
@@ -33,10 +35,16 @@ def _mean_signal(tones, levels, first, step, samples):
     return signal
 
 
+@cache
+def _hiss(shot, samples):
+    """Of unit variance in each quadrature. Every case meets the same, so it is drawn once."""
+    return np.random.default_rng(shot).standard_normal(2 * samples).view(complex)
+
+
 def arriving(case, levels, shot, times):
     """I + iQ at the converter in counts, `times` ns after the pulse began. Its oscillator began at zero then."""
     step = times[1] - times[0]
-    hiss = np.random.default_rng(shot).normal(0, NOISE / step**0.5, 2 * len(times)).view(complex)
+    hiss = NOISE / step**0.5 * _hiss(shot, len(times))
     return _mean_signal(tuple(case.tones), tuple(levels), times[0], step, len(times)) + hiss
 
 
