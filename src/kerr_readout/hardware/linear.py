@@ -68,3 +68,7 @@ def degrees_of(axis: np.ndarray) -> float:
 def as_linear(method: Classifier) -> Classifier:
     """A mixture of points as its best straight cut; any other method as it is."""
     return method.straightened() if isinstance(method, Mixture) and method.samples == 1 else method
+
+
+def cut_of(method: Filter) -> Cut | None:
+    return Cut.of(*raw_filter(method))

@@ -9,7 +9,7 @@ from kerr_readout.classifier.base import fit_prepared
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.preparation import prepare
 from kerr_readout.errors import InputError
-from kerr_readout.hardware.linear import Cut, raw_filter
+from kerr_readout.hardware.linear import Cut, cut_of
 from kerr_readout.records.records import Records
 from kerr_readout.report.lab_figures import MeanTraces, means_figure
 from kerr_readout.report.page import Picture, Section
@@ -78,7 +78,7 @@ def _best_cut(qubit: QubitResult, points: Records) -> Cut | None:
             mixture = fit_prepared(Mixture(), prepare(points, calibrate=True))
         except InputError:
             return None
-    return Cut.of(*raw_filter(mixture.straightened()))
+    return cut_of(mixture.straightened())
 
 
 def _in_own_units(frontend: Frontend) -> Frontend:
