@@ -93,7 +93,10 @@ def evolve_tile(
     dimension, size = len(start), jumps.shape[1]
     # Two photon levels of zeros above the cutoff let d and d² read past the end.
     state = np.zeros((dimension + 2 * size, 2, WIDTH), np.float32)
-    state[:dimension] = start[:, :, shot : shot + WIDTH]
+    # Numba takes several seconds more to compile this as an assignment of slices.
+    for row in range(dimension):
+        for part in range(2):
+            store(state, (row, part), load(start, (row, part, shot)))
     measured = np.empty((dimension, 2, WIDTH), np.float32)
     squared = step * (quadratures**2).sum()
     for index in range(len(noise)):

@@ -31,7 +31,7 @@ def evolve(scheme: Scheme, start: np.ndarray, randomness: Randomness, truth: boo
     samples = steps // scheme.substeps
     sparse = _matrices(scheme, steps)
     model = scheme.ladder, scheme.jumps, scheme.jump_bound, scheme.quadratures, scheme.step, scheme.substeps
-    parts = np.stack([start.real, start.imag], axis=1)
+    parts = np.ascontiguousarray(np.stack([start.real, start.imag], axis=1), np.float32)
     result = Evolution(
         np.zeros((samples, channels, shots), np.float32),
         np.empty((samples if truth else 0, scheme.states, shots), np.float32),
