@@ -105,8 +105,18 @@ class Result(NamedTuple):
 @pytest.fixture
 def command(tmp_path, cache, monkeypatch, capsys):
     """Run a command's real entry point in this process, from an empty folder."""
+    from hydra._internal.hydra import Hydra
+
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("KERR_READOUT_CACHE", str(cache))
+    get_mode = Hydra.get_mode
+
+    def typed_mode(hydra, config_name, overrides):
+        """Hydra composes a config once more only to look for `hydra.mode`, which none of ours sets."""
+        is_typed = any(each.startswith("hydra.mode=") for each in overrides)
+        return get_mode(hydra, config_name, overrides) if is_typed else None
+
+    monkeypatch.setattr(Hydra, "get_mode", typed_mode)
 
     @mock.patch.dict(os.environ)
     def run(name, *arguments):

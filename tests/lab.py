@@ -16,15 +16,16 @@ def lab_shots(
     labels = random.permutation(np.arange(shots) % states)
     time = np.arange(samples) / samples
     level = labels[:, None] - (time > random.exponential(lifetime, (shots, 1)) / np.maximum(labels, 1)[:, None])
-    detuning = 0.7 - 1.4 * np.maximum(level, 0)
-    field, rate = np.zeros((shots, samples), complex), 1 / (ring * samples)
+    poles = 1 + 1j * (0.7 - 1.4 * np.arange(states))
+    decays = np.exp(-1 / (ring * samples) * poles)
+    fills = 2 * (1 - decays) / poles
+    field, level = np.zeros((samples, shots), complex), np.maximum(level, 0).T
     for sample in range(max(1, int(delay * samples)), samples):
-        decay = np.exp(-rate * (1 + 1j * detuning[:, sample]))
-        field[:, sample] = field[:, sample - 1] * decay + 2 * (1 - decay) / (1 + 1j * detuning[:, sample])
+        field[sample] = field[sample - 1] * decays[level[sample]] + fills[level[sample]]
     white = random.normal(size=(shots, samples)) + 1j * random.normal(size=(shots, samples))
     hiss = noise * (1 - colour) * lfilter([1], [1, -colour], white, axis=1)
     carrier = np.exp(2j * np.pi * tone * np.arange(samples) + 0.8j)
-    return 180 * (field * carrier + hiss) + (410 - 260j), labels
+    return 180 * (np.ascontiguousarray(field.T) * carrier + hiss) + (410 - 260j), labels
 
 
 def feedline_shots(labels, tones, samples=120, noise=2.0, pull=0.0, seed=0):

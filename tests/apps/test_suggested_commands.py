@@ -116,7 +116,7 @@ def test_the_tailoring_command_repeats_the_run(command):
 
 @pytest.mark.slow
 def test_it_repeats_a_run_of_eight_states_too(command):
-    require_tailoring_to_repeat(command, "experiment=three_qubits", "reservoir.nodes=1")
+    require_tailoring_to_repeat(command, "experiment=three_qubits", "reservoir.nodes=1", "data.duration=6")
 
 
 def test_a_design_suggests_how_to_use_it(command):

@@ -38,14 +38,14 @@ def fitted(name):
     return unfitted(name).fit(records(TRACES)[:200])
 
 
-def fidelity(name, traces, train=200, **options):
+def fidelity(name, traces, **options):
     shots = records(traces)
-    return kr.score(unfitted(name).fit(shots[:train], **options), shots[200:]).fidelity
+    return kr.score(unfitted(name).fit(shots[:200], **options), shots[200:]).fidelity
 
 
 @cache
-def usual(name, train=200):
-    return fidelity(name, TRACES, train)
+def usual(name):
+    return kr.score(fitted(name), records(TRACES)[200:]).fidelity
 
 
 @EACH

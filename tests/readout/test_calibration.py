@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -24,6 +25,12 @@ def fidelity(traces, labels, dt="2ns", train=200, **options):
     return kr.score(quick_fit(shots[:train], **options), shots[train:]).fidelity
 
 
+@cache
+def unchanged():
+    traces, labels = lab_shots(800, states=3, samples=60, noise=2)
+    return traces, labels, fidelity(traces, labels)
+
+
 @pytest.mark.slow
 @settings(max_examples=8)
 @given(
@@ -34,9 +41,9 @@ def fidelity(traces, labels, dt="2ns", train=200, **options):
     st.sampled_from([1, "3us", 2e-9]),
 )
 def test_gain_offset_rotation_conjugation_and_time_unit_change_nothing(decades, angle, offset, conjugate, dt):
-    traces, labels = lab_shots(800, states=3, samples=60, noise=2)
+    traces, labels, usual = unchanged()
     changed = 10**decades * np.exp(1j * angle) * ((traces.conj() if conjugate else traces) + offset)
-    assert fidelity(changed, labels, dt) == pytest.approx(fidelity(traces, labels), abs=0.004)
+    assert fidelity(changed, labels, dt) == pytest.approx(usual, abs=0.004)
 
 
 @pytest.mark.parametrize(

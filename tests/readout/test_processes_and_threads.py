@@ -54,8 +54,11 @@ def test_the_design_command_shares_its_rounds_and_resumes_them(tmp_path, command
     keys = "data.backend=fused", "data.duration=2", "data.train_shots=256", "data.test_shots=128", "design.solver=fused"
     keys = (*keys, "design.nodes=2", "design.steps=10")
     spread = ROOT / "scripts/design.py", *keys, *(f"trainer.{key}" for key in TWO)
-    run(tmp_path, *spread, "out=first.safetensors")
+    assert command("design", *keys, f"cache_dir={tmp_path / 'cache'}", "out=first.safetensors").code == 0
+    kept = {path: path.stat().st_ino for path in tmp_path.glob("cache/**/round-*.safetensors")}
     assert run(tmp_path, *spread, "design.swaps=2", "out=two.safetensors").count("Wrote") == 1
+    rounds = {path: path.stat().st_ino for path in tmp_path.glob("cache/**/round-*.safetensors")}
+    assert (len(kept), len(rounds), kept.items() <= rounds.items()) == (1, 3, True)
     assert command("design", *keys, "design.swaps=2", "out=one.safetensors").code == 0
     one, two = (kr.load_readout(f"{name}.safetensors") for name in ("one", "two"))
     torch.testing.assert_close(two.reservoir.network, one.reservoir.network, atol=1e-3, rtol=0)

@@ -14,6 +14,8 @@ from kerr_readout.studies.findings import number
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 CONF = Path(__file__).parents[2] / "conf"
+# Half the paper's drive needs far fewer photon levels.
+FEW_PHOTONS = "system.drive=1"
 
 
 def results():
@@ -25,7 +27,7 @@ def results():
 )
 @pytest.mark.slow
 def test_the_quick_mode_makes_every_figure(command, only, figures):
-    assert command("reproduce", "quick=true", f"only={only}", "out=paper").code == 0
+    assert command("reproduce", "quick=true", f"only={only}", FEW_PHOTONS, "out=paper").code == 0
     names = [name for study in results()["studies"].values() for name in study["figures"]]
     assert len(names) == figures == Path("paper/report.html").read_text(encoding="utf-8").count("<img")
     for name in names:
@@ -37,7 +39,7 @@ def test_the_quick_mode_makes_every_figure(command, only, figures):
 
 @pytest.mark.slow
 def test_it_resumes_and_redoes_only_what_other_settings_made(command, monkeypatch):
-    options = "reproduce", "quick=true", "only=[disorder,alpha]", "out=paper"
+    options = "reproduce", "quick=true", "only=[disorder,alpha]", FEW_PHOTONS, "out=paper"
 
     def interrupt(_):
         raise KeyboardInterrupt

@@ -40,21 +40,26 @@ def test_correlated_preparations_teach_no_false_crosstalk():
     assert skewed.fidelity > even.fidelity - 0.012
 
 
+WITH_TWIN = ["per_state", "twin"]
+REAL = {"real": True, "cycles": (0.08, 0.2, 0.33), "noise": 1.2}
+
+
+# A twin is slow to fit, so it is left out where only the naming of the tones differs.
 @pytest.mark.parametrize(
-    "options",
+    ("options", "baselines"),
     [
-        {"tones": "auto"},
-        {"levels": 3, "noise": 0.6},
-        {"real": True, "cycles": (0.08, 0.2, 0.33), "tones": ["40MHz", "100MHz", "165MHz"], "noise": 1.2},
-        {"cycles": (0.05, 0.086), "tones": ["25MHz", "43MHz"]},
-        {"tones": ["100MHz", "-25MHz", "-75MHz"]},  # I − iQ
-        {"tones": ["400MHz", "525MHz", "1075MHz"]},  # undersampled
-        {"real": True, "cycles": (0.08, 0.2, 0.33), "tones": ["460MHz", "600MHz", "335MHz"], "noise": 1.2},
+        ({"tones": "auto"}, ["per_state"]),
+        ({"levels": 3, "noise": 0.6}, WITH_TWIN),
+        (REAL | {"tones": ["40MHz", "100MHz", "165MHz"]}, WITH_TWIN),
+        ({"cycles": (0.05, 0.086), "tones": ["25MHz", "43MHz"]}, WITH_TWIN),
+        ({"tones": ["100MHz", "-25MHz", "-75MHz"]}, ["per_state"]),  # I − iQ
+        ({"tones": ["400MHz", "525MHz", "1075MHz"]}, ["per_state"]),  # undersampled
+        (REAL | {"tones": ["460MHz", "600MHz", "335MHz"]}, ["per_state"]),
     ],
 )
 @pytest.mark.slow
-def test_every_kind_of_line_is_read(options):
-    result = compared(line(300, **options), line(600, 1, **options), ["per_state", "twin"])
+def test_every_kind_of_line_is_read(options, baselines):
+    result = compared(line(300, **options), line(600, 1, **options), baselines)
     assert min(score.fidelity for score in result.scores.values()) > 0.93
     assert result.remarks == []
 
