@@ -102,6 +102,20 @@ def test_shots_of_another_stated_set_up_get_a_warning(change, words, tmp_path):
         kr.score(model, kr.read_records(other))
 
 
+@pytest.mark.usefixtures("short_searches")
+def test_a_feedline_names_the_qubit_whose_set_up_has_changed(tmp_path):
+    def line(name, seed, delays):
+        labels = random_levels(120, 3, seed=seed)
+        facts = [FACTS | {"tone": tone / 2e-9, "delay": delay} for tone, delay in zip(TONES, delays, strict=True)]
+        return kr.read_records(saved(tmp_path / name, labels, [feedline_shots(labels, TONES, seed=seed)], facts))
+
+    first = line("first", 0, [2e-7] * 3)
+    model = kr.compare(first[:80], first[80:], baselines=["iq"], solver="fused").methods["iq"]
+    with pytest.warns(UserWarning, match="These shots are r1 on Qblox.*300 ns") as caught:
+        kr.score(model, line("later", 1, [2e-7, 3e-7, 2e-7]))
+    assert len(caught) == 1
+
+
 def test_qubits_with_traces_of_their_own_are_a_chip_and_others_a_feedline(tmp_path):
     labels = random_levels(60, 3)
     traces, facts = feedline_shots(labels, TONES), [FACTS | {"tone": tone / 2e-9} for tone in TONES]

@@ -112,7 +112,7 @@ class Resonator:
         return self.response.step_slopes(self.bins)
 
     def _driven(self, step: np.ndarray) -> np.ndarray:
-        """What the drive gives where a unit step gives `step`, (…, bins). It is held beyond its own last bin."""
+        """What the drive gives where a unit step gives `step`, (…, bins). The drive keeps its last value."""
         drive = np.zeros(step.shape[-1], complex)
         drive[: self.bins] = self.amounts[self.drive_steps]
         return step @ _delayed(drive).T
@@ -158,17 +158,21 @@ class Resonator:
         return np.concatenate([by_response, self.measured(basis), self.measured(1j * basis)], axis=1).mT
 
     @property
+    def _is_drive(self) -> np.ndarray:
+        """For each active amount, whether it is a step of the drive."""
+        return (self.active >= self.drive_steps.start) & (self.active < self.drive_steps.stop)
+
+    @property
     def drive_places(self) -> np.ndarray:
         """Of the drive's active steps in `parameters`: their real parts, then their imaginary parts."""
-        is_drive = (self.active >= self.drive_steps.start) & (self.active < self.drive_steps.stop)
-        return len(self.response.vector) + np.flatnonzero(np.tile(is_drive, 2))
+        return len(self.response.vector) + np.flatnonzero(np.tile(self._is_drive, 2))
 
     def drive_gradient(self, by_jacobian: np.ndarray) -> np.ndarray:
         """A gradient in the jacobian's columns at `drive_places`, as one in the response's vector."""
         by_step = as_fields(by_jacobian.mT, self.components).reshape(self.levels, 2, -1, self.bins)
         # Every step has the same response, so what counts is the sum at each time since a step.
         by_time = np.zeros((self.levels, 2, self.bins), complex)
-        for place, start in enumerate(np.flatnonzero(self.variances[self.drive_steps] > LEAST_VARIANCE)):
+        for place, start in enumerate(self.active[self._is_drive] - self.drive_steps.start):
             by_time[..., : self.bins - start] += by_step[:, :, place, start:]
         gradient = np.zeros(len(self.response.vector))
         for part, unit in enumerate((1, 1j)):

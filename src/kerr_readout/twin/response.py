@@ -118,18 +118,18 @@ class Modes:
 
     def __init__(self, vectors: np.ndarray) -> None:
         # Each parameter keeps a last axis, along which the levels will lie.
-        of = np.moveaxis(vectors, -1, 0)[..., None]
-        kappa = np.exp(of[Place.LOG_KAPPA])
-        self._detuned = 1 - 1j * of[Place.FILTER_OFFSET]
+        parameters = np.moveaxis(vectors, -1, 0)[..., None]
+        kappa = np.exp(parameters[Place.LOG_KAPPA])
+        self._detuned = 1 - 1j * parameters[Place.FILTER_OFFSET]
         # The filter's own response is 1 / (1 + s · lag).
-        self._lag = 2 * np.exp(of[Place.LOG_FILTER_RATIO]) / kappa / self._detuned.conj()
+        self._lag = 2 * np.exp(parameters[Place.LOG_FILTER_RATIO]) / kappa / self._detuned.conj()
         # What the line adds to the resonator's pole, through the filter: damping, and a pull on its frequency.
         self._load = kappa / 2 * self._detuned
         # Each level's pole without that load.
         self._unloaded = 1j * (vectors[..., Place.SHIFTS :] - self._load.imag)
-        self._through = of[Place.THROUGH_REAL] + 1j * of[Place.THROUGH_IMAG]
-        self._rise = np.exp(of[Place.LOG_RISE])
-        self._blur = np.exp(of[Place.LOG_BLUR])
+        self._through = parameters[Place.THROUGH_REAL] + 1j * parameters[Place.THROUGH_IMAG]
+        self._rise = np.exp(parameters[Place.LOG_RISE])
+        self._blur = np.exp(parameters[Place.LOG_BLUR])
 
     @cached_property
     def _slow_and_fast(self) -> tuple[np.ndarray, np.ndarray]:
@@ -161,6 +161,7 @@ class Modes:
         poles = np.stack(np.broadcast_arrays(0, slow, fast, 1 / self._rise))
         resonant = (self._load - poles * self._lag * (self._unloaded - poles)) / (self._detuned * self._lag)
         direct = self._through * (slow - poles) * (fast - poles)
+        # A residue divides by its pole's distance from each of the others.
         gaps = poles - poles[:, None]
         gaps[np.diag_indices(len(poles))] = 1
         return (resonant + direct) / self._rise / gaps.prod(axis=1), poles[1:]
