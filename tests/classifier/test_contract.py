@@ -38,9 +38,9 @@ def fitted(name):
     return unfitted(name).fit(records(TRACES)[:200])
 
 
-def fidelity(name, traces, **options):
+def fidelity(name, traces, train=200, **options):
     shots = records(traces)
-    return kr.score(unfitted(name).fit(shots[:200], **options), shots[200:]).fidelity
+    return kr.score(unfitted(name).fit(shots[:train], **options), shots[200:]).fidelity
 
 
 @cache
