@@ -1,9 +1,12 @@
 """The acquisition scripts' order of preparations, and their file. tests/vendors runs the scripts themselves."""
 
 import ast
+import csv
 import json
+import re
 import runpy
 import warnings
+from dataclasses import replace
 from itertools import combinations
 from pathlib import Path
 
@@ -56,9 +59,9 @@ def test_the_command_names_what_is_wrong_and_spares_an_edited_script(command):
         assert (result.code, words in result.err) == (2, True), result.err
 
 
-def saved(folder, labels, traces, facts):
+def saved(folder, labels, traces, facts, qubits=None):
     """Through a script's own code. Qblox's needs no package of the vendor's."""
-    kr.acquisition_script("qblox", folder, qubits=[f"r{index}" for index in range(len(facts))])
+    kr.acquisition_script("qblox", folder, qubits=qubits or [f"r{index}" for index in range(len(facts))])
     save = runpy.run_path(str(folder / "acquire.py"))["_save"]
     save(folder / "shots.npz", labels, [own / 2**13 for own in traces], [2e-9] * len(traces), facts)
     return folder / "shots.npz"
@@ -114,6 +117,62 @@ def test_a_feedline_names_the_qubit_whose_set_up_has_changed(tmp_path):
     with pytest.warns(UserWarning, match="These shots are r1 on Qblox.*300 ns") as caught:
         kr.score(model, line("later", 1, [2e-7, 3e-7, 2e-7]))
     assert len(caught) == 1
+
+
+# Numbering them by their places would give each of these a neighbour's name.
+LINE_NAMES = ["q1", "q2", "q0"]
+
+
+def named_line(
+    folder,
+    labels,
+):
+    facts = [FACTS | {"tone": tone / 2e-9} for tone in TONES]
+    return saved(folder, labels, [feedline_shots(labels, TONES)], facts, LINE_NAMES)
+
+
+@pytest.mark.usefixtures("short_searches", "undrawn")
+def test_a_feedlines_qubits_keep_the_labs_names(command, tmp_path):
+    labels = random_levels(160, 3)
+    path = named_line(tmp_path / "line", labels)
+    keys = "baselines=[iq]", "data.uncorrected=[iq]", "solver=fused", "data.train_shots=100", "hydra.run.dir=run"
+    assert "Tones: q1 -100 MHz, q2" in command("train", f"data.path={path}", *keys).out
+    assert list(json.loads(Path("run/metrics.json").read_bytes())["qubits"]) == LINE_NAMES
+
+    kr.label_file(kr.load_readout("run/model.safetensors"), path, "labels.csv")
+    with open("labels.csv", newline="") as file:
+        is_excited = [row["label_q0"] == "e" for row in csv.DictReader(file)]
+    assert np.mean(is_excited == labels[:, 2]) > 0.85
+
+    line = kr.load_readout("run/baselines/iq.safetensors")
+    kr.export_model(line, "qblox", "weights", qubit="q0")
+    (entry,) = json.loads(Path("weights/weights.json").read_bytes())["qubits"]
+    assert (entry["name"], entry["intermediate_frequency"]) == ("q0", pytest.approx(TONES[2] / 2e-9))
+    kr.export_model(line, "c", "c")
+    assert re.findall(r'"(q\d)": ', Path("c/README.md").read_text()) == LINE_NAMES
+
+
+@pytest.mark.usefixtures("short_searches")
+def test_a_feedlines_warnings_and_refits_keep_the_labs_names(tmp_path):
+    labels = random_levels(160, 3)
+    shots = kr.read_records(named_line(tmp_path / "line", labels))
+    line = kr.compare(shots[:100], shots[100:], baselines=["iq"], solver="fused").methods["iq"]
+
+    labels[:, 1] = labels[:, 0]
+    traces = feedline_shots(labels, TONES, seed=1) / 2**13
+    unnamed = kr.FeedlineRecords.from_arrays(traces, np.array(["g", "e"])[labels], "2ns", shots.tones)
+    with pytest.warns(UserWarning, match="^q1, q2: The labels of q1, q2"):
+        refitted = kr.refit_readout(line, unnamed)
+    # The new shots do not say how they were taken, and the old ones' facts need not hold for them.
+    with pytest.raises(kr.InputError, match=r"^q1: target=qblox also needs acquisition\.scale"):
+        kr.export_model(replace(refitted, crosstalk=0 * line.crosstalk), "qblox", tmp_path / "weights")
+
+
+def test_a_file_with_one_name_for_two_qubits_is_refused(tmp_path):
+    arrays = dict(np.load(named_line(tmp_path, random_levels(20, 3))))
+    np.savez(tmp_path / "bad.npz", **arrays | {"description": str(arrays["description"]).replace('"q2"', '"q1"')})
+    with pytest.raises(kr.InputError, match="two of its qubits have the same name"):
+        kr.read_records(tmp_path / "bad.npz")
 
 
 def test_qubits_with_traces_of_their_own_are_a_chip_and_others_a_feedline(tmp_path):

@@ -1,5 +1,6 @@
 """What every fitted method keeps besides its own numbers."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,7 @@ from kerr_readout.classifier.guard import Guard, Screened
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.places import Setting
 from kerr_readout.records.seen import SeenShots
+from kerr_readout.records.shots import stated_or_numbered
 
 # Statistics of the training shots behind the front end, by name. `checks.reference_of` makes them.
 Reference = dict[str, np.ndarray]
@@ -99,6 +101,11 @@ class Calibration:
         if self.guard:
             return self.guard.screen(traces)
         return Screened(traces, flagged=np.zeros(len(traces), bool), lost=np.zeros(len(traces), bool))
+
+
+def fitted_names(qubits: Sequence[Calibration]) -> list[str]:
+    """What the qubits were called in the shots that they were fitted to."""
+    return stated_or_numbered([qubit.origin.qubit or qubit.acquisition.channel for qubit in qubits])
 
 
 def typical_inputs(calibration: Calibration, shots: int) -> np.ndarray:

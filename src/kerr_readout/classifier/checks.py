@@ -6,7 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from kerr_readout.classifier.calibration import Calibration, Reference
+from kerr_readout.classifier.calibration import Calibration, Reference, fitted_names
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.errors import InputError, warn
 from kerr_readout.records.acquisition import Acquisition
@@ -66,13 +66,14 @@ def checked_traces(
     screened = qubits[0].screen(some)
     # Mending would make a lost shot look ordinary.
     sound = np.where(screened.lost[:, None, None], some, screened.traces)
+    names = fitted_names(qubits)
     doubts = []
     for index, qubit in enumerate(qubits):
         try:
             doubts.append(_doubts(qubit, sound, screened.lost))
         except InputError as error:
-            raise InputError(about_qubit(str(error), index, len(qubits))) from None
-    for doubt in joined_remarks(doubts):
+            raise InputError(about_qubit(str(error), index, names)) from None
+    for doubt in joined_remarks(doubts, names):
         warn(doubt, stacklevel=3)
     return shots
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kerr_readout.records.shots import centred_one_hot, qubit_names
+from kerr_readout.records.shots import Shots, centred_one_hot, label_table, qubit_names
 
 # A label is confounded if the others leave less than this share of its variance unexplained,
 _LEAST_OWN_SHARE = 0.25
@@ -31,10 +31,10 @@ def _is_explained(own: np.ndarray, others: np.ndarray) -> bool:
     return bool((is_rare & (left_over < _LEAST_OWN_SHARE * whole)).any())
 
 
-def confounding_remarks(labels: np.ndarray) -> list[list[str]]:
+def confounding_remarks(shots: Shots) -> list[list[str]]:
     """For each qubit."""
-    is_confounded = confounded(labels)
-    names = ", ".join(np.array(qubit_names(len(is_confounded)))[is_confounded])
+    is_confounded = confounded(label_table(shots))
+    names = ", ".join(np.array(qubit_names(shots))[is_confounded])
     remark = (
         f"The labels of {names} (nearly) always go together, so a qubit's own signal cannot be told from its "
         "neighbour's pull on it. No crosstalk is learnt from them, and the fidelities hold only for the joint states "

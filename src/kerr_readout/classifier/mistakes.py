@@ -45,7 +45,7 @@ def find_mistakes(given: Shots, usable: Shots, tones: np.ndarray) -> list[list[s
     """Each qubit's warnings. `usable` is the `given` shots with their faults mended; `tones` are in cycles a sample."""
     # All qubits pass through one converter.
     clipped = clipping(by_qubit(given)[0])
-    together = confounding_remarks(label_table(usable))
+    together = confounding_remarks(usable)
     common = [*clipped, *(averaging(usable) if isinstance(usable, Records) else [])]
     common += unequal_quadratures(by_qubit(usable)[0]) if tones.any() else []
     return [[*drift_in_blocks(usable, qubit, tone), *common, *together[qubit]] for qubit, tone in enumerate(tones)]

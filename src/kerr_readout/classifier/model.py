@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.base import Classifier, is_calibrated
-from kerr_readout.classifier.calibration import Calibration
+from kerr_readout.classifier.calibration import Calibration, fitted_names
 from kerr_readout.classifier.checks import checked_traces, require_layout, warn_of_other_set_up
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.contract import Method
@@ -17,9 +17,10 @@ from kerr_readout.classifier.reading import Reading, read_qubits
 from kerr_readout.classifier.tones import shown_tone
 from kerr_readout.classifier.wrapped import Wrapped, for_reading
 from kerr_readout.errors import InputError
+from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.feedline import FeedlineRecords, alias, stated_tones
 from kerr_readout.records.records import Records
-from kerr_readout.records.shots import Shots, by_qubit, qubit_names, require_shots
+from kerr_readout.records.shots import Shots, acquisitions_of, by_qubit, require_shots
 
 # What reads one set of traces, and what a file can hold.
 Model = Classifier | Feedline
@@ -50,8 +51,7 @@ def by_name(model: AnyModel) -> dict[str, Classifier]:
     if isinstance(model, ChipReadout):
         return model.qubits
     qubits = qubits_of(model)
-    names = qubit_names(len(qubits))
-    return {qubit.calibration.origin.qubit or name: qubit for name, qubit in zip(names, qubits, strict=True)}
+    return dict(zip(fitted_names([qubit.calibration for qubit in qubits]), qubits, strict=True))
 
 
 def crosstalk_of(model: AnyModel) -> np.ndarray | None:
@@ -107,7 +107,7 @@ def checked(model: Model, traces: ArrayLike, dt: float | None = None, time_unit:
 def check_shots(model: Model, shots: Shots) -> None:
     """As `checked`, and also by what their file states of the set-up."""
     qubits = [qubit.calibration for qubit in qubits_of(model)]
-    warn_of_other_set_up(qubits, shots.acquisitions if isinstance(shots, FeedlineRecords) else [shots.acquisition])
+    warn_of_other_set_up(qubits, acquisitions_of(shots))
     checked_traces(qubits, shots.traces, shots.dt, shots.time_unit)
 
 
@@ -142,14 +142,20 @@ def in_model_order(model: Model, shots: Shots) -> Shots:
         raise InputError(
             f"This model reads a feedline, and needs data.tones and a label for each of its {len(model.qubits)} qubits."
         )
-    if isinstance(shots.tones, str):
-        return shots
-    order = _columns_by_tone(model, shots)
+    ordered = shots if isinstance(shots.tones, str) else _reordered(shots, _columns_by_tone(model, shots))
+    if ordered.acquisitions:
+        return ordered
+    # Shots that do not name their qubits go by the model's names, so that a refit keeps those.
+    names = tuple(Acquisition(channel=qubit.calibration.acquisition.channel) for qubit in model.qubits)
+    return replace(ordered, acquisitions=names)
+
+
+def _reordered(shots: FeedlineRecords, columns: list[int]) -> FeedlineRecords:
     return replace(
         shots,
-        labels=shots.labels[:, order],
-        tones=[shots.tones[column] for column in order],
-        acquisitions=tuple(shots.acquisitions[column] for column in order if shots.acquisitions),
+        labels=shots.labels[:, columns],
+        tones=[shots.tones[column] for column in columns],
+        acquisitions=tuple(shots.acquisitions[column] for column in columns if shots.acquisitions),
     )
 
 

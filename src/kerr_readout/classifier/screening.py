@@ -9,7 +9,7 @@ from kerr_readout.errors import InputError
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import list_shots, require_finite
 from kerr_readout.records.seen import SeenShots
-from kerr_readout.records.shots import Shots, about_qubit, by_qubit, require_shots
+from kerr_readout.records.shots import Shots, about_qubit, by_qubit, qubit_names, require_shots
 
 GLITCHES = "glitches or saturated samples"
 
@@ -57,20 +57,17 @@ def screen(train: Shots) -> Screening:
 
 def _require_trainable(train: Shots) -> None:
     require_shots(train)
-    for index, qubit in enumerate(by_qubit(train)):
+    for name, qubit in zip(qubit_names(train), by_qubit(train), strict=True):
         if isinstance(train, FeedlineRecords) and len(qubit.states) < 2:
-            raise InputError(
-                f"Qubit {index} is prepared in one state only. Leave out its tone and its label, or add shots."
-            )
+            raise InputError(f"{name} is prepared in one state only. Leave out its tone and its label, or add shots.")
         qubit.require_trainable()
     require_finite(train.traces)
 
 
 def _require_survivors(shots: Shots, lost: np.ndarray) -> None:
-    qubits = by_qubit(shots)
-    for index, qubit in enumerate(qubits):
+    for index, qubit in enumerate(by_qubit(shots)):
         left = np.bincount(qubit.labels[~lost], minlength=len(qubit.states))
         if not left.all():
             state = qubit.states[left.argmin()]
             problem = f"Every shot of state {state} is saturated or junk: {list_shots(shots.shot_numbers[lost])}."
-            raise InputError(about_qubit(problem, index, len(qubits)))
+            raise InputError(about_qubit(problem, index, qubit_names(shots)))

@@ -160,7 +160,7 @@ def line_tones(shots: FeedlineRecords) -> np.ndarray:
     is_alone = (abs(peaks[:, None] - peaks) * samples < 2).sum(axis=1) == 1
     if not (is_found := spectra.is_clear & is_alone).all():
         raise InputError(
-            f"No tone of its own shows for {qubit_names(len(peaks))[is_found.argmin()]}: the shots are too few, or its "
+            f"No tone of its own shows for {qubit_names(shots)[is_found.argmin()]}: the shots are too few, or its "
             "label always goes with another's. List the tones in data.tones."
         )
     return peaks

@@ -7,7 +7,7 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from kerr_readout.classifier.model import Model, qubits_of, read
+from kerr_readout.classifier.model import Model, by_name, qubits_of, read
 from kerr_readout.errors import SettingError
 from kerr_readout.hardware.examples import clearest, noisy_shots
 from kerr_readout.hardware.fixed_point import FixedModel, to_fixed_point
@@ -45,7 +45,7 @@ def c_files(model: Model, volts_per_count: float, prefix: str = USUAL_PREFIX) ->
             channels=sizes["CHANNELS"],
             volts_per_count=volts_per_count,
             cost=textwrap.fill(cost, 116),
-            states=[json.dumps(names) for names in states],
+            states={json.dumps(name): json.dumps(qubit.states) for name, qubit in by_name(model).items()},
             prefix=prefix,
         ),
     }

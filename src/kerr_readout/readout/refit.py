@@ -83,8 +83,9 @@ def refit_readout(
     screening = screen(in_model_order(model, require_shots(shots)))
     tones = tones_in(screening.usable, model)
     mistakes = find_mistakes(screening.given, screening.usable, tones)
-    remarks = [*joined_remarks(mistakes), *screening.remarks, *joined_remarks(moved_tones(screening.usable, tones))]
-    for remark in remarks:
+    moved = moved_tones(screening.usable, tones)
+    names = qubit_names(screening.usable)
+    for remark in (*joined_remarks(mistakes, names), *screening.remarks, *joined_remarks(moved, names)):
         warn(remark, stacklevel=2)
     refitted = refit_screened(running_with(model, solver, device), screening, tones, driver)
     # A user's subclass comes back as it came, without the wrapper that it was read through.
@@ -109,7 +110,7 @@ def tones_in(shots: Shots, model: Model) -> np.ndarray:
     tones = with_shown_sign(shots, tones_of(model))
     if len(tones) == 1:
         return tones
-    names = qubit_names(len(tones))
+    names = qubit_names(shots)
     for name, misplaced in zip(names, misplaced_tones(shots, tones), strict=True):
         if misplaced and misplaced.neighbour is not None:
             raise InputError(

@@ -58,7 +58,7 @@ def open_lab_file(spec: FileSpec) -> LabFile:
             if piece.spec.tones is not None:
                 spec = replace(spec, tones=piece.spec.tones)  # a file may state them itself
     if spec.tones is not None and spec.qubit is not None:
-        raise SettingError("data.qubit", "cannot go with data.tones: a feedline's qubits are read together.")
+        raise SettingError("data.qubit", "cannot go with a feedline (data.tones), whose qubits are read together.")
     if any(len(pieces) < len(files) for pieces in by_place.values()):
         raise InputError("The files in data.path differ in their qubits, settings or rounds. Each needs the same ones.")
     return LabFile(spec, by_place)

@@ -6,6 +6,7 @@ from typing import TypeGuard
 import numpy as np
 
 from kerr_readout.errors import InputError
+from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records
 
@@ -37,18 +38,30 @@ def by_qubit(shots: Shots) -> list[Records]:
     return [shots.qubit(index) for index in range(shots.qubits)]
 
 
-def qubit_names(count: int) -> list[str]:
-    return [f"q{index}" for index in range(count)]
+def acquisitions_of(shots: Shots) -> list[Acquisition]:
+    """How each qubit's shots were taken."""
+    if isinstance(shots, Records):
+        return [shots.acquisition]
+    return list(shots.acquisitions) or [Acquisition()] * shots.qubits
 
 
-def about_qubit(text: str, index: int, qubits: int) -> str:
+def stated_or_numbered(stated: Sequence[str | None]) -> list[str]:
+    """The qubits' stated names, if each has one of its own. Otherwise they are q0, q1 and so on."""
+    names = [name for name in dict.fromkeys(stated) if name]
+    return names if len(names) == len(stated) else [f"q{index}" for index in range(len(stated))]
+
+
+def qubit_names(shots: Shots) -> list[str]:
+    return stated_or_numbered([own.channel for own in acquisitions_of(shots)])
+
+
+def about_qubit(text: str, index: int, names: list[str]) -> str:
     """A message on one qubit, which names it if there are others."""
-    return text if qubits == 1 else f"{qubit_names(qubits)[index]}: {text}"
+    return text if len(names) == 1 else f"{names[index]}: {text}"
 
 
-def joined_remarks(remarks: Sequence[Sequence[str]], names: list[str] | None = None) -> list[str]:
+def joined_remarks(remarks: Sequence[Sequence[str]], names: list[str]) -> list[str]:
     """Each qubit's remarks as one list. Each is said once, and names its qubits unless it holds for all."""
-    names = names or qubit_names(len(remarks))
     concerned: dict[str, list[str]] = {}
     for name, own in zip(names, remarks, strict=True):
         for text in dict.fromkeys(own):

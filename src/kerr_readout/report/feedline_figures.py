@@ -11,12 +11,13 @@ _MOST_TICKS = 22
 
 
 @styled()
-def spectrum_figure(frequencies: np.ndarray, decibels: np.ndarray, tones: np.ndarray, unit: str) -> Figure:
+def spectrum_figure(frequencies: np.ndarray, decibels: np.ndarray, tones: Mapping[str, float], unit: str) -> Figure:
+    """`tones` has each qubit's frequency, by its name."""
     figure, axes = fixed(4.6, 3.6, (0.14, 0.14, 0.97, 0.92))
     axes.plot(frequencies, decibels, color="#332288", linewidth=0.9)
-    for qubit, tone in enumerate(tones):
+    for qubit, tone in tones.items():
         axes.axvline(tone, color="#CC6677", linewidth=0.7, linestyle=":", zorder=0)
-        axes.text(tone, 1.01, f"q{qubit}", transform=axes.get_xaxis_transform(), ha="center", size=8)
+        axes.text(tone, 1.01, short(qubit), transform=axes.get_xaxis_transform(), ha="center", size=8)
     axes.set(xlabel=f"Frequency ({unit})", ylabel="Power over the floor (dB)")
     return figure
 

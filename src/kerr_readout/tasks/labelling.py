@@ -17,6 +17,7 @@ from kerr_readout.classifier.model import (
     AnyModel,
     Model,
     as_model,
+    by_name,
     calibration_of,
     checked,
     qubits_of,
@@ -31,7 +32,6 @@ from kerr_readout.records.lab_file import LabFile
 from kerr_readout.records.places import Place
 from kerr_readout.records.records import list_shots
 from kerr_readout.records.shot_file import ShotFile
-from kerr_readout.records.shots import qubit_names
 from kerr_readout.records.spec import FileSpec
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.tasks.label_tables import write_side_by_side
@@ -154,7 +154,7 @@ def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix
 def _columns(model: Model, reading: Reading, suffix: str) -> Columns:
     """The labels, the probabilities, and then the method's own columns. A feedline's each name their qubit."""
     qubits = qubits_of(model)
-    suffixes = [f"_{name}" for name in qubit_names(len(qubits))] if isinstance(model, Feedline) else [suffix]
+    suffixes = [f"_{name}" for name in by_name(model)] if isinstance(model, Feedline) else [suffix]
     labels: Columns = {}
     shares: Columns = {}
     others: Columns = {}

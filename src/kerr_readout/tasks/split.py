@@ -14,7 +14,7 @@ from kerr_readout.records.labels import is_lone
 from kerr_readout.records.places import Place
 from kerr_readout.records.records import Records, list_shots, require_finite
 from kerr_readout.records.shot_file import ShotFile
-from kerr_readout.records.shots import Shots, about_qubit, by_qubit, label_table, require_shots
+from kerr_readout.records.shots import Shots, about_qubit, by_qubit, label_table, qubit_names, require_shots
 from kerr_readout.records.splits import stratified_folds, stratified_order
 
 # Fewer shots than this are cross-validated, in so many folds.
@@ -159,12 +159,11 @@ def _seen_first(labels: np.ndarray, usable: np.ndarray, is_seen: np.ndarray, see
 
 def folds(shots: Shots, count: int, seed: int) -> Iterator[tuple[Shots, Shots]]:
     """(training shots, held-out shots) of each fold. Every shot is held out once."""
-    qubits = by_qubit(shots)
-    for index, qubit in enumerate(qubits):
+    for index, qubit in enumerate(by_qubit(shots)):
         _require_no_lone_label(qubit.labels, qubit.shot_numbers, qubit.states)
         if qubit.counts.min() < 2:
             problem = f"State {qubit.states[qubit.counts.argmin()]} has one shot; testing needs a second."
-            raise InputError(about_qubit(problem, index, len(qubits)))
+            raise InputError(about_qubit(problem, index, qubit_names(shots)))
     numbered = replace(shots, numbers=shots.shot_numbers)
     for kept, held in stratified_folds(label_table(shots)[:, 0], count, seed):
         yield numbered[kept], numbered[held]

@@ -12,7 +12,6 @@ from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.formats.arrays import Array, Contents, as_text, reading
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.places import Place
-from kerr_readout.records.shots import qubit_names
 from kerr_readout.records.spec import FileSpec
 from kerr_readout.records.vocabulary import Role
 
@@ -35,6 +34,8 @@ def acquired_pieces(contents: Contents, spec: FileSpec) -> list[Piece] | None:
             raise InputError(f"{contents.path} is damaged: its labels do not fit its traces.")
         labels = np.array(states)[indices]
         acquisitions = [_acquisition(qubit, contents) for qubit in qubits]
+        if len({own.channel for own in acquisitions}) < len(qubits):
+            raise InputError(f"{contents.path} is damaged: two of its qubits have the same name.")
 
         def piece(qubit: dict[str, Any], own_labels: np.ndarray, notes: list[str]) -> Piece:
             """As the package's own records, which need no search for labels, axes or the spacing."""
@@ -44,10 +45,8 @@ def acquired_pieces(contents: Contents, spec: FileSpec) -> list[Piece] | None:
             return Piece(replace(own, groups={"": attributes | {"dt": qubit["dt"], "time_unit": "s"}}), spec)
 
         if len(qubits) > 1 and len({qubit["traces"] for qubit in qubits}) == 1:
-            names = qubit_names(len(qubits))
-            notes = [f"{name} is {own.describe()}" for name, own in zip(names, acquisitions, strict=True)]
             tones = tuple(f"{own.tone}Hz" for own in acquisitions) if spec.tones in (None, "auto") else spec.tones
-            line = piece(qubits[0], labels, notes)
+            line = piece(qubits[0], labels, [own.describe() for own in acquisitions])
             return [replace(line, spec=replace(spec, tones=tones), acquisitions=tuple(acquisitions))]
         if spec.tones is not None:
             raise InputError(f"{contents.path} has traces of their own for each qubit, and so is no feedline's.")

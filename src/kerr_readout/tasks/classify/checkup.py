@@ -35,10 +35,10 @@ def _diagnosis(index: int, fits: Fits, testing: Testing, entries: Entries) -> Di
     return diagnose_on(twin, held_out, scores[TWIN], dict(sorted(rivals.items())))
 
 
-def taught_in_doubt(diagnoses: list[Diagnosis]) -> dict[str, LeftOut]:
+def taught_in_doubt(diagnoses: list[Diagnosis], names: list[str]) -> dict[str, LeftOut]:
     """A twin that does not describe the device is no teacher."""
     for index, diagnosis in enumerate(diagnoses):
         if diagnosis.doubts:
             reason = f"The twin that would teach is in doubt: {diagnosis.doubts[0]}."
-            return dict.fromkeys(TAUGHT_TITLES, LeftOut(about_qubit(reason, index, len(diagnoses))))
+            return dict.fromkeys(TAUGHT_TITLES, LeftOut(about_qubit(reason, index, names)))
     return {}

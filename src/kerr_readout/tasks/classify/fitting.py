@@ -20,7 +20,7 @@ from kerr_readout.readout.model import Readout, plain_loop
 from kerr_readout.readout.refit import moved_tones, refit_screened, tones_in
 from kerr_readout.readout.running import networks_of, running_with
 from kerr_readout.records.feedline import FeedlineRecords, stated_tones
-from kerr_readout.records.shots import Shots, about_qubit
+from kerr_readout.records.shots import Shots, about_qubit, qubit_names
 from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT, TAUGHT_FILTER, TAUGHT_TITLES, TWIN, Baseline
 from kerr_readout.tasks.classify.plan import Plan
 from kerr_readout.twin.binning import NoTwinError
@@ -100,7 +100,7 @@ def _add(
             fits.left_out[name] = LeftOut(str(error), is_expected=is_default)
             return
         except excusable as error:
-            fits.left_out[name] = LeftOut(about_qubit(str(error), index, count))
+            fits.left_out[name] = LeftOut(about_qubit(str(error), index, qubit_names(fits.shots)))
             return
     fits.methods[name] = _joined(qubits, fits.shots, is_corrected=name not in plan.uncorrected)
 

@@ -7,6 +7,7 @@ from kerr_readout.classifier.frontend import as_complex
 from kerr_readout.classifier.scoring import LineScore
 from kerr_readout.classifier.tones import shown_tone
 from kerr_readout.records.feedline import FeedlineRecords, alias
+from kerr_readout.records.shots import qubit_names
 from kerr_readout.report.feedline_figures import cross_fidelity_figure, spectrum_figure
 from kerr_readout.report.numbers import Shown
 from kerr_readout.report.page import Picture, Section
@@ -75,5 +76,6 @@ def _spectrum(shots: FeedlineRecords, tones: np.ndarray) -> Picture:
     frequencies = np.fft.fftshift(np.fft.fftfreq(samples))
     is_shown = frequencies >= (0 if channels == 1 else -1)
     factor, unit = (1e-6 / shots.dt, "MHz") if shots.time_unit == "s" else (1 / shots.dt, "1/unit of dt")
-    figure = spectrum_figure(factor * frequencies[is_shown], decibels[is_shown], factor * alias(tones, channels), unit)
+    marks = dict(zip(qubit_names(shots), factor * alias(tones, channels), strict=True))
+    figure = spectrum_figure(factor * frequencies[is_shown], decibels[is_shown], marks, unit)
     return Picture("spectrum", "The spectrum of the training shots, and where each tone appears.", render(figure))

@@ -94,13 +94,13 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
     _require_a_method(fits.methods.keys() - left_out.keys(), left_out, plan)
     _require_every_state(testing.scores, testing.stored_shots)
     diagnoses = diagnoses_of(fits, testing, entries)
-    left_out = taught_in_doubt(diagnoses) | left_out
+    names = qubit_names(fits.shots) if len(fits.prepared) > 1 else [split.place.name]
+    left_out = taught_in_doubt(diagnoses, names) | left_out
     methods = {name: model for name, model in fits.methods.items() if name not in left_out}
     scores = {name: score for name, score in testing.scores.items() if name not in left_out}
     if NETWORK in left_out:
         scores.pop(STORED, None)  # it is only there to set beside its refit
     main = TAUGHT if plan.saves_taught and TAUGHT in methods else _main(methods, fits, testing)
-    names = qubit_names(len(fits.prepared)) if len(fits.prepared) > 1 else [split.place.name]
     qubits = [
         QubitResult(
             name,
@@ -135,7 +135,7 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
         qubits={qubit.name: qubit for qubit in qubits},
         entries=entries,
         left_out={name: each.reason for name, each in left_out.items()},
-        remarks=joined_remarks([qubit.remarks for qubit in qubits]),
+        remarks=joined_remarks([qubit.remarks for qubit in qubits], names),
         protocol=protocol,
         stored_shots=testing.stored_shots,
         main=main,
