@@ -256,6 +256,22 @@ def test_qick_warns_of_a_signal_of_a_few_counts(tmp_path):
         kr.export_model(model, "qick", tmp_path, acquisition={"scale": 1, "halved": True})
 
 
+@pytest.mark.parametrize("noise", [10, 40])
+def test_qick_foretells_how_many_labels_its_dropped_bits_change(noise, tmp_path):
+    labels = np.arange(40_000) % 2
+    means = 0.1 * noise * (2 * labels - 1)
+    inputs = np.floor(np.random.default_rng(0).normal(means[:, None, None], noise, (len(labels), 64, 2)))
+    traces = inputs * 32_766 // 2**16 @ [1, 1j]
+    model = kr.Boxcar().fit(kr.Records.from_arrays(traces[:1000], labels[:1000], "3ns"))
+    kr.export_model(model, "qick", tmp_path, acquisition={"scale": 1, "halved": True})
+    (entry,) = json.loads((tmp_path / "weights.json").read_bytes())["qubits"]
+    weights = np.array(entry["weights"]) @ [1, 1j]
+    results = (((inputs @ [1, 1j])[:, : len(weights)] * weights).real // 2**16).mean(axis=1)
+    changed = np.mean((results > entry["threshold"]) != model.predict_proba(traces).argmax(axis=1))
+    # The estimate counts a few dozen made-up shots near the threshold, and so has a standard error of about a fifth.
+    assert entry["changed_share"] == pytest.approx(changed, rel=0.4)
+
+
 def test_a_line_needs_no_more_integrators_than_a_channel_has(tmp_path):
     qutrit = kr.Boxcar().fit(lab_records(90, states=3))
     line = kr.Feedline([qutrit] * 9, np.zeros((27, 27)))

@@ -29,6 +29,8 @@ LINE, THREE = {"tones": [-81e6, 53e6, 137e6]}, {"states": ["g", "e", "f"]}
 POINTS = {"points": True, "tones": [-81e6, 53e6]}
 TONES = {"no tone": {"tones": [0]}, "tone": {}, "negative tone": {"tones": [-53e6], "delay": 236}, "feedline": LINE}
 RAW = {"demodulated": False, "tone": "53MHz", "scale": 1, "delay": "188ns"}
+# This gives the 800 counts of noise of the measured QICK traces in fastmachinelearning/ml-quantum-readout.
+LAB_GAIN = 17
 # For each environment: the target, its rig's own settings, and the cases.
 BENCHES = {
     "qua": (
@@ -49,6 +51,7 @@ BENCHES = {
         "qick",
         {"tproc": 2, "dynamic": False, "weighted": True, "rounds": 1, "gain": 1},
         TONES
+        | {f"{name}, with a lab's gain": own | {"gain": LAB_GAIN} for name, own in TONES.items()}
         | {
             "feedline with more gain": LINE | {"gain": 4},
             "tProc v1": LINE | {"tproc": 1, "rounds": 5},

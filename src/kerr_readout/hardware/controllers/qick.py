@@ -64,8 +64,10 @@ def _rounding(kernel: Kernel, whole: np.ndarray, gain: float, passed: int, count
     inputs = np.round(counts * _DROPPED / passed)
     margins = kernel.margins_of(count * _weighted(inputs, passed))[:, 0]
     results = _weighted(inputs[:, : len(whole)], whole).real.mean(axis=1)
-    roundings = results - gain * margins
-    return _Rounding(float(roundings.mean()), _crossing_share(margins, roundings.std() / gain))
+    # The part of the rounding that grows with the margin only stretches the results, and changes no label.
+    slope, threshold = np.polyfit(margins, results, deg=1)
+    scatter = np.std(results - slope * margins)
+    return _Rounding(float(threshold), _crossing_share(margins, scatter / gain))
 
 
 def _crossing_share(margins: np.ndarray, noise: float) -> float:
