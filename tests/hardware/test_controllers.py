@@ -318,6 +318,15 @@ def test_cuts_load_only_once_their_unit_is_stated(tmp_path):
     assert loaded()["acq_threshold"] == pytest.approx(in_own_unit / 2048)
 
 
+def test_a_number_that_names_another_qubit_is_not_taken_for_a_place(tmp_path):
+    chip = kr.ChipReadout(dict.fromkeys(["1", "2", "3"], cut_of_points(2)))
+    kr.export_model(chip, "qblox", tmp_path, acquisition={"scale": [1, 2, 4]})
+    scheduler = runpy.run_path(str(tmp_path / "load_thresholds.py"))["scheduler"]
+    assert scheduler("2")["acq_threshold"] == pytest.approx(scheduler(0)["acq_threshold"] / 2)
+    with pytest.raises(ValueError, match="2 could be a place or a name"):
+        scheduler(2)
+
+
 def test_todays_check_reads_a_kept_file_of_version_1(tmp_path):
     kr.export_model(kr.load_readout(DATA / "acquired-v6.safetensors"), "qua", tmp_path)
     today = runpy.run_path(str(tmp_path / "check.py"))["examples"]("r0")
