@@ -1,1 +1,1 @@
-"""From a fitted model to something that runs in real time: a chip, C, or a controller's weights."""
+"""From a fitted model to something that runs outside Python: a chip, C, or a controller's weights."""

@@ -8,16 +8,20 @@ from matplotlib.figure import Figure
 from kerr_readout.report.style import fixed, short, styled
 
 _MOST_TICKS = 22
+# Longer names would run into those of the neighbouring tones, unless they are written vertically.
+_LONGEST_HORIZONTAL_NAME = 3
 
 
 @styled()
 def spectrum_figure(frequencies: np.ndarray, decibels: np.ndarray, tones: Mapping[str, float], unit: str) -> Figure:
     """`tones` has each qubit's frequency, by its name."""
-    figure, axes = fixed(4.6, 3.6, (0.14, 0.14, 0.97, 0.92))
+    are_vertical = max(map(len, tones)) > _LONGEST_HORIZONTAL_NAME
+    figure, axes = fixed(4.6, 3.6, (0.14, 0.14, 0.97, 0.8 if are_vertical else 0.92))
     axes.plot(frequencies, decibels, color="#332288", linewidth=0.9)
     for qubit, tone in tones.items():
         axes.axvline(tone, color="#CC6677", linewidth=0.7, linestyle=":", zorder=0)
-        axes.text(tone, 1.01, short(qubit), transform=axes.get_xaxis_transform(), ha="center", size=8)
+        label = axes.text(tone, 1.01, short(qubit), transform=axes.get_xaxis_transform(), size=8)
+        label.set(ha="center", va="bottom", rotation=90 if are_vertical else 0)
     axes.set(xlabel=f"Frequency ({unit})", ylabel="Power over the floor (dB)")
     return figure
 
