@@ -92,6 +92,14 @@ def test_the_model_keeps_the_files_facts_and_the_export_uses_them(tmp_path):
     assert (joined.delay, joined.tone) == (None, 5e7)
 
 
+def test_a_refit_to_shots_that_state_nothing_makes_the_export_ask(tmp_path):
+    model = kr.PerStateFilter().fit(kr.read_records(one_qubit(tmp_path)))
+    later = kr.read_records(one_qubit(tmp_path / "later", seed=1))
+    refitted = kr.refit_readout(model, kr.Records(later.traces, later.labels, later.states, later.dt, "s"))
+    with pytest.raises(kr.InputError, match=r"also needs acquisition\.scale, acquisition\.demodulated"):
+        kr.export_model(refitted, "qblox", tmp_path / "weights")
+
+
 @pytest.mark.parametrize(("change", "words"), [({"delay": 2.04e-7}, "204 ns"), ({"tone": 5.001e7}, "50.01 MHz")])
 def test_shots_of_another_stated_set_up_get_a_warning(change, words, tmp_path):
     model = kr.PerStateFilter().fit(kr.read_records(one_qubit(tmp_path)))

@@ -128,7 +128,10 @@ def labels_for(model: Model, shots: Shots) -> np.ndarray:
 
 
 def in_model_order(model: Model, shots: Shots) -> Shots:
-    """The shots with their states, or a feedline's with their qubits, in the model's order."""
+    """The shots with their states, or a feedline's with their qubits, in the model's order.
+
+    Shots that do not name their qubits take the model's names, so that a refit keeps those.
+    """
     require_shots(shots)
     require_layout(calibration_of(model), shots.traces.shape[1:], shots.dt, shots.time_unit)
     if not isinstance(model, Feedline):
@@ -137,17 +140,17 @@ def in_model_order(model: Model, shots: Shots) -> Shots:
                 "This model reads one qubit, and these shots are a feedline's. Give it one qubit's, as from "
                 "shots.qubit(0), or fit the feedline afresh."
             )
-        return shots.with_states(model.states)
+        return replace(shots.with_states(model.states), acquisition=_named_after(model, shots.acquisition))
     if not isinstance(shots, FeedlineRecords) or shots.qubits != len(model.qubits):
         raise InputError(
             f"This model reads a feedline, and needs data.tones and a label for each of its {len(model.qubits)} qubits."
         )
     ordered = shots if isinstance(shots.tones, str) else _reordered(shots, _columns_by_tone(model, shots))
-    if ordered.acquisitions:
-        return ordered
-    # Shots that do not name their qubits go by the model's names, so that a refit keeps those.
-    names = tuple(Acquisition(channel=qubit.calibration.acquisition.channel) for qubit in model.qubits)
-    return replace(ordered, acquisitions=names)
+    return replace(ordered, acquisitions=tuple(map(_named_after, model.qubits, acquisitions_of(ordered))))
+
+
+def _named_after(qubit: Classifier, taken: Acquisition) -> Acquisition:
+    return replace(taken, channel=taken.channel or qubit.calibration.acquisition.channel)
 
 
 def _reordered(shots: FeedlineRecords, columns: list[int]) -> FeedlineRecords:
