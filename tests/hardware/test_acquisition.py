@@ -131,10 +131,7 @@ def test_a_feedline_names_the_qubit_whose_set_up_has_changed(tmp_path):
 LINE_NAMES = ["q1", "q2", "q0"]
 
 
-def named_line(
-    folder,
-    labels,
-):
+def named_line(folder, labels):
     facts = [FACTS | {"tone": tone / 2e-9} for tone in TONES]
     return saved(folder, labels, [feedline_shots(labels, TONES)], facts, LINE_NAMES)
 

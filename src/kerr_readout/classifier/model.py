@@ -100,12 +100,12 @@ def parameter_count(model: AnyModel) -> int | None:
     return sum(getattr(qubit, "parameter_count", 0) for qubit in qubits_of(model)) or None
 
 
-def checked(model: Model, traces: ArrayLike, dt: float | None = None, time_unit: str = "") -> np.ndarray:
-    return checked_traces([qubit.calibration for qubit in qubits_of(model)], traces, dt, time_unit)
+def checked(model: Model, traces: ArrayLike) -> np.ndarray:
+    return checked_traces([qubit.calibration for qubit in qubits_of(model)], traces)
 
 
 def check_shots(model: Model, shots: Shots) -> None:
-    """As `checked`, and also by what their file states of the set-up."""
+    """As `checked`, and also by their spacing and by what their file states of the set-up."""
     qubits = [qubit.calibration for qubit in qubits_of(model)]
     warn_of_other_set_up(qubits, acquisitions_of(shots))
     checked_traces(qubits, shots.traces, shots.dt, shots.time_unit)
@@ -154,11 +154,12 @@ def _named_after(qubit: Classifier, taken: Acquisition) -> Acquisition:
 
 
 def _reordered(shots: FeedlineRecords, columns: list[int]) -> FeedlineRecords:
+    acquisitions = acquisitions_of(shots)
     return replace(
         shots,
         labels=shots.labels[:, columns],
         tones=[shots.tones[column] for column in columns],
-        acquisitions=tuple(shots.acquisitions[column] for column in columns if shots.acquisitions),
+        acquisitions=tuple(acquisitions[column] for column in columns),
     )
 
 

@@ -47,8 +47,10 @@ def acquisitions_of(shots: Shots) -> list[Acquisition]:
 
 def stated_or_numbered(stated: Sequence[str | None]) -> list[str]:
     """The qubits' stated names, if each has one of its own. Otherwise they are q0, q1 and so on."""
-    names = [name for name in dict.fromkeys(stated) if name]
-    return names if len(names) == len(stated) else [f"q{index}" for index in range(len(stated))]
+    names = [name for name in stated if name]
+    if len(set(names)) == len(stated):
+        return names
+    return [f"q{index}" for index in range(len(stated))]
 
 
 def qubit_names(shots: Shots) -> list[str]:

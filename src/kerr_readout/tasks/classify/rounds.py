@@ -11,7 +11,7 @@ from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.checks import CHECKED_SHOTS
 from kerr_readout.classifier.each_qubit import reason_of
 from kerr_readout.classifier.evaluation import add_to_score
-from kerr_readout.classifier.model import checked, labelled_for
+from kerr_readout.classifier.model import check_shots, labelled_for
 from kerr_readout.classifier.reading import Inputs
 from kerr_readout.classifier.scoring import CONFIDENCE, Score
 from kerr_readout.errors import InputError
@@ -76,7 +76,7 @@ def _score(method: Classifier, file: ShotFile, numbers: np.ndarray) -> Score:
     numbers = np.intersect1d(numbers, file.usable)
     some = file.load(numbers[:: -(-len(numbers) // CHECKED_SHOTS)])
     with ignoring_warnings():  # a resonator that is still ringing moves the blobs, and is part of the result
-        checked(method, some.traces, some.dt, some.time_unit)
+        check_shots(method, some)
     score = Score.empty(labelled_for(method, some)[0])
     for chunk in file.chunks(numbers):
         add_to_score(score, method, labelled_for(method, chunk), Inputs(chunk.traces))
