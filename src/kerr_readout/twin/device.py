@@ -152,6 +152,11 @@ class DeviceModel:
         """Of each path, over the shot's likeliest: (shots, paths)."""
         return self.templates.relative_likelihoods(self.whiten(values))[0].numpy()
 
+    def residuals(self, values: np.ndarray, paths: np.ndarray) -> np.ndarray:
+        """What each shot's path leaves of it, whitened: (shots, bins, components)."""
+        left = self.templates.residuals(self.whiten(values), torch.from_numpy(paths))
+        return left.numpy().reshape(len(values), self.chain.bins, -1)
+
     def draw(self, labels: np.ndarray, random: np.random.Generator) -> Drawn:
         paths = np.empty(len(labels), int)
         for state, prior in enumerate(self.priors):

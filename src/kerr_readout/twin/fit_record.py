@@ -24,6 +24,8 @@ class FitRecord:
         thresholds: Beyond which a shot is unusual, or leaked.
         discriminant: Of the same shots.
         linear_share: Its share in the twin's logits.
+        doubts: What a run's check-up found against the twin; or, outside a run, what its training shots showed.
+            None for a twin from a model of format 6 or earlier.
     """
 
     counts: np.ndarray
@@ -35,6 +37,7 @@ class FitRecord:
     convergence: Convergence | None
     discriminant: Discriminant | None
     linear_share: float
+    doubts: list[str] | None = None
 
     @classmethod
     def of(cls, fit: Fit, states: tuple[str, ...], linear_share: float) -> "FitRecord":

@@ -30,11 +30,13 @@ from kerr_readout.twin.em import Fit, Shots
 from kerr_readout.twin.fit_record import FitRecord
 from kerr_readout.twin.fitting import fit_device, refit_device
 from kerr_readout.twin.likelihood import Templates
+from kerr_readout.twin.misfit import Readings, on_chance, on_misfits
 
 _MOST_SHOTS = 6000
 # Times at which it gives scores. It decides at the last: more signal never hurts it.
 _TIMES = 8
 _FOLDS = 3
+_SELF_CHECKED_SHOTS = 2000
 _SHOTS_AT_ONCE = 512
 _DRAWN_AT_ONCE = 1000
 # A drawn value is held three times over, in single precision.
@@ -91,7 +93,8 @@ class Twin(nn.Module, Classifier):
                 trial = _trial(fit, values, shots.labels)
                 is_sound = unusual.fits_most(fit.model, values, shots.counts.min())
                 linear_share, trial = blended(trial, is_sound) if trial else (0.0, None)
-                self.fit_record = FitRecord.of(fit, self.states, linear_share)
+                record = FitRecord.of(fit, self.states, linear_share)
+                self.fit_record = replace(record, doubts=_own_doubts(fit.model, record, values, shots))
         except (np.linalg.LinAlgError, ValueError, RuntimeError) as error:
             raise NoTwinError(f"No twin fits these shots ({error}).") from None
         self.odds = OddsCurve.fit(trial.among(some_rows(prepared.raw.labels, _MOST_SHOTS))) if trial else None
@@ -148,9 +151,9 @@ class Twin(nn.Module, Classifier):
         share = self.fit_record.linear_share
         if not share or white.shape[1] < len(self.whitener):
             return logits
-        return (1 - share) * logits + share * self.linear_logits(white)
+        return (1 - share) * logits + share * self._linear_logits(white)
 
-    def linear_logits(self, white: Tensor) -> Tensor:
+    def _linear_logits(self, white: Tensor) -> Tensor:
         """Of the discriminant, for a twin that has one."""
         discriminant = self.fit_record.discriminant
         assert discriminant is not None
@@ -285,6 +288,14 @@ class Twin(nn.Module, Classifier):
         elif is_calibrated(self):
             missing_keys.append(prefix + FIT + "*")
         super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing_keys, *args)
+
+
+def _own_doubts(model: DeviceModel, record: FitRecord, values: np.ndarray, shots: Records) -> list[str]:
+    """The part of the check-up that needs no held-out shots."""
+    rows = some_rows(shots.labels, _SELF_CHECKED_SHOTS)
+    readings = Readings.by(model, record, values[rows], shots.labels[rows])
+    at_chance = list(on_chance(readings, model.states, "training"))
+    return at_chance or list(on_misfits(readings, model, record, shots.states, "training"))
 
 
 def _trial(fit: Fit, values: np.ndarray, labels: np.ndarray) -> Trial | None:

@@ -107,10 +107,14 @@ class Response:
         return amplified
 
     def amplified(self, fields: np.ndarray) -> np.ndarray:
-        return fields + self.squeeze * fields.conj()
+        return squeezed(fields, self.squeeze)
 
     def unamplified(self, fields: np.ndarray) -> np.ndarray:
         return (fields - self.squeeze * fields.conj()) / (1 - abs(self.squeeze) ** 2)
+
+
+def squeezed(fields: np.ndarray, squeeze: complex) -> np.ndarray:
+    return fields + squeeze * fields.conj()
 
 
 class Modes:

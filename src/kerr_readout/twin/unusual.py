@@ -5,7 +5,6 @@ from typing import NamedTuple
 import numpy as np
 import scipy.fft
 import scipy.special
-import torch
 
 from kerr_readout.twin.device import DeviceModel
 
@@ -49,8 +48,7 @@ def fits_most(model: DeviceModel, values: np.ndarray, fewest_shots: int) -> bool
     """Whether few of these shots are unusual."""
     values = values[:: -(-len(values) // _SHOTS_AT_ONCE)]
     likeliest = (model.likelihoods(values) * model.priors.mean(axis=0)).argmax(axis=1)
-    residuals = model.templates.residuals(model.whiten(values), torch.from_numpy(likeliest)).numpy()
-    strays = is_stray(residuals.reshape(len(values), model.chain.bins, -1), fewest_shots)
+    strays = is_stray(model.residuals(values, likeliest), fewest_shots)
     return bool((strays | is_elsewhere(model)[likeliest]).mean() < _MOST_UNUSUAL)
 
 

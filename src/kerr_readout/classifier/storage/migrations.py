@@ -18,7 +18,8 @@ _LOG_NO_RISE = np.log(1e-7)
 
 
 def migrated(contents: State, version: int) -> State:
-    for step in (_from_version_1, _from_version_2, _from_version_3, _from_version_4, _from_version_5)[version - 1 :]:
+    steps = _from_version_1, _from_version_2, _from_version_3, _from_version_4, _from_version_5, _from_version_6
+    for step in steps[version - 1 :]:
         contents = step(contents)
     return contents
 
@@ -124,3 +125,8 @@ def _leaked_name_in_version_4(states: list[str]) -> str:
 def _from_version_5(contents: State) -> State:
     """It did not say how its shots were taken."""
     return _added_to_calibrations(contents, {"acquisition": {}})
+
+
+def _from_version_6(contents: State) -> State:
+    """Its twins did not keep their doubts. `FitRecord` takes that as not known."""
+    return contents

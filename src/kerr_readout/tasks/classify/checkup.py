@@ -1,5 +1,6 @@
 """Checking each qubit's twin against the run's held-out shots, and what follows for the methods that it taught."""
 
+from dataclasses import replace
 from typing import cast
 
 from kerr_readout.classifier.methods import FROM_SHOTS, Role
@@ -15,7 +16,7 @@ from kerr_readout.twin.model import Twin
 
 
 def diagnoses_of(fits: Fits, testing: Testing, entries: Entries) -> list[Diagnosis]:
-    """One for each qubit. A run without a twin has none."""
+    """One for each qubit, whose twin keeps the doubts. A run without a twin has none."""
     if TWIN not in testing.scores or TWIN in testing.left_out:
         return []
     return [_diagnosis(index, fits, testing, entries) for index in range(len(fits.prepared))]
@@ -32,7 +33,9 @@ def _diagnosis(index: int, fits: Fits, testing: Testing, entries: Entries) -> Di
     roles = set(FROM_SHOTS) - {Role.TAUGHT}
     rivals = {entries[name].title: scores[name] for name in scores.keys() - no_rivals if entries[name].role in roles}
     twin = cast(Twin, qubits_of(fits.methods[TWIN])[index])
-    return diagnose_on(twin, held_out, scores[TWIN], dict(sorted(rivals.items())))
+    diagnosis = diagnose_on(twin, held_out, scores[TWIN], dict(sorted(rivals.items())))
+    twin.fit_record = replace(twin.fit_record, doubts=diagnosis.doubts)
+    return diagnosis
 
 
 def taught_in_doubt(diagnoses: list[Diagnosis], names: list[str]) -> dict[str, LeftOut]:
