@@ -51,6 +51,7 @@ from .tasks.compare import compare as compare
 from .tasks.export import export_model as export_model
 from .tasks.labelling import label_file as label_file
 from .tasks.parity.task import ParityTask as ParityTask
+from .tasks.pulse import design_pulse as design_pulse
 from .tasks.simulation import simulate_file as simulate_file
 from .tasks.tomography.measurement import estimate_state as estimate_state
 from .tasks.tomography.task import TomographyTask as TomographyTask

@@ -26,12 +26,15 @@ class Budget(NamedTuple):
     def by_cause(self) -> dict[str, float]:
         return {"preparation": self.preparation, "jumps": self.leaks + self.other_jumps, "noise": self.noise}
 
-    def advice(self) -> str:
+    @property
+    def largest_cause(self) -> str:
         causes = self.by_cause()
-        largest = max(causes, key=causes.__getitem__)
-        if largest == "preparation":
+        return max(causes, key=causes.__getitem__)
+
+    def advice(self) -> str:
+        if self.largest_cause == "preparation":
             return "Cool or reset the qubit, herald its start, or begin the pulse sooner."
-        if largest == "noise":
+        if self.largest_cause == "noise":
             is_leaking = self.leaks > 0
             return f"{'A' if is_leaking else 'More power, a'} quieter amplifier or a longer record would help most."
         if self.leaks > self.other_jumps:
@@ -39,7 +42,7 @@ class Budget(NamedTuple):
         return "A longer lifetime, a resonator that fills sooner, or shelving to a higher level would help most."
 
 
-def error_budget(model: DeviceModel, rungs: np.ndarray) -> Budget:
+def error_budget(model: DeviceModel, rungs: np.ndarray, shots: int = _BUDGET_SHOTS) -> Budget:
     """On the model's own shots. Their posteriors, in place of their true paths, take most of the sampling noise out."""
     paths = model.paths
     is_misprepared = paths.first != np.arange(model.states)[:, None]
@@ -48,12 +51,12 @@ def error_budget(model: DeviceModel, rungs: np.ndarray) -> Budget:
     by_cause = model.priors[:, None] * (causes[:, None] == np.arange(len(Budget._fields))[:, None])
     table = by_cause.reshape(-1, len(paths.first)).T.astype(np.float32)
     totals = np.zeros(len(Budget._fields))
-    for values in np.array_split(model.draw_evenly(_BUDGET_SHOTS).values, _BUDGET_SHOTS // _SHOTS_AT_ONCE):
+    for values in np.array_split(model.draw_evenly(shots).values, shots // _SHOTS_AT_ONCE):
         joint = (model.likelihoods(values) @ table).reshape(len(values), model.states, -1)
         joint /= joint.sum(axis=(1, 2), keepdims=True)
         answers = joint.sum(axis=2).argmax(axis=1)
         joint[np.arange(len(values)), answers] = 0
-        totals += joint.sum(axis=(0, 1), dtype=float) / _BUDGET_SHOTS
+        totals += joint.sum(axis=(0, 1), dtype=float) / shots
     return Budget(*totals.tolist())
 
 

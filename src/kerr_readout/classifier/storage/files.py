@@ -67,10 +67,14 @@ def from_arrays(arrays: dict[str, np.ndarray]) -> tuple[int, dict[str, Any]]:
     return contents.pop("version"), contents
 
 
-def write_model(path: str | Path, contents: dict[str, Any]) -> None:
+def model_bytes(contents: dict[str, Any]) -> bytes:
     text, arrays = _taken_apart(contents)
     metadata = {"format": FORMAT, "version": str(VERSION), "description": text, "checksum": _checksum(text, arrays)}
-    write_bytes(path, safetensors.numpy.save(arrays, metadata))
+    return safetensors.numpy.save(arrays, metadata)
+
+
+def write_model(path: str | Path, contents: dict[str, Any]) -> None:
+    write_bytes(path, model_bytes(contents))
 
 
 def read_model(path: str | Path) -> tuple[int, dict[str, Any]]:

@@ -1,0 +1,4 @@
+from kerr_readout.apps.pulse import main
+
+if __name__ == "__main__":
+    main()

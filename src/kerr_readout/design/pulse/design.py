@@ -1,0 +1,177 @@
+"""From a twin and a request to a pulse, with what is expected of it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kerr_readout.baselines.filters import Filter
+from kerr_readout.design.pulse.bench import Bench
+from kerr_readout.design.pulse.forecast import Forecast, Predicted
+from kerr_readout.design.pulse.request import PulseRequest
+from kerr_readout.design.pulse.search import PLAYED, SQUARE, Found, for_error, for_slot
+from kerr_readout.design.pulse.shapes import DESIGNED
+from kerr_readout.design.pulse.starting_filter import starting_filter
+from kerr_readout.design.pulse.tuning import Monitor
+from kerr_readout.errors import InputError, SettingError
+from kerr_readout.records.units import format_time
+from kerr_readout.twin.driven.fit import fit_circuit
+from kerr_readout.twin.model import Twin
+from kerr_readout.twin.unusual import is_leaked
+
+# Of the states' distance. The played pulse is refused if the best circuit leaves more of the mean traces than the
+# first, and the design gets a warning above the second.
+_MOST_MISFIT = 0.08
+_NOTABLE_MISFIT = 0.02
+# A change is recommended if it surely helps, keeps at most this share of the errors, and saves this share of all shots.
+_WORTHWHILE_RATIO = 0.8
+_WORTHWHILE_SAVING = 2e-4
+# A state's photons are remarked on beyond this factor on its own played ones.
+_NOTABLE_FILLING = 1.1
+
+
+class TriedPulse(NamedTuple):
+    """
+    Attributes:
+        heights: One for each sample of the slot, in the played pulse's unit.
+        error: That the twin expects of a reader at the Bayes limit.
+        ratio: Of that to the reference's.
+        photons: Of each state along the pulse, over the played peak: (states, steps).
+    """
+
+    heights: np.ndarray
+    error: Predicted
+    ratio: Predicted
+    photons: np.ndarray
+
+
+class SlotErrors(NamedTuple):
+    slot: float
+    designed: Predicted
+    square: Predicted
+
+
+@dataclass(frozen=True, eq=False)
+class PulseDesign:
+    """Times are in `time_unit`. Errors are forecasts for a reader at the Bayes limit, with 95 % intervals.
+
+    Attributes:
+        heights: The designed pulse, with one height for each `dt` of the slot, in the played pulse's unit.
+        played: The calibration pulse, likewise.
+        played_photons: Its photons along the record, as in `TriedPulse`.
+        pulses: What was tried in the slot: `designed`, `two_step`, `clear`, `square`, and `played` if that fits.
+        reference: The better of the last two.
+        curve: The errors in shorter and longer slots.
+        filter: Starting weights for shots of the designed pulse.
+        remarks: What the user should know before playing it.
+    """
+
+    heights: np.ndarray
+    dt: float
+    time_unit: str
+    states: tuple[str, ...]
+    played: np.ndarray
+    played_photons: np.ndarray
+    pulses: dict[str, TriedPulse]
+    reference: str
+    curve: list[SlotErrors]
+    filter: Filter
+    remarks: list[str]
+
+    @property
+    def slot(self) -> float:
+        return len(self.heights) * self.dt
+
+    @property
+    def error(self) -> Predicted:
+        return self.pulses[DESIGNED].error
+
+    @property
+    def ratio(self) -> Predicted:
+        """Of the designed pulse's errors to the reference's."""
+        return self.pulses[DESIGNED].ratio
+
+    @property
+    def is_recommended(self) -> bool:
+        """False where there is little to gain over the reference."""
+        saving = self.pulses[self.reference].error.value - self.error.value
+        return self.ratio.value <= _WORTHWHILE_RATIO and self.ratio.high < 1 and saving >= _WORTHWHILE_SAVING
+
+
+def design_for(twin: Twin, request: PulseRequest, usual_bandwidth: float | None, monitor: Monitor) -> PulseDesign:
+    """`usual_bandwidth` holds if the request states none, and is in cycles a sample."""
+    played = request.played_heights(twin)
+    generator = request.generator(twin, played, usual_bandwidth)
+    samples = request.slot_samples(twin)
+    error = request.wanted_error(twin)
+    if doubts := twin.fit_record.doubts:
+        raise InputError(f"The twin is in doubt, so it cannot tell what another pulse would do: {doubts[0]}.")
+
+    unit = abs(played).max()
+    fit = fit_circuit(twin, played / unit)
+    if not fit.misfit <= _MOST_MISFIT:
+        spacing = format_time(twin.dt, twin.time_unit)
+        raise SettingError(
+            "played",
+            f"does not match the twin's shots: no resonator gives their mean traces under it, and {fit.misfit:.0%} of "
+            f"the states' difference is left over. Give the pulse that those shots had, with a height every {spacing}.",
+        )
+
+    def mirrored(heights: np.ndarray) -> np.ndarray:
+        return heights.conj() if fit.is_mirrored else heights
+
+    has_leaks = bool(is_leaked(twin.device_model, twin.fit_record.rungs).any())
+    bench = Bench(
+        twin, fit, mirrored(played / unit), generator, has_leaks if request.cautious is None else request.cautious
+    )
+    found = for_error(bench, error, monitor) if error else for_slot(bench, samples or 0, monitor)
+    reference = min(found.pulses.keys() & {SQUARE, PLAYED}, key=lambda name: (found.pulses[name].error, name))
+    pulses = {
+        name: TriedPulse(unit * mirrored(each.heights), each.interval, each.over(found.pulses[reference]), each.photons)
+        for name, each in found.pulses.items()
+    }
+    heights = pulses[DESIGNED].heights
+    return PulseDesign(
+        np.pad(heights, (0, (samples or len(heights)) - len(heights))),
+        twin.dt,
+        twin.time_unit,
+        twin.states,
+        unit * mirrored(bench.seen_pulse),
+        Forecast(bench, bench.seen_pulse).photons,
+        pulses,
+        reference,
+        [SlotErrors(each.samples * twin.dt, each.designed.interval, each.square.interval) for each in found.curve],
+        starting_filter(found.pulses[DESIGNED]),
+        list(_remarks(bench, found)),
+    )
+
+
+def _remarks(bench: Bench, found: Found) -> Iterator[str]:
+    twin = bench.twin
+    fit = bench.fit
+    if twin.fit_record.doubts is None:
+        yield "This twin was stored without the result of its check-up. Fit it again to have it checked."
+    if fit.misfit > _NOTABLE_MISFIT:
+        yield (
+            f"The fitted resonator leaves {fit.misfit:.0%} of the states' difference unexplained, so the photons are "
+            "less sure than usual. Check that `played` is exactly what was played."
+        )
+    if fit.best.line.echo:
+        delay = format_time(float(f"{fit.best.line.echo_delay * twin.frontend.width * twin.dt:.2g}"), twin.time_unit)
+        yield (
+            f"The shots show an echo of {abs(fit.best.line.echo):.0%} after {delay}. It is taken to arise behind the "
+            "resonator. The shots cannot tell, and an echo of the drive would leave more photons."
+        )
+    if bench.generator.is_complex and not fit.shows_mirror:
+        yield (
+            "The shots cannot show the sign of the generator's Q, which is taken to be the record's. If it is not, "
+            "this pulse can overfill the resonator. Take shots of it at half its height, and design again from those."
+        )
+    own_peaks = bench.played_peaks[0].numpy() / bench.played_peak
+    for state, factor in zip(twin.states, found.pulses[DESIGNED].photons.max(axis=1) / own_peaks, strict=True):
+        if factor > _NOTABLE_FILLING:
+            yield (
+                f"State {state} gets {factor:.1f} times its own played photons, though no more than the fullest state "
+                "had. Check that it does not leak there, or design with cautious=true."
+            )

@@ -1,0 +1,123 @@
+"""What a user asks of a design, checked and put into one twin's samples."""
+
+import math
+import os
+from dataclasses import dataclass
+from fractions import Fraction
+from pathlib import Path
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kerr_readout.design.pulse.generator import Generator, usual_height
+from kerr_readout.errors import InputError, SettingError, require_positive
+from kerr_readout.quantum.pulse import read_drive
+from kerr_readout.records.units import format_time, parse_frequency, parse_quantity, parse_time
+from kerr_readout.twin.model import Twin
+
+# Unless the user says otherwise, the generator reaches this many times the played pulse's usual height.
+_USUAL_HEADROOM = 2.5
+# A time of more records than this was given in the wrong unit.
+_MOST_RECORDS = 1000
+# A time within this share of a whole number of samples counts as that many. Spacings are often typed with four digits.
+_ROUNDING = 1e-3
+# A generator's step and a sample must come round together within so many steps.
+_MOST_STEPS_TO_MEET = 32
+
+Played = ArrayLike | str | Path
+Quantity = float | str
+
+
+@dataclass(frozen=True)
+class PulseRequest:
+    """The arguments of `design_pulse` that shape the pulse."""
+
+    played: Played
+    slot: Quantity | None = None
+    error: Quantity | None = None
+    amplitude: float | None = None
+    bandwidth: Quantity | None = None
+    grid: Quantity | None = None
+    quadratures: int = 1
+    cautious: bool | None = None
+
+    def __post_init__(self) -> None:
+        if (self.slot is None) == (self.error is None):
+            raise InputError("Give either the slot, as in slot=600ns, or the error to reach, as in error=0.5%.")
+        if self.amplitude is not None:
+            require_positive("amplitude", self.amplitude)
+        if self.quadratures not in (1, 2):
+            raise SettingError(
+                "quadratures", f"must be 1 for a real pulse or 2 for a complex one; got {self.quadratures}."
+            )
+
+    @property
+    def played_file(self) -> str | Path | None:
+        is_file = isinstance(self.played, os.PathLike) or (isinstance(self.played, str) and _names_a_file(self.played))
+        return str(self.played) if is_file else None
+
+    def played_heights(self, twin: Twin) -> np.ndarray:
+        """From the pulse's start to its end, in the user's unit."""
+        if self.played_file is None and isinstance(self.played, str | int | float):
+            heights = np.ones(round(_samples_in("played", self.played, twin)))
+        else:
+            try:
+                heights = np.trim_zeros(np.atleast_1d(read_drive(self.played, None)))
+            except SettingError as error:
+                raise SettingError("played", error.problem) from None
+        if len(heights) < 2:
+            raise SettingError("played", "must last for several of the record's samples, and this one does not.")
+        return heights if heights.imag.any() else heights.real
+
+    def slot_samples(self, twin: Twin) -> int | None:
+        return None if self.slot is None else math.floor(_samples_in("slot", self.slot, twin) * (1 + _ROUNDING))
+
+    def wanted_error(self, twin: Twin) -> float | None:
+        if self.error is None:
+            return None
+        error, _ = parse_quantity("error", self.error, {"%": 0.01}.get, "0.5%")
+        if not 0 < error < 1 - 1 / len(twin.states):
+            raise SettingError("error", f"must lie between 0 and a guess's, as 0.5% does; got {self.error!r}.")
+        return error
+
+    def generator(self, twin: Twin, played: np.ndarray, usual_bandwidth: float | None) -> Generator:
+        """With heights in units of the played peak. `usual_bandwidth` is in cycles a sample."""
+        peak = abs(played).max()
+        amplitude = self.amplitude or max(_USUAL_HEADROOM * usual_height(played), peak)
+        bandwidth = usual_bandwidth
+        if self.bandwidth is not None:
+            frequency, unit = parse_frequency("bandwidth", self.bandwidth)
+            require_positive("bandwidth", frequency)
+            _require_usable_unit("bandwidth", unit, twin)
+            bandwidth = frequency * twin.dt
+        return Generator(amplitude / peak, bandwidth, self._grid_samples(twin), is_complex=self.quadratures == 2)
+
+    def _grid_samples(self, twin: Twin) -> int:
+        """The fewest samples that are a whole number of the generator's steps."""
+        if self.grid is None:
+            return 1
+        samples = _samples_in("grid", self.grid, twin)
+        ratio = Fraction(samples).limit_denominator(max(_MOST_STEPS_TO_MEET, math.ceil(1 / samples)))
+        if not math.isclose(ratio, samples, rel_tol=_ROUNDING):
+            spacing = format_time(twin.dt, twin.time_unit)
+            raise SettingError("grid", f"is {self.grid}, which shares no short multiple with the samples' {spacing}.")
+        return ratio.numerator
+
+
+def _names_a_file(text: str) -> bool:
+    """As against a length, which has no letters but its unit's."""
+    return Path(text).suffix[1:2].isalpha() or not text.lstrip("+-.")[:1].isdigit()
+
+
+def _samples_in(key: str, value: Quantity, twin: Twin) -> float:
+    time, unit = parse_time(key, value)
+    _require_usable_unit(key, unit, twin)
+    if time > _MOST_RECORDS * twin.samples * twin.dt:
+        record = format_time(twin.samples * twin.dt, twin.time_unit)
+        raise SettingError(key, f"is {value}, and the twin's whole record is {record}. Check its unit.")
+    return time / twin.dt
+
+
+def _require_usable_unit(key: str, unit: str, twin: Twin) -> None:
+    if unit and twin.time_unit != "s":
+        raise SettingError(key, "has a unit, but the twin's shots had none. Give a bare number, or train with data.dt.")

@@ -1,0 +1,143 @@
+"""Designing one qubit's pulse: for a slot, or for the shortest slot that reaches an error."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kerr_readout.design.pulse.bench import EMPTY, Bench
+from kerr_readout.design.pulse.forecast import Forecast
+from kerr_readout.design.pulse.shapes import DESIGNED, STARTS
+from kerr_readout.design.pulse.square import square_pulse
+from kerr_readout.design.pulse.tuning import Entry, Monitor, tune
+from kerr_readout.errors import InputError
+from kerr_readout.records.units import format_time
+
+SQUARE = "square"
+PLAYED = "played"
+# The slots of the curve, as shares of the twin's record. It says nothing of longer times than the last.
+_CURVE = (0.2, 0.3, 0.45, 0.67, 1.0, 1.4, 2.0)
+# A slot of the curve within this share of the chosen one is left out.
+_NEAR = 0.1
+# For a wanted error, so many slots are tried between the two of the curve that it lies between.
+_FINER_SLOTS = 9
+_FEWEST_PIECES = 3
+
+
+class CurvePoint(NamedTuple):
+    samples: int
+    designed: Forecast
+    square: Forecast
+
+
+class Found(NamedTuple):
+    """
+    Attributes:
+        pulses: By family, and the square pulse. The played one is there too if it fits the slot.
+        curve: From the shortest slot to the longest.
+    """
+
+    pulses: dict[str, Forecast]
+    curve: list[CurvePoint]
+
+
+def for_slot(bench: Bench, samples: int, monitor: Monitor) -> Found:
+    """A slot beyond the curve's last gets that one's pulse."""
+    slots = _curve_slots(bench)
+    if not _is_playable(bench, samples):
+        raise InputError(
+            f"A slot of {_shown(bench, samples)} is too short to fill the resonator and empty it again with the "
+            f"generator's bandwidth and grid. Try {_shown(bench, max(slots[0], len(bench.played)))}."
+        )
+    samples = min(samples, slots[-1])
+    others = [slot for slot in slots if abs(slot / samples - 1) > _NEAR]
+    tuned = tune(bench, [*_in_every_family(samples), *map(_sketch, others)], monitor)
+    found = _found(bench, samples, tuned, {slot: Forecast(bench, tuned[_sketch(slot)]) for slot in others})
+    _require_time_to_read(bench, samples, found)
+    return found
+
+
+def for_error(bench: Bench, error: float, monitor: Monitor) -> Found:
+    curve = _sketched(bench, _curve_slots(bench), monitor)
+    enough = next((slot for slot, forecast in curve.items() if forecast.error <= error), None)
+    if enough is None:
+        least = min(curve.values(), key=lambda forecast: forecast.error)
+        raise InputError(
+            f"No pulse reaches an error of {100 * error:.3g} % with the played photons. The least is about "
+            f"{100 * least.error:.2g} %, and most of it is from {least.budget.largest_cause}. {least.budget.advice()}"
+        )
+    too_short = max((slot for slot in curve if slot < enough), default=enough // 2)
+    between = np.geomspace(too_short, enough, _FINER_SLOTS + 2)[1:-1]
+    finer = _sketched(bench, [slot for slot in _on_grid(bench, between) if slot not in curve], monitor)
+    samples = next((slot for slot, forecast in finer.items() if forecast.error <= error), enough)
+    tuned = tune(bench, _in_every_family(samples), monitor)
+    # More starts can only help, but the forecast of the sketch is what met the error.
+    tuned[_sketch(samples)] = (curve | finer)[samples].heights
+    others = {slot: forecast for slot, forecast in curve.items() if abs(slot / samples - 1) > _NEAR}
+    return _found(bench, samples, tuned, others)
+
+
+def _sketch(samples: int) -> Entry:
+    """A design from one start, which is enough for a curve."""
+    return Entry(DESIGNED, samples, starts=1)
+
+
+def _in_every_family(samples: int) -> list[Entry]:
+    return [Entry(family, samples, len(starts)) for family, starts in STARTS.items()]
+
+
+def _sketched(bench: Bench, slots: list[int], monitor: Monitor) -> dict[int, Forecast]:
+    tuned = tune(bench, list(map(_sketch, slots)), monitor) if slots else {}
+    return {slot: Forecast(bench, tuned[_sketch(slot)]) for slot in slots}
+
+
+def _is_playable(bench: Bench, samples: int) -> bool:
+    return bench.generator.pieces(samples).shape[1] >= _FEWEST_PIECES
+
+
+def _on_grid(bench: Bench, slots: np.ndarray) -> list[int]:
+    """In order, and only those in which the generator can shape a pulse."""
+    grid = bench.generator.grid
+    whole = np.unique(grid * (slots / grid).round().astype(int)).tolist()
+    return [slot for slot in whole if _is_playable(bench, slot)]
+
+
+def _curve_slots(bench: Bench) -> list[int]:
+    if not (slots := _on_grid(bench, len(bench.seen_pulse) * np.array(_CURVE))):
+        raise InputError(
+            "The generator's bandwidth and grid allow no shaped pulse, even in twice the record's length. "
+            "Check them, and their units."
+        )
+    return slots
+
+
+def _found(bench: Bench, samples: int, tuned: dict[Entry, np.ndarray], others: dict[int, Forecast]) -> Found:
+    in_slot = {entry: Forecast(bench, heights) for entry, heights in tuned.items() if entry.samples == samples}
+    pulses = {entry.family: in_slot[entry] for entry in _in_every_family(samples)}
+    # Two-step pulses and CLEAR are among the shapes that a design may take.
+    pulses[DESIGNED] = min(in_slot.values(), key=lambda forecast: forecast.error)
+    pulses[SQUARE] = Forecast(bench, square_pulse(bench, samples))
+    if len(bench.played) <= min(samples, len(bench.seen_pulse)):
+        played = Forecast(bench, np.pad(bench.played, (0, samples - len(bench.played))))
+        if played.photons[:, -1].max() < EMPTY:
+            pulses[PLAYED] = played
+    curve = [CurvePoint(slot, own, Forecast(bench, square_pulse(bench, slot))) for slot, own in others.items()]
+    curve.append(CurvePoint(samples, pulses[DESIGNED], pulses[SQUARE]))
+    return Found(pulses, sorted(curve, key=lambda point: point.samples))
+
+
+def _require_time_to_read(bench: Bench, samples: int, found: Found) -> None:
+    """A faint enough pulse always leaves the resonator empty, so a slot is too short if its best is nearer a guess."""
+    most_error = (found.curve[-1].designed.error + 1 - 1 / bench.states) / 2
+    if (error := found.pulses[DESIGNED].error) <= most_error:
+        return
+    long_enough = next(point for point in found.curve if point.designed.error <= most_error)
+    ringing = bench.twin.frontend.width / bench.fit.best.resonator.kappa
+    raise InputError(
+        f"A slot of {_shown(bench, samples)} is too short to fill the resonator, read it and empty it again: 1/κ is "
+        f"{_shown(bench, float(f'{ringing:.2g}'))}, and the best such pulse would misread {100 * error:.0f} % of the "
+        f"shots. Try {_shown(bench, long_enough.samples)} or more, or give error= in the place of slot=."
+    )
+
+
+def _shown(bench: Bench, samples: float) -> str:
+    return format_time(samples * bench.twin.dt, bench.twin.time_unit)

@@ -1,0 +1,37 @@
+"""The square pulse that a design is measured against."""
+
+import numpy as np
+import torch
+
+from kerr_readout.design.pulse.bench import EMPTY, FINE_STEPS, Bench
+from kerr_readout.twin.driven.resonator import staying
+
+# A square pulse may pass the played photons by this factor before it is lowered. Its edge may be sharper.
+_OVERSHOOT = 1.03
+_LOWERING_ROUNDS = 3
+_MOST_LENGTHS = 200
+
+
+def square_pulse(bench: Bench, samples: int) -> np.ndarray:
+    """Of the played pulse's usual height, and the longest that leaves the resonator empty at the slot's end."""
+    grid = bench.generator.grid
+    cells = samples // grid
+    lengths = grid * np.unique(np.linspace(0, cells, min(cells, _MOST_LENGTHS) + 1).round())
+    height = _height(bench)
+    drives = height * (lengths[:, None] * FINE_STEPS / samples - np.arange(FINE_STEPS)).clip(0, 1)
+    stepper = bench.stepper([samples], FINE_STEPS, [bench.fit.best]).repeated(len(drives))
+    left = stepper.run(torch.from_numpy(drives), staying(bench.states, FINE_STEPS)).photons[..., -1].amax(dim=1)
+    longest = lengths[(left < EMPTY * bench.played_peak).numpy()].max()
+    return height * (np.arange(samples) < longest)
+
+
+def _height(bench: Bench) -> float:
+    """A shaped pulse's usual height can be more than the resonator could be held at."""
+    height = bench.usual_height
+    for _ in range(_LOWERING_ROUNDS):
+        held = height * (np.arange(len(bench.seen_pulse)) < len(bench.played))
+        load = float(bench.fields(held, [bench.fit.best]).photons.max()) / bench.played_peak
+        if load <= _OVERSHOOT:
+            break
+        height /= load**0.5
+    return height

@@ -1,0 +1,123 @@
+"""Playing several pulses at once in every circuit, with gradients, and holding their photons against the limits."""
+
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kerr_readout.design.pulse.bench import EMPTY, FINE_STEPS, Bench, in_steps
+from kerr_readout.twin.driven.resonator import Fields, staying
+from kerr_readout.twin.paths import Paths
+from kerr_readout.twin.unusual import is_leaked
+
+# The likeliest circuit may not pass the played photons. The draws, and a shot that jumps, may by this factor.
+_PEAK_SLACK = 1.02
+# What may be left, as a share of what counts as empty. The likeliest circuit leaves room for what all of them lack.
+_LEFT_IN_BEST = 0.75
+_LEFT_IN_OTHERS = 0.95
+_STEPS_BETWEEN_JUMPS = 8
+_SCALING_ROUNDS = 4
+
+
+class Jumps(NamedTuple):
+    """Paths with one jump: each state's likeliest ordinary one and its likeliest leak, at each of several times.
+
+    Attributes:
+        courses: (paths, steps).
+        chances: Of each path, for each slot and prepared state: (slots, states, paths).
+    """
+
+    courses: np.ndarray
+    chances: Tensor
+
+    @classmethod
+    def of(cls, bench: Bench, slots: list[int], steps: int) -> "Jumps":
+        model = bench.twin.device_model
+        is_leak = is_leaked(model, bench.twin.fit_record.rungs)
+        lengths = np.array([bench.in_bins(slot) for slot in slots])
+        # A leak may come at a threshold, and is then no rarer in a short slot.
+        exposures = np.where(is_leak, lengths.clip(min=model.chain.bins)[:, None], lengths[:, None])
+        courses = []
+        chances = []
+        for state in range(bench.states):
+            for rates in model.chain.rates[state] * ~is_leak, model.chain.rates[state] * is_leak:
+                if not rates.any():
+                    continue
+                paths = Paths.from_level(state, rates.argmax()[None], steps, steps // _STEPS_BETWEEN_JUMPS)
+                chance = np.zeros((len(slots), bench.states, len(paths.spans)))
+                chance[:, state] = np.outer(-np.expm1(-exposures @ rates), paths.spans / steps)
+                courses.append(paths.course)
+                chances.append(chance)
+        return cls(np.concatenate(courses), torch.from_numpy(np.concatenate(chances, axis=2)))
+
+
+class Outcome(NamedTuple):
+    """The fields without a jump in every circuit, (pulses, circuits, states, steps), and with one in the likeliest."""
+
+    staying: Fields
+    jumping: Fields
+
+
+class Loads(NamedTuple):
+    """Photons over those allowed. The first axis is the pulse's.
+
+    Attributes:
+        staying: Without a jump, in each circuit and state, at each step.
+        jumping: On each path with a jump, at each step.
+        left: At the slot's end, without a jump, in each circuit and state.
+        left_on_average: The same in the likeliest circuit, over all of each state's shots.
+    """
+
+    staying: Tensor
+    jumping: Tensor
+    left: Tensor
+    left_on_average: Tensor
+
+
+class Trials:
+    """For one pulse in each of these slots, in so many steps."""
+
+    def __init__(self, bench: Bench, slots: list[int], steps: int) -> None:
+        self.jumps = Jumps.of(bench, slots, steps)
+        self._circuits = len(bench.circuits)
+        self._in_all = bench.stepper(slots, steps, bench.circuits)
+        self._in_best = bench.stepper(slots, steps, [bench.fit.best])
+        self._staying = staying(bench.states, steps)
+
+        is_best = torch.arange(self._circuits)[:, None] == 0
+        fullest = bench.played_peaks.amax(dim=1, keepdim=True)
+        self._peaks = (bench.played_peaks if bench.is_cautious else fullest) * torch.where(is_best, 1, _PEAK_SLACK)
+        self._lefts = EMPTY * fullest * torch.where(is_best, _LEFT_IN_BEST, _LEFT_IN_OTHERS)
+        self._left_on_average = EMPTY * bench.played_peak * _LEFT_IN_OTHERS
+        courses = Jumps.of(bench, slots, FINE_STEPS).courses
+        after_jumps = bench.fields(bench.seen_pulse, [bench.fit.best], courses).photons
+        self._peak_after_jumps = _PEAK_SLACK * float(after_jumps.max())
+
+    def play(self, drives: Tensor) -> Outcome:
+        """`drives` are (pulses, steps)."""
+        in_all = self._in_all.run(drives.repeat_interleave(self._circuits, dim=0), self._staying)
+        by_pulse = Fields(*(part.unflatten(0, (-1, self._circuits)) for part in in_all))
+        return Outcome(by_pulse, self._in_best.run(drives, self.jumps.courses))
+
+    def loads(self, outcome: Outcome) -> Loads:
+        left = outcome.staying.stored[..., -1]
+        added_by_jumps = self.jumps.chances * (outcome.jumping.stored[:, None, :, -1] - left[:, 0, :, None])
+        return Loads(
+            staying=outcome.staying.photons / self._peaks[..., None],
+            jumping=outcome.jumping.photons / self._peak_after_jumps,
+            left=left / self._lefts,
+            left_on_average=(left[:, 0] + added_by_jumps.sum(dim=2)) / self._left_on_average,
+        )
+
+
+def within_limits(bench: Bench, pulses: list[np.ndarray]) -> list[np.ndarray]:
+    """Each pulse, lowered if need be. Tuning keeps to the limits only nearly, and in coarser steps."""
+    trials = Trials(bench, [len(pulse) for pulse in pulses], FINE_STEPS)
+    drives = torch.tensor(np.array([in_steps(pulse, FINE_STEPS) for pulse in pulses]))
+    factors = torch.ones(len(pulses), dtype=torch.float64)
+    for _ in range(_SCALING_ROUNDS):
+        loads = trials.loads(trials.play(factors[:, None] * drives))
+        largest = torch.cat([each.flatten(1) for each in loads], dim=1).amax(dim=1)
+        factors /= largest.clamp(min=1).sqrt()
+    return [factor * pulse for factor, pulse in zip(factors.tolist(), pulses, strict=True)]

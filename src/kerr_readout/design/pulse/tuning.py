@@ -1,0 +1,125 @@
+"""Adam on several pulses at once, in Lightning. An augmented Lagrangian holds them to their limits."""
+
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import lightning
+import numpy as np
+import torch
+from lightning.pytorch.loggers import Logger
+from torch import Tensor, nn
+
+from kerr_readout.design.pulse.bench import Bench, in_steps
+from kerr_readout.design.pulse.objective import STEPS, Appraisal, Objective
+from kerr_readout.design.pulse.shapes import STARTS, Shape, shape_of
+from kerr_readout.design.pulse.trials import within_limits
+from kerr_readout.readout.trainer import plain_trainer
+
+_ROUNDS = 300
+_LOG_EVERY = 10
+_LEARNING_RATE = 0.12
+_MOMENTA = (0.8, 0.95)
+# The limits are soft at first, so that a pulse can move along them.
+_FIRST_STIFFNESS = 2.0
+_LAST_STIFFNESS = 60.0
+# In each round the multipliers take up this share of the penalties' push.
+_MULTIPLIER_RATE = 0.1
+# Of two pulses that read alike, the smoother one wins.
+_ROUGHNESS = 0.0015
+
+
+class Entry(NamedTuple):
+    """A family of pulses, the slot to tune it for, and how many of its starts to try."""
+
+    family: str
+    samples: int
+    starts: int
+
+
+class Monitor(NamedTuple):
+    """Where tuning shows its progress. Tags in the log begin with `prefix`."""
+
+    logger: Logger | None = None
+    shows_bar: bool = False
+    prefix: str = ""
+
+
+class _PulseModule(lightning.LightningModule):
+    """`entries` has one for each start."""
+
+    def __init__(self, bench: Bench, entries: list[Entry], prefix: str) -> None:
+        super().__init__()
+        generator = bench.generator
+        self.prefix = prefix
+        self.entries: list[Entry] = []
+        self.shapes: list[Shape] = []
+        self.pieces: list[np.ndarray] = []
+        stepped = []
+        self.amplitude = generator.amplitude / bench.usual_height
+        for entry in entries:
+            pieces = bench.usual_height * generator.pieces(entry.samples)
+            in_objective = torch.tensor(np.array([in_steps(piece, STEPS) for piece in pieces.T]))
+            slot = bench.in_bins(entry.samples) * bench.fit.best.resonator.kappa
+            for start in STARTS[entry.family][: entry.starts]:
+                self.entries.append(entry)
+                self.shapes.append(shape_of(entry.family, start, slot, len(pieces.T), generator.is_complex))
+                self.pieces.append(pieces)
+                stepped.append(in_objective)
+        self.tuned = nn.ModuleList(self.shapes)
+        self.stepped = nn.utils.rnn.pad_sequence(stepped, batch_first=True).mT
+        self.objective = Objective(bench, [entry.samples for entry in self.entries])
+        self.multipliers = torch.zeros(())
+
+    def train_dataloader(self) -> Iterator[int]:
+        return iter(range(_ROUNDS))
+
+    def training_step(self, round_: int) -> Tensor:
+        factors = nn.utils.rnn.pad_sequence([shape() for shape in self.shapes], batch_first=True)
+        appraisal = self.objective(_as_heights(self.stepped @ factors))
+        if round_ % _LOG_EVERY == 0 or round_ == _ROUNDS - 1:
+            self._log(appraisal, round_)
+        stiffness = _FIRST_STIFFNESS * (_LAST_STIFFNESS / _FIRST_STIFFNESS) ** (round_ / _ROUNDS)
+        pushes = (self.multipliers + stiffness * appraisal.excesses).relu()
+        self.multipliers = self.multipliers + _MULTIPLIER_RATE * (pushes.detach() - self.multipliers)
+        penalty = pushes.square().sum() / (2 * stiffness)
+        return appraisal.errors.log().sum() + penalty + _ROUGHNESS * factors.diff(dim=1).square().sum()
+
+    def _log(self, appraisal: Appraisal, round_: int) -> None:
+        if not self.logger:
+            return
+        values = {}
+        for entry, error, excesses in zip(self.entries, *(each.detach() for each in appraisal), strict=True):
+            name = f"{entry.family}_{entry.samples}_samples"
+            values[f"{self.prefix}error/{name}"] = float(error)
+            values[f"{self.prefix}excess/{name}"] = float(excesses.max())
+        self.logger.log_metrics(values, round_)
+
+    def on_train_batch_end(self, *_: Any) -> None:
+        for shape in self.shapes:
+            shape.clip(self.amplitude)
+
+    def configure_optimizers(self) -> Any:
+        optimiser = torch.optim.Adam(self.parameters(), _LEARNING_RATE, betas=_MOMENTA, fused=True)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _ROUNDS)
+        return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    @torch.no_grad()
+    def pulses(self) -> list[np.ndarray]:
+        pairs = zip(self.pieces, self.shapes, strict=True)
+        return [_as_heights(torch.from_numpy(pieces) @ shape()).numpy() for pieces, shape in pairs]
+
+
+def _as_heights(parts: Tensor) -> Tensor:
+    return parts[..., 0] if parts.shape[-1] == 1 else torch.view_as_complex(parts)
+
+
+def tune(bench: Bench, entries: list[Entry], monitor: Monitor) -> dict[Entry, np.ndarray]:
+    """Each entry's pulse, from the best of its family's starts."""
+    module = _PulseModule(bench, entries, monitor.prefix)
+    bar = "Designing the pulse" if monitor.shows_bar else None
+    with plain_trainer(bar=bar, max_steps=_ROUNDS, logger=monitor.logger or False) as trainer:
+        trainer.fit(module)
+    pulses = within_limits(bench, module.pulses())
+    errors = module.objective(torch.tensor(np.array([in_steps(pulse, STEPS) for pulse in pulses]))).errors
+    worst_first = errors.argsort(descending=True).tolist()
+    return {module.entries[index]: pulses[index] for index in worst_first}

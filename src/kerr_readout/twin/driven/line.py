@@ -1,0 +1,41 @@
+"""The way from the resonator to the twin's bins. Time counts those bins, from the first one's start."""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Line(NamedTuple):
+    """A linear resonator looks the same whether a lag or an echo comes before or after it. They are put after it.
+
+    Attributes:
+        delay: When the pulse's start arrives.
+        lag: The time constant of the amplifier, and of any filter behind it.
+        echo: The amplitude of a copy that arrives `echo_delay` later.
+        squeeze: As in `Response`.
+    """
+
+    delay: float
+    lag: float
+    echo: complex
+    echo_delay: float
+    squeeze: complex
+
+    def binned(self, fields: np.ndarray, step: float, bins: int) -> np.ndarray:
+        """Fields (…, steps) that each hold for `step`, as their means in each bin, before the squeeze."""
+        steps = fields.shape[-1]
+        arriving = fields @ _shares(self.delay, self.lag, step, steps, bins)
+        if not self.echo:
+            return arriving
+        return arriving + self.echo * (fields @ _shares(self.delay + self.echo_delay, self.lag, step, steps, bins))
+
+
+# A fit asks for the same ones again as it varies the other parameters.
+@lru_cache(maxsize=8)
+def _shares(delay: float, lag: float, step: float, steps: int, bins: int) -> np.ndarray:
+    """What each step adds to each bin, (steps, bins)."""
+    since = np.maximum(np.arange(bins + 1) - delay - step * np.arange(steps + 1)[:, None], 0)
+    # The integral of the response to a unit step.
+    ramps = since + lag * np.expm1(-since / lag)
+    return -np.diff(np.diff(ramps, axis=0), axis=1).astype(complex)
