@@ -91,16 +91,20 @@ class LabDevice:
     def _sample_noise(self) -> float:
         return (_AVERAGE / self.dt) ** 0.5
 
+    @property
+    def drive(self) -> np.ndarray:
+        """Its height at each sample."""
+        start, stop = self.pulse
+        edges = np.clip(np.minimum(self._times - start, stop - self._times) / _EDGE, 0, 1)
+        return edges * np.where(self._times < start + _OVERSHOOT, self.overshoot, 1)
+
     def fields(self, labels: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Noiseless complex traces before the amplifier, and the level at each sample."""
-        start, stop = self.pulse
-        drive = np.clip(np.minimum(self._times - start, stop - self._times) / _EDGE, 0, 1)
-        drive *= np.where(self._times < start + _OVERSHOOT, self.overshoot, 1)
         level = np.where(random.random(len(labels)) < self.misprepared, abs(labels - 1), labels)
         resonator = (_Filtered if self.purcell else _Plain)(self, len(labels))
         outputs = []
         levels = []
-        for push in drive:
+        for push in self.drive:
             levels.append(level)
             level = self._jumped(level, random)
             before = resonator.photons

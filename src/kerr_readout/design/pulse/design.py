@@ -22,8 +22,8 @@ from kerr_readout.twin.unusual import is_leaked
 
 # Of the states' distance. The played pulse is refused if the best circuit leaves more of the mean traces than the
 # first, and the design gets a warning above the second.
-_MOST_MISFIT = 0.08
-_NOTABLE_MISFIT = 0.02
+_MOST_MISFIT = 0.03
+_NOTABLE_MISFIT = 0.01
 # A change is recommended if it surely helps, keeps at most this share of the errors, and saves this share of all shots.
 _WORTHWHILE_RATIO = 0.8
 _WORTHWHILE_SAVING = 2e-4
@@ -125,7 +125,7 @@ def design_for(twin: Twin, request: PulseRequest, usual_bandwidth: float | None,
     bench = Bench(
         twin, fit, mirrored(played / unit), generator, has_leaks if request.cautious is None else request.cautious
     )
-    found = for_error(bench, error, monitor) if error else for_slot(bench, samples or 0, monitor)
+    found = for_error(bench, error, monitor) if error else for_slot(bench, samples, monitor)
     reference = min(found.pulses.keys() & {SQUARE, PLAYED}, key=lambda name: (found.pulses[name].error, name))
     pulses = {
         name: TriedPulse(unit * mirrored(each.heights), each.interval, each.over(found.pulses[reference]), each.photons)
@@ -133,7 +133,7 @@ def design_for(twin: Twin, request: PulseRequest, usual_bandwidth: float | None,
     }
     heights = pulses[DESIGNED].heights
     return PulseDesign(
-        np.pad(heights, (0, (samples or len(heights)) - len(heights))),
+        np.pad(heights, (0, max(0, samples - len(heights)))),
         twin.dt,
         twin.time_unit,
         twin.states,
@@ -166,12 +166,13 @@ def _remarks(bench: Bench, found: Found) -> Iterator[str]:
     if bench.generator.is_complex and not fit.shows_mirror:
         yield (
             "The shots cannot show the sign of the generator's Q, which is taken to be the record's. If it is not, "
-            "this pulse can overfill the resonator. Take shots of it at half its height, and design again from those."
+            "this pulse can overfill the resonator. Try it and its conjugate at half the height, and keep the one "
+            "whose signal is gone at the slot's end."
         )
     own_peaks = bench.played_peaks[0].numpy() / bench.played_peak
-    for state, factor in zip(twin.states, found.pulses[DESIGNED].photons.max(axis=1) / own_peaks, strict=True):
-        if factor > _NOTABLE_FILLING:
-            yield (
-                f"State {state} gets {factor:.1f} times its own played photons, though no more than the fullest state "
-                "had. Check that it does not leak there, or design with cautious=true."
-            )
+    factors = found.pulses[DESIGNED].photons.max(axis=1) / own_peaks
+    if factors.max() > _NOTABLE_FILLING:
+        yield (
+            f"State {twin.states[factors.argmax()]} gets {factors.max():.1f} times its own played photons, though no "
+            "more than the fullest state had. Check that no state leaks there, or design with cautious=true."
+        )

@@ -1,7 +1,7 @@
 """The error that the twin expects under a pulse, and how sure that is."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -14,12 +14,17 @@ from kerr_readout.design.pulse.leaks import chain_under
 from kerr_readout.design.pulse.objective import noise_errors
 from kerr_readout.twin.budget import Budget, error_budget
 from kerr_readout.twin.driven.circuit import DrivenModel
+from kerr_readout.twin.noise import Noise
 from kerr_readout.twin.uncertainty import Allowances
 
 _DRAWN_SHOTS = 24_000
 _LEAST_ERROR = 1e-12
-# The relative error of one pulse's figure that no other pulse shares: the drawn shots, the bins, and a leak's moment.
-_OWN_ALLOWANCE = 0.04
+# Relative errors of one pulse's figure that no other pulse shares. The first is for the drawn shots and the bins.
+# The others are of the errors that leaks cause, whose level and moment are known only roughly, and of those that a
+# wandering gain or phase causes, which the twin has to first order.
+_BINS_ALLOWANCE = 0.04
+_LEAKS_ALLOWANCE = 0.5
+_WANDER_ALLOWANCE = 0.6
 
 
 class Predicted(NamedTuple):
@@ -52,7 +57,10 @@ class Forecast:
 
     @cached_property
     def budget(self) -> Budget:
-        return error_budget(self.model, self.bench.twin.fit_record.rungs, _DRAWN_SHOTS)
+        return self._budget_of(self.model)
+
+    def _budget_of(self, model: DrivenModel) -> Budget:
+        return error_budget(model, self.bench.twin.fit_record.rungs, _DRAWN_SHOTS)
 
     @property
     def error(self) -> float:
@@ -75,13 +83,24 @@ class Forecast:
         by_counts = math.sqrt((counted + 1 / trained) / trained) / (self.error + 1 / trained)
         return np.append(self.budget.noise / self.error * np.append(by_draws, by_snr), by_counts)
 
+    @cached_property
+    def _own_deviation(self) -> float:
+        model = self.model
+        by_wander = 0.0
+        if model.noise.wander.any():
+            steady = replace(model, noise=Noise.of(model.noise.covariance))
+            by_wander = math.log(self.error / max(sum(self._budget_of(steady)), _LEAST_ERROR))
+        by_leaks = self.budget.leaks / self.error
+        return math.hypot(_BINS_ALLOWANCE, _LEAKS_ALLOWANCE * by_leaks, _WANDER_ALLOWANCE * by_wander)
+
     @property
     def interval(self) -> Predicted:
-        return _about(self.error, math.hypot(*self._deviations, _OWN_ALLOWANCE))
+        value, low, high = _about(self.error, math.hypot(*self._deviations, self._own_deviation))
+        return Predicted(value, low, min(high, max(value, 1 - 1 / self.bench.states)))
 
     def over(self, other: "Forecast") -> Predicted:
         """The ratio of the two errors. What moves both alike drops out."""
-        deviation = math.hypot(*(self._deviations - other._deviations), _OWN_ALLOWANCE, _OWN_ALLOWANCE)
+        deviation = math.hypot(*(self._deviations - other._deviations), self._own_deviation, other._own_deviation)
         return _about(self.error / other.error, deviation)
 
 

@@ -69,8 +69,12 @@ class PulseRequest:
             raise SettingError("played", "must last for several of the record's samples, and this one does not.")
         return heights if heights.imag.any() else heights.real
 
-    def slot_samples(self, twin: Twin) -> int | None:
-        return None if self.slot is None else math.floor(_samples_in("slot", self.slot, twin) * (1 + _ROUNDING))
+    def slot_samples(self, twin: Twin) -> int:
+        """Zero if an error is wanted in the slot's place, or if no sample fits."""
+        if self.slot is None:
+            return 0
+        samples = _samples_in("slot", self.slot, twin)
+        return round(samples) if math.isclose(samples, round(samples), rel_tol=_ROUNDING) else math.floor(samples)
 
     def wanted_error(self, twin: Twin) -> float | None:
         if self.error is None:

@@ -45,8 +45,8 @@ def for_slot(bench: Bench, samples: int, monitor: Monitor) -> Found:
     slots = _curve_slots(bench)
     if not _is_playable(bench, samples):
         raise InputError(
-            f"A slot of {_shown(bench, samples)} is too short to fill the resonator and empty it again with the "
-            f"generator's bandwidth and grid. Try {_shown(bench, max(slots[0], len(bench.played)))}."
+            "The slot is too short for the generator to fill the resonator and empty it again, with its grid and "
+            f"bandwidth. Try {_shown(bench, max(slots[0], len(bench.seen_pulse)))}, or give error= in the place of slot=."
         )
     samples = min(samples, slots[-1])
     others = [slot for slot in slots if abs(slot / samples - 1) > _NEAR]
@@ -127,15 +127,16 @@ def _found(bench: Bench, samples: int, tuned: dict[Entry, np.ndarray], others: d
 
 def _require_time_to_read(bench: Bench, samples: int, found: Found) -> None:
     """A faint enough pulse always leaves the resonator empty, so a slot is too short if its best is nearer a guess."""
-    most_error = (found.curve[-1].designed.error + 1 - 1 / bench.states) / 2
+    least_error = min(point.designed.error for point in found.curve)
+    most_error = (least_error + 1 - 1 / bench.states) / 2
     if (error := found.pulses[DESIGNED].error) <= most_error:
         return
-    long_enough = next(point for point in found.curve if point.designed.error <= most_error)
+    long_enough = next(point for point in found.curve if point.designed.error <= min(2 * least_error, most_error))
     ringing = bench.twin.frontend.width / bench.fit.best.resonator.kappa
     raise InputError(
         f"A slot of {_shown(bench, samples)} is too short to fill the resonator, read it and empty it again: 1/κ is "
         f"{_shown(bench, float(f'{ringing:.2g}'))}, and the best such pulse would misread {100 * error:.0f} % of the "
-        f"shots. Try {_shown(bench, long_enough.samples)} or more, or give error= in the place of slot=."
+        f"shots. Try {_shown(bench, long_enough.samples)}, or give error= in the place of slot=."
     )
 
 

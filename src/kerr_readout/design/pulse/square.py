@@ -3,13 +3,16 @@
 import numpy as np
 import torch
 
-from kerr_readout.design.pulse.bench import EMPTY, FINE_STEPS, Bench
+from kerr_readout.design.pulse.bench import EMPTY, Bench
 from kerr_readout.twin.driven.resonator import staying
 
 # A square pulse may pass the played photons by this factor before it is lowered. Its edge may be sharper.
 _OVERSHOOT = 1.03
 _LOWERING_ROUNDS = 3
 _MOST_LENGTHS = 200
+_STEPS = 64
+# It gets the benefit of the doubt, so that no gain is overstated: this share of the circuits must end empty.
+_FEWEST_EMPTY = 0.25
 
 
 def square_pulse(bench: Bench, samples: int) -> np.ndarray:
@@ -18,10 +21,12 @@ def square_pulse(bench: Bench, samples: int) -> np.ndarray:
     cells = samples // grid
     lengths = grid * np.unique(np.linspace(0, cells, min(cells, _MOST_LENGTHS) + 1).round())
     height = _height(bench)
-    drives = height * (lengths[:, None] * FINE_STEPS / samples - np.arange(FINE_STEPS)).clip(0, 1)
-    stepper = bench.stepper([samples], FINE_STEPS, [bench.fit.best]).repeated(len(drives))
-    left = stepper.run(torch.from_numpy(drives), staying(bench.states, FINE_STEPS)).photons[..., -1].amax(dim=1)
-    longest = lengths[(left < EMPTY * bench.played_peak).numpy()].max()
+    drives = height * (lengths[:, None] * _STEPS / samples - np.arange(_STEPS)).clip(0, 1)
+    stepper = bench.stepper([samples], _STEPS, bench.circuits).repeated(len(drives))
+    in_each_circuit = torch.from_numpy(drives).repeat(len(bench.circuits), 1)
+    photons = stepper.run(in_each_circuit, staying(bench.states, _STEPS)).photons[..., -1].amax(dim=1)
+    left = photons.unflatten(0, (-1, len(drives))) / bench.played_peaks.amax(dim=1, keepdim=True)
+    longest = lengths[(left.quantile(_FEWEST_EMPTY, dim=0) < EMPTY).numpy()].max()
     return height * (np.arange(samples) < longest)
 
 

@@ -9,10 +9,11 @@ from torch import Tensor
 from kerr_readout.design.pulse.bench import EMPTY, FINE_STEPS, Bench, in_steps
 from kerr_readout.twin.driven.resonator import Fields, staying
 from kerr_readout.twin.paths import Paths
+from kerr_readout.twin.uncertainty import Allowances
 from kerr_readout.twin.unusual import is_leaked
 
-# The likeliest circuit may not pass the played photons. The draws, and a shot that jumps, may by this factor.
-_PEAK_SLACK = 1.02
+# A shot that jumps overshoots under any pulse. Its photons may pass those of such a played shot by this factor.
+_SLACK_AFTER_JUMPS = 1.02
 # What may be left, as a share of what counts as empty. The likeliest circuit leaves room for what all of them lack.
 _LEFT_IN_BEST = 0.75
 _LEFT_IN_OTHERS = 0.95
@@ -36,8 +37,9 @@ class Jumps(NamedTuple):
         model = bench.twin.device_model
         is_leak = is_leaked(model, bench.twin.fit_record.rungs)
         lengths = np.array([bench.in_bins(slot) for slot in slots])
-        # A leak may come at a threshold, and is then no rarer in a short slot.
-        exposures = np.where(is_leak, lengths.clip(min=model.chain.bins)[:, None], lengths[:, None])
+        # A leak may come at a threshold, and is then no rarer in a short slot. As the photons fall it goes unseen.
+        leaking = Allowances().unseen * lengths.clip(min=model.chain.bins)
+        exposures = np.where(is_leak, leaking[:, None], lengths[:, None])
         courses = []
         chances = []
         for state in range(bench.states):
@@ -87,12 +89,12 @@ class Trials:
 
         is_best = torch.arange(self._circuits)[:, None] == 0
         fullest = bench.played_peaks.amax(dim=1, keepdim=True)
-        self._peaks = (bench.played_peaks if bench.is_cautious else fullest) * torch.where(is_best, 1, _PEAK_SLACK)
+        self._peaks = bench.played_peaks if bench.is_cautious else fullest
         self._lefts = EMPTY * fullest * torch.where(is_best, _LEFT_IN_BEST, _LEFT_IN_OTHERS)
         self._left_on_average = EMPTY * bench.played_peak * _LEFT_IN_OTHERS
         courses = Jumps.of(bench, slots, FINE_STEPS).courses
         after_jumps = bench.fields(bench.seen_pulse, [bench.fit.best], courses).photons
-        self._peak_after_jumps = _PEAK_SLACK * float(after_jumps.max())
+        self._peak_after_jumps = _SLACK_AFTER_JUMPS * float(after_jumps.max())
 
     def play(self, drives: Tensor) -> Outcome:
         """`drives` are (pulses, steps)."""

@@ -37,7 +37,7 @@ _MOST_UNPREPARED_SHOTS = 30
 # In bins. An amplifier is mostly faster than one, and an echo comes within a few.
 _LOG_LAG = Normal(np.log(0.3), 1.5)
 _LOG_ECHO_DELAY = Normal(np.log(4), 1.0)
-_ECHO = Normal(0, 0.2)
+_ECHO = Normal(0, 0.1)
 # At the played photons, a transmon's Kerr shift is mostly within this share of the distance between its states' shifts.
 # The next order is smaller again.
 _KERR_SPREADS = (0.25, 0.1)
@@ -47,7 +47,7 @@ _OTHER_STARTS = ((0.5, 0.3), (2.0, 0.3), (1.0, 0.02))
 _ECHO_DELAYS = (1.5, 3.5, 8.0)
 _FAINT_ECHO = 1e-3
 # What an echo must take off χ². It has three parameters, and several tries.
-_ECHO_EVIDENCE = 16.0
+_ECHO_EVIDENCE = 12.0
 # What tells a complex pulse from its mirror image, in χ².
 _MIRROR_EVIDENCE = 25.0
 _FIT_STEPS = 25
@@ -260,8 +260,18 @@ def _with(vector: np.ndarray, place: Place, value: float) -> np.ndarray:
     return changed
 
 
-def _optima(problem: _Problem) -> list[_Optimum]:
-    """From several starts, the best first."""
+class _Optima(NamedTuple):
+    """From several starts, the best first: with an echo, and in the form that the shots prefer."""
+
+    echoing: list[_Optimum]
+    preferred: list[_Optimum]
+
+    @property
+    def best(self) -> _Optimum:
+        return self.preferred[0]
+
+
+def _optima(problem: _Problem) -> _Optima:
     bins = problem.model.chain.bins
     of_twin = _twins_vector(problem.model)
     delays = np.arange(round(_EARLIEST_DELAY * bins), _LATEST_DELAY * bins)
@@ -276,7 +286,7 @@ def _optima(problem: _Problem) -> list[_Optimum]:
     faint = _with(plain[0].vector, Place.ECHO_REAL, _FAINT_ECHO)
     echoing = [problem.optimum(_with(faint, Place.LOG_ECHO_DELAY, np.log(delay))) for delay in _ECHO_DELAYS]
     echoing.sort(key=lambda optimum: optimum.chi_square)
-    return echoing if echoing[0].chi_square < plain[0].chi_square - _ECHO_EVIDENCE else plain
+    return _Optima(echoing, echoing if echoing[0].chi_square < plain[0].chi_square - _ECHO_EVIDENCE else plain)
 
 
 def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
@@ -289,19 +299,20 @@ def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
     if played.imag.any():
         mirrored = replace(problem, drive=problem.drive.conj())
         rivals = _optima(mirrored)
-        lead = optima[0].chi_square - rivals[0].chi_square
+        lead = optima.best.chi_square - rivals.best.chi_square
         shows_mirror = abs(lead) > _MIRROR_EVIDENCE
         if lead > _MIRROR_EVIDENCE:
             problem = mirrored
             optima = rivals
             is_mirrored = not is_mirrored
 
-    best, residuals = problem.solved(optima[0].vector)
+    best, residuals = problem.solved(optima.best.vector)
     excess = _excess(residuals.reshape(len(problem.weights), -1)[: problem.model.states])
     # What the model leaves over is smooth, and so could lie wholly along its parameters.
     inflation = math.sqrt(1 + excess / len(problem.centres))
     random = np.random.default_rng(0)
-    draws = [_drawn(problem.perturbed(inflation, random), optima) for _ in range(_DRAWS)]
+    # An echo too faint to stand out can still pass for another linewidth, so half of the draws always have one.
+    draws = [_drawn(problem.perturbed(inflation, random), starts) for starts in [*optima] * (_DRAWS // 2)]
     return CircuitFit(best, draws, _as_share_of_distance(excess, twin), is_mirrored, shows_mirror)
 
 
