@@ -14,7 +14,7 @@ from kerr_readout.report import style
 
 _LINES: dict[str, dict[str, Any]] = {
     DESIGNED: {"label": "Designed", "color": "#000000", "linestyle": "-"},
-    SQUARE: {"label": "Square", "color": "#CC6677", "linestyle": "--"},
+    SQUARE: {"label": "Square", "color": "#332288", "linestyle": "--"},
     PLAYED: {"label": "As played", "color": "#999999", "linestyle": ":"},
 }
 # The axis of errors reaches this factor beyond the curves, and no lower than this, in per cent.
@@ -38,7 +38,7 @@ def pulses_and_photons(design: PulseDesign) -> Figure:
         edges = step * np.arange(len(heights) + 1)
         above.stairs(heights.real, edges, linewidth=1.4, **_LINES[name])
         if heights.imag.any():
-            in_q = _LINES[name] | {"label": f"{_LINES[name]['label']}, Q", "color": "#0077BB"}
+            in_q = _LINES[name] | {"label": f"{_LINES[name]['label']}, Q", "color": "#44AA99"}
             above.stairs(heights.imag, edges, linewidth=1.4, **in_q)
         times = np.linspace(0, edges[-1], photons.shape[1] + 1)
         for index, own in enumerate(np.pad(photons, ((0, 0), (1, 0)))):
@@ -51,7 +51,7 @@ def pulses_and_photons(design: PulseDesign) -> Figure:
 
 
 def error_against_slot(design: PulseDesign) -> Figure:
-    figure, axes = style.fixed(6.0, 3.6, (0.11, 0.14, 0.97, 0.97))
+    figure, axes = style.fixed(8.6, 3.6, (0.08, 0.14, 0.98, 0.97))
     factor = _time_axis(axes, design, "Slot")
     slots = factor * np.array([point.slot for point in design.curve])
     errors = 100 * np.array([[point.designed, point.square] for point in design.curve]).clip(min=_LEAST_ERROR / 100)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from kerr_readout.design.pulse.generator import Generator, usual_height
 from kerr_readout.quantum.pulse import Pulse
+from kerr_readout.records.units import format_time
 from kerr_readout.twin.driven.circuit import Circuit, noise_over
 from kerr_readout.twin.driven.fit import CircuitFit
 from kerr_readout.twin.driven.resonator import Fields, Stepper, staying
@@ -48,6 +49,9 @@ class Bench:
     def circuits(self) -> list[Circuit]:
         """The likeliest first."""
         return [self.fit.best, *self.fit.draws]
+
+    def shown(self, samples: int) -> str:
+        return format_time(samples * self.twin.dt, self.twin.time_unit)
 
     def in_bins(self, samples: float) -> float:
         return samples / self.twin.frontend.width

@@ -1,5 +1,6 @@
 """From a twin and a request to a pulse, with what is expected of it."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -10,13 +11,13 @@ from kerr_readout.baselines.filters import Filter
 from kerr_readout.design.pulse.bench import Bench
 from kerr_readout.design.pulse.forecast import Forecast, Predicted
 from kerr_readout.design.pulse.request import PulseRequest
-from kerr_readout.design.pulse.search import PLAYED, SQUARE, Found, for_error, for_slot
+from kerr_readout.design.pulse.search import Found, for_error, for_slot
 from kerr_readout.design.pulse.shapes import DESIGNED
 from kerr_readout.design.pulse.starting_filter import starting_filter
 from kerr_readout.design.pulse.tuning import Monitor
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.records.units import format_time
-from kerr_readout.twin.driven.fit import fit_circuit
+from kerr_readout.twin.driven.fit import CircuitFit, fit_circuit
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.unusual import is_leaked
 
@@ -24,6 +25,8 @@ from kerr_readout.twin.unusual import is_leaked
 # first, and the design gets a warning above the second.
 _MOST_MISFIT = 0.03
 _NOTABLE_MISFIT = 0.01
+# A neighbour's tone may leave this much more, times the linewidth over its distance.
+_NEIGHBOURS_MISFIT = 0.3
 # A change is recommended if it surely helps, keeps at most this share of the errors, and saves this share of all shots.
 _WORTHWHILE_RATIO = 0.8
 _WORTHWHILE_SAVING = 2e-4
@@ -99,10 +102,10 @@ class PulseDesign:
         return self.ratio.value <= _WORTHWHILE_RATIO and self.ratio.high < 1 and saving >= _WORTHWHILE_SAVING
 
 
-def design_for(twin: Twin, request: PulseRequest, usual_bandwidth: float | None, monitor: Monitor) -> PulseDesign:
-    """`usual_bandwidth` holds if the request states none, and is in cycles a sample."""
+def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, monitor: Monitor) -> PulseDesign:
+    """On a feedline, `to_neighbour` is the distance to the nearest other tone, in cycles a sample."""
     played = request.played_heights(twin)
-    generator = request.generator(twin, played, usual_bandwidth)
+    generator = request.generator(twin, played, usual_bandwidth=to_neighbour)
     samples = request.slot_samples(twin)
     error = request.wanted_error(twin)
     if doubts := twin.fit_record.doubts:
@@ -110,41 +113,50 @@ def design_for(twin: Twin, request: PulseRequest, usual_bandwidth: float | None,
 
     unit = abs(played).max()
     fit = fit_circuit(twin, played / unit)
-    if not fit.misfit <= _MOST_MISFIT:
-        spacing = format_time(twin.dt, twin.time_unit)
-        raise SettingError(
-            "played",
-            f"does not match the twin's shots: no resonator gives their mean traces under it, and {fit.misfit:.0%} of "
-            f"the states' difference is left over. Give the pulse that those shots had, with a height every {spacing}.",
-        )
-
-    def mirrored(heights: np.ndarray) -> np.ndarray:
-        return heights.conj() if fit.is_mirrored else heights
-
+    _require_match(twin, fit, to_neighbour)
     has_leaks = bool(is_leaked(twin.device_model, twin.fit_record.rungs).any())
-    bench = Bench(
-        twin, fit, mirrored(played / unit), generator, has_leaks if request.cautious is None else request.cautious
-    )
+    is_cautious = has_leaks if request.cautious is None else request.cautious
+    bench = Bench(twin, fit, fit.mirrored(played / unit), generator, is_cautious)
     found = for_error(bench, error, monitor) if error else for_slot(bench, samples, monitor)
-    reference = min(found.pulses.keys() & {SQUARE, PLAYED}, key=lambda name: (found.pulses[name].error, name))
+    reference = found.pulses[found.reference]
+    # Only a bandwidth that the user stated forbids the sharp edges of today's pulse.
+    if request.bandwidth is None and generator.amplitude >= 1 and found.pulses[DESIGNED].over(reference).low > 1:
+        found.pulses[DESIGNED] = reference
+
     pulses = {
-        name: TriedPulse(unit * mirrored(each.heights), each.interval, each.over(found.pulses[reference]), each.photons)
+        name: TriedPulse(unit * fit.mirrored(each.heights), each.interval, each.over(reference), each.photons)
         for name, each in found.pulses.items()
     }
     heights = pulses[DESIGNED].heights
     return PulseDesign(
-        np.pad(heights, (0, max(0, samples - len(heights)))),
-        twin.dt,
-        twin.time_unit,
-        twin.states,
-        unit * mirrored(bench.seen_pulse),
-        Forecast(bench, bench.seen_pulse).photons,
-        pulses,
-        reference,
-        [SlotErrors(each.samples * twin.dt, each.designed.interval, each.square.interval) for each in found.curve],
-        starting_filter(found.pulses[DESIGNED]),
-        list(_remarks(bench, found)),
+        heights=np.pad(heights, (0, max(0, samples - len(heights)))),
+        dt=twin.dt,
+        time_unit=twin.time_unit,
+        states=twin.states,
+        played=unit * fit.mirrored(bench.seen_pulse),
+        played_photons=Forecast(bench, bench.seen_pulse).photons,
+        pulses=pulses,
+        reference=found.reference,
+        curve=[
+            SlotErrors(each.samples * twin.dt, each.designed.interval, each.square.interval) for each in found.curve
+        ],
+        filter=starting_filter(found.pulses[DESIGNED]),
+        remarks=list(_remarks(bench, found)),
     )
+
+
+def _require_match(twin: Twin, fit: CircuitFit, to_neighbour: float | None) -> None:
+    allowed = _MOST_MISFIT
+    if to_neighbour:
+        linewidth = fit.best.resonator.kappa / twin.frontend.width / math.tau
+        allowed += _NEIGHBOURS_MISFIT * linewidth / to_neighbour
+    if not fit.misfit <= allowed:
+        raise SettingError(
+            "played",
+            f"does not match the twin's shots: no resonator gives their mean traces under it, and {fit.misfit:.0%} of "
+            "the states' distance is left over. Give the pulse that those shots had, with a height every "
+            f"{format_time(twin.dt, twin.time_unit)}. If this is it, the device has an effect that a design lacks.",
+        )
 
 
 def _remarks(bench: Bench, found: Found) -> Iterator[str]:
@@ -152,13 +164,15 @@ def _remarks(bench: Bench, found: Found) -> Iterator[str]:
     fit = bench.fit
     if twin.fit_record.doubts is None:
         yield "This twin was stored without the result of its check-up. Fit it again to have it checked."
+    if found.pulses[DESIGNED] is found.pulses[found.reference]:
+        yield f"No shaped pulse within the limits reads as well as the {found.reference} one, so that is the design."
     if fit.misfit > _NOTABLE_MISFIT:
         yield (
-            f"The fitted resonator leaves {fit.misfit:.0%} of the states' difference unexplained, so the photons are "
-            "less sure than usual. Check that `played` is exactly what was played."
+            f"The fitted resonator leaves {fit.misfit:.0%} of the states' distance unexplained, so the photons are "
+            "less sure than usual. Check that you gave exactly the pulse that was played."
         )
     if fit.best.line.echo:
-        delay = format_time(float(f"{fit.best.line.echo_delay * twin.frontend.width * twin.dt:.2g}"), twin.time_unit)
+        delay = bench.shown(round(fit.best.line.echo_delay * twin.frontend.width))
         yield (
             f"The shots show an echo of {abs(fit.best.line.echo):.0%} after {delay}. It is taken to arise behind the "
             "resonator. The shots cannot tell, and an echo of the drive would leave more photons."

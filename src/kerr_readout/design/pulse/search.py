@@ -10,7 +10,6 @@ from kerr_readout.design.pulse.shapes import DESIGNED, STARTS
 from kerr_readout.design.pulse.square import square_pulse
 from kerr_readout.design.pulse.tuning import Entry, Monitor, tune
 from kerr_readout.errors import InputError
-from kerr_readout.records.units import format_time
 
 SQUARE = "square"
 PLAYED = "played"
@@ -39,6 +38,11 @@ class Found(NamedTuple):
     pulses: dict[str, Forecast]
     curve: list[CurvePoint]
 
+    @property
+    def reference(self) -> str:
+        """What a design has to beat."""
+        return min((name for name in (PLAYED, SQUARE) if name in self.pulses), key=lambda name: self.pulses[name].error)
+
 
 def for_slot(bench: Bench, samples: int, monitor: Monitor) -> Found:
     """A slot beyond the curve's last gets that one's pulse."""
@@ -46,7 +50,7 @@ def for_slot(bench: Bench, samples: int, monitor: Monitor) -> Found:
     if not _is_playable(bench, samples):
         raise InputError(
             "The slot is too short for the generator to fill the resonator and empty it again, with its grid and "
-            f"bandwidth. Try {_shown(bench, max(slots[0], len(bench.seen_pulse)))}, or give error= in the place of slot=."
+            f"bandwidth. Try {bench.shown(max(slots[0], len(bench.seen_pulse)))}, or give error= in the place of slot=."
         )
     samples = min(samples, slots[-1])
     others = [slot for slot in slots if abs(slot / samples - 1) > _NEAR]
@@ -134,11 +138,7 @@ def _require_time_to_read(bench: Bench, samples: int, found: Found) -> None:
     long_enough = next(point for point in found.curve if point.designed.error <= min(2 * least_error, most_error))
     ringing = bench.twin.frontend.width / bench.fit.best.resonator.kappa
     raise InputError(
-        f"A slot of {_shown(bench, samples)} is too short to fill the resonator, read it and empty it again: 1/κ is "
-        f"{_shown(bench, float(f'{ringing:.2g}'))}, and the best such pulse would misread {100 * error:.0f} % of the "
-        f"shots. Try {_shown(bench, long_enough.samples)}, or give error= in the place of slot=."
+        f"A slot of {bench.shown(samples)} is too short to fill the resonator, read it and empty it again: 1/κ is "
+        f"{bench.shown(round(ringing))}, and the best such pulse would misread {100 * error:.0f} % of the "
+        f"shots. Try {bench.shown(long_enough.samples)}, or give error= in the place of slot=."
     )
-
-
-def _shown(bench: Bench, samples: float) -> str:
-    return format_time(samples * bench.twin.dt, bench.twin.time_unit)

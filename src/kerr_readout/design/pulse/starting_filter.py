@@ -14,6 +14,7 @@ from kerr_readout.design.pulse.forecast import Forecast
 from kerr_readout.records.records import Records
 from kerr_readout.records.seen import SeenShots
 from kerr_readout.twin.binning import raw_samples
+from kerr_readout.twin.driven.image import Image
 
 _SHOTS = 4000
 
@@ -24,16 +25,20 @@ def starting_filter(forecast: Forecast) -> Filter:
     model = forecast.model
     bins = model.chain.bins
     stop = twin.frontend.start + bins * twin.frontend.width
-    # What all states share under the new pulse, as the front end would give it if it took nothing off.
-    binning = replace(twin.binning, pulse=model.origin)
-    common = replace(binning, pulse=np.zeros_like(model.origin)).conditioned(
-        model.origin[None], twin.frontend.components
+    means = Image.of(twin.frontend, bins).added_to(model.traces.means)
+    drawn = model.draw_evenly(_SHOTS)
+    values = drawn.values + (means - model.traces.means)[drawn.paths]
+
+    # The front end takes off what all states share under the new pulse.
+    binning = replace(twin.binning, pulse=values.mean(axis=0))
+    components = twin.frontend.components
+    common = replace(binning, pulse=0 * binning.pulse).conditioned(binning.pulse[None], components)[0]
+    frontend = replace(
+        twin.frontend, stop=stop, pulse=common @ np.linalg.inv(twin.frontend.axes) - twin.frontend.centre
     )
-    pulse = common[0] @ np.linalg.inv(twin.frontend.axes) - twin.frontend.centre
-    frontend = replace(twin.frontend, stop=stop, pulse=pulse)
     calibration = replace(twin.calibration, samples=max(twin.samples, stop), frontend=frontend, guard=None)
 
-    conditioned = binning.conditioned(model.draw_evenly(_SHOTS).values, frontend.components)
+    conditioned = binning.conditioned(values, components)
     traces = raw_samples(conditioned, calibration, binning, np.random.default_rng(0))
     labels = np.arange(_SHOTS) % model.states
     shots = Records(traces, labels, twin.states, twin.dt, twin.time_unit, acquisition=calibration.acquisition)
