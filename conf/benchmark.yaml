@@ -3,7 +3,7 @@ defaults:
   - override hydra/job_logging: none
   - override hydra/hydra_logging: none
 
-# Any of: shots, reservoir, ensemble, startup, busy, predict, twin, tailored, feedline, exported_c, records, qubits, files, chip
+# Any of: shots, reservoir, ensemble, startup, busy, predict, pulse, twin, tailored, feedline, exported_c, records, qubits, files, chip
 only: null
 quick: false              # tiny sizes: checks that everything runs, and measures nothing
 out: outputs/benchmark.md

@@ -87,6 +87,22 @@ def short_searches(monkeypatch):
 
 
 @pytest.fixture
+def short_designs(monkeypatch):
+    """For tests of what goes on around a pulse's design. It takes fewer steps, and has fewer draws and slots."""
+    shortened = {
+        "twin.driven.fit._DRAWS": 2,
+        "twin.driven.fit._RINGINGS": (),
+        "twin.driven.fit._ECHO_DELAYS": (3.5,),
+        "design.pulse.tuning._ROUNDS": 50,
+        "design.pulse.search._CURVE": (0.3, 1.0),
+        "design.pulse.search._FINER_SLOTS": 3,
+        "design.pulse.forecast._DRAWN_SHOTS": 6000,
+    }
+    for name, value in shortened.items():
+        monkeypatch.setattr(f"kerr_readout.{name}", value)
+
+
+@pytest.fixture
 def undrawn(monkeypatch):
     """For tests that look at no picture. Figures are still built, but each is saved as one pixel."""
     from PIL import Image

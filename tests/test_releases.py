@@ -106,6 +106,7 @@ FUNCTIONS = {
     ),
     "export": ([kr.load_readout, kr.export_model], {}),
     "acquire": ([kr.acquisition_script], {}),
+    "pulse": ([kr.load_readout, kr.design_pulse], {}),
     "simulate": ([kr.simulate_file], {}),
     "design": ([kr.design_shots, kr.design_readout, kr.save_readout], {"design": "settings", "out": "path"}),
     "reproduce": ([kr.reproduce_paper], {"backend": "simulator"}),

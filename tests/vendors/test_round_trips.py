@@ -2,7 +2,9 @@
 
 import json
 import runpy
+import shutil
 import warnings
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,8 +13,10 @@ from environments import run_rig
 
 import kerr_readout as kr
 from kerr_readout.classifier.model import read
+from kerr_readout.hardware.templates import filled
 
 pytestmark = pytest.mark.vendors
+DESIGNED = Path(__file__).parents[1] / "data/pulse-v1.json"
 # Whole blocks of every script, so that the second visit meets the same shots.
 SHOTS = 3072
 USUAL = {
@@ -157,6 +161,16 @@ def require_rounding_alone(folder, found, labels):
         assert least <= len(gaps) <= most, folder.name
 
 
+def require_the_designed_pulse(samples, step):
+    """Each rig plays a height of 1 at a fifth of its full scale."""
+    design = json.loads(DESIGNED.read_bytes())
+    parts = design["pulses"]["designed"]["heights"]
+    heights = np.array(parts["real"]) + 1j * np.array(parts["imag"])
+    middles = design["dt"] * (np.arange(len(heights)) + 0.5)
+    np.testing.assert_allclose(samples[(middles / step).astype(int)], 0.2 * heights, atol=1e-3)
+    assert len(samples) * step == pytest.approx(design["slot"], abs=8e-9)
+
+
 @pytest.mark.usefixtures("short_searches")
 @pytest.mark.parametrize("environment", BENCHES)
 def test_the_instrument_gives_pythons_labels(environment, tmp_path):
@@ -166,7 +180,11 @@ def test_the_instrument_gives_pythons_labels(environment, tmp_path):
         set_out(folder, target, case)
     run_rig(environment, f"{target}_rig", "take", *cases)
     python = {folder: export_and_label(folder, target, case) for folder, case in cases.items()}
+    first = next(iter(cases))
+    (first / "waveforms.py").write_text(filled("pulse/waveforms.py.txt"))
+    shutil.copy(DESIGNED, first / "pulse.json")
     run_rig(environment, f"{target}_rig", "read", *cases)
+    require_the_designed_pulse(**np.load(first / "played.npz"))
 
     for folder, (labels, warned) in python.items():
         found, prepared = np.load(folder / "read.npz"), np.load(folder / "prepared.npy")

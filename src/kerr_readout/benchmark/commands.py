@@ -17,6 +17,7 @@ from kerr_readout.report.table import Table
 from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.synthetic.lab_device import LabDevice
 from kerr_readout.tasks.labelling import label_file
+from kerr_readout.twin.model import Twin
 
 
 def _python(code: str, *arguments: str, status: int = 0, package: Path | None = None) -> float:
@@ -67,6 +68,22 @@ def startup(quick: bool) -> list[Table]:
             ),
         ]
     )
+
+
+def pulse(quick: bool) -> list[Table]:
+    """On the twin of 4,000 shots of the tutorial's device."""
+    with tempfile.TemporaryDirectory() as folder:
+        Twin().fit(LabDevice().records(4000, 0)).save(model := Path(folder, "twin.safetensors"))
+        run = f"hydra.run.dir={folder}"
+        design = partial(_command, "pulse", f"model={model}", "played=1280ns", run)
+        main_job, for_slot, for_error = _alternated(
+            1 if quick else 3,
+            partial(_command, "train", "reservoir=k5", "cache_dir=null", run),
+            partial(design, "slot=400ns"),
+            partial(design, "error=10%"),
+        )
+    times = {"pulse.py slot=400ns": for_slot, "pulse.py error=10%": for_error}
+    return _table([_row(name, seconds, "train.py reservoir=k5", main_job) for name, seconds in times.items()])
 
 
 @contextlib.contextmanager

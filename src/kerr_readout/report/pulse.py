@@ -19,7 +19,7 @@ _REFERENCES = {SQUARE: "a square pulse", PLAYED: "the played pulse"}
 _AS_WELL = 1.05
 _UNTRIED = (
     "These are the twin's predictions, and no designed pulse has been played on a real device. Take shots of the new "
-    "pulse, train on them, and design again with it as the played one. That checks the error, the photons and the leakage."
+    "pulse, train on them, and design again with it as the played one. That checks the error, photons and leakage."
 )
 
 

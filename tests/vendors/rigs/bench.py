@@ -89,11 +89,12 @@ def _module(path):
     return SimpleNamespace(**runpy.run_path(path))
 
 
-def serve(acquire, read, integrate, cut):
+def serve(acquire, read, integrate, cut, play):
     """Take each case's shots; or, on the second visit, read the same shots with what was exported from them.
 
     `acquire` runs the acquisition script, and `integrate` gives points (shots, qubits) in its place. `read` and `cut`
     give the instrument's labels (shots, qubits), and for each qubit its results from before the threshold.
+    Where a case has a designed pulse, `play` gives its samples as the vendor holds them, in full scale, and their step.
     """
     sys.addaudithook(_no_network)
     visit, *folders = sys.argv[1:]
@@ -109,3 +110,6 @@ def serve(acquire, read, integrate, cut):
             loader = _module(f"export/load_{'thresholds' if case.points else 'weights'}.py")
             labels, results = (cut if case.points else read)(case, loader, prepared)
             np.savez("read.npz", *results, labels=labels)
+            if Path("waveforms.py").exists():
+                samples, step = play(case, _module("waveforms.py"))
+                np.savez("played.npz", samples=samples, step=step)

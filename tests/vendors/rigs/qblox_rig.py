@@ -214,4 +214,12 @@ def cut(case, loader, prepared):
     return labels, np.divide(results, INTEGRATION_NS if case.means else 1)
 
 
-serve(acquire, read, integrate, cut)
+def play(case, waveforms):
+    sequencer = new_module(case).sequencer0
+    program = "play 0, 1, 4\nstop\n"
+    sequencer.sequence({"waveforms": waveforms.qblox(0.2), "weights": {}, "acquisitions": {}, "program": program})
+    held = sequencer.get_waveforms()
+    return np.array(held["I"]["data"]) + 1j * np.array(held["Q"]["data"]), 1e-9
+
+
+serve(acquire, read, integrate, cut, play)

@@ -195,4 +195,21 @@ def cut(case, loader, prepared):
     return np.hstack(acquired(case, prepared, case.delay / 1000, options).get_shots()), results.T
 
 
-serve(acquire, read, integrate, cut)
+def play(case, waveforms):
+    soccfg = firmware(case)
+
+    class Shaped(AveragerProgramV2):
+        def _initialize(self, cfg):
+            self.declare_gen(0)
+            self.add_envelope(0, "designed", *waveforms.qick(soccfg, 0, 0.2))
+            self.add_pulse(0, "readout", style="arb", envelope="designed", freq=500, phase=0, gain=1)
+
+        def _body(self, cfg):
+            self.pulse(0, "readout", t=0)
+
+    program = Shaped(soccfg, 1, 100)
+    counts = program.envelopes[0]["envs"]["designed"]["data"] @ [1, 1j]
+    return counts / soccfg.get_maxv(0), 1e-6 * program.pulses["readout"].get_length() / len(counts)
+
+
+serve(acquire, read, integrate, cut, play)

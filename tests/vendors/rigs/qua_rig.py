@@ -259,4 +259,12 @@ def cut(case, loader, prepared):
     return np.hstack(labels), [np.transpose(loader.turned(own.real, own.imag, at)) for at, own in enumerate(points)]
 
 
-serve(acquire, read, integrate, cut)
+def play(case, waveforms):
+    config = new_config(case)
+    length, config["waveforms"]["I"], config["waveforms"]["Q"] = waveforms.qua(0.1)
+    config["pulses"]["readout_pulse"] |= {"length": length, "waveforms": {"single": "I"}}
+    held = load_config(config).v2.logical_config.waveforms
+    return (np.array(held["I"].arbitrary.samples) + 1j * np.array(held["Q"].arbitrary.samples)) / 0.5, 1e-9
+
+
+serve(acquire, read, integrate, cut, play)

@@ -170,4 +170,16 @@ def cut(case, loader, prepared):
     return discriminated(case, nodes, prepared, settings_of)
 
 
-serve(acquire, read, integrate, cut)
+def play(case, waveforms):
+    session = new_session(case)
+    lines = [session.device_setup.logical_signal_by_uid(f"r0/{line}") for line in ("measure", "acquire")]
+    experiment = lq.Experiment(signals=[lq.ExperimentSignal(line.name, map_to=line) for line in lines])
+    with experiment.acquire_loop_rt(count=1), experiment.section():
+        experiment.play("measure", lq.pulse_library.sampled_pulse(waveforms.shfqa(0.2)))
+        experiment.acquire("acquire", handle="r0", kernel=PULSE)
+    wave = emulated(session, session.compile(experiment))[1]["qachannels/0/generator/waveforms/0/wave"]
+    # LabOne Q puts the tone into the samples.
+    return wave * np.exp(-1e-9j * np.pi * case.tones[0] * np.arange(len(wave))), 0.5e-9
+
+
+serve(acquire, read, integrate, cut, play)

@@ -21,6 +21,7 @@ _CASES = {
     "startup": "commands",
     "busy": "commands",
     "predict": "commands",
+    "pulse": "commands",
     "twin": "lab",
     "tailored": "lab",
     "feedline": "lab",

@@ -13,8 +13,9 @@ STEPS = 96
 # A shot that jumped is read right only if it outweighs the odds against a jump, whose logarithm is about this.
 _LOG_ODDS_AGAINST_JUMP = 4.0
 _TINY = 1e-12
-# The photons may fall and rise again by this share of their limit, in a cautious design and in another.
-_DEEPEST_DIPS = {True: 0.002, False: 0.25}
+# The photons may fall and rise again by this share of their limit, or in a cautious design by that in any circuit.
+_DEEPEST_DIP = 0.25
+_DEEPEST_CAUTIOUS_DIP = 0.002
 # These bring the other limits to about the scale of that on the photons.
 _LEFT_SCALE = 0.3
 _DIP_SCALE = 0.7
@@ -75,13 +76,14 @@ class Objective:
             loads.staying.amax(dim=1) - 1,
             loads.jumping.amax(dim=1) - 1,
             _LEFT_SCALE * (fields_left - 1),
-            _DIP_SCALE * (_dips(loads.staying[:, 0]) - _DEEPEST_DIPS[self._bench.is_cautious]),
+            _DIP_SCALE * (self._dips(loads.staying)),
         ]
         return torch.cat([part.flatten(1) for part in parts], dim=1)
 
-
-def _dips(photons: Tensor) -> Tensor:
-    """How far the photons have fallen, where they will rise again. They would cross a leak's threshold once more."""
-    so_far = photons.cummax(dim=2).values
-    still_to_come = photons.flip(2).cummax(dim=2).values.flip(2)
-    return torch.minimum(so_far, still_to_come) - photons
+    def _dips(self, loads: Tensor) -> Tensor:
+        """How much too far the photons have fallen, where they will rise again and so cross a threshold once more."""
+        photons = loads if self._bench.is_cautious else loads[:, :1]
+        so_far = photons.cummax(dim=3).values
+        still_to_come = photons.flip(3).cummax(dim=3).values.flip(3)
+        dips = (torch.minimum(so_far, still_to_come) - photons).amax(dim=1)
+        return dips - (_DEEPEST_CAUTIOUS_DIP if self._bench.is_cautious else _DEEPEST_DIP)

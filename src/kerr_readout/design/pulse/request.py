@@ -21,8 +21,9 @@ _USUAL_HEADROOM = 2.5
 _MOST_RECORDS = 1000
 # A time within this share of a whole number of samples counts as that many. Spacings are often typed with four digits.
 _ROUNDING = 1e-3
-# A generator's step and a sample must come round together within so many steps.
-_MOST_STEPS_TO_MEET = 32
+# A generator's step and a sample must come round together within so many steps. With more of them in one sample, the
+# generator can place any edge well enough.
+_MOST_STEPS_TO_MEET = 8
 
 Played = ArrayLike | str | Path
 Quantity = float | str
@@ -101,7 +102,9 @@ class PulseRequest:
         if self.grid is None:
             return 1
         samples = _samples_in("grid", self.grid, twin)
-        ratio = Fraction(samples).limit_denominator(max(_MOST_STEPS_TO_MEET, math.ceil(1 / samples)))
+        if samples * _MOST_STEPS_TO_MEET < 1:
+            return 1
+        ratio = Fraction(samples).limit_denominator(_MOST_STEPS_TO_MEET)
         if not math.isclose(ratio, samples, rel_tol=_ROUNDING):
             spacing = format_time(twin.dt, twin.time_unit)
             raise SettingError("grid", f"is {self.grid}, which shares no short multiple with the samples' {spacing}.")

@@ -4,7 +4,9 @@ The twin leaves the drive free, so it cannot tell what another pulse would do. W
 also show the Kerr shifts, the delay and an echo.
 """
 
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -19,8 +21,13 @@ from kerr_readout.twin.model import Twin
 
 # As a share of the record.
 _LATEST_DELAY = 0.75
-# Further starts, as a factor on the twin's κ and shifts and a Purcell filter's ratio; and the delays of an echo.
-_OTHER_STARTS = ((0.5, 0.3), (2.0, 0.3), (1.0, SLIGHT_FILTER))
+# The coarse search: κ times the record; the shifts' centre and spacing, in κ; and a Purcell filter's ratio.
+_RINGINGS = np.geomspace(4, 64, 7)
+_CENTRES = (-0.5, 0.0, 0.5)
+_SPACINGS = (-1.2, -0.5, 0.5, 1.2)
+_FILTER_RATIOS = (SLIGHT_FILTER, 0.4)
+_SEARCHED_STARTS = 3
+# An echo starts faint, at each of so many bins.
 _ECHO_DELAYS = (1.5, 3.5, 8.0)
 _FAINT_ECHO = 1e-3
 # What an echo must take off χ², with its three parameters; and what tells a complex pulse from its mirror image.
@@ -117,17 +124,31 @@ def _optima(problem: Problem) -> _Optima:
 
 
 def _starts(problem: Problem) -> list[np.ndarray]:
-    """The twin's resonator at its best delay, and a few others, since a twin can have κ wrong."""
+    """The twin's resonator, and the best few of a coarse search. Under a shaped pulse, a twin's can be far off."""
+    of_twin = _at_best_delay(twins_vector(problem.model), problem)
+    by_kappa = [min(_guesses(of_twin, ringing, problem), key=problem.chi_square) for ringing in _RINGINGS]
+    best = sorted(by_kappa, key=problem.chi_square)[:_SEARCHED_STARTS]
+    return [of_twin, *(_at_best_delay(start, problem) for start in best)]
+
+
+def _at_best_delay(vector: np.ndarray, problem: Problem) -> np.ndarray:
     bins = problem.model.chain.bins
-    of_twin = twins_vector(problem.model)
     delays = np.arange(round(EARLIEST_DELAY * bins), _LATEST_DELAY * bins)
-    starts = [min((changed(of_twin, Place.DELAY, delay) for delay in delays), key=problem.chi_square)]
-    for factor, filter_ratio in _OTHER_STARTS:
-        start = changed(starts[0], Place.LOG_FILTER_RATIO, np.log(filter_ratio))
-        start[Place.LOG_KAPPA] += np.log(factor)
-        start[Place.SHIFTS :] *= factor
-        starts.append(start)
-    return starts
+    return min((changed(vector, Place.DELAY, delay) for delay in delays), key=problem.chi_square)
+
+
+def _guesses(like: np.ndarray, ringing: float, problem: Problem) -> Iterator[np.ndarray]:
+    """With κ times the record as given, and the levels' shifts evenly spaced in the order of `like`'s."""
+    kappa = ringing / problem.model.chain.bins
+    levels = slice(Place.SHIFTS, Place.SHIFTS + problem.model.resonator.levels)
+    ranks = like[levels].argsort().argsort().astype(float)
+    ranks -= ranks[: problem.model.states].mean()
+    for centre, spacing, filter_ratio in itertools.product(_CENTRES, _SPACINGS, _FILTER_RATIOS):
+        guess = changed(like, Place.LOG_KAPPA, np.log(kappa))
+        guess[Place.LOG_FILTER_RATIO] = np.log(filter_ratio)
+        guess[Place.FILTER_OFFSET] = 0
+        guess[levels] = kappa * (centre + spacing * ranks)
+        yield guess
 
 
 def _draws(optima: _Optima, inflation: float) -> list[Circuit]:
