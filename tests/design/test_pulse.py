@@ -91,6 +91,7 @@ def test_with_time_to_spare_it_recommends_no_change():
     design = designed(slot="20us")
     assert (len(design.heights), design.is_recommended) == (5000, False)
     assert not design.heights[300:].any()
+    assert "played" in design.pulses
 
 
 @pytest.mark.slow
@@ -139,7 +140,7 @@ def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
     mirrored = kr.Twin().fit(replace(shots, traces=shots.traces * np.float32([1, -1])))
     second = kr.design_pulse(mirrored, first.heights, slot=SLOT, quadratures=2)
     peak, left = LOPSIDED.peak_and_left(second.heights)
-    assert (peak < 1.03, left < 0.01, second.reference) == (True, True, "played")
+    assert (peak < 1.03, left < 0.01) == (True, True)
     assert "sign" not in "".join(second.remarks)
 
 

@@ -94,3 +94,13 @@ def test_one_real_channel_with_a_tone_is_described():
     fit = fit_circuit(twin, SQUARE)
     assert fit.misfit < 0.01
     assert fit.best.resonator.kappa / twin.frontend.width / DEVICE.dt / RADIANS == pytest.approx(3.5, rel=0.1)
+
+
+@pytest.mark.slow
+def test_the_tall_edges_of_a_shaped_pulse_put_neither_fit_off():
+    heights = np.repeat([2.5, 1, -2.1, -0.7, 2.2, -0.1, -2.2], [10, 35, 9, 8, 9, 3, 6])
+    device = replace(DEVICE, detunings=(2.9, -0.2), signal=3.2).playing(heights)
+    for seed in range(4):
+        twin = kr.Twin().fit(device.records(3000, seed))
+        assert twin.fit_record.doubts == []
+        assert fit_circuit(twin, heights / 2.5).misfit < 0.01

@@ -122,6 +122,13 @@ class DeviceModel:
         """The first so many levels are the prepared ones."""
         return len(self.chain.preparation)
 
+    @property
+    def unexplained_share(self) -> float:
+        """Of the difference between the states' traces, what is each level's own and not the resonator's."""
+        prepared = slice(self.states)
+        own, whole = (each[prepared].var(axis=0).sum() for each in (self.resonator.own_parts, self.resonator.steady))
+        return float(np.sqrt(own / whole))
+
     @cached_property
     def paths(self) -> Paths:
         return Paths.likely(self.chain.rates, self.chain.bins)

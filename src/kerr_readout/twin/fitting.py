@@ -18,7 +18,7 @@ from kerr_readout.twin.noise import Noise
 from kerr_readout.twin.noise_update import Residuals, update_noise
 from kerr_readout.twin.resonator import Resonator
 from kerr_readout.twin.resonator_update import Evidence, FittedResonator, update_resonator
-from kerr_readout.twin.starts import guesses
+from kerr_readout.twin.starts import guesses, with_freer_background
 
 _WARM_UP = Freedom(response=False, slow_noise=False)
 _NO_SLOW_NOISE = Freedom(slow_noise=False)
@@ -36,6 +36,10 @@ _HEATS = ((None, 3), (6, 3), (3, 6))
 _FINALISTS = 2
 _SETTLING_STEPS = 15
 _MOST_UNPREPARED_LEVELS = 3
+# A fit whose resonator leaves more of the states' difference than this gets a second try. That counts only
+# if it rings for a bin or more, since a faster resonator under a free drive could give any difference.
+_MOST_UNEXPLAINED = 0.2
+_FASTEST_RESOLVED_KAPPA = 1.0
 # What a leaked level must add to the log-likelihood: to be tried, and to be kept.
 _LEAK_HINT = 2.0
 _LEAK_EVIDENCE = 7.0
@@ -44,7 +48,19 @@ _LEAK_EVIDENCE = 7.0
 def fit_device(shots: Shots, names: Sequence[str], is_lopsided: bool) -> Fit:
     """`is_lopsided` says that the channels' noise differed, and that the front end has rescaled them."""
     named = Ladder.of_names(names)
-    model, resonators = _first_model(shots, named, is_lopsided)
+    noise = _first_noise(shots)
+    starts = guesses(shots.means, noise, shots.components, is_lopsided)
+    fit = _fit_from(starts, shots, named, noise)
+    if fit.model.unexplained_share < _MOST_UNEXPLAINED:
+        return fit
+    # The tall edges of a shaped pulse can draw the resonator away from the states.
+    again = _fit_from([with_freer_background(start) for start in starts], shots, named, noise)
+    is_physical = again.model.resonator.response.kappa < _FASTEST_RESOLVED_KAPPA
+    return again if is_physical and again.model.unexplained_share < _MOST_UNEXPLAINED else fit
+
+
+def _fit_from(starts: list[Resonator], shots: Shots, named: Ladder, noise: Noise) -> Fit:
+    model, resonators = _first_model(starts, shots, named, noise)
     posterior = run_em(e_step(model, shots), named, _WARM_UP_ROUNDS, _WARM_UP).posterior
     ladder = named.ordered_by(posterior.jumps, posterior.exposure)
     posterior = _with_best_resonator(posterior, ladder, resonators)
@@ -62,12 +78,12 @@ def refit_device(fit: Fit, shots: Shots) -> DeviceModel:
     return run_em(e_step(fit.model, shots), fit.ladder, _REFIT_ROUNDS).model
 
 
-def _first_model(shots: Shots, ladder: Ladder, is_lopsided: bool) -> tuple[DeviceModel, list[Resonator]]:
+def _first_model(
+    starts: list[Resonator], shots: Shots, ladder: Ladder, noise: Noise
+) -> tuple[DeviceModel, list[Resonator]]:
     """As if no shot jumped. Every guess of the resonator comes with it."""
-    noise = _first_noise(shots)
     precisions = shots.counts[:, None, None] * np.linalg.inv(noise.covariance)
     evidence = Evidence.of_means(shots.means, precisions, ladder.states)
-    starts = guesses(shots.means, noise, shots.components, is_lopsided)
     fitted = _ranked([update_resonator(start, evidence, _FIRST_STEPS, adapt=False) for start in starts])
     resonators = [each.resonator for each in fitted]
     # It must give each state's mean trace well, or the first E step could swap two states for good.

@@ -100,10 +100,7 @@ def _on_noise(readings: Readings, model: DeviceModel, record: FitRecord, states:
 
 
 def _on_traces(readings: Readings, model: DeviceModel) -> Iterator[str]:
-    resonator = model.resonator
-    prepared = slice(model.states)
-    unexplained = resonator.own_parts[prepared].var(axis=0).sum() / resonator.steady[prepared].var(axis=0).sum()
-    if (misfit := max(readings.misfits.mean(), unexplained) ** 0.5) > _MISFIT:
+    if (misfit := max(readings.misfits.mean() ** 0.5, model.unexplained_share)) > _MISFIT:
         yield f"no resonator gives the mean traces: {misfit:.0%} of their difference is left over"
 
 

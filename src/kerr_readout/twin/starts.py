@@ -16,6 +16,8 @@ _OFFSET_VARIANCE = 100.0
 _DRIVE_VARIANCE = 4.0
 _BACKGROUND_VARIANCE = 0.02
 _OWN_VARIANCE = 1e-3
+# The factor on the background's in a second try.
+_FREER_BACKGROUND = 15.0
 # Away from the edge of a square pulse, steps keep this share of that. The edge itself may fall in so many bins.
 _OFF_EDGE_SHARE = 0.2
 _EDGE_BINS = 3
@@ -58,6 +60,12 @@ def guesses(means: np.ndarray, noise: Noise, components: int, is_lopsided: bool)
     ]
     beside_a_pulse = [_with_free_background(each, fields) for each in shapeless if not each.response.through]
     return [*square, *shapeless, *filtered, *beside_a_pulse]
+
+
+def with_freer_background(start: Resonator) -> Resonator:
+    variances = start.variances.copy()
+    variances[start.background_steps] *= _FREER_BACKGROUND
+    return replace(start, variances=variances)
 
 
 def _with_free_background(start: Resonator, fields: np.ndarray) -> Resonator:
