@@ -43,17 +43,17 @@ def test_the_steps_converge_to_scipys_solution(levels, order):
     def errors(steps):
         found = RESONATOR.stepper(2 / steps).run(torch.tensor(heights.repeat(steps))[None], levels.repeat(steps)[None])
         stored = abs(fields[0]) ** 2 + 0.3 * abs(fields[1]) ** 2
-        return abs(np.array([found.photons[0, 0, -1] - abs(fields[0]) ** 2, found.stored[0, 0, -1] - stored]))
+        return abs(np.array([found.photons[0, 0, -1] - abs(fields[0]) ** 2, found.left[0, 0] - stored]))
 
     assert errors(64).max() < 2e-3
     assert errors(16)[0] / errors(64)[0] == pytest.approx(4**order, rel=0.2)
 
 
-def test_what_is_stored_only_falls_once_the_drive_is_off():
+def test_what_is_left_only_falls_once_the_drive_is_off():
     ringing = replace(RESONATOR, filter_ratio=2.0)
-    fields = ringing.stepper(0.2).run(torch.tensor([[1.0] * 20 + [0.0] * 100]), staying(2, 120))
-    assert (fields.stored[..., 19:].diff() <= 0).all()
-    assert (fields.photons[..., 19:].diff() > 0).any()
+    runs = [ringing.stepper(0.2).run(1.0 * (torch.arange(end)[None] < 20), staying(2, end)) for end in range(20, 120)]
+    assert (torch.cat([run.left for run in runs]).diff(dim=0) <= 0).all()
+    assert (runs[-1].photons[..., 19:].diff() > 0).any()
 
 
 def test_the_gradient_in_the_drive_matches_finite_differences():

@@ -180,11 +180,11 @@ def test_the_instrument_gives_pythons_labels(environment, tmp_path):
         set_out(folder, target, case)
     run_rig(environment, f"{target}_rig", "take", *cases)
     python = {folder: export_and_label(folder, target, case) for folder, case in cases.items()}
-    first = next(iter(cases))
-    (first / "waveforms.py").write_text(filled("pulse/waveforms.py.txt"))
-    shutil.copy(DESIGNED, first / "pulse.json")
+    with_pulse = list(cases)[1]
+    (with_pulse / "waveforms.py").write_text(filled("pulse/waveforms.py.txt"))
+    shutil.copy(DESIGNED, with_pulse / "pulse.json")
     run_rig(environment, f"{target}_rig", "read", *cases)
-    require_the_designed_pulse(**np.load(first / "played.npz"))
+    require_the_designed_pulse(**np.load(with_pulse / "played.npz"))
 
     for folder, (labels, warned) in python.items():
         found, prepared = np.load(folder / "read.npz"), np.load(folder / "prepared.npy")

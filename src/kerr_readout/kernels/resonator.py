@@ -2,73 +2,87 @@
 
 Each step turns the resonator's field by its Kerr shift, and then takes an exact linear step.
 
-    tables   (cases, levels, 3, 3)      take (resonator, filter, drive) to (resonator, filter, the filter's mean)
-    kerrs    (cases, levels, 2)         the turn in one step, as the factors of the photons and of their square
-    drives   (cases, steps)
-    courses  (paths, steps)             the qubit's level
-    fields   (cases, paths, steps, 3)   what the tables gave
+    tables     (cases, levels, 3, 3)   take (resonator, filter, drive) to (resonator, filter, the filter's mean)
+    kerrs      (cases, levels, 2)      the turn in one step, as the factors of the photons and of their square
+    drives     (cases, steps)
+    courses    (paths, steps)          the qubit's level
+    turned     (cases, paths, steps)   the resonator's field after each step's turn
+    turns      (cases, paths, steps)   the factor of that turn
+    photons    (cases, paths, steps)   in the resonator after each step
+    emitted    (cases, paths, steps)   the filter's mean field in each step
+    lasts      (cases, paths, 2)       the resonator's and the filter's field at the end
 """
 
 import numpy as np
 
 from kerr_readout.kernels.jit import kernel
 
+Array = np.ndarray
+
 
 @kernel
 def integrate(
-    tables: np.ndarray, kerrs: np.ndarray, drives: np.ndarray, courses: np.ndarray, fields: np.ndarray
+    tables: Array,
+    kerrs: Array,
+    drives: Array,
+    courses: Array,
+    turned: Array,
+    turns: Array,
+    photons: Array,
+    emitted: Array,
+    lasts: Array,
 ) -> None:
     for case in range(len(drives)):
         for path in range(len(courses)):
             field = 0j
             in_filter = 0j
+            power = 0.0
             for step in range(courses.shape[1]):
+                at = case, path, step
                 level = courses[path, step]
-                photons = field.real**2 + field.imag**2
-                angle = photons * (kerrs[case, level, 0] + photons * kerrs[case, level, 1])
-                turned = field * complex(np.cos(angle), -np.sin(angle))
-                for row in range(3):
-                    fields[case, path, step, row] = (
-                        tables[case, level, row, 0] * turned
-                        + tables[case, level, row, 1] * in_filter
-                        + tables[case, level, row, 2] * drives[case, step]
-                    )
-                field = fields[case, path, step, 0]
-                in_filter = fields[case, path, step, 1]
+                angle = power * (kerrs[case, level, 0] + power * kerrs[case, level, 1])
+                turns[at] = complex(np.cos(angle), -np.sin(angle))
+                turned[at] = start = field * turns[at]
+                table = tables[case, level]
+                drive = drives[case, step]
+                emitted[at] = table[2, 0] * start + table[2, 1] * in_filter + table[2, 2] * drive
+                field = table[0, 0] * start + table[0, 1] * in_filter + table[0, 2] * drive
+                in_filter = table[1, 0] * start + table[1, 1] * in_filter + table[1, 2] * drive
+                photons[at] = power = field.real**2 + field.imag**2
+            lasts[case, path, 0] = field
+            lasts[case, path, 1] = in_filter
 
 
 @kernel
 def integrate_adjoint(
-    tables: np.ndarray,
-    kerrs: np.ndarray,
-    courses: np.ndarray,
-    fields: np.ndarray,
-    by_fields: np.ndarray,
-    by_drives: np.ndarray,
+    conjugate_tables: Array,
+    kerrs: Array,
+    courses: Array,
+    turned: Array,
+    turns: Array,
+    lasts: Array,
+    by_photons: Array,
+    by_emitted: Array,
+    by_lasts: Array,
+    by_drives: Array,
 ) -> None:
     """Adds to `by_drives`. A gradient in z is ∂/∂Re z + i ∂/∂Im z, as in torch."""
-    for case in range(len(fields)):
+    for case in range(len(turned)):
         for path in range(len(courses)):
-            by_field = 0j
-            by_filter = 0j
+            field = lasts[case, path, 0]
+            by_field = by_lasts[case, path, 0]
+            by_filter = by_lasts[case, path, 1]
             for step in range(courses.shape[1] - 1, -1, -1):
+                at = case, path, step
                 level = courses[path, step]
-                by_rows = (
-                    by_fields[case, path, step, 0] + by_field,
-                    by_fields[case, path, step, 1] + by_filter,
-                    by_fields[case, path, step, 2],
-                )
-                by_turned = 0j
-                by_filter = 0j
-                for row in range(3):
-                    by_turned += tables[case, level, row, 0].conjugate() * by_rows[row]
-                    by_filter += tables[case, level, row, 1].conjugate() * by_rows[row]
-                    by_drives[case, step] += tables[case, level, row, 2].conjugate() * by_rows[row]
+                table = conjugate_tables[case, level]
+                by_field += 2 * by_photons[at] * field
+                by_drives[case, step] += table[0, 2] * by_field + table[1, 2] * by_filter + table[2, 2] * by_emitted[at]
+                by_turned = table[0, 0] * by_field + table[1, 0] * by_filter + table[2, 0] * by_emitted[at]
+                by_filter = table[0, 1] * by_field + table[1, 1] * by_filter + table[2, 1] * by_emitted[at]
 
-                field = fields[case, path, step - 1, 0] if step else 0j
-                photons = field.real**2 + field.imag**2
-                angle = photons * (kerrs[case, level, 0] + photons * kerrs[case, level, 1])
-                slope = kerrs[case, level, 0] + 2 * photons * kerrs[case, level, 1]
-                by_field = by_turned * complex(np.cos(angle), np.sin(angle))
-                by_angle = (by_field.conjugate() * field).imag
-                by_field += 2 * by_angle * slope * field
+                # Back through the turn, whose angle depends on the photons.
+                field = turned[at] * turns[at].conjugate()
+                slope = kerrs[case, level, 0] + 2 * (field.real**2 + field.imag**2) * kerrs[case, level, 1]
+                by_angle = (by_turned.conjugate() * turned[at]).imag
+                by_field = by_turned * turns[at].conjugate() + 2 * by_angle * slope * field

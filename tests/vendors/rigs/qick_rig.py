@@ -209,7 +209,7 @@ def play(case, waveforms):
 
     program = Shaped(soccfg, 1, 100)
     counts = program.envelopes[0]["envs"]["designed"]["data"] @ [1, 1j]
-    return counts / soccfg.get_maxv(0), 1e-6 * program.pulses["readout"].get_length() / len(counts)
+    return counts / soccfg.get_maxv(0), 1e-6 * program.get_pulse_param("readout", "total_length") / len(counts)
 
 
 serve(acquire, read, integrate, cut, play)

@@ -177,7 +177,7 @@ def play(case, waveforms):
     with experiment.acquire_loop_rt(count=1), experiment.section():
         experiment.play("measure", lq.pulse_library.sampled_pulse(waveforms.shfqa(0.2)))
         experiment.acquire("acquire", handle="r0", kernel=PULSE)
-    wave = emulated(session, session.compile(experiment))[1]["qachannels/0/generator/waveforms/0/wave"]
+    wave = emulated(session, session.compile(experiment))[1]["qachannels/0/generator/waveforms/0/wave"].complex
     # LabOne Q puts the tone into the samples.
     return wave * np.exp(-1e-9j * np.pi * case.tones[0] * np.arange(len(wave))), 0.5e-9
 

@@ -17,7 +17,7 @@ from kerr_readout.twin.driven.circuit import DrivenModel
 from kerr_readout.twin.noise import Noise
 from kerr_readout.twin.uncertainty import Allowances
 
-_DRAWN_SHOTS = 24_000
+_DRAWN_SHOTS = 16_000
 _LEAST_ERROR = 1e-12
 # Relative errors of one pulse's figure that no other pulse shares. The first is for the drawn shots and the bins.
 # The others are of the errors that leaks cause, whose level and moment are known only roughly, and of those that a

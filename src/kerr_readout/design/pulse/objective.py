@@ -50,7 +50,7 @@ class Objective:
         # A unit I and a unit Q in each step.
         units = np.kron(np.eye(STEPS), np.array([[1], [1j]]))
         by_slot = [bench.whitened(units, bench.fit.best, slot).T for slot in slots]
-        self._whitening = torch.nn.utils.rnn.pad_sequence(by_slot, batch_first=True).mT.contiguous()
+        self._whitening = torch.nn.utils.rnn.pad_sequence(by_slot, batch_first=True).mT.float()
 
     def __call__(self, drives: Tensor) -> Appraisal:
         """`drives` are (pulses, `STEPS`)."""
@@ -58,7 +58,7 @@ class Objective:
         return Appraisal(self._errors(outcome), self._excesses(self._trials.loads(outcome)))
 
     def _white(self, emitted: Tensor) -> Tensor:
-        return torch.view_as_real(emitted).flatten(2) @ self._whitening
+        return (torch.view_as_real(emitted).flatten(2).float() @ self._whitening).double()
 
     def _errors(self, outcome: Outcome) -> Tensor:
         states = self._bench.states

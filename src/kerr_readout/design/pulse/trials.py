@@ -18,6 +18,8 @@ _SLACK_AFTER_JUMPS = 1.02
 _LEFT_IN_BEST = 0.75
 _LEFT_IN_OTHERS = 0.95
 _STEPS_BETWEEN_JUMPS = 8
+# A jump that is rarer within a record is left out, unless all are.
+_LEAST_CHANCE = 2e-3
 _SCALING_ROUNDS = 4
 
 
@@ -42,9 +44,10 @@ class Jumps(NamedTuple):
         exposures = np.where(is_leak, leaking[:, None], lengths[:, None])
         courses = []
         chances = []
+        least_rate = min(_LEAST_CHANCE / model.chain.bins, model.chain.rates[: bench.states].max())
         for state in range(bench.states):
             for rates in model.chain.rates[state] * ~is_leak, model.chain.rates[state] * is_leak:
-                if not rates.any():
+                if rates.sum() < least_rate:
                     continue
                 paths = Paths.from_level(state, rates.argmax()[None], steps, steps // _STEPS_BETWEEN_JUMPS)
                 chance = np.zeros((len(slots), bench.states, len(paths.spans)))
@@ -103,8 +106,8 @@ class Trials:
         return Outcome(by_pulse, self._in_best.run(drives, self.jumps.courses))
 
     def loads(self, outcome: Outcome) -> Loads:
-        left = outcome.staying.stored[..., -1]
-        added_by_jumps = self.jumps.chances * (outcome.jumping.stored[:, None, :, -1] - left[:, 0, :, None])
+        left = outcome.staying.left
+        added_by_jumps = self.jumps.chances * (outcome.jumping.left[:, None] - left[:, 0, :, None])
         return Loads(
             staying=outcome.staying.photons / self._peaks[..., None],
             jumping=outcome.jumping.photons / self._peak_after_jumps,

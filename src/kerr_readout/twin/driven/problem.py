@@ -84,7 +84,7 @@ class Problem:
         """The peak in the twin's own resonator."""
         resonator, _ = parts_of(twins_vector(self.model), usual_photons=1.0)
         fields = resonator.stepper(self.step).integrated(self.drive[None], self._courses[: self.model.states])
-        return float(abs(fields[..., 0]).max() ** 2)
+        return float(fields.photons.max())
 
     def solved(self, vector: np.ndarray) -> tuple[Circuit, np.ndarray]:
         """The best circuit with these parameters, and what it leaves of the targets."""

@@ -45,17 +45,26 @@ class KerrResonator:
 
 
 class Fields(NamedTuple):
-    """Each is (cases, paths, steps).
-
+    """
     Attributes:
-        photons: In the resonator after each step, |a|².
-        stored: Those and the filter's. With the drive off, this can only fall.
-        emitted: The mean of b over each step.
+        photons: In the resonator after each step, |a|²: (cases, paths, steps).
+        emitted: The mean of b over each step, likewise.
+        left: The photons in the resonator and the filter at the end, (cases, paths). With no drive they only fall.
     """
 
     photons: Tensor
-    stored: Tensor
     emitted: Tensor
+    left: Tensor
+
+
+class Integrated(NamedTuple):
+    """What the kernel writes."""
+
+    turned: np.ndarray
+    turns: np.ndarray
+    photons: np.ndarray
+    emitted: np.ndarray
+    lasts: np.ndarray
 
 
 class Stepper(NamedTuple):
@@ -72,27 +81,25 @@ class Stepper(NamedTuple):
     def repeated(self, times: int) -> "Stepper":
         return Stepper(*(np.repeat(part, times, axis=0) for part in self))
 
-    def integrated(self, drives: np.ndarray, courses: np.ndarray) -> np.ndarray:
-        """The kernel's `fields`, from an empty resonator. `courses` are the qubit's levels, (paths, steps)."""
-        fields = np.empty((len(drives), *courses.shape, 3), complex)
-        tables = np.ascontiguousarray(self.tables)
-        kernel.integrate(tables, self.kerrs, np.array(drives, complex), np.ascontiguousarray(courses), fields)
-        return fields
+    def integrated(self, drives: np.ndarray, courses: np.ndarray) -> Integrated:
+        """From an empty resonator. `courses` are the qubit's levels, (paths, steps)."""
+        shape = len(drives), *courses.shape
+        turned, turns, emitted = (np.empty(shape, complex) for _ in range(3))
+        results = Integrated(turned, turns, np.empty(shape), emitted, np.empty((*shape[:2], 2), complex))
+        # The kernel is compiled anew for each layout and type.
+        arrays = self.tables, self.kerrs, drives.astype(complex), courses
+        kernel.integrate(*map(np.ascontiguousarray, arrays), *results)
+        return results
 
     def emitted(self, drive: np.ndarray, courses: np.ndarray) -> np.ndarray:
         """As in `Fields`, for one case: (paths, steps)."""
-        return self.integrated(drive[None], courses)[0, ..., 2]
+        return self.integrated(drive[None], courses).emitted[0]
 
     def run(self, drives: Tensor, courses: np.ndarray) -> Fields:
         """With a gradient in the drives, (cases, steps)."""
-        field, in_filter, emitted = _Integration.apply(drives.to(torch.complex128), self, courses).unbind(dim=3)
-        photons = _power(field)
-        shares = torch.from_numpy(self.filter_ratios)[:, None, None]
-        return Fields(photons, photons + shares * _power(in_filter), emitted)
-
-
-def _power(fields: Tensor) -> Tensor:
-    return fields.real.square() + fields.imag.square()
+        photons, emitted, lasts = _Integration.apply(drives.to(torch.complex128), self, courses)
+        in_resonator, in_filter = torch.view_as_real(lasts).square().sum(dim=3).unbind(dim=2)
+        return Fields(photons, emitted, in_resonator + torch.from_numpy(self.filter_ratios)[:, None] * in_filter)
 
 
 def staying(levels: int, steps: int) -> np.ndarray:
@@ -102,14 +109,15 @@ def staying(levels: int, steps: int) -> np.ndarray:
 
 class _Integration(torch.autograd.Function):
     @staticmethod
-    def forward(context: Any, drives: Tensor, stepper: Stepper, courses: np.ndarray) -> Tensor:
-        fields = stepper.integrated(drives.detach().resolve_conj().numpy(), courses)
-        context.arrays = np.ascontiguousarray(stepper.tables), stepper.kerrs, np.ascontiguousarray(courses), fields
-        return torch.from_numpy(fields)
+    def forward(context: Any, drives: Tensor, stepper: Stepper, courses: np.ndarray) -> tuple[Tensor, ...]:
+        results = stepper.integrated(drives.detach().resolve_conj().numpy(), courses)
+        context.arrays = stepper.tables.conj(), stepper.kerrs, courses, results.turned, results.turns, results.lasts
+        return tuple(map(torch.from_numpy, (results.photons, results.emitted, results.lasts)))
 
     @staticmethod
     def backward(context: Any, *output_grads: Tensor) -> tuple[Tensor | None, ...]:
-        by_fields = output_grads[0].resolve_conj().contiguous().numpy()
-        by_drives = np.zeros((len(by_fields), by_fields.shape[2]), complex)
-        kernel.integrate_adjoint(*context.arrays, by_fields, by_drives)
+        arrays = *context.arrays, *(each.resolve_conj().numpy() for each in output_grads)
+        cases, _, steps = output_grads[0].shape
+        by_drives = np.zeros((cases, steps), complex)
+        kernel.integrate_adjoint(*map(np.ascontiguousarray, arrays), by_drives)
         return torch.from_numpy(by_drives), None, None
