@@ -95,7 +95,6 @@ def short_designs(monkeypatch):
         "twin.driven.fit._ECHO_DELAYS": (3.5,),
         "design.pulse.tuning._ROUNDS": 50,
         "design.pulse.search._CURVE": (0.3, 1.0),
-        "design.pulse.search._FINER_SLOTS": 3,
         "design.pulse.forecast._DRAWN_SHOTS": 6000,
     }
     for name, value in shortened.items():

@@ -79,6 +79,7 @@ def test_the_tutorials_commands_run(command):
     assert first["baselines"]["twin"]["fidelity"] > best_filter + 0.004
     assert tailored["reservoir"]["fidelity"] > best_filter
     assert first["device"]["lifetimes"]["1"]["low"] < 5e-6 < first["device"]["lifetimes"]["1"]["high"]
+    assert json.loads(Path("pulse/pulse.json").read_bytes())["recommended"]
     assert Path("labels.csv").read_text().startswith("label,p_0,p_1")
     qubits = json.loads(Path("outputs/chip/metrics.json").read_bytes())["qubits"]
     assert [entry["status"] for entry in qubits.values()] == ["good", "good", "doubtful", "good", "good", "dead"]

@@ -178,8 +178,8 @@ def play(case, waveforms):
         experiment.play("measure", lq.pulse_library.sampled_pulse(waveforms.shfqa(0.2)))
         experiment.acquire("acquire", handle="r0", kernel=PULSE)
     wave = emulated(session, session.compile(experiment))[1]["qachannels/0/generator/waveforms/0/wave"].complex
-    # LabOne Q puts the tone into the samples.
-    return wave * np.exp(-1e-9j * np.pi * case.tones[0] * np.arange(len(wave))), 0.5e-9
+    # LabOne Q puts the tone into the samples, and its envelopes have the other sign of Q, a played one too.
+    return wave.conj() * np.exp(1e-9j * np.pi * case.tones[0] * np.arange(len(wave))), 0.5e-9
 
 
 serve(acquire, read, integrate, cut, play)

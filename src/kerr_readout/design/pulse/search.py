@@ -17,8 +17,9 @@ PLAYED = "played"
 _CURVE = (0.2, 0.3, 0.45, 0.67, 1.0, 1.4, 2.0)
 # A slot of the curve within this share of the chosen one is left out.
 _NEAR = 0.1
-# For a wanted error, so many slots are tried between the two of the curve that it lies between.
-_FINER_SLOTS = 9
+# For a wanted error, a rough curve gives a guess, and these shares of that are tried. The curve bends below a chord.
+_ROUGH_EFFORT = 0.5
+_AROUND_GUESS = (0.87, 0.92, 0.96, 1.0, 1.04)
 _FEWEST_PIECES = 3
 
 
@@ -61,7 +62,7 @@ def for_slot(bench: Bench, samples: int, monitor: Monitor) -> Found:
 
 
 def for_error(bench: Bench, error: float, monitor: Monitor) -> Found:
-    curve = _sketched(bench, _curve_slots(bench), monitor)
+    curve = _sketched(bench, _curve_slots(bench), monitor, _ROUGH_EFFORT)
     enough = next((slot for slot, forecast in curve.items() if forecast.error <= error), None)
     if enough is None:
         least = min(curve.values(), key=lambda forecast: forecast.error)
@@ -69,9 +70,12 @@ def for_error(bench: Bench, error: float, monitor: Monitor) -> Found:
             f"No pulse reaches an error of {100 * error:.3g} % with the played photons. The least is about "
             f"{100 * least.error:.2g} %, and most of it is from {least.budget.largest_cause}. {least.budget.advice()}"
         )
-    too_short = max((slot for slot in curve if slot < enough), default=enough // 2)
-    between = np.geomspace(too_short, enough, _FINER_SLOTS + 2)[1:-1]
-    finer = _sketched(bench, [slot for slot in _on_grid(bench, between) if slot not in curve], monitor)
+    # With no time at all, a reader can only guess.
+    errors = {0: 1 - 1 / bench.states} | {slot: forecast.error for slot, forecast in curve.items()}
+    too_short = max(slot for slot in errors if slot < enough)
+    guess = np.interp(np.log(error), np.log([errors[enough], errors[too_short]]), [enough, too_short])
+    nearby = [slot for slot in _on_grid(bench, guess * np.array(_AROUND_GUESS)) if slot < enough]
+    finer = _sketched(bench, nearby, monitor)
     samples = next((slot for slot, forecast in finer.items() if forecast.error <= error), enough)
     tuned = tune(bench, _in_every_family(samples), monitor)
     # More starts can only help, but the forecast of the sketch is what met the error.
@@ -89,8 +93,8 @@ def _in_every_family(samples: int) -> list[Entry]:
     return [Entry(family, samples, len(starts)) for family, starts in STARTS.items()]
 
 
-def _sketched(bench: Bench, slots: list[int], monitor: Monitor) -> dict[int, Forecast]:
-    tuned = tune(bench, list(map(_sketch, slots)), monitor) if slots else {}
+def _sketched(bench: Bench, slots: list[int], monitor: Monitor, effort: float = 1.0) -> dict[int, Forecast]:
+    tuned = tune(bench, list(map(_sketch, slots)), monitor, effort) if slots else {}
     return {slot: Forecast(bench, tuned[_sketch(slot)]) for slot in slots}
 
 

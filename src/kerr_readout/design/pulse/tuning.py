@@ -47,9 +47,10 @@ class Monitor(NamedTuple):
 class _PulseModule(lightning.LightningModule):
     """`entries` has one for each start."""
 
-    def __init__(self, bench: Bench, entries: list[Entry], prefix: str) -> None:
+    def __init__(self, bench: Bench, entries: list[Entry], rounds: int, prefix: str) -> None:
         super().__init__()
         generator = bench.generator
+        self.rounds = rounds
         self.prefix = prefix
         self.entries: list[Entry] = []
         self.shapes: list[Shape] = []
@@ -71,14 +72,14 @@ class _PulseModule(lightning.LightningModule):
         self.multipliers = torch.zeros(())
 
     def train_dataloader(self) -> Iterator[int]:
-        return iter(range(_ROUNDS))
+        return iter(range(self.rounds))
 
     def training_step(self, round_: int) -> Tensor:
         factors = nn.utils.rnn.pad_sequence([shape() for shape in self.shapes], batch_first=True)
         appraisal = self.objective(_as_heights(self.stepped @ factors))
-        if round_ % _LOG_EVERY == 0 or round_ == _ROUNDS - 1:
+        if round_ % _LOG_EVERY == 0 or round_ == self.rounds - 1:
             self._log(appraisal, round_)
-        stiffness = _FIRST_STIFFNESS * (_LAST_STIFFNESS / _FIRST_STIFFNESS) ** (round_ / _ROUNDS)
+        stiffness = _FIRST_STIFFNESS * (_LAST_STIFFNESS / _FIRST_STIFFNESS) ** (round_ / self.rounds)
         pushes = (self.multipliers + stiffness * appraisal.excesses).relu()
         self.multipliers = self.multipliers + _MULTIPLIER_RATE * (pushes.detach() - self.multipliers)
         penalty = pushes.square().sum() / (2 * stiffness)
@@ -100,7 +101,7 @@ class _PulseModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self.parameters(), _LEARNING_RATE, betas=_MOMENTA, fused=True)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, _ROUNDS)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.rounds)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     @torch.no_grad()
@@ -113,11 +114,11 @@ def _as_heights(parts: Tensor) -> Tensor:
     return parts[..., 0] if parts.shape[-1] == 1 else torch.view_as_complex(parts)
 
 
-def tune(bench: Bench, entries: list[Entry], monitor: Monitor) -> dict[Entry, np.ndarray]:
-    """Each entry's pulse, from the best of its family's starts."""
-    module = _PulseModule(bench, entries, monitor.prefix)
+def tune(bench: Bench, entries: list[Entry], monitor: Monitor, effort: float = 1.0) -> dict[Entry, np.ndarray]:
+    """Each entry's pulse, from the best of its family's starts. `effort` is a share of the usual rounds."""
+    module = _PulseModule(bench, entries, round(effort * _ROUNDS), monitor.prefix)
     bar = "Designing the pulse" if monitor.shows_bar else None
-    with plain_trainer(bar=bar, max_steps=_ROUNDS, logger=monitor.logger or False) as trainer:
+    with plain_trainer(bar=bar, max_steps=module.rounds, logger=monitor.logger or False) as trainer:
         trainer.fit(module)
     pulses = within_limits(bench, module.pulses())
     errors = module.objective(torch.tensor(np.array([in_steps(pulse, STEPS) for pulse in pulses]))).errors
