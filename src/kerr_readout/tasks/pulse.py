@@ -15,7 +15,7 @@ from kerr_readout.design.pulse.request import Played, PulseRequest, Quantity
 from kerr_readout.design.pulse.tuning import Monitor
 from kerr_readout.errors import InputError, SettingError, about, warn
 from kerr_readout.files import require_not_input, user_path
-from kerr_readout.hardware.folder import folder_names, require_free, write_export
+from kerr_readout.hardware.folder import Files, folder_names, require_free, write_export
 from kerr_readout.readout.trainer import writing_logs
 from kerr_readout.records.feedline import alias
 from kerr_readout.records.lab_file import listed
@@ -65,11 +65,13 @@ def design_pulse(
         progress: Show progress bars.
     """
     request = PulseRequest(played, slot, error, amplitude, bandwidth, grid, quadratures, cautious)
-    designs = designs_for(as_model(model), request, qubit, None if out is None else user_path(out), progress)
-    return designs if len(chosen_twins(model, qubit)) > 1 else next(iter(designs.values()))
+    model = as_model(model)
+    twins = _chosen_twins(model, qubit)
+    designs = _designs(model, twins, request, None if out is None else user_path(out), progress)
+    return designs if len(twins) > 1 else next(iter(designs.values()))
 
 
-def chosen_twins(model: AnyModel, qubit: str | Sequence[str] | None) -> dict[str, Twin]:
+def _chosen_twins(model: AnyModel, qubit: str | Sequence[str] | None) -> dict[str, Twin]:
     methods = {name: unwrapped(method) for name, method in by_name(model).items()}
     twins = {name: method for name, method in methods.items() if isinstance(method, Twin)}
     if len(twins) < len(methods):
@@ -82,11 +84,10 @@ def chosen_twins(model: AnyModel, qubit: str | Sequence[str] | None) -> dict[str
     return {name: twins[name] for name in names_in(qubit) or twins}
 
 
-def designs_for(
-    model: AnyModel, request: PulseRequest, qubit: str | Sequence[str] | None, out: Path | None, progress: bool
+def _designs(
+    model: AnyModel, twins: dict[str, Twin], request: PulseRequest, out: Path | None, progress: bool
 ) -> dict[str, PulseDesign]:
     """One qubit's trouble gets a warning, unless it is everyone's."""
-    twins = chosen_twins(model, qubit)
     is_alone = len(twins) == 1
     folders = {name: "" if is_alone else f"{own}/" for name, own in folder_names(list(twins)).items()}
     if out is not None:
@@ -108,8 +109,10 @@ def designs_for(
         warn(f"{reason} This qubit gets no pulse.", stacklevel=3)
     if out is not None:
         settings = asdict(request) | {"played": request.played_file or np.array2string(np.asarray(request.played))}
-        files = {name: pulse_files(own, name, settings) for name, own in designs.items()}
-        write_export(out, {folders[name] + file: content for name in files for file, content in files[name].items()})
+        files: Files = {}
+        for name, own in designs.items():
+            files |= {folders[name] + file: content for file, content in pulse_files(own, name, settings).items()}
+        write_export(out, files)
     return designs
 
 

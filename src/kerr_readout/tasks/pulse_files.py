@@ -22,15 +22,18 @@ FILE_NAMES = ("pulse.npy", "pulse.json", "pulse.html", "waveforms.py", "weights.
 
 def pulse_files(design: PulseDesign, qubit: str, settings: dict[str, Any]) -> Files:
     sections = [verdict_section(design), *figure_sections(design)]
-    return {
+    files: Files = {
         "pulse.npy": _array_bytes(design.heights),
         "pulse.json": json_text(_summary(design, qubit)),
         "pulse.html": page_text(f"A readout pulse for {qubit}", sections, settings),
         "waveforms.py": filled("pulse/waveforms.py.txt"),
-        "weights.npy": _array_bytes(Kernel.of(design.filter).weights),
         "filter.safetensors": model_bytes(contents_of(design.filter)),
         "README.md": filled("pulse/README.md"),
     }
+    # Complex weights can hold I and Q, and no further channel.
+    if design.filter.channels <= 2:
+        files["weights.npy"] = _array_bytes(Kernel.of(design.filter).weights)
+    return files
 
 
 def _array_bytes(array: np.ndarray) -> bytes:

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kerr_readout.apps.common import Common
 from kerr_readout.apps.config import build
-from kerr_readout.apps.job import Values, own_output, run_directory
+from kerr_readout.apps.job import Values, note_unused, own_output, run_directory
 from kerr_readout.apps.models import open_model
 from kerr_readout.errors import SettingError
 from kerr_readout.report.pulse import verdict_section
@@ -35,6 +35,7 @@ def run(values: Values) -> None:
         raise SettingError("model", "is needed: a twin, such as a run's baselines/twin.safetensors.")
     if config.played is None:
         raise SettingError("played", "is needed: the calibration pulse, as a .npy file or a length such as 800ns.")
+    note_unused("a design runs on the CPU, and always gives the same pulse", "seed", "device")
     folder = own_output(config.out) if config.out else run_directory()
     designed = design_pulse(
         open_model(config.model, config.methods),

@@ -20,7 +20,9 @@ _LEFT_IN_OTHERS = 0.95
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
 _LEAST_CHANCE = 2e-3
-_SCALING_ROUNDS = 4
+# A nonlinear resonator needs several rounds of lowering, and each goes this factor further so that they end.
+_MOST_LOWERINGS = 50
+_FURTHER = 1.001
 
 
 class Jumps(NamedTuple):
@@ -121,8 +123,10 @@ def within_limits(bench: Bench, pulses: list[np.ndarray]) -> list[np.ndarray]:
     trials = Trials(bench, [len(pulse) for pulse in pulses], FINE_STEPS)
     drives = torch.tensor(np.array([in_steps(pulse, FINE_STEPS) for pulse in pulses]))
     factors = torch.ones(len(pulses), dtype=torch.float64)
-    for _ in range(_SCALING_ROUNDS):
+    for _ in range(_MOST_LOWERINGS):
         loads = trials.loads(trials.play(factors[:, None] * drives))
         largest = torch.cat([each.flatten(1) for each in loads], dim=1).amax(dim=1)
-        factors /= largest.clamp(min=1).sqrt()
+        if (largest <= 1).all():
+            break
+        factors /= torch.where(largest > 1, _FURTHER * largest, 1).sqrt()
     return [factor * pulse for factor, pulse in zip(factors.tolist(), pulses, strict=True)]

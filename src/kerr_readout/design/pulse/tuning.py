@@ -44,31 +44,39 @@ class Monitor(NamedTuple):
     prefix: str = ""
 
 
-class _PulseModule(lightning.LightningModule):
-    """`entries` has one for each start."""
+class _Candidate(NamedTuple):
+    """One start of an entry. A shape gives the factors of `pieces`, (samples, pieces)."""
 
-    def __init__(self, bench: Bench, entries: list[Entry], rounds: int, prefix: str) -> None:
+    entry: Entry
+    shape: Shape
+    pieces: np.ndarray
+
+    def stepped_pieces(self) -> Tensor:
+        """(pieces, `STEPS`)."""
+        return torch.tensor(np.array([in_steps(piece, STEPS) for piece in self.pieces.T]))
+
+    @torch.no_grad()
+    def heights(self) -> np.ndarray:
+        return _as_heights(torch.from_numpy(self.pieces) @ self.shape()).numpy()
+
+
+def _candidates(bench: Bench, entry: Entry) -> Iterator[_Candidate]:
+    pieces = bench.usual_height * bench.generator.pieces(entry.samples)
+    slot = bench.in_bins(entry.samples) * bench.fit.best.resonator.kappa
+    for start in STARTS[entry.family][: entry.starts]:
+        yield _Candidate(entry, shape_of(entry.family, start, slot, len(pieces.T), bench.generator.is_complex), pieces)
+
+
+class _PulseModule(lightning.LightningModule):
+    def __init__(self, bench: Bench, candidates: list[_Candidate], rounds: int, prefix: str) -> None:
         super().__init__()
-        generator = bench.generator
+        self.candidates = candidates
         self.rounds = rounds
         self.prefix = prefix
-        self.entries: list[Entry] = []
-        self.shapes: list[Shape] = []
-        self.pieces: list[np.ndarray] = []
-        stepped = []
-        self.amplitude = generator.amplitude / bench.usual_height
-        for entry in entries:
-            pieces = bench.usual_height * generator.pieces(entry.samples)
-            in_objective = torch.tensor(np.array([in_steps(piece, STEPS) for piece in pieces.T]))
-            slot = bench.in_bins(entry.samples) * bench.fit.best.resonator.kappa
-            for start in STARTS[entry.family][: entry.starts]:
-                self.entries.append(entry)
-                self.shapes.append(shape_of(entry.family, start, slot, len(pieces.T), generator.is_complex))
-                self.pieces.append(pieces)
-                stepped.append(in_objective)
-        self.tuned = nn.ModuleList(self.shapes)
-        self.stepped = nn.utils.rnn.pad_sequence(stepped, batch_first=True).mT
-        self.objective = Objective(bench, [entry.samples for entry in self.entries])
+        self.shapes = nn.ModuleList(each.shape for each in candidates)
+        self.stepped = nn.utils.rnn.pad_sequence([each.stepped_pieces() for each in candidates], batch_first=True).mT
+        self.amplitude = bench.generator.amplitude / bench.usual_height
+        self.objective = Objective(bench, [each.entry.samples for each in candidates])
         self.multipliers = torch.zeros(())
 
     def train_dataloader(self) -> Iterator[int]:
@@ -89,38 +97,39 @@ class _PulseModule(lightning.LightningModule):
         if not self.logger:
             return
         values = {}
-        for entry, error, excesses in zip(self.entries, *(each.detach() for each in appraisal), strict=True):
+        for entry, index in _best_starts(self.candidates, appraisal.errors).items():
             name = f"{entry.family}_{entry.samples}_samples"
-            values[f"{self.prefix}error/{name}"] = float(error)
-            values[f"{self.prefix}excess/{name}"] = float(excesses.max())
+            values[f"{self.prefix}error/{name}"] = appraisal.errors[index].item()
+            values[f"{self.prefix}excess/{name}"] = appraisal.excesses[index].max().item()
         self.logger.log_metrics(values, round_)
 
     def on_train_batch_end(self, *_: Any) -> None:
-        for shape in self.shapes:
-            shape.clip(self.amplitude)
+        for candidate in self.candidates:
+            candidate.shape.clip(self.amplitude)
 
     def configure_optimizers(self) -> Any:
         optimiser = torch.optim.Adam(self.parameters(), _LEARNING_RATE, betas=_MOMENTA, fused=True)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.rounds)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
-    @torch.no_grad()
-    def pulses(self) -> list[np.ndarray]:
-        pairs = zip(self.pieces, self.shapes, strict=True)
-        return [_as_heights(torch.from_numpy(pieces) @ shape()).numpy() for pieces, shape in pairs]
-
 
 def _as_heights(parts: Tensor) -> Tensor:
     return parts[..., 0] if parts.shape[-1] == 1 else torch.view_as_complex(parts)
 
 
+def _best_starts(candidates: list[_Candidate], errors: Tensor) -> dict[Entry, int]:
+    """For each entry, the place of its candidate with the least error."""
+    worst_first = errors.argsort(descending=True).tolist()
+    return {candidates[index].entry: index for index in worst_first}
+
+
 def tune(bench: Bench, entries: list[Entry], monitor: Monitor, effort: float = 1.0) -> dict[Entry, np.ndarray]:
     """Each entry's pulse, from the best of its family's starts. `effort` is a share of the usual rounds."""
-    module = _PulseModule(bench, entries, round(effort * _ROUNDS), monitor.prefix)
+    candidates = [candidate for entry in entries for candidate in _candidates(bench, entry)]
+    module = _PulseModule(bench, candidates, round(effort * _ROUNDS), monitor.prefix)
     bar = "Designing the pulse" if monitor.shows_bar else None
     with plain_trainer(bar=bar, max_steps=module.rounds, logger=monitor.logger or False) as trainer:
         trainer.fit(module)
-    pulses = within_limits(bench, module.pulses())
+    pulses = within_limits(bench, [candidate.heights() for candidate in candidates])
     errors = module.objective(torch.tensor(np.array([in_steps(pulse, STEPS) for pulse in pulses]))).errors
-    worst_first = errors.argsort(descending=True).tolist()
-    return {module.entries[index]: pulses[index] for index in worst_first}
+    return {entry: pulses[index] for entry, index in _best_starts(candidates, errors).items()}
