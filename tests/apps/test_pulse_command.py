@@ -64,6 +64,7 @@ def test_it_writes_the_pulse_its_weights_its_page_and_its_log(pulse, command):
         (["slot=320ns", f"model={DATA / 'lda-v2.safetensors'}"], "designed on a twin"),
         (["slot=8ns"], "too short for the generator"),
         (["slot=80ns"], "too short to fill the resonator, read it and empty it"),
+        (["slot=320ns", "amplitude=0.01"], "An amplitude is in the unit of played"),
         (["error=0.01%"], "No pulse reaches an error of 0.01 %"),
     ],
     ids=lambda each: each if isinstance(each, str) else "",

@@ -68,7 +68,7 @@ def test_the_line_delays_smooths_and_echoes():
     fine = np.pad(fields.repeat(500), (1300, 2700))
     kept = np.exp(-1 / 700)
     smooth = scipy.signal.lfilter([1 - kept], [1, -kept], fine + 0.3j * np.roll(fine, 2100))
-    found = Line(delay=1.3, lag=0.7, echo=0.3j, echo_delay=2.1, squeeze=0).binned(fields, 0.5, 10)
+    found = Line(delay=1.3, lag=0.7, echo=0.3j, echo_delay=2.1, squeeze=0, beat=0).binned(fields, 0.5, 10)
     np.testing.assert_allclose(found, smooth.reshape(10, -1).mean(axis=1), atol=2e-3)
 
 
@@ -94,6 +94,14 @@ def test_one_real_channel_with_a_tone_is_described():
     fit = fit_circuit(twin, SQUARE)
     assert fit.misfit < 0.01
     assert fit.best.resonator.kappa / twin.frontend.width / DEVICE.dt / RADIANS == pytest.approx(3.5, rel=0.1)
+
+
+@pytest.mark.usefixtures("short_searches", "short_designs")
+def test_a_tone_that_was_taken_out_a_little_off_is_no_mismatch():
+    twin = kr.Twin().fit(replace(DEVICE, tone=52, signal=6).records(2000, 0), intermediate_frequency="52.3MHz")
+    fit = fit_circuit(twin, SQUARE)
+    assert fit.misfit < 0.01
+    assert abs(fit.best.line.beat) / twin.frontend.width / DEVICE.dt / RADIANS == pytest.approx(0.3, rel=0.1)
 
 
 @pytest.mark.slow

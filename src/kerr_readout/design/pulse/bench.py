@@ -46,6 +46,10 @@ class Bench:
         return len(self.twin.states)
 
     @property
+    def guess_error(self) -> float:
+        return 1 - 1 / self.states
+
+    @property
     def circuits(self) -> list[Circuit]:
         """The likeliest first."""
         return [self.fit.best, *self.fit.draws]

@@ -96,7 +96,7 @@ class Forecast:
     @property
     def interval(self) -> Predicted:
         value, low, high = _about(self.error, math.hypot(*self._deviations, self._own_deviation))
-        return Predicted(value, low, min(high, max(value, 1 - 1 / self.bench.states)))
+        return Predicted(value, low, min(high, max(value, self.bench.guess_error)))
 
     def over(self, other: "Forecast") -> Predicted:
         """The ratio of the two errors. What moves both alike drops out."""

@@ -21,6 +21,8 @@ _NEAR = 0.1
 _ROUGH_EFFORT = 0.5
 _AROUND_GUESS = (0.87, 0.92, 0.96, 1.0, 1.04)
 _FEWEST_PIECES = 3
+# With more than this share of a guess's errors, a pulse reads nothing.
+_NEARLY_A_GUESS = 0.9
 
 
 class CurvePoint(NamedTuple):
@@ -71,7 +73,7 @@ def for_error(bench: Bench, error: float, monitor: Monitor) -> Found:
             f"{100 * least.error:.2g} %, and most of it is from {least.budget.largest_cause}. {least.budget.advice()}"
         )
     # With no time at all, a reader can only guess.
-    errors = {0: 1 - 1 / bench.states} | {slot: forecast.error for slot, forecast in curve.items()}
+    errors = {0: bench.guess_error} | {slot: forecast.error for slot, forecast in curve.items()}
     too_short = max(slot for slot in errors if slot < enough)
     guess = np.interp(np.log(error), np.log([errors[enough], errors[too_short]]), [enough, too_short])
     nearby = [slot for slot in _on_grid(bench, guess * np.array(_AROUND_GUESS)) if slot < enough]
@@ -136,7 +138,12 @@ def _found(bench: Bench, samples: int, tuned: dict[Entry, np.ndarray], others: d
 def _require_time_to_read(bench: Bench, samples: int, found: Found) -> None:
     """A faint enough pulse always leaves the resonator empty, so a slot is too short if its best is nearer a guess."""
     least_error = min(point.designed.error for point in found.curve)
-    most_error = (least_error + 1 - 1 / bench.states) / 2
+    if least_error > _NEARLY_A_GUESS * bench.guess_error:
+        raise InputError(
+            "No pulse tells the states apart with the played photons and the generator's amplitude: in any slot, the "
+            f"best would misread {100 * least_error:.0f} % of the shots. An amplitude is in the unit of played."
+        )
+    most_error = (least_error + bench.guess_error) / 2
     if (error := found.pulses[DESIGNED].error) <= most_error:
         return
     long_enough = next(point for point in found.curve if point.designed.error <= min(2 * least_error, most_error))

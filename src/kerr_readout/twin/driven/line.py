@@ -14,6 +14,7 @@ class Line(NamedTuple):
         lag: The time constant of the amplifier, and of any filter behind it.
         echo: The amplitude of a copy that arrives `echo_delay` later.
         squeeze: As in `Response`.
+        beat: The angle by which the field turns in a bin, where a tone was taken out at not quite its frequency.
     """
 
     delay: float
@@ -21,14 +22,15 @@ class Line(NamedTuple):
     echo: complex
     echo_delay: float
     squeeze: complex
+    beat: float
 
     def binned(self, fields: np.ndarray, step: float, bins: int) -> np.ndarray:
         """Fields (…, steps) that each hold for `step`, as their means in each bin, before the squeeze."""
         steps = fields.shape[-1]
         arriving = fields @ _shares(self.delay, self.lag, step, steps, bins)
-        if not self.echo:
-            return arriving
-        return arriving + self.echo * (fields @ _shares(self.delay + self.echo_delay, self.lag, step, steps, bins))
+        if self.echo:
+            arriving += self.echo * (fields @ _shares(self.delay + self.echo_delay, self.lag, step, steps, bins))
+        return arriving * np.exp(1j * self.beat * np.arange(bins))
 
 
 # A fit asks for the same ones again as it varies the other parameters.

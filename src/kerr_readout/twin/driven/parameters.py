@@ -17,6 +17,9 @@ _ECHO = Normal(0, 0.1)
 # At the played photons, a transmon's Kerr shift is mostly within this share of the distance between its states' shifts.
 # The next order is smaller again.
 _KERR_SPREADS = (0.25, 0.1)
+# Over the record, a tone that was estimated from the shots may run so many radians ahead. Without a tone, nothing does.
+_TONES_LEAD = 1.5
+_NO_LEAD = 1e-6
 # A fit that starts with less of a Purcell filter than this cannot feel it.
 SLIGHT_FILTER = 0.02
 
@@ -34,7 +37,8 @@ class Place(IntEnum):
     ECHO_REAL = 7
     ECHO_IMAG = 8
     LOG_ECHO_DELAY = 9
-    SHIFTS = 10
+    BEAT = 10
+    SHIFTS = 11
 
 
 OF_ECHO = [Place.ECHO_REAL, Place.ECHO_IMAG, Place.LOG_ECHO_DELAY]
@@ -57,12 +61,13 @@ def parts_of(vector: np.ndarray, usual_photons: float) -> tuple[KerrResonator, L
         echo=complex(vector[Place.ECHO_REAL], vector[Place.ECHO_IMAG]),
         echo_delay=np.exp(vector[Place.LOG_ECHO_DELAY]),
         squeeze=complex(vector[Place.SQUEEZE_REAL], vector[Place.SQUEEZE_IMAG]),
+        beat=vector[Place.BEAT],
     )
     return resonator, line
 
 
 def twins_vector(model: DeviceModel) -> np.ndarray:
-    """The twin's own resonator, with no delay, echo or Kerr shift."""
+    """The twin's own resonator, with no delay, echo, beat or Kerr shift."""
     response = model.resonator.response
     vector = np.zeros(Place.SHIFTS + 3 * model.resonator.levels)
     for place in _AS_IN_TWIN:
@@ -74,7 +79,7 @@ def twins_vector(model: DeviceModel) -> np.ndarray:
     return vector
 
 
-def priors_for(model: DeviceModel) -> tuple[np.ndarray, np.ndarray]:
+def priors_for(model: DeviceModel, has_tone: bool) -> tuple[np.ndarray, np.ndarray]:
     """The centre and the spread of each parameter. Those that the twin has too keep its prior."""
     centres, precisions = prior_of(model.resonator, model.states)
     of_twin = [Normal(*pair) for pair in zip(centres, precisions**-0.5, strict=True)]
@@ -84,6 +89,7 @@ def priors_for(model: DeviceModel) -> tuple[np.ndarray, np.ndarray]:
         Place.ECHO_REAL: _ECHO,
         Place.ECHO_IMAG: _ECHO,
         Place.LOG_ECHO_DELAY: _LOG_ECHO_DELAY,
+        Place.BEAT: Normal(0, (_TONES_LEAD if has_tone else _NO_LEAD) / model.chain.bins),
     }
     levels = model.resonator.levels
     distance = np.ptp(model.resonator.response.shifts[: model.states]) / (model.states - 1)

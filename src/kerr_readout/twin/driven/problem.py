@@ -73,7 +73,8 @@ class Problem:
         mixing = _mixing(twin)
         targets = mixing @ _jump_free_traces(twin) @ whitener
         image = Image.of(twin.frontend, model.chain.bins)
-        return cls(model, image, drive, step, whitener, mixing, targets, *priors_for(model))
+        centres, spreads = priors_for(model, has_tone=bool(twin.frontend.cycles))
+        return cls(model, image, drive, step, whitener, mixing, targets, centres, spreads)
 
     @cached_property
     def _courses(self) -> np.ndarray:
