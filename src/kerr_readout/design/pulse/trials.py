@@ -118,14 +118,19 @@ class Trials:
         )
 
 
+def _largest_load(loads: Loads) -> Tensor:
+    """What is left may use the room that tuning kept. With Kerr shifts, a slightly lower pulse can leave more."""
+    parts = loads.staying, loads.jumping, _LEFT_IN_OTHERS * loads.left, _LEFT_IN_OTHERS * loads.left_on_average
+    return torch.cat([part.flatten(1) for part in parts], dim=1).amax(dim=1)
+
+
 def within_limits(bench: Bench, pulses: list[np.ndarray]) -> list[np.ndarray]:
     """Each pulse, lowered if need be. Tuning keeps to the limits only nearly, and in coarser steps."""
     trials = Trials(bench, [len(pulse) for pulse in pulses], FINE_STEPS)
     drives = torch.tensor(np.array([in_steps(pulse, FINE_STEPS) for pulse in pulses]))
     factors = torch.ones(len(pulses), dtype=torch.float64)
     for _ in range(_MOST_LOWERINGS):
-        loads = trials.loads(trials.play(factors[:, None] * drives))
-        largest = torch.cat([each.flatten(1) for each in loads], dim=1).amax(dim=1)
+        largest = _largest_load(trials.loads(trials.play(factors[:, None] * drives)))
         if (largest <= 1).all():
             break
         factors /= torch.where(largest > 1, _FURTHER * largest, 1).sqrt()
