@@ -77,6 +77,16 @@ def test_a_request_that_cannot_be_met_gets_one_message(pulse, keys, words):
 
 
 @pytest.mark.usefixtures("short_searches")
+def test_a_qubit_that_had_another_pulse_is_named_and_stops_no_other(tmp_path):
+    other = kr.Twin().fit(DEVICE.playing(SQUARE[:60]).records(1000, 0))
+    chip = kr.ChipReadout({"../a": twin_of(DEVICE), "b": other})
+    with pytest.warns(UserWarning, match="b gets no pulse: played does not match"):
+        designs = kr.design_pulse(chip, SQUARE, slot="320ns", out=tmp_path)
+    assert list(designs) == ["../a"]
+    assert len(list(tmp_path.glob("*/pulse.npy"))) == 1
+
+
+@pytest.mark.usefixtures("short_searches")
 def test_a_twin_that_its_own_shots_put_in_doubt_is_refused(pulse):
     shots = DEVICE.records(1000, 0)
     hiss = 300 * np.random.default_rng(0).standard_normal(shots.traces.shape, np.float32)

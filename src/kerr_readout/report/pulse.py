@@ -82,7 +82,8 @@ def figure_sections(design: PulseDesign) -> list[Section]:
     )
     slots = Picture(
         "slots",
-        "Each point is a pulse of its own, with its 95 % interval. The vertical line is the chosen slot.",
+        "Each point is a pulse of its own, with its 95 % interval. The vertical line is the chosen slot. The others "
+        "get a quicker design, which a full one may better.",
         style.render(pulse_figures.error_against_slot(design)),
     )
     rows = [

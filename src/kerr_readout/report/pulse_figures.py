@@ -38,15 +38,15 @@ def pulses_and_photons(design: PulseDesign) -> Figure:
         edges = step * np.arange(len(heights) + 1)
         above.stairs(heights.real, edges, linewidth=1.4, **_LINES[name])
         if heights.imag.any():
-            in_q = _LINES[name] | {"label": f"{_LINES[name]['label']}, Q", "color": "#44AA99"}
-            above.stairs(heights.imag, edges, linewidth=1.4, **in_q)
+            in_q = _LINES[name] | {"label": f"{_LINES[name]['label']}, Q"}
+            above.stairs(heights.imag, edges, linewidth=0.5, **in_q)
         times = np.linspace(0, edges[-1], photons.shape[1] + 1)
         for index, own in enumerate(np.pad(photons, ((0, 0), (1, 0)))):
             label = f"State {style.short(design.states[index])}" if name == DESIGNED else None
             below.plot(times, own, color=style.state_colour(index), linestyle=_LINES[name]["linestyle"], label=label)
     above.set_ylabel("Height")
     below.set(ylabel="Photons, over the played peak", ylim=(0, None))
-    figure.legend(loc="upper center", ncols=6)
+    figure.legend(loc="upper center", ncols=7)
     return figure
 
 

@@ -1,7 +1,6 @@
 """Designing the readout pulse of each qubit that has a twin."""
 
 from collections.abc import Sequence
-from contextlib import nullcontext
 from dataclasses import asdict
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from kerr_readout.classifier.model import AnyModel, as_model, by_name, class_nam
 from kerr_readout.design.pulse.design import PulseDesign, design_for
 from kerr_readout.design.pulse.request import Played, PulseRequest, Quantity
 from kerr_readout.design.pulse.tuning import Monitor
-from kerr_readout.errors import InputError, SettingError, about, warn
+from kerr_readout.errors import InputError, SettingError, warn
 from kerr_readout.files import require_not_input, user_path
 from kerr_readout.hardware.folder import Files, folder_names, require_free, write_export
 from kerr_readout.readout.trainer import writing_logs
@@ -88,8 +87,7 @@ def _designs(
     model: AnyModel, twins: dict[str, Twin], request: PulseRequest, out: Path | None, progress: bool
 ) -> dict[str, PulseDesign]:
     """One qubit's trouble gets a warning, unless it is everyone's."""
-    is_alone = len(twins) == 1
-    folders = {name: "" if is_alone else f"{own}/" for name, own in folder_names(list(twins)).items()}
+    folders = {name: "" if len(twins) == 1 else f"{own}/" for name, own in folder_names(list(twins)).items()}
     if out is not None:
         names = [folder + name for folder in folders.values() for name in FILE_NAMES]
         for name in names:
@@ -98,15 +96,14 @@ def _designs(
     logger = None if out is None else open_logger(out)
 
     def design(name: str) -> PulseDesign:
-        with nullcontext() if is_alone else about(name):
-            monitor = Monitor(logger, progress, prefix=folders[name])
-            return design_for(twins[name], request, _distance_to_neighbour(model, name), monitor)
+        monitor = Monitor(logger, progress, prefix=folders[name])
+        return design_for(twins[name], request, _distance_to_neighbour(model, name), monitor)
 
     # The tensors are small, and more threads would only wait for each other.
     with writing_logs(), one_blas_thread(), kernels_only():
         designs, failed = each_qubit(list(twins), design, progress)
-    for reason in failed.values():
-        warn(f"{reason} This qubit gets no pulse.", stacklevel=3)
+    for name, reason in failed.items():
+        warn(f"{name} gets no pulse: {reason}", stacklevel=3)
     if out is not None:
         settings = asdict(request) | {"played": request.played_file or np.array2string(np.asarray(request.played))}
         files: Files = {}
