@@ -174,8 +174,8 @@ def _remarks(bench: Bench, found: Found) -> Iterator[str]:
     if fit.best.line.echo:
         delay = bench.shown(round(fit.best.line.echo_delay * twin.frontend.width))
         yield (
-            f"The shots show an echo of {abs(fit.best.line.echo):.0%} after {delay}. It is taken to arise behind the "
-            "resonator. The shots cannot tell, and an echo of the drive would leave more photons."
+            f"The shots fit best with an echo of {abs(fit.best.line.echo):.0%} after {delay}. It is taken to arise "
+            "behind the resonator. The shots cannot tell, and an echo of the drive would leave more photons."
         )
     if bench.generator.is_complex and not fit.shows_mirror:
         yield (

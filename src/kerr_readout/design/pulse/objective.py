@@ -71,7 +71,7 @@ class Objective:
 
     def _excesses(self, loads: Loads) -> Tensor:
         # The field that is left is linear in the pulse, and its square is not.
-        fields_left = (torch.cat([loads.left.flatten(1), loads.left_on_average], dim=1) + _TINY).sqrt()
+        fields_left = (torch.maximum(loads.left, loads.left_on_average) + _TINY).sqrt()
         parts = [
             loads.staying.amax(dim=1) - 1,
             loads.jumping.amax(dim=1) - 1,

@@ -73,7 +73,7 @@ class Loads(NamedTuple):
         staying: Without a jump, in each circuit and state, at each step.
         jumping: On each path with a jump, at each step.
         left: At the slot's end, without a jump, in each circuit and state.
-        left_on_average: The same in the likeliest circuit, over all of each state's shots.
+        left_on_average: The same over all of each state's shots. Jumps add what they do in the likeliest circuit.
     """
 
     staying: Tensor
@@ -96,7 +96,7 @@ class Trials:
         fullest = bench.played_peaks.amax(dim=1, keepdim=True)
         self._peaks = bench.played_peaks if bench.is_cautious else fullest
         self._lefts = EMPTY * fullest * torch.where(is_best, _LEFT_IN_BEST, _LEFT_IN_OTHERS)
-        self._left_on_average = EMPTY * bench.played_peak * _LEFT_IN_OTHERS
+        self._lefts_on_average = EMPTY * fullest * _LEFT_IN_OTHERS
         courses = Jumps.of(bench, slots, FINE_STEPS).courses
         after_jumps = bench.fields(bench.seen_pulse, [bench.fit.best], courses).photons
         self._peak_after_jumps = _SLACK_AFTER_JUMPS * float(after_jumps.max())
@@ -114,7 +114,7 @@ class Trials:
             staying=outcome.staying.photons / self._peaks[..., None],
             jumping=outcome.jumping.photons / self._peak_after_jumps,
             left=left / self._lefts,
-            left_on_average=(left[:, 0] + added_by_jumps.sum(dim=2)) / self._left_on_average,
+            left_on_average=(left + added_by_jumps.sum(dim=2)[:, None]) / self._lefts_on_average,
         )
 
 

@@ -30,8 +30,9 @@ _SEARCHED_STARTS = 3
 # An echo starts faint, at each of so many bins.
 _ECHO_DELAYS = (1.5, 3.5, 8.0)
 _FAINT_ECHO = 1e-3
-# What an echo must take off χ², with its three parameters; and what tells a complex pulse from its mirror image.
+# What an echo and a beat must each take off χ²; and what tells a complex pulse from its mirror image.
 _ECHO_EVIDENCE = 12.0
+_BEAT_EVIDENCE = 12.0
 _MIRROR_EVIDENCE = 25.0
 _FIT_STEPS = 25
 _DRAWS = 12
@@ -86,6 +87,10 @@ def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
     # The front end may have mirrored the record's I and Q.
     is_mirrored = bool(np.linalg.det(twin.frontend.axes) < 0)
     optima = _optima(Problem.of(twin, played.conj() if is_mirrored else played))
+    if twin.frontend.cycles:
+        beating = _optima(optima.problem.with_free_beat())
+        if beating.best.chi_square < optima.best.chi_square - _BEAT_EVIDENCE:
+            optima = beating
     lead = 0.0
     if played.imag.any():
         rivals = _optima(replace(optima.problem, drive=optima.problem.drive.conj()))

@@ -17,9 +17,8 @@ _ECHO = Normal(0, 0.1)
 # At the played photons, a transmon's Kerr shift is mostly within this share of the distance between its states' shifts.
 # The next order is smaller again.
 _KERR_SPREADS = (0.25, 0.1)
-# Over the record, a tone that was estimated from the shots may run so many radians ahead. Without a tone, nothing does.
-_TONES_LEAD = 1.5
-_NO_LEAD = 1e-6
+# There is no beat, unless a problem frees it.
+_BEAT = Normal(0, 1e-8)
 # A fit that starts with less of a Purcell filter than this cannot feel it.
 SLIGHT_FILTER = 0.02
 
@@ -79,7 +78,7 @@ def twins_vector(model: DeviceModel) -> np.ndarray:
     return vector
 
 
-def priors_for(model: DeviceModel, has_tone: bool) -> tuple[np.ndarray, np.ndarray]:
+def priors_for(model: DeviceModel) -> tuple[np.ndarray, np.ndarray]:
     """The centre and the spread of each parameter. Those that the twin has too keep its prior."""
     centres, precisions = prior_of(model.resonator, model.states)
     of_twin = [Normal(*pair) for pair in zip(centres, precisions**-0.5, strict=True)]
@@ -89,7 +88,7 @@ def priors_for(model: DeviceModel, has_tone: bool) -> tuple[np.ndarray, np.ndarr
         Place.ECHO_REAL: _ECHO,
         Place.ECHO_IMAG: _ECHO,
         Place.LOG_ECHO_DELAY: _LOG_ECHO_DELAY,
-        Place.BEAT: Normal(0, (_TONES_LEAD if has_tone else _NO_LEAD) / model.chain.bins),
+        Place.BEAT: _BEAT,
     }
     levels = model.resonator.levels
     distance = np.ptp(model.resonator.response.shifts[: model.states]) / (model.states - 1)

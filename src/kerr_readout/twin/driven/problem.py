@@ -13,7 +13,7 @@ from kerr_readout.quantum.pulse import Pulse
 from kerr_readout.twin.device import DeviceModel
 from kerr_readout.twin.driven.circuit import Circuit
 from kerr_readout.twin.driven.image import Image
-from kerr_readout.twin.driven.parameters import OF_ECHO, Place, parts_of, priors_for, twins_vector
+from kerr_readout.twin.driven.parameters import OF_ECHO, Place, changed, parts_of, priors_for, twins_vector
 from kerr_readout.twin.driven.resonator import staying
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.resonator import observed
@@ -30,6 +30,8 @@ _TOLERANCE = 1e-3
 # A parameter moves by at most so many of its prior's spreads in one fit, or units. That keeps every trial finite.
 _REACH = 6.0
 _RIDGE = 1e-10
+# Over the record, a tone may run about so many radians ahead of its estimate from the shots.
+_TONES_LEAD = 1.5
 
 
 class Optimum(NamedTuple):
@@ -73,8 +75,7 @@ class Problem:
         mixing = _mixing(twin)
         targets = mixing @ _jump_free_traces(twin) @ whitener
         image = Image.of(twin.frontend, model.chain.bins)
-        centres, spreads = priors_for(model, has_tone=bool(twin.frontend.cycles))
-        return cls(model, image, drive, step, whitener, mixing, targets, centres, spreads)
+        return cls(model, image, drive, step, whitener, mixing, targets, *priors_for(model))
 
     @cached_property
     def _courses(self) -> np.ndarray:
@@ -130,6 +131,9 @@ class Problem:
         """As if each row of the targets had so many times its noise."""
         column = np.reshape(factors, (-1, 1))
         return replace(self, mixing=self.mixing / column, targets=self.targets / column)
+
+    def with_free_beat(self) -> "Problem":
+        return replace(self, spreads=changed(self.spreads, Place.BEAT, _TONES_LEAD / self.model.chain.bins))
 
     def perturbed(self, random: np.random.Generator) -> "Problem":
         """Its optimum is a draw from the posterior."""
