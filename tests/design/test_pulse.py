@@ -145,7 +145,7 @@ def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_searches", "short_designs", "undrawn")
+@pytest.mark.usefixtures("short_searches", "undrawn")
 def test_each_qubit_of_a_feedline_gets_its_own_pulse(tmp_path):
     devices = [replace(DEVICE, tone=tone, kappa=kappa) for tone, kappa in ((-20, 3), (25, 5))]
     random = np.random.default_rng(0)
