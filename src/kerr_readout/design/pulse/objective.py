@@ -76,7 +76,7 @@ class Objective:
             loads.staying.amax(dim=1) - 1,
             loads.jumping.amax(dim=1) - 1,
             _LEFT_SCALE * (fields_left - 1),
-            _DIP_SCALE * (self._dips(loads.staying)),
+            _DIP_SCALE * self._dips(loads.staying),
         ]
         return torch.cat([part.flatten(1) for part in parts], dim=1)
 
