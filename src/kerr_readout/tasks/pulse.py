@@ -42,7 +42,7 @@ def design_pulse(
 ) -> PulseDesign | dict[str, PulseDesign]:
     """What `pulse.py` does: design the pulse that reads best within a slot, and leaves the resonator empty.
 
-    It never puts more photons in the resonator than the played pulse did. The design has the pulse's `heights`, its
+    It keeps within the played pulse's photons, as far as the shots can tell. The design has the pulse's `heights`, its
     `slot`, the predicted `error`, that error's `ratio` to a square pulse's, whether a change `is_recommended`, and a
     starting `filter`. Several qubits give a dictionary of designs by name.
 

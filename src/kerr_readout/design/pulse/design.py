@@ -120,7 +120,9 @@ def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, mo
     found = for_error(bench, error, monitor) if error else for_slot(bench, samples, monitor)
     reference = found.pulses[found.reference]
     # Only a bandwidth that the user stated forbids the sharp edges of today's pulse.
-    if request.bandwidth is None and generator.amplitude >= 1 and found.pulses[DESIGNED].over(reference).low > 1:
+    can_play_reference = request.bandwidth is None and generator.amplitude >= 1
+    is_surely_worse = found.pulses[DESIGNED].over(reference).low > 1
+    if can_play_reference and is_surely_worse:
         found.pulses[DESIGNED] = reference
 
     pulses = {

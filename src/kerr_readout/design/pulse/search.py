@@ -17,12 +17,14 @@ PLAYED = "played"
 _CURVE = (0.2, 0.3, 0.45, 0.67, 1.0, 1.4, 2.0)
 # A slot of the curve within this share of the chosen one is left out.
 _NEAR = 0.1
-# For a wanted error, a rough curve gives a guess, and these shares of that are tried. The curve bends below a chord.
+# For a wanted error, a rough curve estimates the slot, and these shares of it are tried. The curve bends below a chord.
 _ROUGH_EFFORT = 0.5
-_AROUND_GUESS = (0.87, 0.92, 0.96, 1.0, 1.04)
+_AROUND_ESTIMATE = (0.87, 0.92, 0.96, 1.0, 1.04)
 _FEWEST_PIECES = 3
 # With more than this share of a guess's errors, a pulse reads nothing.
 _NEARLY_A_GUESS = 0.9
+# The slot that a refusal suggests has at most this factor on the curve's least error.
+_SUGGESTED_FACTOR = 2
 
 
 class CurvePoint(NamedTuple):
@@ -75,8 +77,8 @@ def for_error(bench: Bench, error: float, monitor: Monitor) -> Found:
     # With no time at all, a reader can only guess.
     errors = {0: bench.guess_error} | {slot: forecast.error for slot, forecast in curve.items()}
     too_short = max(slot for slot in errors if slot < enough)
-    guess = np.interp(np.log(error), np.log([errors[enough], errors[too_short]]), [enough, too_short])
-    nearby = [slot for slot in _on_grid(bench, guess * np.array(_AROUND_GUESS)) if slot < enough]
+    estimate = np.interp(np.log(error), np.log([errors[enough], errors[too_short]]), [enough, too_short])
+    nearby = [slot for slot in _on_grid(bench, estimate * np.array(_AROUND_ESTIMATE)) if slot < enough]
     finer = _sketched(bench, nearby, monitor)
     samples = next((slot for slot, forecast in finer.items() if forecast.error <= error), enough)
     tuned = tune(bench, _in_every_family(samples), monitor)
@@ -146,7 +148,8 @@ def _require_time_to_read(bench: Bench, samples: int, found: Found) -> None:
     most_error = (least_error + bench.guess_error) / 2
     if (error := found.pulses[DESIGNED].error) <= most_error:
         return
-    long_enough = next(point for point in found.curve if point.designed.error <= min(2 * least_error, most_error))
+    suggested_error = min(_SUGGESTED_FACTOR * least_error, most_error)
+    long_enough = next(point for point in found.curve if point.designed.error <= suggested_error)
     ringing = bench.twin.frontend.width / bench.fit.best.resonator.kappa
     raise InputError(
         f"A slot of {bench.shown(samples)} is too short to fill the resonator, read it and empty it again: 1/κ is "

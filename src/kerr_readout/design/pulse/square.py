@@ -26,7 +26,8 @@ def square_pulse(bench: Bench, samples: int) -> np.ndarray:
     in_each_circuit = torch.from_numpy(drives).repeat(len(bench.circuits), 1)
     photons = stepper.run(in_each_circuit, staying(bench.states, _STEPS)).photons[..., -1].amax(dim=1)
     left = photons.unflatten(0, (-1, len(drives))) / bench.played_peaks.amax(dim=1, keepdim=True)
-    longest = lengths[(left.quantile(_FEWEST_EMPTY, dim=0) < EMPTY).numpy()].max()
+    ends_empty = left.quantile(_FEWEST_EMPTY, dim=0) < EMPTY
+    longest = lengths[ends_empty.numpy()].max()
     return height * (np.arange(samples) < longest)
 
 

@@ -32,10 +32,10 @@ def starting_filter(forecast: Forecast) -> Filter:
     # The front end takes off what all states share under the new pulse.
     binning = replace(twin.binning, pulse=values.mean(axis=0))
     components = twin.frontend.components
-    common = replace(binning, pulse=0 * binning.pulse).conditioned(binning.pulse[None], components)[0]
-    frontend = replace(
-        twin.frontend, stop=stop, pulse=common @ np.linalg.inv(twin.frontend.axes) - twin.frontend.centre
-    )
+    keeping_pulse = replace(binning, pulse=np.zeros_like(binning.pulse))
+    common = keeping_pulse.conditioned(binning.pulse[None], components)[0]
+    before_axes = common @ np.linalg.inv(twin.frontend.axes)
+    frontend = replace(twin.frontend, stop=stop, pulse=before_axes - twin.frontend.centre)
     calibration = replace(twin.calibration, samples=max(twin.samples, stop), frontend=frontend, guard=None)
 
     conditioned = binning.conditioned(values, components)
