@@ -6,7 +6,7 @@ import scipy.special
 from qutip_models import Model
 
 from kerr_readout import InputError, Simulator, System, conditional_state, state_posterior, unconditional_state
-from kerr_readout.quantum import conditional
+from kerr_readout.quantum import conditional, low_rank
 
 SMALL = System(qubit_detuning=(5, 4), coupling=(1.6, 1.1), drive=0.5, qubit_decay=0.1, dephasing=0.05)
 KET = np.array([1, 1j, -1, 1.5])
@@ -61,6 +61,25 @@ def test_a_few_kets_give_what_the_whole_density_matrix_gives(system, monkeypatch
     np.testing.assert_allclose(few.observables, whole.observables, atol=0.003)
     np.testing.assert_allclose(few.field, whole.field, atol=0.01)
     np.testing.assert_allclose(few.photons, whole.photons, atol=0.03)
+
+
+@pytest.mark.slow
+def test_a_shots_state_does_not_depend_on_the_shots_beside_it():
+    system = System("jc", efficiency=0.7)
+    shots = Simulator(system, duration=1, backend="fused").records(4)
+    together = conditional_state(system, shots.traces, shots.dt, np.eye(4))
+    alone = conditional_state(system, shots.traces[1:2], shots.dt, np.eye(4)[1])
+    np.testing.assert_array_equal(alone.populations[0], together.populations[1])
+
+
+@pytest.mark.slow
+def test_a_state_of_too_high_a_rank_is_left_to_the_density_matrix(monkeypatch):
+    system = System("jc", efficiency=0.5)
+    traces = Simulator(system, duration=2, backend="fused").records(1, initial_states=KET).traces
+    monkeypatch.setattr(low_rank, "_DROPPED", 1e-12)
+    monkeypatch.setattr(conditional, "_by_density", lambda *_: 1 / 0)
+    with pytest.raises(ZeroDivisionError):
+        conditional_state(system, traces, 0.025, KET)
 
 
 def test_dropping_coherences_between_sectors_changes_no_population():

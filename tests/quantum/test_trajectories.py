@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 from qutip_models import Model
 
 from kerr_readout import InputError, Simulator, System
-from kerr_readout.quantum import fused, resolution
+from kerr_readout.quantum import fused, measuring, resolution
 from kerr_readout.quantum.operators import hamiltonian
 from kerr_readout.quantum.scheme import Randomness, build_scheme, uniform_draws
 
@@ -55,11 +56,24 @@ def test_the_papers_systems_match_mesolve(system):
 
 
 @pytest.mark.parametrize("case", ["inefficient jc", "heterodyne", "dephased"])
-def test_torchsde_and_the_fused_kernel_agree_shot_by_shot(case):
+@pytest.mark.parametrize("as_on_a_gpu", [False, True])
+def test_torchsde_and_the_fused_kernel_agree_shot_by_shot(case, as_on_a_gpu, monkeypatch):
+    if as_on_a_gpu:
+        monkeypatch.setattr(measuring, "FusedMeasurement", partial(measuring.TensorMeasurement, device="cpu"))
     default, fast = (Simulator(CASES[case], duration=2, backend=b).trajectories(256) for b in ("torchsde", "fused"))
     assert np.ptp(default.populations[3::4, -1, 3]) > 0.9, "some shots must jump"
     np.testing.assert_allclose(default.records.traces, fast.records.traces, atol=2e-3)
     np.testing.assert_allclose(default.populations, fast.populations, atol=1e-3)
+
+
+def test_both_measurements_watch_the_top_photon_level():
+    scheme, random = build_scheme(SMALL, 5, 0.025, 1), np.random.default_rng(0)
+    state = torch.tensor(random.normal(size=(40, 32)), dtype=torch.float32)
+    expected = (state[-8:] ** 2).sum(dim=0) / (state**2).sum(dim=0)
+    for measure in (measuring.FusedMeasurement(scheme), measuring.TensorMeasurement(scheme, "cpu")):
+        top = torch.full((32,), 0.2)
+        measure(state, torch.zeros(1, 32), np.ones(32, np.float32), torch.zeros(1, 32), top)
+        torch.testing.assert_close(top, expected.clamp(min=0.2))
 
 
 def test_pointer_states_follow_the_closed_form():

@@ -1,7 +1,6 @@
 """What a record says about the system: the conditional state, and the likelihood of each initial state."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,15 +10,12 @@ from numpy.typing import ArrayLike
 from kerr_readout.errors import InputError, require_positive
 from kerr_readout.quantum import resolution
 from kerr_readout.quantum.density import DensityMap
-from kerr_readout.quantum.low_rank import KetMap, RankTooHighError
 from kerr_readout.quantum.operators import cavity_lowering, initial_kets
 from kerr_readout.quantum.system import System, require_system
 from kerr_readout.records.records import finite_traces
-from kerr_readout.threads import in_workers
 
 # Below this dimension the whole density matrix is as cheap as a few kets.
 _LOW_RANK_FROM = 64
-_KET_SHOTS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,18 +165,17 @@ def _by_density(
     return values
 
 
-@torch.inference_mode()
-def _by_kets(ket_map: KetMap, currents: np.ndarray, start: np.ndarray, observables: Sequence[ArrayLike]) -> np.ndarray:
-    """As `_by_density`."""
-    levels, matrices, values = np.arange(ket_map.cutoff), np.array(observables), []
-    for kets, field in ket_map.follow(start, currents, coherences=len(matrices) > 0):
-        parts = torch.view_as_real(kets).square().sum(dim=1)
-        chances = (parts[..., 0] + parts[..., 1]).cpu().numpy()
-        photons, columns = chances.sum(axis=1), [chances.sum(axis=2)]
-        if len(matrices):
-            columns.append(np.einsum("oij,sji->so", matrices, (kets @ kets.mH).sum(dim=1).cpu().numpy()))
-        values.append(np.column_stack([photons[:, -1], field.cpu().numpy(), photons @ levels, *columns]))
-    return np.stack(values, axis=1).astype(np.complex64)
+def _by_kets(
+    system: System, currents: np.ndarray, dt: float, kets: np.ndarray, observables: Sequence[ArrayLike], cutoff: int
+) -> np.ndarray | None:
+    """As `_by_density`, or None where that is the cheaper way."""
+    from kerr_readout.quantum.low_rank import RankTooHighError, means_by_kets  # loads Numba
+
+    operators = _operators(system, cutoff, observables)
+    try:
+        return means_by_kets(system, currents, dt, kets, operators, coherences=len(observables) > 0)
+    except RankTooHighError:
+        return None
 
 
 @torch.inference_mode()
@@ -200,14 +195,8 @@ def _filter(
         raise InputError(f"Each observable must be a matrix on the qubits, of shape ({size}, {size}).")
     density = DensityMap(system, dt, cutoff, efficiency=efficiency, coherences=len(observables) > 0, device=device)
     values = None
-    if efficiency and len(density.sectors) == 1 and cutoff * size >= _LOW_RANK_FROM:
-        with suppress(RankTooHighError):
-            ket_map = KetMap(system, dt, cutoff, efficiency, device)
-            # Shots that start alike have like ranks, and a batch pays for its highest.
-            order = np.lexsort(abs(kets).T)
-            batches = np.array_split(order, -(-len(order) // _KET_SHOTS))
-            parts = in_workers(lambda shots: _by_kets(ket_map, currents[shots], kets[shots], observables), batches)
-            values = np.concatenate(parts)[np.argsort(order)]
+    if efficiency and device == "cpu" and len(density.sectors) == 1 and cutoff * size >= _LOW_RANK_FROM:
+        values = _by_kets(system, currents, dt, kets, observables, cutoff)
     values = _by_density(density, currents, kets, observables) if values is None else values
     values /= values[..., 3 : 3 + size].real.sum(axis=-1, keepdims=True)
     if not (top := values[..., 0].real.max()) <= resolution.TOP_LEVEL_LIMIT:

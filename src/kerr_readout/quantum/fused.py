@@ -6,7 +6,7 @@ import numpy as np
 from scipy.sparse import csr_array, vstack
 
 from kerr_readout.kernels.lanes import WIDTH
-from kerr_readout.kernels.trajectory import Sparse, evolve_tile
+from kerr_readout.kernels.trajectory import Channels, Sparse, evolve_tile
 from kerr_readout.quantum.schedule import Schedule
 from kerr_readout.quantum.scheme import AMPLITUDE_FLOOR, Evolution, Randomness, Scheme
 from kerr_readout.threads import map_threads
@@ -25,12 +25,16 @@ def _matrices(scheme: Scheme, steps: int) -> tuple[Sparse, Sparse]:
     return _stacked(scheme.propagator, steps), _stacked(scheme.half_step, steps)
 
 
+def channels_of(scheme: Scheme) -> Channels:
+    return Channels(scheme.ladder, scheme.jumps, scheme.jump_bound, scheme.quadratures, scheme.step, AMPLITUDE_FLOOR)
+
+
 def evolve(scheme: Scheme, start: np.ndarray, randomness: Randomness, truth: bool) -> Evolution:
     steps, channels, shots = randomness.noise.shape
     assert shots % WIDTH == 0, "the kernel reads whole tiles of shots"
     samples = steps // scheme.substeps
     sparse = _matrices(scheme, steps)
-    model = scheme.ladder, scheme.jumps, scheme.jump_bound, scheme.quadratures, scheme.step, scheme.substeps
+    model = channels_of(scheme), scheme.substeps
     parts = np.ascontiguousarray(np.stack([start.real, start.imag], axis=1), np.float32)
     result = Evolution(
         np.zeros((samples, channels, shots), np.float32),
@@ -39,7 +43,7 @@ def evolve(scheme: Scheme, start: np.ndarray, randomness: Randomness, truth: boo
     )
     random = randomness.noise, randomness.draws
     map_threads(
-        lambda shot: evolve_tile(*sparse, *model, AMPLITUDE_FLOOR, parts, *random, shot, *result),
+        lambda shot: evolve_tile(*sparse, *model, parts, *random, shot, *result),
         range(0, shots, WIDTH),
     )
     return result

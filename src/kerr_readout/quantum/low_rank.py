@@ -1,39 +1,115 @@
 """The conditional state as ρ = Σ |l⟩⟨l| over a few kets, where a record keeps it nearly pure.
 
-A sample maps each ket to several: one for each quadrature point of the current that was not detected, and more for
-the qubits' jumps. They are then compressed back to a few.
+The scheme is that of `DensityMap`. A sample maps each ket to several: one for each quadrature point of the current
+that was not detected, and more for the qubits' jumps. They are then compressed back to a few. Each shot is followed
+alone, so it pays only for its own rank.
 """
 
 import math
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
-import torch
-from torch import Tensor
+from scipy.sparse import coo_array, csr_array
 
+from kerr_readout.kernels import kets
+from kerr_readout.kernels.lanes import WIDTH
 from kerr_readout.quantum import resolution
-from kerr_readout.quantum.density import measurement_series
 from kerr_readout.quantum.operators import cavity_lowering, jump_operators, step_propagators
 from kerr_readout.quantum.scheme import AMPLITUDE_FLOOR
 from kerr_readout.quantum.system import System
+from kerr_readout.threads import map_threads, one_blas_thread
 
 # The weight that compression may drop in a time of 1/κ.
-_DROPPED = 1e-4
+_DROPPED = 5e-5
 # Rare events start only from the kets that hold all but this much of the weight.
-_MINOR = 3e-3
-# The rank is reviewed this often, in samples. In between, one step of subspace iteration follows the state.
-_REVIEW = 8
+_MINOR = 1e-3
 _MOST_POINTS = 9
+_MOST_SUBSTEPS = 4
+# Of the measurement operator's series in d.
+_TERMS = 12
 
 
 class RankTooHighError(Exception):
     """The full density matrix is the cheaper way."""
 
 
-def _quadrature_points(system: System, dt: float, efficiency: float) -> int:
+def means_by_kets(
+    system: System, currents: np.ndarray, dt: float, starts: np.ndarray, operators: np.ndarray, coherences: bool
+) -> np.ndarray:
+    """The operators' means, unnormalised: (shots, samples, operators). `starts` are each shot's qubit ket."""
+    model = _model(system, dt, currents.shape[1], operators, coherences)
+    step = dt / model.paths.bridges.shape[1]
+    kicks = step * system.efficiency**0.5 * currents @ system.quadratures.astype(complex)
+    means = np.empty((*kicks.shape, len(model.readers)), np.float32)
+
+    def follow(shot: int) -> None:
+        start = np.zeros((2, model.full.entries.shape[-1]), np.float32)
+        start[:, : starts.shape[1]] = starts[shot].real, starts[shot].imag
+        if not kets.follow(model, start, kicks[shot], means[shot]):
+            raise RankTooHighError
+
+    with one_blas_thread():
+        map_threads(follow, range(len(kicks)))
+    return means.view(np.complex64)[..., -len(operators) :]
+
+
+def _model(system: System, dt: float, samples: int, operators: np.ndarray, coherences: bool) -> kets.Model:
+    substeps = math.ceil(dt / resolution.longest_density_step(system) - 1e-9)
+    if dt > resolution.longest_jump_step(system) * (1 + 1e-9) or substeps > _MOST_SUBSTEPS:
+        raise RankTooHighError
+    step = dt / substeps
+    dimension = operators.shape[-1]
+    cutoff = dimension // len(system.states)
+    half, full = step_propagators(system, cutoff, step)
+    lowering = np.kron(cavity_lowering(cutoff), np.eye(len(system.states)))
+    powers = sum(np.linalg.matrix_power(lowering, order) for order in range(min(cutoff, _TERMS)))
+    jumps = [np.kron(np.eye(cutoff), dt**0.5 * jump) for jump in jump_operators(system)]
+    read = _bands([np.eye(dimension), lowering, *operators], dimension)
+    lost = 1 - system.efficiency
+    return kets.Model(
+        full=_bands(full.items, dimension),
+        full_at=full.positions(samples * substeps),
+        half=_bands(half.items, dimension),
+        half_at=half.positions(samples * substeps),
+        jumps=_bands(jumps, dimension),
+        powers=_bands([powers], dimension),
+        paths=_paths(system, dt, substeps),
+        spread=float(lost * dt) ** 0.5,
+        squared=complex(step * (system.efficiency * (system.quadratures**2).sum() + lost)),
+        dropped=_DROPPED * dt,
+        minor=_MINOR,
+        most_kets=dimension // 2,
+        most_photons=float(cutoff),
+        floor=AMPLITUDE_FLOOR,
+        read_offsets=read.offsets,
+        readers=_readers(read.entries),
+        reads_minor=coherences,
+    )
+
+
+def _bands(matrices: Sequence[np.ndarray | csr_array], dimension: int) -> kets.Bands:
+    sparse = [coo_array(matrix) for matrix in matrices]
+    offsets = np.unique(np.concatenate([np.zeros(1, int), *(each.col - each.row for each in sparse)]))
+    entries = np.zeros((len(sparse), len(offsets), 2, dimension + -dimension % WIDTH), np.float32)
+    for own, matrix in zip(entries, sparse, strict=True):
+        bands = np.searchsorted(offsets, matrix.col - matrix.row)
+        own[bands, 0, matrix.row] = matrix.data.real
+        own[bands, 1, matrix.row] = matrix.data.imag
+    return kets.Bands(offsets, entries)
+
+
+def _readers(entries: np.ndarray) -> np.ndarray:
+    """Two rows for each operator, which take the parts of ρ's diagonals to the parts of its mean."""
+    real, imaginary = entries[:, :, 0], entries[:, :, 1]
+    to_real = np.stack([real, -imaginary], axis=2)
+    to_imaginary = np.stack([imaginary, real], axis=2)
+    return np.stack([to_real, to_imaginary], axis=1).reshape(2 * len(entries), -1)
+
+
+def _quadrature_points(system: System, dt: float) -> int:
     """The Gauss–Hermite points, an odd number, that resolve the undetected current of any two pointer states."""
+    efficiency = system.efficiency
     reach = (1 - efficiency) * dt * resolution.collapse_rate(system)
     for points in range(1, _MOST_POINTS + 1, 2):
         if (4 * reach) ** points * math.factorial(points) / math.factorial(2 * points) <= 0.02 * reach * efficiency:
@@ -41,106 +117,18 @@ def _quadrature_points(system: System, dt: float, efficiency: float) -> int:
     raise RankTooHighError
 
 
-class _Path(NamedTuple):
-    point: int
-    bridge: np.ndarray
-    kets: Tensor
-    share: float
-
-
-def _norms(kets: Tensor) -> Tensor:
-    return torch.linalg.vector_norm(torch.view_as_real(kets).flatten(1), dim=1)
-
-
-class KetMap:
-    """The scheme of `DensityMap` on kets (shots, rank, dimension), ordered by qubit state and then by photons."""
-
-    def __init__(self, system: System, dt: float, cutoff: int, efficiency: float, device: str) -> None:
-        self.dt, self.cutoff, self.efficiency, self.device = dt, cutoff, efficiency, device
-        self.substeps, self.size = math.ceil(dt / resolution.longest_density_step(system) - 1e-9), len(system.states)
-        if dt > resolution.longest_jump_step(system) * (1 + 1e-9) or self.substeps > 4:
-            raise RankTooHighError
-        self.step, self.weights = dt / self.substeps, efficiency**0.5 * system.quadratures
-        order = np.arange(cutoff * self.size).reshape(cutoff, -1).T.ravel()
-        self.half, self.full = (
-            schedule.on_demand(lambda matrix: self._tensor(matrix.toarray()[np.ix_(order, order)].T))
-            for schedule in step_propagators(system, cutoff, self.step)
-        )
-        self.jumps = self._tensor(dt**0.5 * jump_operators(system))
-        lowering = cavity_lowering(cutoff)
-        self.powers = self._tensor(np.stack([np.linalg.matrix_power(lowering.T, k) for k in range(min(cutoff, 12))]))
-        self.points, chances = np.polynomial.hermite_e.hermegauss(_quadrature_points(system, dt, efficiency))
-        self.chances = chances / chances.sum()
+def _paths(system: System, dt: float, substeps: int) -> kets.Paths:
+    points, chances = np.polynomial.hermite_e.hermegauss(_quadrature_points(system, dt))
+    chances /= chances.sum()
+    middle = len(points) // 2
+    still = np.zeros(substeps)
+    paths = [(kets.ALL, points[middle], still, chances[middle])]
+    if system.model == "jc" and substeps > 1:
         # As in `DensityMap._bridges`. The middle point carries them for all the others.
-        helmert = scipy.linalg.helmert(self.substeps) if system.model == "jc" else np.zeros((0, self.substeps))
-        spread = (len(helmert) * self.step / self.chances[len(chances) // 2]) ** 0.5
-        self.bridges = spread * np.concatenate([helmert, -helmert])
-
-    def _tensor(self, array: np.ndarray) -> Tensor:
-        return torch.tensor(np.ascontiguousarray(array), dtype=torch.complex64, device=self.device)
-
-    def follow(self, start: np.ndarray, currents: np.ndarray, coherences: bool) -> Iterator[tuple[Tensor, Tensor]]:
-        """After each sample: the kets (shots, rank, qubit states, photons), and their unnormalised ⟨d⟩."""
-        kets = self._tensor(np.kron(start, np.eye(self.cutoff)[0])[:, None])
-        ladder = self._tensor(np.tile(np.append(np.arange(1, self.cutoff) ** 0.5, 0), self.size)[:-1])
-        field, major = np.zeros(len(start)), 1
-        for sample in range(currents.shape[1]):
-            step = sample * self.substeps
-            kets = kets @ (self.full(step - 1) if step else self.half(0))
-            grown = self._branches(kets, step, currents[:, sample], field, major)
-            if sample < _REVIEW or sample % _REVIEW == 0:
-                kets, major = self._reviewed(grown)
-            else:
-                kets = torch.linalg.qr(grown.conj() @ grown[:, : kets.shape[1]].mT).Q.mT @ grown
-            torch.view_as_real(kets).div_(_norms(kets)[:, None, None, None]).add_(AMPLITUDE_FLOOR)
-            # The sample ends half a step later. In the minor kets only the qubits' fast phases would show that.
-            moved = kets.shape[1] if coherences else major
-            final = torch.cat([kets[:, :moved] @ self.half(step + self.substeps - 1), kets[:, moved:]], dim=1)
-            mean = torch.linalg.vecdot(final[..., :-1], final[..., 1:] * ladder).sum(dim=1)
-            field = (mean.real / _norms(final) ** 2).cpu().numpy()
-            yield final.unflatten(2, (self.size, -1)), mean
-
-    def _paths(self, kets: Tensor, major: int) -> list[_Path]:
-        """The first ones continue the old kets, in their order."""
-        middle, still = len(self.points) // 2, np.zeros(self.substeps)
-        bridged = [_Path(middle, bridge, kets[:, :major], 1 / len(self.bridges)) for bridge in self.bridges]
-        rest = [_Path(middle, still, kets[:, major if bridged else 0 :], 1.0)]
-        others = [_Path(point, still, kets, 1.0) for point in range(len(self.points)) if point != middle]
-        return [path for path in (*bridged[:1], *rest, *bridged[1:], *others) if path.kets.shape[1]]
-
-    def _branches(self, kets: Tensor, step: int, current: np.ndarray, field: np.ndarray, major: int) -> Tensor:
-        """From the sample's first measurement, in `step`, to its last: every ket that these lead to."""
-        lost, paths = 1 - self.efficiency, self._paths(kets, major)
-        # The undetected current is sampled around its expected value, and weighted back.
-        spread = (lost * self.dt) ** 0.5
-        centre = 2 * spread * field
-        chances = self.chances[:, None] * np.exp(-np.outer(self.points, centre))
-        kicks = self.step * current @ self.weights + spread / self.substeps * (self.points[:, None] + centre)
-        series = measurement_series(
-            np.array([kicks[path.point] + path.bridge[:, None] for path in paths]),
-            self.step * ((self.weights**2).sum() + lost),
-            len(self.powers),
-        )
-        series[:, 0] *= np.sqrt([chances[path.point] * path.share for path in paths])[..., None]
-        between = [self.full(step + substep) for substep in range(self.substeps - 1)]
-        parts = []
-        for path, operators in zip(paths, torch.tensordot(self._tensor(series), self.powers, 1), strict=True):
-            part = path.kets
-            for substep, operator in enumerate(operators):
-                moved = part @ between[substep - 1] if substep else part
-                part = (moved.reshape(len(part), -1, self.cutoff) @ operator).view(part.shape)
-            parts.append(part)
-        # Every branch is nearly the first, so that one stands for them all as the source of a jump.
-        branches, source = torch.cat(parts, dim=1), parts[0][:, :major]
-        source = source * (_norms(branches) / _norms(source))[:, None, None]
-        jumped = torch.einsum("cij,srjn->scrin", self.jumps, source.unflatten(2, (self.size, -1)))
-        return torch.cat([branches, jumped.reshape(len(kets), -1, kets.shape[2])], dim=1)
-
-    def _reviewed(self, grown: Tensor) -> tuple[Tensor, int]:
-        """The leading kets, and how many of them are not minor."""
-        values, vectors = torch.linalg.eigh(grown.conj() @ grown.mT)
-        tails = (values.clamp(min=0).cumsum(dim=1) / values.sum(dim=1, keepdim=True)).amax(dim=0)
-        rank = min(int((tails > _DROPPED * self.dt).sum()) + 1, len(tails))
-        if 2 * rank > grown.shape[2]:
-            raise RankTooHighError
-        return vectors[..., -rank:].flip(2).mT @ grown, int((tails > _MINOR).sum())
+        helmert = scipy.linalg.helmert(substeps)
+        spread = (len(helmert) * dt / substeps / chances[middle]) ** 0.5
+        bridges = spread * np.concatenate([helmert, -helmert])
+        bridged = [(kets.MAJOR, points[middle], bridge, chances[middle] / len(bridges)) for bridge in bridges]
+        paths = [bridged[0], (kets.MINOR, points[middle], still, chances[middle]), *bridged[1:]]
+    paths += [(kets.ALL, points[other], still, chances[other]) for other in range(len(points)) if other != middle]
+    return kets.Paths(*map(np.array, zip(*paths, strict=True)))

@@ -32,7 +32,7 @@ from kerr_readout.threads import in_workers, thread_count
 # were asked for or on which job made it.
 BLOCK_SHOTS = 256
 # Raise this when a change alters the records of a given seed: it retires old cache entries.
-_SCHEME_VERSION = 2
+_SCHEME_VERSION = 3
 
 AnySystem = System | Transmon | OpenSystem
 

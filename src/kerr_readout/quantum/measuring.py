@@ -1,0 +1,87 @@
+"""The nonlinear half of a `System`'s split step: a possible jump, then the measurement operator.
+
+States are (2 · dimension, shots), with each amplitude's real and imaginary parts in neighbouring rows.
+"""
+
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from kerr_readout.kernels import trajectory
+from kerr_readout.kernels.lanes import WIDTH
+from kerr_readout.quantum.fused import channels_of
+from kerr_readout.quantum.scheme import AMPLITUDE_FLOOR, Scheme
+from kerr_readout.quantum.stepping import single_precision
+
+
+class Measurement(Protocol):
+    def __call__(self, state: Tensor, noise: Tensor, draws: np.ndarray, record: Tensor, top: Tensor | None) -> Tensor:
+        """The state afterwards, for Brownian increments (channels, shots) and the uniform numbers that decide jumps.
+
+        The current's increments are added to `record`, and `top` is raised to the top photon level's population.
+        """
+
+
+def measurement_on(device: str, scheme: Scheme) -> Measurement:
+    return FusedMeasurement(scheme) if device == "cpu" else TensorMeasurement(scheme, device)
+
+
+class FusedMeasurement:
+    """One pass over the state, where tensor operations take a dozen. It runs on the CPU only."""
+
+    def __init__(self, scheme: Scheme) -> None:
+        self.channels = channels_of(scheme)
+        self.unwatched = np.empty(0, np.float32)
+
+    def __call__(self, state: Tensor, noise: Tensor, draws: np.ndarray, record: Tensor, top: Tensor | None) -> Tensor:
+        assert len(draws) % WIDTH == 0, "the kernel reads whole tiles of shots"
+        before = state.numpy().reshape(-1, 2, len(draws))
+        after = np.empty_like(before)
+        watched = self.unwatched if top is None else top.numpy()
+        trajectory.measure(self.channels, before, noise.numpy(), draws, record.numpy(), watched, after)
+        return torch.from_numpy(after.reshape(state.shape))
+
+
+class TensorMeasurement:
+    """The same on any device."""
+
+    def __init__(self, scheme: Scheme, device: str) -> None:
+        tensor = partial(single_precision, device=device)
+        self.scheme = scheme
+        self.jumps = tensor(scheme.jumps.astype(complex))
+        self.ladder = tensor(scheme.ladder[: scheme.dimension - scheme.states, None])
+        self.quadratures = tensor(scheme.quadratures.astype(complex)[:, None])
+        self.squared = complex(scheme.step * (scheme.quadratures**2).sum())
+
+    def __call__(self, state: Tensor, noise: Tensor, draws: np.ndarray, record: Tensor, top: Tensor | None) -> Tensor:
+        kets = torch.complex(state[0::2], state[1::2])
+        for shot in np.flatnonzero(draws < self.scheme.jump_bound):
+            kets[:, shot] = self._jumped(kets[:, shot], float(draws[shot]))
+        populations = kets.abs().square()
+        norm = populations.sum(dim=0)
+        if top is not None:
+            torch.maximum(top, populations[-self.scheme.states :].sum(dim=0) / norm, out=top)
+        lowered = self._lowered(kets)
+        field = (kets.conj() * lowered).sum(dim=0) / norm
+        increments = 2 * self.scheme.step * (self.quadratures * field).real + noise
+        record += increments
+
+        # exp(z d − ½ s d²) to second order in d − ⟨d⟩.
+        kick = (increments * self.quadratures).sum(dim=0) - self.squared * field
+        once = lowered - field * kets
+        twice = self._lowered(once) - field * once
+        measured = (kets + kick * once + (kick * kick - self.squared) / 2 * twice) * norm.rsqrt()
+        return torch.view_as_real(measured).mT.flatten(0, 1) + AMPLITUDE_FLOOR
+
+    def _lowered(self, kets: Tensor) -> Tensor:
+        states = self.scheme.states
+        return torch.nn.functional.pad(self.ladder * kets[states:], (0, 0, 0, states))
+
+    def _jumped(self, ket: Tensor, draw: float) -> Tensor:
+        outcomes = (ket.reshape(-1, self.scheme.states) @ self.jumps.mT).flatten(1)
+        chances = outcomes.abs().square().sum(dim=1)
+        channel = int((chances.cumsum(0) / ket.abs().square().sum() <= draw).sum())
+        return outcomes[channel] / chances[channel].sqrt() if channel < len(chances) else ket
