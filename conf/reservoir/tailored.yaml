@@ -21,3 +21,4 @@ amplifier_noise: 0.0
 window: 0.1
 solver: fused             # or torchdiffeq: the same gradient, tens of times slower
 seed: 0
+warm_effort: 0.4          # the share of the rounds that is run from a shipped start; null runs all, from random ones

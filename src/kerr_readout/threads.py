@@ -103,7 +103,13 @@ def pipelined(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator
     yield from (future.result() for future in pending)
 
 
-def split_evenly(count: int) -> list[tuple[int, int]]:
-    """Cut range(count) into one (start, stop) pair per thread."""
-    parts = max(1, min(thread_count(), count))
-    return [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+def share_out(kernel: Callable[[int, int], Result], count: int, least: float) -> list[Result]:
+    """Call kernel(start, stop) on even parts of range(count): one to each thread, but none smaller than `least`.
+
+    The caller takes a part too, since a thread that sleeps for so short a time is slow to wake.
+    """
+    budget = thread_count()
+    parts = max(1, min(budget, count, int(count / least)))
+    spans = [(count * part // parts, count * (part + 1) // parts) for part in range(parts)]
+    others = [_pool(budget, os.getpid()).submit(kernel, *span) for span in spans[1:]]
+    return [kernel(*spans[0]), *(future.result() for future in others)]

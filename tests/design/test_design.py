@@ -10,9 +10,10 @@ from lab import lab_shots
 
 import kerr_readout as kr
 from kerr_readout.apps.config import build
-from kerr_readout.design.module import Examples
+from kerr_readout.design.module import Examples, bounded_loss
 from kerr_readout.design.rounds import Search
 from kerr_readout.design.settings import TAILORED
+from kerr_readout.design.tailor import search_on
 from kerr_readout.synthetic.lab_device import LabDevice
 
 QUICK = kr.DesignSettings(nodes=2, steps=150, solver="fused")
@@ -160,6 +161,32 @@ def test_a_tailored_network_beats_the_filters_and_is_an_ordinary_model(tmp_path)
     assert (
         kr.score(kr.refit_readout(network, turned[:100], solver="fused"), turned[100:]).fidelity > own.fidelity - 0.006
     )
+
+
+@pytest.fixture(scope="module")
+def lab_twin():
+    return kr.Twin().fit(LabDevice().records(400, 0))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("sign", [1, -1])
+def test_a_shipped_start_is_ahead_of_a_random_one_whichever_way_the_signal_points(lab_twin, sign):
+    search = search_on(lab_twin, replace(TAILORED, steps=60))
+    pools = {name: getattr(search, name) for name in ("train", "validation")}
+    search = replace(search, **{name: replace(pool, signal=sign * pool.signal) for name, pool in pools.items()})
+    least = float(bounded_loss(search.validation.targets.square().log(), search.validation.targets).mean())
+    warm, cold = (each.next_round([])["loss"][0] - least for each in (search, replace(search, warm_starts=[])))
+    assert warm < 0.6 * cold
+
+
+@pytest.mark.parametrize(
+    "change", [{"warm_effort": None}, {"nodes": 3}, {"photon_scale": 100.0}, {"limits": kr.Limits(graph="chain")}]
+)
+def test_only_a_search_with_a_shipped_start_is_shortened(lab_twin, change):
+    warm, cold = (search_on(lab_twin, replace(TAILORED, steps=5, **each)) for each in ({}, change))
+    assert (warm.settings.starts, warm.settings.swaps, warm.settings.polish_steps) == (2, 2, 1000)
+    assert (cold.settings.starts, cold.settings.swaps, cold.settings.polish_steps) == (4, 6, 2500)
+    assert (bool(warm.warm_starts), bool(cold.warm_starts)) == (True, False)
 
 
 def test_the_tailored_preset_is_the_librarys_default():

@@ -111,10 +111,10 @@ def test_the_split_step_is_a_pure_function():
     scheme = build_scheme(kr.System(qubit_decay=0.1), 8, 0.01, 1)
     sde, noise = SplitStep(scheme, np.full((3, 32), 1e-5, np.float32), True, "cpu"), torch.full((32, 1), 0.1)
     y = sde.start(scheme.start(np.tile(np.eye(4), (8, 1))))
-    before, first = y.clone(), sde.f_and_g_prod(torch.tensor(1.0), y, noise)[0]
+    before, first = y.clone(), sde.f_and_g_prod(torch.tensor(1.0), y, noise)[1]
     sde.f_and_g_prod(torch.tensor(0.0), 2 * y, -noise)
     assert torch.equal(y, before)
-    assert torch.equal(sde.f_and_g_prod(torch.tensor(1.0), y, noise)[0], first)
+    assert torch.equal(sde.f_and_g_prod(torch.tensor(1.0), y, noise)[1], first)
 
 
 def test_the_split_step_holds_at_many_photon_levels():

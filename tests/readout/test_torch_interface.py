@@ -59,9 +59,9 @@ def test_a_tolerance_is_obeyed():
     assert tight < loose / 100
 
 
-@pytest.mark.parametrize(("solver", "unused"), [("torchdiffeq", fused), ("fused", ode)])
+@pytest.mark.parametrize(("solver", "unused"), [("torchdiffeq", fused.FusedSolve), ("fused", ode.OdeSolve)])
 def test_the_solver_holds_for_scoring_and_prediction(simulator, monkeypatch, tmp_path, solver, unused):
-    monkeypatch.setattr(unused, "solve", None)
+    monkeypatch.setattr(unused, "__call__", None)
     readout, test = (
         kr.fit_readout(simulator.records(8), kr.KerrReservoir.random(), solver=solver),
         simulator.records(8, split="test"),

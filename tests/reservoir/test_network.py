@@ -126,6 +126,16 @@ def test_a_step_that_would_diverge_is_refined_and_a_hopeless_one_reported(solver
         reservoir(np.nan * signal, 0.25, solver=solver)
 
 
+@pytest.mark.parametrize("bright_shot", [0, 1999])
+def test_one_bright_shot_refines_the_step_in_either_solver_and_on_any_thread(bright_shot):
+    reservoir, signal = KerrReservoir.random(2), np.ones((2000, 40))
+    signal[bright_shot, 33:] = 60
+    expected = by_scipy(reservoir, signal[[bright_shot]].T, 0.25)
+    fused, reference = (reservoir(signal, 0.25, solver=solver) for solver in ("fused", "torchdiffeq"))
+    torch.testing.assert_close(fused, reference, atol=5e-3, rtol=0)
+    np.testing.assert_allclose(amplitudes(fused)[bright_shot], expected, atol=0.02 * abs(expected).max())
+
+
 def test_bad_shapes_and_couplings_are_named():
     with pytest.raises(InputError, match=r"\(shots, samples, 1\), got \(2, 5, 3\)"):
         KerrReservoir.random()(np.zeros((2, 5, 3)), 0.1)

@@ -7,10 +7,11 @@ import pytest
 import scipy.integrate
 import scipy.signal
 import torch
-from pulsed import DELAY, DEVICE, SQUARE, twin_of
+from pulsed import DEVICE, SQUARE, twin_of
 
 import kerr_readout as kr
 from kerr_readout.synthetic.lab_device import RADIANS
+from kerr_readout.synthetic.pulsed_device import DELAY
 from kerr_readout.twin.driven.fit import fit_circuit
 from kerr_readout.twin.driven.line import Line
 from kerr_readout.twin.driven.resonator import KerrResonator, staying

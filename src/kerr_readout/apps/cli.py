@@ -12,6 +12,7 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import hydra
@@ -77,11 +78,23 @@ def _tidy_on_signals() -> Iterator[None]:
             signal.signal(each, signal.SIG_DFL)
 
 
+def _loaded(module: str) -> ModuleType:
+    """The libraries make countless objects that are never freed, which the collector would search over and over."""
+    if module not in sys.modules and gc.isenabled():
+        gc.disable()
+        try:
+            import_module(module)
+        finally:
+            gc.freeze()
+            gc.enable()
+    return import_module(module)
+
+
 def _job(name: str, config: DictConfig) -> float | None:
     def attempt() -> float | None:
         warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
         values: Any = OmegaConf.to_container(config, resolve=True)
-        return import_module(f"kerr_readout.apps.commands.{name}").run(values)
+        return _loaded(f"kerr_readout.apps.commands.{name}").run(values)
 
     if in_sweep():
         return sweep.run_job(attempt, run_directory(), overrides())

@@ -11,30 +11,15 @@ from pathlib import Path
 
 import numpy as np
 
-from kerr_readout.benchmark.measure import median_time, timed
+from kerr_readout.benchmark.measure import alternated, process_time, python_time, timed
+from kerr_readout.design.settings import TAILORED, TOKEN_DESIGN
+from kerr_readout.design.tailor import tailor_readout
 from kerr_readout.readout.fit import fit_readout
 from kerr_readout.report.table import Table
 from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.synthetic.lab_device import LabDevice
 from kerr_readout.tasks.labelling import label_file
 from kerr_readout.twin.model import Twin
-
-
-def _python(code: str, *arguments: str, status: int = 0, package: Path | None = None) -> float:
-    environment = os.environ | ({"PYTHONPATH": str(package)} if package else {})
-    run = partial(subprocess.run, [sys.executable, "-c", code, *arguments], capture_output=True, env=environment)
-    seconds, result = timed(run)
-    assert result.returncode == status, result.stderr
-    return seconds
-
-
-def _command(name: str, *arguments: str, status: int = 0, package: Path | None = None) -> float:
-    return _python(f"from kerr_readout.apps.{name} import main; main()", *arguments, status=status, package=package)
-
-
-def _alternated(repeats: int, *works: Callable[[], float]) -> np.ndarray:
-    """Median times, taken in turn so that a slow spell of the machine hits all alike."""
-    return np.median([[work() for work in works] for _ in range(repeats)], axis=0)
 
 
 def _row(name: str, seconds: float, reference: str, base: float) -> list[str]:
@@ -46,26 +31,21 @@ def _table(rows: list[list[str]]) -> list[Table]:
 
 
 def startup(quick: bool) -> list[Table]:
-    """KERR_READOUT_OLDER names a folder with another release's `kerr_readout`, to time the main job against."""
-    repeats, older = 1 if quick else 3, os.environ.get("KERR_READOUT_OLDER")
     with tempfile.TemporaryDirectory() as folder:
         run = f"hydra.run.dir={folder}"
-        bare, helped, mistyped = _alternated(
-            repeats,
-            partial(_python, "import torch"),
-            partial(_command, "train", "--help"),
-            partial(_command, "train", "reservoir.gama=1", run, status=2),
+        bare, helped, mistyped, libraries, main_job = alternated(
+            1 if quick else 3,
+            partial(python_time, "import torch"),
+            partial(process_time, "train", "--help"),
+            partial(process_time, "train", "reservoir.gama=1", run, status=2),
+            partial(python_time, "import torch, lightning"),
+            partial(process_time, "train", "reservoir=k5", "cache_dir=null", run),
         )
-        train = partial(_command, "train", "reservoir=k5", "cache_dir=null", run)
-        other = partial(train, package=Path(older)) if older else partial(_python, "import torch, lightning")
-        ours, theirs = _alternated(repeats, train, other)
     return _table(
         [
             _row("--help", helped, "import torch", bare),
             _row("A mistyped key", mistyped, "import torch", bare),
-            _row(
-                "train.py, no shots cached", ours, "the older release" if older else "import torch, lightning", theirs
-            ),
+            _row("train.py reservoir=k5, no shots cached", main_job, "import torch, lightning", libraries),
         ]
     )
 
@@ -75,10 +55,10 @@ def pulse(quick: bool) -> list[Table]:
     with tempfile.TemporaryDirectory() as folder:
         Twin().fit(LabDevice().records(4000, 0)).save(model := Path(folder, "twin.safetensors"))
         run = f"hydra.run.dir={folder}"
-        design = partial(_command, "pulse", f"model={model}", "played=1280ns", run)
-        main_job, for_slot, for_error = _alternated(
+        design = partial(process_time, "pulse", f"model={model}", "played=1280ns", run)
+        main_job, for_slot, for_error = alternated(
             1 if quick else 3,
-            partial(_command, "train", "reservoir=k5", "cache_dir=null", run),
+            partial(process_time, "train", "reservoir=k5", "cache_dir=null", run),
             partial(design, "slot=400ns"),
             partial(design, "error=10%"),
         )
@@ -100,14 +80,17 @@ def _every_core_busy() -> Iterator[None]:
 def busy(quick: bool) -> list[Table]:
     with tempfile.TemporaryDirectory() as folder:
         options = "system=jc", f"shots={256 if quick else 4096}", "cache_dir=null", f"out={folder}/shots.h5"
-        idle = _command("simulate", *options)
+        idle = process_time("simulate", *options)
         with _every_core_busy():
-            return _table([_row("simulate.py, every core busy", _command("simulate", *options), "idle", idle)])
+            return _table([_row("simulate.py, every core busy", process_time("simulate", *options), "idle", idle)])
 
 
 def predict(quick: bool) -> list[Table]:
     shots, rows = LabDevice().records(2000, 0), []
-    model = fit_readout(shots[:400], KerrReservoir.random(), solver="fused")
+    models = {
+        "tailored": tailor_readout(shots[:400], TOKEN_DESIGN if quick else TAILORED),
+        "random": fit_readout(shots[:400], KerrReservoir.random(), solver="fused"),
+    }
     with tempfile.TemporaryDirectory() as folder:
         path, out, kernel = Path(folder, "shots.npy"), Path(folder, "labels.csv"), shots.state_means()[1].ravel()
 
@@ -117,6 +100,10 @@ def predict(quick: bool) -> list[Table]:
 
         for kind in ("int16", "float64"):
             np.save(path, np.tile(shots.traces.astype(kind), (1 if quick else 50, 1, 1)))
-            bare, seconds = (median_time(work, 3) for work in (in_numpy, partial(label_file, model, path, out)))
-            rows.append(_row(f"Labelling {kind} with a random network", seconds, "a matched filter in NumPy", bare))
+            works: list[Callable[[], object]] = [in_numpy]
+            works += [partial(label_file, model, path, out) for model in models.values()]
+            # The best of several: NumPy's time swings fivefold with the cost of fresh memory, which would flatter us.
+            bare, *ours = np.min([[timed(work)[0] for work in works] for _ in range(1 if quick else 7)], axis=0)
+            for name, seconds in zip(models, ours, strict=True):
+                rows.append(_row(f"Labelling {kind} with a {name} network", seconds, "a matched filter in NumPy", bare))
     return _table(rows)

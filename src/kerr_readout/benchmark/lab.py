@@ -1,7 +1,6 @@
 """The twin, the tailored design, a feedline and the exported C, at the usual size and at ten times it."""
 
 import tempfile
-from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -10,7 +9,7 @@ import numpy as np
 from kerr_readout.benchmark.measure import GROWTH_HEADER, growth_rows, isolated, median_time, timed
 from kerr_readout.classifier.model import read
 from kerr_readout.design.recipes import NetworkOptions
-from kerr_readout.design.settings import TAILORED
+from kerr_readout.design.settings import TAILORED, TOKEN_DESIGN
 from kerr_readout.design.tailor import tailor_readout
 from kerr_readout.hardware.c_program import compiled, integers_only, labels_of
 from kerr_readout.hardware.c_source import USUAL_PREFIX, as_counts, c_files
@@ -21,12 +20,15 @@ from kerr_readout.records.records import Records
 from kerr_readout.report.table import Table
 from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.synthetic.lab_device import LabDevice
+from kerr_readout.synthetic.lab_line import LabLine
 from kerr_readout.tasks.classify.baselines import BASELINES, chosen_baselines
 from kerr_readout.tasks.classify.pipeline import run_comparison
 from kerr_readout.tasks.classify.plan import Plan
 from kerr_readout.tasks.split import Split
 from kerr_readout.twin.model import Twin
 
+# In MHz. Ten tones must fit within the band of the samples.
+_CLOSE_SPACING = 20.0
 _C_WAYS = {"sample by sample": [integers_only(USUAL_PREFIX)], "in blocks": []}
 
 
@@ -52,7 +54,7 @@ def twin(quick: bool) -> list[Table]:
 
 
 def _tailor(shots: int, quick: bool) -> float:
-    settings = replace(TAILORED, starts=1, swaps=0, steps=5, polish_steps=0) if quick else TAILORED
+    settings = TOKEN_DESIGN if quick else TAILORED
     return timed(partial(tailor_readout, _shots(shots), settings))[0]
 
 
@@ -67,11 +69,7 @@ def tailored(quick: bool) -> list[Table]:
 
 
 def _line(qubits: int, shots: int, seed: int) -> FeedlineRecords:
-    random, tones = np.random.default_rng(seed), 20.0 * (np.arange(qubits) - 4.6)
-    labels = random.integers(2, size=(shots, qubits))
-    fields = sum(LabDevice(tone=tone).fields(own, random)[0] for tone, own in zip(tones, labels.T, strict=True))
-    traces = LabDevice().digitised(np.asarray(fields), random)
-    return FeedlineRecords.from_arrays(traces, labels, "4ns", [f"{tone:g}MHz" for tone in tones])
+    return LabLine(qubits, spacing=_CLOSE_SPACING).records(shots, seed)
 
 
 def _compare_line(qubits: int, chunks: int) -> float:

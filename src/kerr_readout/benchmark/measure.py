@@ -4,12 +4,15 @@ import contextlib
 import importlib
 import io
 import multiprocessing
+import os
 import resource
 import statistics
+import subprocess
 import sys
 import time
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -27,6 +30,26 @@ def timed(work: Callable[[], Result]) -> tuple[float, Result]:
 
 def median_time(work: Callable[[], object], repeats: int) -> float:
     return statistics.median(timed(work)[0] for _ in range(repeats))
+
+
+def alternated(repeats: int, *works: Callable[[], float]) -> list[float]:
+    """Median times, taken in turn so that a slow spell of the machine hits all alike."""
+    rounds = [[work() for work in works] for _ in range(repeats)]
+    return [statistics.median(times) for times in zip(*rounds, strict=True)]
+
+
+def python_time(code: str, *arguments: str, status: int = 0, package: Path | None = None) -> float:
+    """Of a new interpreter. `package` is a folder with another release's `kerr_readout`."""
+    environment = os.environ | ({"PYTHONPATH": str(package)} if package else {})
+    run = partial(subprocess.run, [sys.executable, "-c", code, *arguments], capture_output=True, env=environment)
+    seconds, result = timed(run)
+    assert result.returncode == status, result.stderr
+    return seconds
+
+
+def process_time(name: str, *arguments: str, status: int = 0, package: Path | None = None) -> float:
+    """Of a command, as a user starts it."""
+    return python_time(f"from kerr_readout.apps.{name} import main; main()", *arguments, status=status, package=package)
 
 
 def command_time(name: str, *arguments: str) -> float:

@@ -16,6 +16,7 @@ from kerr_readout.quantum.system import System
 # The mean of d + d† may miss mesolve by this much, plus three standard errors, at each tenth of the record.
 TOLERANCE = 0.05
 DT = 0.025
+_INACCURATE = " (no setting tried is accurate)"
 
 
 class Timing(NamedTuple):
@@ -91,10 +92,10 @@ def _fastest(methods: dict[str, Callable[[float], Timing]], steps: Iterable[floa
             if best and last.seconds * step > best.seconds * finer:
                 break
     assert last is not None
-    return best or last._replace(setting=f"{last.setting} (no setting tried is accurate)")
+    return best or last._replace(setting=last.setting + _INACCURATE)
 
 
-def smesolve(problem: Problem, expected: Expected) -> Timing:
+def smesolve(problem: Problem, expected: Expected, efficiencies: Iterable[float]) -> dict[float, Timing]:
     """Too slow for an ensemble. The scheme's mean is its path at η → 0, so that one path shows its bias."""
     qutip, h, d, decays, kets = _in_qutip(problem)
 
@@ -106,16 +107,22 @@ def smesolve(problem: Problem, expected: Expected) -> Timing:
         )
         return np.real(result.expect[0])[problem.checked]
 
+    tried = {}
+
     def trial(method: str, step: float) -> Timing:
         seconds, path = timed(partial(solve, method, step, 1e-12))
         if (miss := excess(path[None, None], Expected(expected.mean[2], np.zeros(1)))) <= TOLERANCE:
             seconds = timed(partial(solve, method, step, 1.0))[0]
-        return Timing(f"{method}, dt = {step:.3g}", seconds, 0.0, miss)
+        setting = f"{method}, dt = {step:.3g}"
+        tried[setting] = partial(solve, method, step)
+        return Timing(setting, seconds, 0.0, miss)
 
     methods: dict[str, Callable[[float], Timing]] = {
         name: partial(trial, name) for name in ("platen", "taylor1.5", "rouchon")
     }
-    return _fastest(methods, (DT / n for n in (10, 16, 25, 40, 64, 100)))
+    best = _fastest(methods, (DT / n for n in (10, 16, 25, 40, 64, 100)))
+    solve_at = tried[best.setting.removesuffix(_INACCURATE)]
+    return {each: best._replace(seconds=timed(partial(solve_at, each))[0]) for each in efficiencies}
 
 
 def dssesolve(problem: Problem, expected: Expected, shots: int) -> Timing:

@@ -13,6 +13,9 @@ from kerr_readout.records.records import chunk_shots, list_shots
 
 # Stands in for a probability of zero under a logarithm.
 TINY = 1e-300
+# Each piece that is read costs a millisecond of Python, during which no other thread can start on its own.
+_CHUNKS_AT_ONCE = 4
+_MOST_SHOTS_AT_ONCE = 100_000
 
 
 class Reading(NamedTuple):
@@ -70,6 +73,10 @@ def final_logits(qubits: Sequence[Reader], logits: list[np.ndarray], crosstalk: 
     return [calibrated(own, qubit.odds) for qubit, own in zip(qubits, corrected(logits, crosstalk), strict=True)]
 
 
+def shots_at_once(values_per_shot: int) -> int:
+    return min(_CHUNKS_AT_ONCE * chunk_shots(values_per_shot), _MOST_SHOTS_AT_ONCE)
+
+
 def read_qubits(
     qubits: Sequence[Reader], crosstalk: np.ndarray | None, traces: np.ndarray, with_columns: bool = False
 ) -> Reading:
@@ -77,7 +84,7 @@ def read_qubits(
     logits = [np.empty((len(traces), len(qubit.calibration.states))) for qubit in qubits]
     flagged = np.empty(len(traces), bool)
     columns: list[list[Columns]] = [[] for _ in qubits]
-    size = 2 * chunk_shots(traces.shape[1] * traces.shape[2])
+    size = shots_at_once(traces.shape[1] * traces.shape[2])
     for first in range(0, len(traces), size):
         part = slice(first, first + size)
         inputs, flagged[part] = Inputs(traces[part]).of(qubits)

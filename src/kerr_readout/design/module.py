@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Any
 
 import lightning
@@ -26,6 +26,8 @@ _RATE_LIMIT = 1.5
 # Shots are drawn by how much they can teach, judged on a pool this large, this often.
 _POOL, _REWEIGH_EVERY = 40_960, 250
 _CHIPS = 8
+# The pump's height for a parameter of 1, so that Adam's steps suit it as they do the others.
+_PUMP_UNIT = 3.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,6 +51,14 @@ def bounded_loss(logits: Tensor, targets: Tensor) -> Tensor:
     return 2 * (1 - (targets * (0.5 * logits.log_softmax(dim=1)).exp()).sum(dim=1))
 
 
+@cache
+def _tents(bins: int, corners: int) -> np.ndarray:
+    """What each corner of a pump adds to each bin."""
+    places = (np.arange(bins) + 0.5) / bins
+    tents = [np.interp(places, np.linspace(0, 1, corners), row) for row in np.eye(corners)]
+    return _PUMP_UNIT * np.stack(tents, axis=1)
+
+
 class InputStage(nn.Module):
     """What a front end may add to the network's input: a mix of its components, and a pump with a few corners."""
 
@@ -61,9 +71,7 @@ class InputStage(nn.Module):
 
     def waveform(self, bins: int) -> Tensor:
         """The pump, (bins, components)."""
-        places, corners = (np.arange(bins) + 0.5) / bins, np.linspace(0, 1, len(self.pump))
-        tents = np.stack([np.interp(places, corners, row) for row in np.eye(len(corners))], axis=1)
-        return 3 * torch.from_numpy(tents).to(self.pump) @ self.pump
+        return torch.from_numpy(_tents(bins, len(self.pump))).to(self.pump) @ self.pump
 
     def forward(self, signal: Tensor) -> Tensor:
         signal = signal.to(self.mix.device)

@@ -5,7 +5,7 @@ from pathlib import Path
 
 from kerr_readout.classifier.base import fit_prepared
 from kerr_readout.classifier.preparation import Prepared
-from kerr_readout.design.settings import DesignSettings
+from kerr_readout.design.settings import DesignSettings, with_effort
 from kerr_readout.readout.head import HeadSettings
 from kerr_readout.readout.model import Driver, Readout
 from kerr_readout.readout.running import running_with
@@ -79,13 +79,7 @@ class TailoredReservoir(DesignSettings):
         from kerr_readout.design.tailor import tailor_readout  # loads Lightning
 
         device = options.device or "cpu"
-        settings = replace(
-            self,
-            solver=usable(options.solver or self.solver, device),
-            starts=max(1, round(options.effort * self.starts)),
-            swaps=round(options.effort * self.swaps),
-            polish_steps=round(options.effort * self.polish_steps),
-        )
+        settings = replace(with_effort(self, options.effort), solver=usable(options.solver or self.solver, device))
         readout = tailor_readout(
             prepared.raw,
             settings,

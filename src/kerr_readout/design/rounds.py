@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import asdict, dataclass, field, replace
-from functools import partial
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -26,7 +26,7 @@ from kerr_readout.reservoir.tunable import TunableNetwork
 from kerr_readout.threads import kernels_only
 
 # Raise this when a change alters what a round produces: it retires saved rounds.
-_SEARCH_VERSION = 2
+_SEARCH_VERSION = 3
 # Shots for the Newton fit that gives each round its first head.
 _HEAD_SHOTS = 6000
 
@@ -41,7 +41,11 @@ def _loss_of(result: Arrays) -> float:
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    """`corners` are those of the pump that the input stage may learn; with none, the input stays as it is."""
+    """
+    Attributes:
+        corners: Of the pump that the input stage may learn; with none, the input stays as it is.
+        warm_starts: Networks that take the place of random starts, each in several forms of which one is used.
+    """
 
     train: Examples
     validation: Examples
@@ -51,6 +55,7 @@ class Search:
     progress: bool = False
     corners: int = 0
     trainer: dict[str, Any] = field(default_factory=dict)
+    warm_starts: list[list[Arrays]] = field(default_factory=list)
 
     def key(self) -> str:
         """Of exactly what a round sees. A round does not depend on how many follow it, so a search can be extended."""
@@ -62,7 +67,7 @@ class Search:
         # How many processes share a round changes only its rounding. Objects have no text that lasts.
         plain = {key: value for key, value in self.trainer.items() if isinstance(value, int | float | str)}
         settings |= {f"trainer.{key}": value for key, value in plain.items() if key not in ONE_PROCESS}
-        return fingerprint([_SEARCH_VERSION, settings, shots, self.device, self.corners])
+        return fingerprint([_SEARCH_VERSION, settings, shots, self.device, self.corners, self.warm_starts])
 
     def _kept(self, key: Any, name: str, tune: Callable[[], Arrays]) -> Arrays:
         """The leading process holds a round's lock while it waits for the others, so they must not ask for it."""
@@ -102,8 +107,11 @@ class Search:
                 torch.where(kept, parent.nonlinearity, start.nonlinearity),
                 torch.where(kept, parent.gamma, start.gamma),
             )
+        elif len(earlier) < len(self.warm_starts):
+            warm = self._ranked_warm_starts[len(earlier)]
+            start, stage = reservoir_of(warm), self.stage_of(warm)
         network = TunableNetwork(start, self.settings.limits)
-        head = self._first_head(stage, network, random)
+        head = self.head_of({"head": self._first_fit(stage, network(), random).vector})
         # Fused rounds are over in seconds; the bar over rounds is enough for them.
         bar = None if Solver.of(self.settings.solver).name == "fused" else "Tuning"
         return self._tune(stage, network, head, self.settings, int(random.integers(2**31)), bar)
@@ -117,6 +125,17 @@ class Search:
         stage = InputStage(self.train.signal.shape[2], self.corners)
         stage.load_state_dict({name: torch.tensor(result[name]) for name in ("mix", "pump")})
         return stage
+
+    @cached_property
+    def _ranked_warm_starts(self) -> list[Arrays]:
+        """Each in its best form, and the best first, by how well a new head alone reads the training shots."""
+
+        def tried(start: Arrays) -> Arrays:
+            same_shots = np.random.default_rng(self.settings.seed)
+            fit = self._first_fit(self.stage_of(start), reservoir_of(start).network, same_shots)
+            return start | {"loss": np.array([fit.loss])}
+
+        return sorted((min(map(tried, forms), key=_loss_of) for forms in self.warm_starts), key=_loss_of)
 
     def _fresh(self, random: np.random.Generator) -> KerrReservoir:
         limits, nodes = self.settings.limits, self.settings.nodes
@@ -132,14 +151,14 @@ class Search:
         )
 
     @torch.no_grad()
-    def _first_head(self, stage: InputStage, network: TunableNetwork, random: np.random.Generator) -> LinearHead:
+    def _first_fit(self, stage: InputStage, network: Network, random: np.random.Generator) -> NewtonFit:
         some = stratified_order(self.train.labels.numpy(), int(random.integers(2**31)))[:_HEAD_SHOTS]
-        quadratures = final_quadratures(network(), stage(self.train.signal[some]), self.train.step).numpy()
+        quadratures = final_quadratures(network, stage(self.train.signal[some]), self.train.step).numpy()
         quadratures += self.settings.noise * random.standard_normal(quadratures.shape, np.float32)
         prior = ridge(self.train.targets.shape[1], 2 * self.settings.nodes, 1e-4, bias=True)
         fit = NewtonFit(CrossEntropy(design_matrix(quadratures, bias=True), self.train.labels[some].numpy(), prior))
         fit.run(50)
-        return self.head_of({"head": fit.vector})
+        return fit
 
     def _tune(
         self,

@@ -1,6 +1,6 @@
 """What a design may change, and how long it searches."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 from kerr_readout.errors import SettingError, require_at_least, require_positive
 from kerr_readout.reservoir.solver import Solver
@@ -28,6 +28,9 @@ class DesignSettings:
         window: The share of the readout time for which such a chip's nodes are measured.
         solver: What the gradient goes through: "torchdiffeq", its faster CPU equal "fused", or a `Solver`.
         seed: Seeds the starts and the batches.
+        warm_effort: When tailoring, start from a network that ships with the package, and run only this share of the
+            rounds and of the polish. One ships for two or three states in I and Q, with five nodes, the usual limits
+            and no noise. Otherwise, or with None, the whole search runs from random networks.
     """
 
     nodes: int = 5
@@ -46,6 +49,7 @@ class DesignSettings:
     photon_scale: float | None = None
     amplifier_noise: float = 0.0
     window: float = 0.1
+    warm_effort: float | None = None
 
     def __post_init__(self) -> None:
         for key in ("nodes", "starts", "steps", "batch"):
@@ -54,12 +58,25 @@ class DesignSettings:
             require_at_least(key, getattr(self, key), 0)
         require_positive("learning_rate", self.learning_rate)
         Solver.of(self.solver)
-        if self.photon_scale is not None:
-            require_positive("photon_scale", self.photon_scale)
+        for key in ("photon_scale", "warm_effort"):
+            if (value := getattr(self, key)) is not None:
+                require_positive(key, value)
         for key in ("readout", "window"):
             if (share := getattr(self, key)) is not None and not 0 < share <= 1:
                 raise SettingError(key, f"is a share of the record, above 0 and at most 1; got {share}.")
 
 
+def with_effort(settings: DesignSettings, share: float) -> DesignSettings:
+    """A search with this share of the rounds and of the polish."""
+    return replace(
+        settings,
+        starts=max(1, round(share * settings.starts)),
+        swaps=round(share * settings.swaps),
+        polish_steps=round(share * settings.polish_steps),
+    )
+
+
 # The preset reservoir=tailored.
-TAILORED = DesignSettings(starts=4, swaps=6, steps=500, polish_steps=2500, batch=256, solver="fused")
+TAILORED = DesignSettings(starts=4, swaps=6, steps=500, polish_steps=2500, batch=256, solver="fused", warm_effort=0.4)
+# For quick checks that everything runs.
+TOKEN_DESIGN = replace(TAILORED, starts=1, swaps=0, steps=5, polish_steps=0)

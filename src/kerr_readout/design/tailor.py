@@ -12,7 +12,8 @@ from kerr_readout.classifier.reading import softmax
 from kerr_readout.design.module import Examples, InputStage
 from kerr_readout.design.rounds import Search, reservoir_of
 from kerr_readout.design.search import finish, reading_at
-from kerr_readout.design.settings import TAILORED, DesignSettings
+from kerr_readout.design.settings import TAILORED, DesignSettings, with_effort
+from kerr_readout.design.warm_starts import warm_starts
 from kerr_readout.readout.model import Readout
 from kerr_readout.records.records import Records
 from kerr_readout.twin.model import Twin
@@ -42,7 +43,7 @@ def tailor_readout(
 
     Args:
         train: The device's labelled shots: a few dozen to a few thousand.
-        settings: What may change, and how long to search. None is the `tailored` preset, of about two minutes.
+        settings: What may change, and how long to search. None is the `tailored` preset.
         twin: A twin already fitted to `train`.
         calibrate: As for `fit_readout`.
         intermediate_frequency: As for `fit_readout`.
@@ -52,15 +53,12 @@ def tailor_readout(
     """
     settings = settings or TAILORED
     twin = twin or Twin().fit(train, calibrate=calibrate, intermediate_frequency=intermediate_frequency)
-    random = np.random.default_rng(settings.seed)
-    bins = twin.edges[-1]
-    bins = _enough_bins(twin, random) if settings.readout is None else max(2, round(settings.readout * bins))
-    shots = int(np.clip(settings.batch * settings.steps, 4000, 160_000))
-    pools = _examples(twin, shots, bins, random), _examples(twin, shots // 2, bins, random)
-    search = Search(*pools, settings, device, resume_dir, progress, _PUMP_CORNERS)
+    search = replace(search_on(twin, settings), device=device, resume_dir=resume_dir, progress=progress)
     best = search.best()
-    best = search.polished(best) if settings.polish_steps else best
+    best = search.polished(best) if search.settings.polish_steps else best
 
+    bins = search.train.signal.shape[1]
+    drawn = len(search.train.labels) + len(search.validation.labels)
     stage = search.stage_of(best)
     all_bins = len(twin.frontend.ends(twin.samples))
     head_settings, readout_index = reading_at(bins / all_bins, all_bins)
@@ -74,15 +72,28 @@ def tailor_readout(
         twin.samples,
         readout_index,
         head_settings,
-        notes={"train_shots": len(train), "twin_shots": shots + shots // 2},
+        notes={"train_shots": len(train), "twin_shots": drawn},
         guard=twin.calibration.guard,
         seen=twin.calibration.seen,
-        provenance=Provenance(train_shots=len(train), twin_shots=shots + shots // 2),
+        provenance=Provenance(train_shots=len(train), twin_shots=drawn),
         acquisition=train.acquisition,
     )
     real = replace(train, traces=twin.calibration.screen(train.traces).traces).with_states(twin.states)
     finish(readout, real, twin.sample(min(4000, 8_000_000 // (twin.samples * twin.channels)), settings.seed))
     return readout
+
+
+def search_on(twin: Twin, settings: DesignSettings) -> Search:
+    random = np.random.default_rng(settings.seed)
+    bins = twin.edges[-1]
+    bins = _enough_bins(twin, random) if settings.readout is None else max(2, round(settings.readout * bins))
+    shots = int(np.clip(settings.batch * settings.steps, 4000, 160_000))
+    train = _examples(twin, shots, bins, random)
+    validation = _examples(twin, shots // 2, bins, random)
+    starts = warm_starts(settings, len(twin.states), train.signal.shape[2])
+    if starts and settings.warm_effort:
+        settings = with_effort(settings, settings.warm_effort)
+    return Search(train, validation, settings, corners=_PUMP_CORNERS, warm_starts=starts)
 
 
 def _with_stage(frontend: Frontend, stage: InputStage, bins: int, all_bins: int, step: float) -> Frontend:

@@ -9,16 +9,15 @@ The last axis of every array of states counts shots, padded to a multiple of WID
 """
 
 import numpy as np
-from numba import njit
 
-from kerr_readout.kernels.jit import kernel
-from kerr_readout.kernels.lanes import WIDTH, load, maximum, store, zeros
+from kerr_readout.kernels.jit import inlined, kernel
+from kerr_readout.kernels.lanes import WIDTH, all_at_most, load, store, zeros
 
 Array = np.ndarray
 THIRD = 1 / 3
 
 
-@njit(inline="always")
+@inlined
 def _mix_input(feed: Array, signal: Array, sample: int, shot: int, drive: Array) -> None:
     for row in range(feed.shape[0]):
         total = zeros()
@@ -27,7 +26,7 @@ def _mix_input(feed: Array, signal: Array, sample: int, shot: int, drive: Array)
         store(drive, (row,), total)
 
 
-@njit(inline="always")
+@inlined
 def _slope(decay: Array, kerr: Array, coupling: Array, drive: Array, at: Array, slopes: Array, stage: int) -> None:
     for k in range(len(decay)):
         x, y = load(at, (stage, 2 * k)), load(at, (stage, 2 * k + 1))
@@ -41,7 +40,7 @@ def _slope(decay: Array, kerr: Array, coupling: Array, drive: Array, at: Array, 
         store(slopes, (stage, 2 * k + 1), dy)
 
 
-@njit(inline="always")
+@inlined
 def _stages(decay: Array, kerr: Array, coupling: Array, drive: Array, at: Array, slopes: Array) -> None:
     """From the state in at[0], fill the four evaluation points and their slopes."""
     for stage in range(4):
@@ -59,6 +58,13 @@ def _stages(decay: Array, kerr: Array, coupling: Array, drive: Array, at: Array,
             store(at, (stage + 1, row), load(at, (0, row)) + move)
 
 
+@inlined
+def _resume(start: Array, states: Array, index: int, shot: int, at: Array) -> None:
+    """Put the state that comes before states[index] into at[0]."""
+    for row in range(at.shape[1]):
+        store(at, (0, row), load(states, (index - 1, row, shot)) if index else load(start, (row, shot)))
+
+
 @kernel
 def integrate(
     decay: Array,
@@ -67,41 +73,43 @@ def integrate(
     feed: Array,
     signal: Array,
     start: Array,
-    substeps: int,
     states: Array,
-    peak: Array,
+    substeps: int,
+    most_shifts: Array,
     first_tile: int,
     last_tile: int,
-) -> None:
-    """Fill states (samples, 2K, shots), and peak (K, shots) with the largest x² + y² of each node."""
+) -> bool:
+    """Fill states (times, 2K, shots), which has room for the end of each sample or else for the end of each step.
+
+    It gives up, and returns False, as soon as a sample ends with some |kerr[k]| (x² + y²) above most_shifts[k].
+    """
     rows = feed.shape[0]
     drive = np.empty((rows, WIDTH), np.float32)
     at = np.empty((4, rows, WIDTH), np.float32)
     slopes = np.empty((4, rows, WIDTH), np.float32)
+    kept_a_sample = len(states) // len(signal)
     # Time runs outermost, so that the output is written in order.
-    for sample in range(signal.shape[0]):
+    for index in range(len(states)):
         for shot in range(first_tile * WIDTH, last_tile * WIDTH, WIDTH):
-            for row in range(rows):
-                store(
-                    at,
-                    (0, row),
-                    load(states, (sample - 1, row, shot)) if sample else load(start, (row, shot)),
-                )
-            _mix_input(feed, signal, sample, shot, drive)
-            for _ in range(substeps):
+            _resume(start, states, index, shot, at)
+            _mix_input(feed, signal, index // kept_a_sample, shot, drive)
+            for _ in range(substeps // kept_a_sample):
                 _stages(decay, kerr, coupling, drive, at, slopes)
                 for row in range(rows):
                     ends = load(slopes, (0, row)) + load(slopes, (3, row))
                     middle = load(slopes, (1, row)) + load(slopes, (2, row))
                     store(at, (0, row), load(at, (0, row)) + 0.125 * (ends + 3.0 * middle))
+            ends_sample = (index + 1) % kept_a_sample == 0
             for k in range(len(decay)):
                 x, y = load(at, (0, 2 * k)), load(at, (0, 2 * k + 1))
-                store(states, (sample, 2 * k, shot), x)
-                store(states, (sample, 2 * k + 1, shot), y)
-                store(peak, (k, shot), maximum(load(peak, (k, shot)), x * x + y * y))
+                store(states, (index, 2 * k, shot), x)
+                store(states, (index, 2 * k + 1, shot), y)
+                if ends_sample and not all_at_most(abs(kerr[k]) * (x * x + y * y), most_shifts[k]):
+                    return False
+    return True
 
 
-@njit(inline="always")
+@inlined
 def _pull_back(
     decay: Array,
     kerr: Array,
@@ -147,30 +155,26 @@ def integrate_adjoint(
     first_tile: int,
     last_tile: int,
 ) -> None:
-    """Backpropagate state_grads through `integrate` with one step a sample.
+    """Backpropagate state_grads (samples, 2K, shots) through an `integrate` that kept the state after each step.
 
-    sums is (tiles, K, K + 2, WIDTH): the gradients of coupling, then decay, then kerr, for each shot.
+    It adds to drive_grads (samples, 2K, shots), to start_grad, and to sums (tiles, K, K + 2, WIDTH), which holds each
+    shot's gradients of coupling, then decay, then kerr.
     """
     rows = feed.shape[0]
+    substeps = len(states) // len(signal)
     drive, weights = np.empty((rows, WIDTH), np.float32), np.empty((rows, WIDTH), np.float32)
     at, slopes = np.empty((4, rows, WIDTH), np.float32), np.empty((4, rows, WIDTH), np.float32)
     pulled = np.empty((4, rows, WIDTH), np.float32)
     for tile in range(first_tile, last_tile):
         shot, tile_sums = tile * WIDTH, sums[tile]
-        for sample in range(signal.shape[0] - 1, -1, -1):
-            for row in range(rows):
-                store(
-                    at,
-                    (0, row),
-                    load(states, (sample - 1, row, shot)) if sample else load(start, (row, shot)),
-                )
-                store(
-                    start_grad,
-                    (row, shot),
-                    load(start_grad, (row, shot)) + load(state_grads, (sample, row, shot)),
-                )
-                store(drive_grads, (sample, row, shot), zeros())
-            _mix_input(feed, signal, sample, shot, drive)
+        for index in range(len(states) - 1, -1, -1):
+            sample = index // substeps
+            _resume(start, states, index, shot, at)
+            if (index + 1) % substeps == 0:
+                _mix_input(feed, signal, sample, shot, drive)
+                for row in range(rows):
+                    total = load(start_grad, (row, shot)) + load(state_grads, (sample, row, shot))
+                    store(start_grad, (row, shot), total)
             _stages(decay, kerr, coupling, drive, at, slopes)
             for stage in range(3, -1, -1):
                 for row in range(rows):

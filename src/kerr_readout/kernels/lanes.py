@@ -100,6 +100,18 @@ def maximum(typing_context: Any, old: Any, new: Any) -> Any:
     return _LANES(_LANES, _LANES), emit
 
 
+@intrinsic
+def all_at_most(typing_context: Any, values: Any, limit: Any) -> Any:
+    """False if any is NaN."""
+
+    def emit(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        within = builder.fcmp_ordered("<=", args[0], _broadcast(context, builder, args[1], signature.args[1]))
+        bits = ir.IntType(WIDTH)
+        return builder.icmp_signed("==", builder.bitcast(within, bits), bits(-1))
+
+    return types.boolean(_LANES, limit), emit
+
+
 def _register(instruction: str, *operators: Callable[..., Any]) -> None:
     @intrinsic
     def apply(typing_context: Any, left: Any, right: Any) -> Any:

@@ -61,10 +61,11 @@ class Stepper:
         raise NotImplementedError
 
     def f_and_g_prod(self, time: Tensor, y: Tensor, noise: Tensor) -> tuple[Tensor, Tensor]:
-        """The split step is not linear in the increment, so the whole change is returned as one term."""
+        """The split step is not linear in the increment, so the whole change is returned as the noise's term."""
         if is_probe(noise):
             return y, y
-        return self.advance(int(time), y.T, noise.T).sub_(y.T).T, self.zero.expand(y.shape)
+        old = y.T
+        return self.zero, self.advance(int(time), old, noise.T).sub_(old).T
 
     def first_y(self, parts: np.ndarray) -> Tensor:
         """From the amplitudes' parts, (rows, shots)."""

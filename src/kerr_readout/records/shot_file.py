@@ -45,9 +45,10 @@ class ShotFile:
     def channels(self) -> int:
         return self.sources[0].channels
 
-    def traces(self, shots: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    def traces(self, shots: np.ndarray, size: int | None = None) -> Iterator[tuple[np.ndarray, np.ndarray]]:
         """(shot numbers, their traces), a bounded chunk at a time. `shots` must be in rising order."""
-        size, first = chunk_shots(self.samples * self.channels), 0
+        size = size or chunk_shots(self.samples * self.channels)
+        first = 0
         for source in self.sources:
             for start in range(first, first + source.shots, size):
                 stop = min(start + size, first + source.shots)

@@ -1,9 +1,14 @@
 """The network's equation in real quadratures: what every solver integrates."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
+
+# A node whose Kerr shift is s responds to a small change at rates of up to this times s.
+_RATE_A_SHIFT = 3
 
 
 class Network(NamedTuple):
@@ -16,7 +21,15 @@ class Network(NamedTuple):
 
     def coupling_rates(self) -> Tensor:
         """Δ_k on the diagonal and g_kl off it."""
-        return torch.outer(self.gamma.sqrt(), self.gamma.sqrt()) * self.coupling / 2
+        roots = self.gamma.sqrt()
+        return torch.outer(roots, roots) * self.coupling / 2
+
+
+class Stepping(NamedTuple):
+    """Steps a sample. They are short enough while each node's Kerr shift a step stays within `most_shifts`."""
+
+    substeps: int
+    most_shifts: np.ndarray
 
 
 class Coefficients(NamedTuple):
@@ -27,10 +40,22 @@ class Coefficients(NamedTuple):
     coupling: Tensor
     feed: Tensor  # (2K, real input channels)
 
-    @torch.no_grad()
-    def fastest_rate(self, peak: Tensor | float) -> float:
+    def _linear_rates(self) -> np.ndarray:
+        decay, coupling = (rate.detach().cpu().numpy() for rate in (self.decay, self.coupling))
+        return decay + np.linalg.norm(coupling, axis=1)
+
+    def fastest_rate(self, peak: Tensor) -> float:
         """The fastest local rate a step, given each node's peak x² + y²."""
-        return float((self.decay + self.coupling.square().sum(dim=1).sqrt() + 3 * self.kerr.abs() * peak).max())
+        shifts = (self.kerr.abs() * peak).detach().cpu().numpy()
+        return float((self._linear_rates() + _RATE_A_SHIFT * shifts).max())
+
+    def steppings(self, rate_limit: float, most_substeps: int) -> Iterator[Stepping]:
+        """Ever finer cuts of this step in which `fastest_rate` can stay within the limit."""
+        linear = self._linear_rates()
+        for halvings in range(most_substeps.bit_length()):
+            room = rate_limit - linear / 2**halvings
+            if (room >= 0).all():
+                yield Stepping(2**halvings, room / _RATE_A_SHIFT)
 
     def matrices(self) -> tuple[Tensor, Tensor, Tensor]:
         """A, P and K of x' = A x + (P x²) (K x) + drive."""

@@ -1,6 +1,6 @@
 """The network through the fused, threaded CPU kernel: the steps of `ode`, equal to rounding."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -9,70 +9,99 @@ from torch import Tensor
 from kerr_readout.errors import SettingError
 from kerr_readout.kernels import kerr
 from kerr_readout.kernels.lanes import WIDTH
-from kerr_readout.reservoir.equation import Coefficients
-from kerr_readout.threads import map_threads, split_evenly
+from kerr_readout.reservoir.equation import Coefficients, Stepping
+from kerr_readout.threads import share_out
+
+# Steps of one tile that are worth waking another thread for.
+_LEAST_SHARE = 500
 
 
-def _whole_tiles(shots: int) -> int:
-    return shots + -shots % WIDTH
+class _Solution(NamedTuple):
+    """The kernels' first arguments. The coefficients are those of one step, and the shots fill whole tiles."""
+
+    decay: np.ndarray
+    kerr: np.ndarray
+    coupling: np.ndarray
+    feed: np.ndarray
+    signal: np.ndarray
+    start: np.ndarray
+    states: np.ndarray
+
+    @property
+    def tiles(self) -> int:
+        return self.start.shape[1] // WIDTH
 
 
 def _padded(values: Tensor) -> np.ndarray:
-    """A contiguous copy with the shot axis filled up to whole tiles."""
-    padded = np.zeros((*values.shape[:-1], _whole_tiles(values.shape[-1])), np.float32)
-    padded[..., : values.shape[-1]] = values.detach().numpy()
+    """Contiguous, with the shot axis filled up to whole tiles."""
+    source, shots = values.detach().numpy(), values.shape[-1]
+    padded = np.empty((*values.shape[:-1], shots + -shots % WIDTH), np.float32)
+    padded[..., :shots] = source
+    padded[..., shots:] = 0
     return padded
 
 
-def _forward(step: Coefficients, signal: Tensor, start: Tensor, substeps: int) -> tuple[tuple[np.ndarray, ...], Tensor]:
-    """The kernel's inputs followed by the states, all padded; and each node's peak."""
-    source, shots = signal.detach().numpy(), start.shape[1]
-    inputs = np.empty((*source.shape[:2], _whole_tiles(shots)), np.float32)
-    inputs[..., shots:] = 0
-    arrays = *(value.detach().contiguous().numpy() for value in step), inputs, _padded(start)
-    states = np.empty((len(inputs), len(start), inputs.shape[2]), np.float32)
-    peak = np.zeros((len(start) // 2, inputs.shape[2]), np.float32)
-
-    def run(tiles: tuple[int, int]) -> None:
-        # Each thread transposes its own shots, which also leaves them in its own cache.
-        own = slice(tiles[0] * WIDTH, min(tiles[1] * WIDTH, shots))
-        inputs[..., own] = source[..., own]
-        kerr.integrate(*arrays, substeps, states, peak, *tiles)
-
-    map_threads(run, split_evenly(inputs.shape[2] // WIDTH))
-    return (*arrays, states), torch.from_numpy(peak[:, :shots].max(axis=1))
+def _integrated(
+    rates: Coefficients, signal: np.ndarray, start: np.ndarray, stepping: Stepping, keeps_steps: bool
+) -> _Solution | None:
+    """None if the step is too long."""
+    substeps, most_shifts = stepping
+    step = (np.ascontiguousarray(rate.detach().numpy()) / substeps for rate in rates)
+    states = np.empty((len(signal) * (substeps if keeps_steps else 1), *start.shape), np.float32)
+    solution = _Solution(*step, signal, start, states)  # type: ignore[call-arg]
+    least = _LEAST_SHARE / (len(signal) * substeps)
+    resolved = share_out(lambda *tiles: kerr.integrate(*solution, substeps, most_shifts, *tiles), solution.tiles, least)
+    return solution if all(resolved) else None
 
 
-class _DifferentiableSolve(torch.autograd.Function):
+class _WithAdjoint(torch.autograd.Function):
+    """Gives a finished solution its gradient with respect to the tensors that it came from."""
+
     @staticmethod
-    def forward(context: Any, signal: Tensor, start: Tensor, *step: Tensor) -> tuple[Tensor, Tensor]:
-        context.arrays, peak = _forward(Coefficients(*step), signal, start, 1)
-        context.mark_non_differentiable(peak)
-        return torch.from_numpy(context.arrays[-1][..., : start.shape[1]]), peak
+    def forward(context: Any, solution: _Solution, signal: Tensor, start: Tensor, *rates: Tensor) -> Tensor:
+        context.solution = solution
+        substeps = len(solution.states) // len(signal)
+        return torch.from_numpy(solution.states[substeps - 1 :: substeps, :, : start.shape[1]])
 
     @staticmethod
     def backward(context: Any, *output_grads: Tensor) -> tuple[Tensor | None, ...]:
-        *_, feed, signal, start, states = context.arrays
-        nodes, tiles, shots = len(start) // 2, start.shape[1] // WIDTH, output_grads[0].shape[-1]
-        drive_grads, start_grad = np.empty_like(states), np.zeros_like(start)
-        sums = np.zeros((tiles, nodes, nodes + 2, WIDTH), np.float32)
-        arrays = (*context.arrays, _padded(output_grads[0]), drive_grads, start_grad, sums)
-        map_threads(lambda span: kerr.integrate_adjoint(*arrays, *span), split_evenly(tiles))
-        totals, drives = torch.from_numpy(sums.sum(axis=(0, 3))), torch.from_numpy(drive_grads)
-        signal_grad = (torch.from_numpy(feed).T @ drives)[..., :shots] if context.needs_input_grad[0] else None
-        feed_grad = (drives @ torch.from_numpy(signal).mT).sum(dim=0)
-        step_grads = totals[:, nodes], totals[:, nodes + 1], totals[:, :nodes], feed_grad
-        return signal_grad, torch.from_numpy(start_grad[:, :shots]), *step_grads
+        solution: _Solution = context.solution
+        nodes, shots = len(solution.decay), output_grads[0].shape[-1]
+        state_grads = _padded(output_grads[0])
+        drive_grads = np.zeros_like(state_grads)
+        start_grad = np.zeros_like(solution.start)
+        sums = np.zeros((solution.tiles, nodes, nodes + 2, WIDTH), np.float32)
+        arrays = *solution, state_grads, drive_grads, start_grad, sums
+        least = _LEAST_SHARE / len(solution.states)
+        share_out(lambda *tiles: kerr.integrate_adjoint(*arrays, *tiles), solution.tiles, least)
+
+        substeps = len(solution.states) // len(solution.signal)
+        totals = sums.sum(axis=(0, 3)) / substeps
+        feed_grad = (drive_grads @ solution.signal.mT).sum(axis=0) / substeps
+        signal_grad = (solution.feed.T @ drive_grads)[..., :shots]
+        grads = signal_grad, start_grad[:, :shots], totals[:, nodes], totals[:, nodes + 1], totals[:, :nodes], feed_grad
+        return None, *map(torch.from_numpy, grads)
 
 
-def solve(step: Coefficients, signal: Tensor, start: Tensor, substeps: int) -> tuple[Tensor, Tensor]:
-    """As `ode.solve`."""
-    if start.device.type != "cpu" or start.dtype != torch.float32:
-        problem = f"fused runs in float32 on the CPU, not in {start.dtype} on {start.device}. Use torchdiffeq."
-        raise SettingError("solver", problem)
-    if torch.is_grad_enabled() and any(value.requires_grad for value in (signal, start, *step)):
-        # The adjoint needs the state after every step, so each step becomes a sample.
-        states, peak = _DifferentiableSolve.apply(signal.repeat_interleave(substeps, dim=0), start, *step)
-        return (states if substeps == 1 else states[substeps - 1 :: substeps]), peak
-    arrays, peak = _forward(step, signal, start, substeps)
-    return torch.from_numpy(arrays[-1][..., : start.shape[1]]), peak
+class FusedSolve:
+    """As `ode.OdeSolve`."""
+
+    def __init__(self, rates: Coefficients, signal: Tensor, start: Tensor) -> None:
+        if start.device.type != "cpu" or start.dtype != torch.float32:
+            problem = f"fused runs in float32 on the CPU, not in {start.dtype} on {start.device}. Use torchdiffeq."
+            raise SettingError("solver", problem)
+        self.rates = rates
+        self.tensors = signal, start, *rates
+        self.signal = _padded(signal)
+        self.start = _padded(start)
+        self.shots = start.shape[1]
+
+    def __call__(self, stepping: Stepping) -> Tensor | None:
+        # The adjoint needs the state after every step.
+        needs_grad = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors)
+        solution = _integrated(self.rates, self.signal, self.start, stepping, keeps_steps=needs_grad)
+        if solution is None:
+            return None
+        if needs_grad:
+            return _WithAdjoint.apply(solution, *self.tensors)
+        return torch.from_numpy(solution.states[..., : self.shots])

@@ -14,16 +14,30 @@ from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.evaluation import score
 from kerr_readout.design.shipped import designed_readout
 from kerr_readout.quantum.simulator import Simulator
+from kerr_readout.readout.fit import fit_readout
 from kerr_readout.readout.model import plain_loop
 from kerr_readout.readout.refit import refit_readout
 from kerr_readout.records.records import Records
 from kerr_readout.report.style import grid, log_scale, method_line, method_title
 from kerr_readout.report.table import Table
+from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.studies.bench import MODELS, Bench, Estimate, estimate
 from kerr_readout.studies.findings import Findings
+from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT, TAUGHT_FILTER, TWIN
+from kerr_readout.tasks.compare import compare
 
 # The preset reservoir=few_shot.
 FEW_SHOT: dict = {"gamma": 0.35, "nonlinearity": 0.07}
+_FEW_SHOTS = 40
+_FEW_SHOT_ROWS = {
+    NETWORK: "Random network, k5",
+    "few_shot": "Random network, few_shot",
+    "per_state": "Per-state matched filter",
+    TAUGHT_FILTER: "Filter, taught",
+    TAUGHT: "Random network, k5, taught",
+    "designed": "Shipped design, refitted",
+    TWIN: "Twin",
+}
 Curves = dict[str, dict[int, Estimate]]  # by method, then by calibration shots
 Recipe = Callable[[Records], Classifier]
 
@@ -101,6 +115,32 @@ def designs(bench: Bench) -> Findings:
             values = " / ".join(f"{point.value:.3f}" for point in (_as_it_is(bench, drifted, stored), *refits))
             column[f"χ × {chi}, drive × {drive}: old head / 4 / 40 / 400 shots"] = values
     return _table("Designed, K = 5", columns, "Fidelity ± standard error, over training sets and test shots")
+
+
+def _from_few_shots(bench: Bench, model: str) -> dict[str, object]:
+    """Each training set has a random network of its own."""
+    simulator = bench.simulator(model)
+    test = _fresh(bench, simulator)
+    runs = []
+    for index, train in enumerate(bench.training_sets(simulator, _FEW_SHOTS, 10)):
+        options = bench.network | {"seed": bench.network["seed"] + index}
+        scores = compare(train, test, KerrReservoir.random(**options), baselines=("per_state", TWIN)).scores
+        scores["few_shot"] = score(fit_readout(train, KerrReservoir.random(**options | FEW_SHOT)), test)
+        scores["designed"] = score(_recalibrated(model)(train), test)
+        runs.append(scores)
+    column: dict[str, object] = {}
+    for name, label in _FEW_SHOT_ROWS.items():
+        fidelities = [scores[name].fidelity for scores in runs if name in scores]
+        # A twin in doubt teaches nothing, and the other training sets would flatter its rows.
+        is_whole = len(fidelities) == len(runs)
+        column[label] = estimate(fidelities, len(test)) if is_whole else f"left out of {len(runs) - len(fidelities)}"
+    limit = TemplateLikelihood.of_simulator(simulator, templates=bench.size(3072, 256))
+    return column | {"Bayes limit, approximate": _as_it_is(bench, simulator, limit)}
+
+
+def few_shots(bench: Bench) -> Findings:
+    columns = {model: _from_few_shots(bench, model) for model in MODELS}
+    return _table(f"Fidelity from {_FEW_SHOTS} shots", columns, "± one standard error")
 
 
 def _against_shots(bench: Bench, model: str) -> Curves:

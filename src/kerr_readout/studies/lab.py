@@ -1,29 +1,26 @@
 """On synthetic lab devices: every method from a few hundred shots."""
 
-from dataclasses import replace
+from typing import NamedTuple
 
-import numpy as np
+from matplotlib.figure import Figure
 
 from kerr_readout.classifier.evaluation import fidelity_on
 from kerr_readout.classifier.methods import with_role
-from kerr_readout.design.settings import TAILORED, DesignSettings
+from kerr_readout.classifier.scoring import Outcome, outcome
+from kerr_readout.design.settings import TAILORED, TOKEN_DESIGN
 from kerr_readout.readout.fit import fit_readout
 from kerr_readout.records.records import Records
 from kerr_readout.report.style import grid
 from kerr_readout.report.table import Table
 from kerr_readout.reservoir.network import KerrReservoir
-from kerr_readout.studies.bench import Bench, estimate
+from kerr_readout.studies.bench import Bench, Estimate, estimate
 from kerr_readout.studies.findings import Findings
-from kerr_readout.synthetic.lab_device import LabDevice
+from kerr_readout.synthetic.examples import DEVICES
 from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT, TAUGHT_FILTER, TWIN
 from kerr_readout.tasks.compare import compare
 
-DEVICES = {
-    "Short lifetime": LabDevice(),
-    "Three states": LabDevice(3, detunings=(2.2, 0.0, -1.9), signal=2.6, lifetime=10e3),
-    "Long lifetime": LabDevice(lifetime=80e3, signal=1.6),
-}
 _SHOTS = 400
+_PANELS_A_ROW = 4
 _RANDOM = "Random network"
 _BEST_FILTER = "Best of five filters"
 _TAILORED = "Tailored network"
@@ -38,36 +35,65 @@ _COLOURS = {
 }
 
 
-def _fidelities(train: Records, test: Records, settings: DesignSettings, bench: Bench) -> dict[str, float]:
+class _Run(NamedTuple):
+    """Each method's fidelity, and how the tailored network does against the best filter on the same shots."""
+
+    fidelities: dict[str, float]
+    outcome: Outcome
+
+
+def _run(train: Records, test: Records, bench: Bench) -> _Run:
     filters = with_role("filter")
+    settings = bench.size(TAILORED, TOKEN_DESIGN)
     scores = compare(train, test, settings, baselines=(*filters, TWIN), cache_dir=bench.base.cache_dir).scores
     random = fit_readout(train, KerrReservoir.random(**bench.network, inputs=1), solver="fused")
+    # The test shots pick this filter, which can only flatter it.
+    best_filter = max((scores[each] for each in filters), key=lambda score: score.fidelity)
+    fidelities = {_RANDOM: fidelity_on(random, test), _BEST_FILTER: best_filter.fidelity}
+    fidelities |= {title: scores[name].fidelity for name, title in _ROWS.items() if name in scores}
+    return _Run(fidelities, outcome(scores[NETWORK], best_filter))
+
+
+def _figure(results: dict[str, dict[str, Estimate]]) -> Figure:
+    columns = min(len(results), _PANELS_A_ROW)
+    rows = -(-len(results) // columns)
+    figure, panels = grid(rows, columns, 8.4, 2.0 * rows, sharey=True, squeeze=False)
+    for axes, (name, own) in zip(panels.flat, results.items(), strict=False):
+        for place, (method, colour) in enumerate(_COLOURS.items()):
+            if method in own:
+                axes.barh(place, 100 * (1 - own[method].value), xerr=100 * own[method].error, color=colour)
+        axes.set(title=name, yticks=range(len(_COLOURS)), yticklabels=_COLOURS, ylim=(len(_COLOURS) - 0.4, -0.6))
+    for axes in panels[-1]:
+        axes.set_xlabel("Readout error (%)")
+    return figure
+
+
+def _row(name: str, own: dict[str, Estimate], runs: list[_Run]) -> dict[str, str]:
+    errors = {method: f"{100 * (1 - own[method].value):.2f}" if method in own else "" for method in _COLOURS}
+    counts = [sum(run.outcome == each for run in runs) for each in (Outcome.BEATS, Outcome.LEVEL, Outcome.LOSES)]
     return {
-        _RANDOM: fidelity_on(random, test),
-        # The test shots pick this filter, which can only flatter it.
-        _BEST_FILTER: max(scores[each].fidelity for each in filters),
-        **{title: scores[name].fidelity for name, title in _ROWS.items() if name in scores},
+        "Device": name,
+        **errors,
+        "Standard error": f"{100 * own[_BEST_FILTER].error:.2f}",
+        "Wins, ties, losses": ", ".join(map(str, counts)),
     }
 
 
 def devices(bench: Bench) -> Findings:
-    settings = bench.size(TAILORED, replace(TAILORED, starts=1, swaps=0, steps=5, polish_steps=0))
-    columns = {}
+    results, rows = {}, []
     for name, device in list(DEVICES.items())[: bench.size(len(DEVICES), 1)]:
         test = device.records(bench.size(20_000, 200), 1000 + bench.seed)
         trains = [device.records(_SHOTS, 10 * bench.seed + index) for index in range(bench.size(3, 1))]
-        runs = [_fidelities(train, test, settings, bench) for train in trains]
-        shared = [method for method in runs[0] if all(method in run for run in runs)]
-        columns[name] = {method: estimate([run[method] for run in runs], len(test)) for method in shared}
-    methods = [method for method in _COLOURS if all(method in column for column in columns.values())]
-    figure, panels = grid(1, len(columns), 8.4, 2.8, sharey=True, squeeze=False)
-    for axes, (name, column) in zip(panels[0], columns.items(), strict=True):
-        values, errors, _ = np.transpose([column[method] for method in methods])
-        axes.barh(methods, 100 * (1 - values), xerr=100 * errors, color=[_COLOURS[each] for each in methods])
-        axes.set(title=name, xlabel="Readout error (%)", ylim=(len(methods) - 0.4, -0.6))
-    rows = [[method, *(str(column[method]) for column in columns.values())] for method in methods]
+        runs = [_run(train, test, bench) for train in trains]
+        shared = [method for method in _COLOURS if all(method in run.fidelities for run in runs)]
+        results[name] = {method: estimate([run.fidelities[method] for run in runs], len(test)) for method in shared}
+        rows.append(_row(name, results[name], runs))
+    caption = (
+        f"Errors in %, from {_SHOTS} calibration shots. The standard error is the best filter's. The last column "
+        "counts the training sets by how the tailored network does against that filter, at 95 %."
+    )
     return Findings(
-        figures={"lab-devices": (figure, f"Error from {_SHOTS} calibration shots, with standard errors.")},
-        tables=[Table([f"Fidelity from {_SHOTS} shots", *columns], rows, "± one standard error")],
-        data={name: {method: each._asdict() for method, each in column.items()} for name, column in columns.items()},
+        figures={"lab-devices": (_figure(results), f"Error from {_SHOTS} calibration shots, with standard errors.")},
+        tables=[Table.of_rows(rows, caption)],
+        data={name: {method: each._asdict() for method, each in own.items()} for name, own in results.items()},
     )

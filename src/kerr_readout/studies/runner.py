@@ -15,13 +15,24 @@ from kerr_readout.records.cache import fingerprint
 from kerr_readout.report.page import Picture, Section, write_page
 from kerr_readout.report.style import render, styled
 from kerr_readout.report.table import Table
-from kerr_readout.studies import applications, beyond, coverage, fidelity, hyperparameters, lab, signals
+from kerr_readout.studies import (
+    applications,
+    beyond,
+    coverage,
+    feedline,
+    fidelity,
+    hyperparameters,
+    lab,
+    pulses,
+    signals,
+)
 from kerr_readout.studies.bench import Bench
 from kerr_readout.studies.findings import RULE, VERDICTS, Findings
 
 RESULTS_VERSION = 1
+_RESULTS = "results.json"
 # Raise this when a change alters what a study finds: it retires saved parts.
-_STUDIES_VERSION = 3
+_STUDIES_VERSION = 4
 Study = tuple[str, Callable[[Bench], Findings]]
 _PAPER: dict[str, Study] = {
     "1": ("Figure 1: currents and the matched filter", signals.currents),
@@ -39,11 +50,14 @@ _PAPER: dict[str, Study] = {
 _BEYOND: dict[str, Study] = {
     "limit": ("The Bayes limit", beyond.bayes_limit),
     "designs": ("Designed reservoirs", beyond.designs),
+    "few_shots": ("Every method from 40 shots", beyond.few_shots),
     "headline": ("Error against calibration shots", beyond.headline),
 }
 _LAB: dict[str, Study] = {
     "devices": ("Synthetic lab devices", lab.devices),
     "coverage": ("The twin's intervals and error budget", coverage.coverage),
+    "feedline": ("A synthetic feedline", feedline.feedline),
+    "pulses": ("Designed pulses", pulses.pulses),
 }
 STUDIES = _PAPER | _BEYOND | _LAB
 _GROUPS = {"paper": _PAPER, "beyond": _BEYOND, "lab": _LAB}
@@ -79,14 +93,15 @@ def reproduce_paper(
     kind = (system.model, system.qubits, system.detection) if isinstance(system, System) else None
     if kind != ("dispersive", 2, "homodyne"):
         raise SettingError("system", "must be two dispersive qubits read by homodyne; the JC twin is derived from it.")
-    names = expand([only] if isinstance(only, str) else only)
+    names = expand(only)
     if quick and simulator.device == "cpu":
         simulator = replace(simulator, backend="fused")
     bench = Bench(simulator, asdict(RandomReservoir(**reservoir or {})), seed, quick)
     return run_studies(bench, names, user_path(out), progress)
 
 
-def expand(names: Sequence[str]) -> list[str]:
+def expand(only: str | Sequence[str]) -> list[str]:
+    names = [only] if isinstance(only, str) else only
     for name in names:
         require_choice("only", name, (*_GROUPS, *STUDIES))
     return list(dict.fromkeys(study for name in names for study in _GROUPS.get(name, [name])))
@@ -148,11 +163,17 @@ def run_studies(bench: Bench, names: Sequence[str], folder: Path, progress: bool
         sections.append(Section(STUDIES[name][0], [Table(**table) for table in part["tables"]], pictures=pictures))
     studies = {name: {entry: part[entry] for entry in ("figures", "tables", "data")} for name, part in parts.items()}
     write_json(
-        folder / "results.json",
+        folder / _RESULTS,
         {"version": RESULTS_VERSION, "settings": settings, "claims": claims, "studies": studies},
     )
     write_page(folder / "report.html", "The paper beside our results", sections, settings)
     return claims
+
+
+def tables_of(folder: Path, names: Sequence[str]) -> list[Table]:
+    """Of studies that have been run into this folder."""
+    studies = json.loads((folder / _RESULTS).read_bytes())["studies"]
+    return [Table(**table) for name in names for table in studies[name]["tables"]]
 
 
 def claims_section(claims: list[dict[str, Any]], quick: bool) -> Section:

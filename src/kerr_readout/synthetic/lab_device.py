@@ -101,7 +101,7 @@ class LabDevice:
     def fields(self, labels: np.ndarray, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         """Noiseless complex traces before the amplifier, and the level at each sample."""
         level = np.where(random.random(len(labels)) < self.misprepared, abs(labels - 1), labels)
-        resonator = (_Filtered if self.purcell else _Plain)(self, len(labels))
+        resonator = self._resonator(len(labels))
         outputs = []
         levels = []
         for push in self.drive:
@@ -115,6 +115,18 @@ class LabDevice:
             lag = round(self.echo[1] / self.dt)
             traces[:, lag:] += self.echo[0] * traces[:, :-lag]
         return traces * self._carrier, np.transpose(levels)
+
+    def photons(self) -> np.ndarray:
+        """In the resonator of each state without a jump, (states, samples). A resonant drive of height 1 gives 1."""
+        resonator = self._resonator(self.states)
+        photons = []
+        for push in self.drive:
+            resonator.step(np.arange(self.states), push)
+            photons.append(resonator.photons)
+        return np.transpose(photons)
+
+    def _resonator(self, shots: int) -> "_Plain":
+        return (_Filtered if self.purcell else _Plain)(self, shots)
 
     def _jumped(self, level: np.ndarray, random: np.random.Generator) -> np.ndarray:
         rises = np.zeros(len(self.detunings))

@@ -24,7 +24,7 @@ from kerr_readout.classifier.model import (
     read,
     users_class,
 )
-from kerr_readout.classifier.reading import Reading
+from kerr_readout.classifier.reading import Reading, shots_at_once
 from kerr_readout.errors import about, warn
 from kerr_readout.files import csv_cell, require_not_input, text_stream
 from kerr_readout.readout.running import running_with
@@ -130,9 +130,10 @@ def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix
     written = 0
     flagged: list[int] = []
     blank = ""
+    chunks = file.traces(file.usable, shots_at_once(file.samples * file.channels))
     bar = tqdm(total=len(file.usable), unit="shot", disable=not progress, leave=False)
     with text_stream(out) as stream, bar:
-        for shots, reading in (pipelined if is_ours else map)(read_chunk, file.traces(file.usable)):
+        for shots, reading in (pipelined if is_ours else map)(read_chunk, chunks):
             if reading.flagged.any() and not with_flags:
                 raise _BadShotError
             columns = _columns(model, reading, suffix)
@@ -140,10 +141,12 @@ def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix
             if not blank:
                 stream.write(",".join(map(csv_cell, columns)) + "\r\n")
                 blank = "," * (len(columns) - 1) + "\r\n"
+            rows = _rows(columns)
             # A dropped shot keeps its row, so that row n is always shot n.
             gaps = np.diff(shots, prepend=written - 1) - 1
-            rows = map(",".join, zip(*map(_cells, columns.values()), strict=True))
-            stream.write("".join(f"{blank * gap}{row}\r\n" for gap, row in zip(gaps.tolist(), rows, strict=True)))
+            for place in np.flatnonzero(gaps):
+                rows[place] = blank * gaps[place] + rows[place]
+            stream.write("".join(rows))
             written = shots[-1] + 1
             flagged += shots[reading.flagged].tolist()
             bar.update(len(shots))
@@ -165,8 +168,14 @@ def _columns(model: Model, reading: Reading, suffix: str) -> Columns:
     return labels | shares | others
 
 
-def _cells(values: np.ndarray) -> list[str]:
+def _rows(columns: Columns) -> list[str]:
+    pattern = ",".join("%.7g" if values.dtype.kind == "f" else "%s" for values in columns.values()) + "\r\n"
+    return [pattern % cells for cells in zip(*map(_cells, columns.values()), strict=True)]
+
+
+def _cells(values: np.ndarray) -> list[float] | list[str]:
+    listed = values.tolist()
     if values.dtype.kind == "f":
-        return [f"{value:.7g}" for value in values.tolist()]
-    distinct, places = np.unique(values, return_inverse=True)
-    return np.array([csv_cell(value) for value in distinct.tolist()], dtype=object)[places].tolist()
+        return listed
+    cells = {value: csv_cell(value) for value in set(listed)}
+    return [cells[value] for value in listed]

@@ -15,13 +15,15 @@ from kerr_readout.files import write_text
 
 # Each case, and the module of `benchmark` that has it. They load late: a child process imports this file again.
 _CASES = {
-    "shots": "speed",
-    "reservoir": "speed",
-    "ensemble": "speed",
+    "shots": "trajectories",
+    "reservoir": "networks",
+    "ensemble": "networks",
     "startup": "commands",
     "busy": "commands",
     "predict": "commands",
     "pulse": "commands",
+    "jobs": "jobs",
+    "points": "points",
     "twin": "lab",
     "tailored": "lab",
     "feedline": "lab",
@@ -29,6 +31,7 @@ _CASES = {
     "records": "growth",
     "qubits": "growth",
     "files": "growth",
+    "big_feedline": "jobs",
     "chip": "chip",
 }
 

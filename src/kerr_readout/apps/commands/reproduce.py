@@ -10,7 +10,7 @@ from kerr_readout.apps.system import with_system
 from kerr_readout.design.recipes import RandomReservoir
 from kerr_readout.quantum.simulator import AnySystem, Simulator
 from kerr_readout.report.table import Table
-from kerr_readout.studies.runner import claims_section, reproduce_paper
+from kerr_readout.studies.runner import claims_section, expand, reproduce_paper, tables_of
 
 # The page has each claim whole; a terminal has room for so many letters.
 _CLAIM_LETTERS = 70
@@ -39,8 +39,10 @@ def run(values: Values) -> None:
         seed=config.seed,
         progress=True,
     )
+    for table in tables_of(out, expand(config.only)):
+        print("\n" + table.text())
     if claims:
         rows = [[claim["study"], claim["verdict"], claim["paper"], claim["what"][:_CLAIM_LETTERS]] for claim in claims]
         table = Table(["Study", "Verdict", "Paper", "Claim"], rows)
-        print(replace(claims_section(claims, config.quick), tables=[table]).text())
+        print("\n" + replace(claims_section(claims, config.quick), tables=[table]).text())
     print(f"\nReport: {out / 'report.html'}")
