@@ -55,9 +55,12 @@ def _class(name: str, kind: type, documented: str | None, overload: int, with_fo
 
 
 def _is_documented(kind: type, member: str, reference: str) -> bool:
+    """The page lists a class's methods, and its docstring its attributes."""
     for base in kind.__mro__:
-        entry = re.search(rf"(?ms)^## {base.__name__}$.*?(?=^## |\Z)", reference)
-        if entry and re.search(rf"(?m)^(### \w+\.{member}$|- `{member}`:)", entry[0]):
+        entry = re.search(rf"(?m)^::: kerr_readout\.{base.__name__}$(?:\n.*members: \[(.*?)\])?", reference)
+        if not entry:
+            continue
+        if member in (entry[1] or "").split(", ") or re.search(rf"(?m)^ +{member}: ", inspect.getdoc(base) or ""):
             return True
     return False
 

@@ -4,20 +4,22 @@ import inspect
 import json
 import os
 import re
-import runpy
 import shlex
 import shutil
 import site
 import subprocess
 import sys
 import tomllib
+import typing
 from pathlib import Path
 
 import numpy as np
 import pytest
 from lab import lab_shots
+from markdown.extensions.toc import slugify
 from packaging.requirements import Requirement
 
+import kerr_readout
 from kerr_readout.benchmark import peers
 
 ROOT = Path(__file__).parents[1]
@@ -70,9 +72,9 @@ def test_the_docs_examples_run_and_print_what_they_say(page, command, capsys):
 @pytest.mark.slow
 def test_the_tutorials_commands_run(command):
     quick = "reservoir.starts=1", "reservoir.swaps=0", "reservoir.steps=300", "reservoir.polish_steps=0"
-    for line in re.findall(r"(?m)^scripts/run (.*)", (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")):
-        script, *arguments = shlex.split(line, comments=True)
-        result = command(Path(script).stem, *arguments, *(quick if "reservoir=tailored" in arguments else ()))
+    for line in re.findall(r"(?m)^kerr-(.*)", (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")):
+        name, *arguments = shlex.split(line, comments=True)
+        result = command(name, *arguments, *(quick if "reservoir=tailored" in arguments else ()))
         assert result.code == 0, result.err
     first, tailored = (json.loads(Path(f"outputs/{run}/metrics.json").read_bytes()) for run in ("first", "tailored"))
     best_filter = max(first["baselines"][name]["fidelity"] for name in ("boxcar", "matched", "per_state", "iq", "lda"))
@@ -87,20 +89,41 @@ def test_the_tutorials_commands_run(command):
     assert len(json.loads(Path("chip_cuts/thresholds.json").read_bytes())["qubits"]) == 6
 
 
-def test_links_in_the_docs_resolve():
-    for page in PAGES:
-        for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text(encoding="utf-8")):
-            assert (page.parent / target).exists(), f"{page.name} links to {target}"
+def test_the_readmes_links_resolve():
+    """MkDocs checks the manual's own."""
+    links = re.findall(r"\]\((?!http)([^)#]+)#?([^)]*)", (ROOT / "README.md").read_text(encoding="utf-8"))
+    assert {ROOT / target for target, _ in links} >= set(PAGES[1:])
+    for target, anchor in links:
+        assert (ROOT / target).exists(), target
+        if anchor:
+            headings = re.findall(r"(?m)^#+ (.*)", (ROOT / target).read_text(encoding="utf-8"))
+            assert anchor in [slugify(heading, "-") for heading in headings], target
 
 
-def test_the_api_reference_is_current_and_explains_every_argument():
-    tool = runpy.run_path(str(ROOT / "scripts/api_reference.py"))
-    assert tool["PAGE"].read_text(encoding="utf-8") == tool["reference"](), "run scripts/api_reference.py"
+def documented():
+    """Each name and member of the API page, with its object."""
+    page = (ROOT / "docs/api.md").read_text(encoding="utf-8")
+    for name, members in re.findall(r"(?m)^::: kerr_readout\.(\w+)$(?:\n.*members: \[(.*?)\])?", page):
+        yield name, (item := getattr(kerr_readout, name))
+        yield from ((f"{name}.{member}", getattr(item, member)) for member in re.findall(r"\w+", members))
+
+
+def argument_names(item):
+    """Of its first form."""
+    if isinstance(item, property) or item in (kerr_readout.InputError, kerr_readout.Method):
+        return []
+    has_constructor = inspect.isclass(item) and inspect.isfunction(item.__init__)
+    forms = (typing.get_overloads(item.__init__) if has_constructor else []) or [item]
+    return [name for name in inspect.signature(forms[0]).parameters if name != "self"]
+
+
+def test_the_api_page_has_every_public_name_and_explains_every_argument():
+    assert sorted(name for name, _ in documented() if "." not in name) == sorted(kerr_readout.__all__)
     unexplained = [
-        f"{name}({argument.name})"
-        for name, item in tool["public"]()
-        for argument in tool["arguments"](item)
-        if not re.search(rf"\b{argument.name}: ", inspect.getdoc(item) or "")
+        f"{name}({argument})"
+        for name, item in documented()
+        for argument in argument_names(item)
+        if not re.search(rf"\b{argument}: ", inspect.getdoc(item) or "")
     ]
     assert unexplained == []
 
@@ -194,10 +217,19 @@ def test_an_installed_wheel_trains_outside_the_checkout(tmp_path, cache):
 
 @pytest.mark.slow
 def test_the_benchmark_runs_and_its_solvers_agree(command):
-    result = command("benchmark", "quick=true", "only=[reservoir,ensemble,predict,exported_c]", "out=benchmark.md")
+    result = command(
+        "benchmark", "quick=true", "only=[reservoir,ensemble,predict,points,exported_c]", "out=benchmark.md"
+    )
     assert result.code == 0
     row = next(line for line in Path("benchmark.md").read_text(encoding="utf-8").splitlines() if "K = 5" in line)
     assert float(row.split("|")[-2]) < 1e-4
+
+
+@pytest.mark.slow
+def test_the_benchmark_reads_a_feedline_under_a_cap_on_memory(command):
+    result = command("benchmark", "quick=true", "only=big_feedline", "out=benchmark.md")
+    assert result.code == 0
+    assert float(Path("benchmark.md").read_text(encoding="utf-8").split("|")[-2]) > 0.9
 
 
 @pytest.mark.slow

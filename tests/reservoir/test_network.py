@@ -99,6 +99,12 @@ def test_gradients_match_finite_differences():
     assert torch.autograd.gradcheck(lambda u: reservoir(u, 0.05), torch.tensor(noisy(1, 5), requires_grad=True))
 
 
+def test_it_runs_in_a_precision_that_numpy_lacks():
+    signal = noisy(2, 5)
+    coarse = KerrReservoir.random(2).to(torch.bfloat16)(signal, 0.025)
+    torch.testing.assert_close(coarse.float(), KerrReservoir.random(2)(signal, 0.025), atol=0.05, rtol=0.05)
+
+
 @pytest.mark.parametrize("dt", [0.025, 0.4], ids=["one step", "refined"])
 def test_the_fused_adjoint_matches_backpropagation_through_torchdiffeq(dt):
     def gradients(solver):

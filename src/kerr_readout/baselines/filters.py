@@ -140,7 +140,7 @@ def _integral(traces: np.ndarray, kernel: np.ndarray) -> np.ndarray:
 
 
 class Boxcar(Filter):
-    """y(t) = ∫ J dτ, assigned to the state whose mean y is nearest."""
+    """Integrates the signal up to the readout time, and takes the state whose mean integral is nearest."""
 
     rule_type = _NearestIntegral
     needs_traces: ClassVar[bool] = False
@@ -171,7 +171,7 @@ class Boxcar(Filter):
 
 
 class MatchedFilter(Boxcar):
-    """The paper's filter: one kernel, the mean over states of |mean current|, then the nearest bin."""
+    """The paper's filter. It weighs the signal by the mean size of the states' mean traces, and takes the nearest."""
 
     needs_traces = True
 
@@ -180,7 +180,7 @@ class MatchedFilter(Boxcar):
 
 
 class AnalyticFilter(MatchedFilter):
-    """The paper's filter with kernel and bins from the closed-form pointer states. It needs the model.
+    """The paper's filter, with the states' mean traces from a `System`'s equations and not from shots.
 
     Args:
         system: The system that made the shots.
@@ -239,7 +239,7 @@ class _Templates(Rule):
 
 
 class PerStateFilter(Filter):
-    """One matched filter a state, on smoothed mean traces: optimal in white noise if no state changes."""
+    """A matched filter for each state's smoothed mean trace. It is optimal in white noise if no qubit jumps."""
 
     rule_type = _Templates
 

@@ -39,7 +39,10 @@ class _Network(nn.Module):
 
 
 class RecurrentNetwork(Classifier):
-    """A GRU on the record in 40 bins. A fifth of its shots stop the training, choose the readout time and calibrate it.
+    """A small recurrent neural network (a GRU), which reads the record in 40 bins.
+
+    A fifth of its shots are set aside to stop the training, to choose the readout time and to calibrate it.
+
 
     Args:
         hidden: Its units.

@@ -53,7 +53,7 @@ def design_readout(
     progress: bool = False,
     trainer: dict[str, Any] | None = None,
 ) -> Readout:
-    """Tune W_R, W_I, Λ, γ_k and the head. The result is an ordinary readout, which remembers every shot given here.
+    """Tune a network and its head on many shots. The result is an ordinary readout, which remembers those shots.
 
     Args:
         train: The shots that the gradient sees.

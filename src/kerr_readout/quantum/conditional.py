@@ -45,7 +45,7 @@ def conditional_state(
     cutoff: int | None = None,
     device: str = "cpu",
 ) -> Expectations:
-    """Solve the density-matrix SME along given records:
+    """The state that each record implies, at each sample. It solves the stochastic master equation:
 
         dρ = L ρ dt + √η Σ M[w d] ρ (J − √η ⟨w d + w* d†⟩) dt
 

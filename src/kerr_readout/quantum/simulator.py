@@ -55,7 +55,7 @@ class Trajectories:
 
 @dataclass(frozen=True)
 class Simulator:
-    """Currents J = √η ⟨w d + w* d†⟩ + ξ of the stochastic master equation.
+    """Simulates the shots of a measured quantum system, by its stochastic master equation.
 
     Times are in the system's unit: 1/κ for a `System`, ns for a `Transmon`, and your own for an `OpenSystem`.
 

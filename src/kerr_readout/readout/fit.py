@@ -21,7 +21,7 @@ def fit_readout(
     trainer: Any = None,
     driver: Driver | None = None,
 ) -> Readout:
-    """Fit W_o and φ, and choose the readout time, from these shots alone. The reservoir is not changed.
+    """Fit a head, and choose the readout time, from these shots alone. The reservoir is not changed.
 
     Args:
         train: Labelled shots.

@@ -44,7 +44,7 @@ class HeadSettings:
 
 
 class LinearHead(nn.Module):
-    """y = W_o C(φ) x: one quadrature a node, at angle φ, then a weighted sum. It starts from small, fixed values.
+    """Measures one quadrature of each node, at an angle φ, and weighs them by W_o. It starts from small, fixed values.
 
     Args:
         states: Outputs.

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -29,7 +28,7 @@ class Stepping(NamedTuple):
     """Steps a sample. They are short enough while each node's Kerr shift a step stays within `most_shifts`."""
 
     substeps: int
-    most_shifts: np.ndarray
+    most_shifts: Tensor
 
 
 class Coefficients(NamedTuple):
@@ -40,22 +39,21 @@ class Coefficients(NamedTuple):
     coupling: Tensor
     feed: Tensor  # (2K, real input channels)
 
-    def _linear_rates(self) -> np.ndarray:
-        decay, coupling = (rate.detach().cpu().numpy() for rate in (self.decay, self.coupling))
-        return decay + np.linalg.norm(coupling, axis=1)
+    def _linear_rates(self) -> Tensor:
+        return self.decay.detach() + torch.linalg.vector_norm(self.coupling.detach(), dim=1)
 
     def fastest_rate(self, peak: Tensor) -> float:
         """The fastest local rate a step, given each node's peak x² + y²."""
-        shifts = (self.kerr.abs() * peak).detach().cpu().numpy()
+        shifts = self.kerr.detach().abs() * peak
         return float((self._linear_rates() + _RATE_A_SHIFT * shifts).max())
 
     def steppings(self, rate_limit: float, most_substeps: int) -> Iterator[Stepping]:
         """Ever finer cuts of this step in which `fastest_rate` can stay within the limit."""
         linear = self._linear_rates()
-        for halvings in range(most_substeps.bit_length()):
-            room = rate_limit - linear / 2**halvings
-            if (room >= 0).all():
-                yield Stepping(2**halvings, room / _RATE_A_SHIFT)
+        fastest = float(linear.max())
+        for substeps in (2**halvings for halvings in range(most_substeps.bit_length())):
+            if fastest / substeps <= rate_limit:
+                yield Stepping(substeps, (rate_limit - linear / substeps) / _RATE_A_SHIFT)
 
     def matrices(self) -> tuple[Tensor, Tensor, Tensor]:
         """A, P and K of x' = A x + (P x²) (K x) + drive."""

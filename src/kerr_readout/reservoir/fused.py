@@ -45,10 +45,11 @@ def _integrated(
     rates: Coefficients, signal: np.ndarray, start: np.ndarray, stepping: Stepping, keeps_steps: bool
 ) -> _Solution | None:
     """None if the step is too long."""
-    substeps, most_shifts = stepping
-    step = (np.ascontiguousarray(rate.detach().numpy()) / substeps for rate in rates)
+    substeps = stepping.substeps
+    most_shifts = stepping.most_shifts.numpy()
+    step = {name: rate.detach().contiguous().numpy() / substeps for name, rate in rates._asdict().items()}
     states = np.empty((len(signal) * (substeps if keeps_steps else 1), *start.shape), np.float32)
-    solution = _Solution(*step, signal, start, states)  # type: ignore[call-arg]
+    solution = _Solution(**step, signal=signal, start=start, states=states)
     least = _LEAST_SHARE / (len(signal) * substeps)
     resolved = share_out(lambda *tiles: kerr.integrate(*solution, substeps, most_shifts, *tiles), solution.tiles, least)
     return solution if all(resolved) else None

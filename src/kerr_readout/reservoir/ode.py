@@ -58,4 +58,4 @@ class OdeSolve:
 @torch.no_grad()
 def _is_resolved(states: Tensor, step: Coefficients, stepping: Stepping) -> bool:
     peaks = states.square().unflatten(1, (-1, 2)).sum(dim=2).amax(dim=(0, 2))
-    return bool(((step.kerr.abs() * peaks).cpu().numpy() <= stepping.most_shifts).all())
+    return bool((step.kerr.abs() * peaks <= stepping.most_shifts).all())
