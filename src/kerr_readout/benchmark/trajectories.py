@@ -57,6 +57,15 @@ def _shown(ratio: float) -> str:
     return f"{ratio:,.0f}" if ratio >= 100 else f"{ratio:.3g}"
 
 
+def _row(name: str, setting: str, seconds: float, bare: float) -> dict[str, str]:
+    return {"Solver": name, "Setting": setting, "ms a shot": _shown(1e3 * seconds), "× bare": _shown(seconds / bare)}
+
+
+def _timed_row(name: str, timing: peers.Timing, peak: float, bare: float) -> dict[str, str]:
+    more = {"Miss": f"{timing.excess:.3f}", "Compile (s)": f"{timing.first_call:.1f}", "Peak MB": f"{peak:,.0f}"}
+    return _row(name, timing.setting, timing.seconds, bare) | more
+
+
 def _conditional_row(efficiency: float, duration: float, shots: int, smesolve: peers.Timing | None) -> list[str]:
     system = System("jc", efficiency=efficiency)
 
@@ -89,21 +98,9 @@ def shots(quick: bool) -> list[Table]:
         if "dynamiqs" in installed:
             results["dynamiqs dssesolve"] = isolated(peers.dssesolve, problem, expected, 8 if quick else 32)
 
-    def row(name: str, setting: str, seconds: float) -> dict[str, str]:
-        return {
-            "Solver": name,
-            "Setting": setting,
-            "ms a shot": _shown(1e3 * seconds),
-            "× bare": _shown(seconds / bare),
-        }
-
-    rows = [
-        row(name, timing.setting, timing.seconds)
-        | {"Miss": f"{timing.excess:.3f}", "Compile (s)": f"{timing.first_call:.1f}", "Peak MB": f"{peak:,.0f}"}
-        for name, (timing, peak) in results.items()
-    ]
-    rows.append(row("simulate.py, each further shot", "torchsde", by_command))
-    rows.append(row("Bare matrix products", "dense, complex64", bare))
+    rows = [_timed_row(name, timing, peak, bare) for name, (timing, peak) in results.items()]
+    rows.append(_row("simulate.py, each further shot", "torchsde", by_command, bare))
+    rows.append(_row("Bare matrix products", "dense, complex64", bare, bare))
     caption = (
         f"JC shots of {simulator.duration:g}/κ, {simulator.levels} levels. "
         f"Miss: beyond 3 s.e. of mesolve (limit {peers.TOLERANCE})."

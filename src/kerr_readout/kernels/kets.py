@@ -46,7 +46,8 @@ class Paths(NamedTuple):
 
 
 class Model(NamedTuple):
-    """
+    """What is the same for every shot.
+
     Attributes:
         full, half: The propagators, and `full_at` and `half_at` the place among them of each step's.
         powers: d⁰, d¹, … as the diagonals of one matrix.
@@ -54,6 +55,8 @@ class Model(NamedTuple):
         squared: s in the measurement operator exp(z d − ½ s d²).
         dropped: The weight that compression may drop in a sample.
         minor: The weight of the kets from which no rare event starts.
+        most_kets: Beyond so many, the whole density matrix is cheaper.
+        most_photons: A bound on d†d.
         floor: Added to every amplitude after each sample.
         readers: With them, the diagonals `read_offsets` of ρ give the parts of Tr ρ, of Tr(d ρ), and of other means.
         reads_minor: Whether the minor kets too are taken to the sample's end before they are read.

@@ -30,7 +30,9 @@ def integrate(
     start = channels.new_zeros(2 * len(network.gamma), len(signal)) if state is None else state.to(channels).T
     rates = coefficients(network, dt, channels.shape[1])
     solve = _solve(rates, channels, start, solver)
-    for stepping in [None] if solver.method in ADAPTIVE else rates.steppings(rate_limit, _MAX_SUBSTEPS):
+    chooses_its_step = solver.method in ADAPTIVE
+    steppings = [None] if chooses_its_step else rates.steppings(rate_limit, _MAX_SUBSTEPS)
+    for stepping in steppings:
         if (states := solve(stepping)) is not None:
             return states.permute(2, 0, 1)
     raise IntegrationError(

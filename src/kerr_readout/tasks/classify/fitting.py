@@ -26,7 +26,7 @@ from kerr_readout.tasks.classify.plan import Plan
 from kerr_readout.twin.binning import NoTwinError
 from kerr_readout.twin.model import Twin
 
-# Each of a feedline's qubits gets this share of a lone qubit's design, which keeps five of them under ten minutes.
+# Each of a feedline's qubits gets this share of a lone qubit's design, so that five take about three times as long.
 _FEEDLINE_EFFORT = 0.55
 # What leaves a method out. A network's other errors are in what the user set, and stop the run.
 _BASELINE_TROUBLE = (InputError, np.linalg.LinAlgError)
