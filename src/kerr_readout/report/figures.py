@@ -19,6 +19,7 @@ from kerr_readout.report.style import (
     error_axis,
     fixed,
     grid,
+    legend_below,
     method_line,
     method_lines,
     method_title,
@@ -51,7 +52,7 @@ def error_figure(scores: Mapping[str, Score], titles: Mapping[str, str], readout
     lowest = min(*errors.values(), *(curve.min() for curve in curves.values()))
     error_axis(axes, lowest / 1.2, min(100, 3 * max(errors.values())))
     axes.set(xlabel=f"Readout time {unit}", xlim=(0, None))
-    figure.legend(loc="lower center", ncols=2, handlelength=3, labelspacing=0.1 if len(scores) > 8 else 0.2)
+    legend_below(figure, handlelength=3)
     return figure
 
 

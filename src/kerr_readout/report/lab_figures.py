@@ -10,7 +10,16 @@ from matplotlib.figure import Figure
 from kerr_readout.classifier.scoring import Band, ModelScore, wilson_interval
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.units import display_unit
-from kerr_readout.report.style import fixed, legend_above, log_scale, method_lines, short, state_colour, styled
+from kerr_readout.report.style import (
+    fixed,
+    legend_above,
+    legend_below,
+    log_scale,
+    method_lines,
+    short,
+    state_colour,
+    styled,
+)
 
 _FEWEST_IN_BAND = 10
 
@@ -79,7 +88,7 @@ def reliability_figure(curves: Mapping[str, Sequence[Band]], titles: Mapping[str
     axes.minorticks_off()
     limits = 0.8 * lowest, 100
     axes.set(xlim=limits, ylim=limits, xlabel="Errors expected, 1 − p (%)", ylabel="Errors made (%)")
-    figure.legend(loc="lower center", ncols=2, labelspacing=0.2)
+    legend_below(figure)
     return figure
 
 
@@ -127,5 +136,5 @@ def cost_figure(costs: Mapping[str, int], scores: Mapping[str, ModelScore], titl
     axes.set_xlim(10**cheapest, 10**dearest)
     axes.xaxis.set_major_formatter("{x:,.0f}")
     axes.xaxis.set_minor_formatter("")
-    figure.legend(loc="lower center", ncols=2, labelspacing=0.2)
+    legend_below(figure)
     return figure

@@ -2,6 +2,7 @@
 
 import io
 import itertools
+import math
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
@@ -63,6 +64,9 @@ _SETTINGS: Any = {
     "pdf.fonttype": 42,
     "text.parse_math": False,  # a state may be called anything
 }
+# The height of an axis's numbers and label, and of a legend's row.
+_LABEL_INCHES = 0.6
+_LEGEND_ROW_INCHES = 0.145
 
 
 def state_colour(index: int) -> str:
@@ -120,6 +124,16 @@ def legend_above(figure: Figure, axes: Axes, **options: Any) -> None:
     handles, names = axes.get_legend_handles_labels()
     if len(names) <= 10:
         figure.legend(handles, names, loc="upper center", ncols=5, columnspacing=1.2, handletextpad=0.4, **options)
+
+
+def legend_below(figure: Figure, **options: Any) -> None:
+    """In two columns, under the axis's label. The figure grows by whatever room its margin lacks."""
+    legend = figure.legend(loc="lower center", ncols=2, labelspacing=0.2, **options)
+    rows = math.ceil(len(legend.get_texts()) / 2)
+    margin = figure.subplotpars.bottom * figure.get_figheight()
+    if (lacking := _LABEL_INCHES + _LEGEND_ROW_INCHES * rows - margin) > 0:
+        figure.set_figheight(figure.get_figheight() + lacking)
+        figure.subplots_adjust(bottom=(margin + lacking) / figure.get_figheight())
 
 
 def short(name: str) -> str:

@@ -1,0 +1,15 @@
+import pytest
+
+from kerr_readout.classifier.scoring import Band
+from kerr_readout.report.lab_figures import reliability_figure
+from kerr_readout.report.style import styled
+
+
+@pytest.mark.parametrize("methods", [3, 11, 20])
+def test_a_legend_keeps_clear_of_the_axis_label(methods):
+    names = [f"method {index}" for index in range(methods)]
+    bands = [Band(shots=1000, expected=share, observed=share) for share in (0.01, 0.1)]
+    with styled():
+        figure = reliability_figure(dict.fromkeys(names, bands), dict(zip(names, names, strict=True)), names[0])
+        figure.draw_without_rendering()
+        assert figure.legends[0].get_window_extent().y1 < figure.axes[0].xaxis.label.get_window_extent().y0
