@@ -75,11 +75,12 @@ def test_a_shots_state_does_not_depend_on_the_shots_beside_it():
 @pytest.mark.slow
 def test_a_state_of_too_high_a_rank_is_left_to_the_density_matrix(monkeypatch):
     system = System("jc", efficiency=0.5)
-    traces = Simulator(system, duration=2, backend="fused").records(1, initial_states=KET).traces
-    monkeypatch.setattr(low_rank, "_DROPPED", 1e-12)
-    monkeypatch.setattr(conditional, "_by_density", lambda *_: 1 / 0)
-    with pytest.raises(ZeroDivisionError):
-        conditional_state(system, traces, 0.025, KET)
+    traces = Simulator(system, duration=0.5, backend="fused").records(1, initial_states=KET).traces
+    model = low_rank._model
+    monkeypatch.setattr(low_rank, "_model", lambda *arguments: model(*arguments)._replace(most_kets=2))
+    given_up = conditional_state(system, traces, 0.025, KET)
+    monkeypatch.setattr(conditional, "_LOW_RANK_FROM", 10**6)
+    np.testing.assert_array_equal(given_up.populations, conditional_state(system, traces, 0.025, KET).populations)
 
 
 def test_dropping_coherences_between_sectors_changes_no_population():
