@@ -169,14 +169,19 @@ def lab_twin():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("sign", [1, -1])
-def test_a_shipped_start_is_ahead_of_a_random_one_whichever_way_the_signal_points(lab_twin, sign):
+def test_a_shipped_start_is_ahead_of_a_random_one(lab_twin):
     search = search_on(lab_twin, replace(TAILORED, steps=60))
-    pools = {name: getattr(search, name) for name in ("train", "validation")}
-    search = replace(search, **{name: replace(pool, signal=sign * pool.signal) for name, pool in pools.items()})
     least = float(bounded_loss(search.validation.targets.square().log(), search.validation.targets).mean())
     warm, cold = (each.next_round([])["loss"][0] - least for each in (search, replace(search, warm_starts=[])))
     assert warm < 0.6 * cold
+
+
+def test_a_shipped_start_follows_a_mirrored_signal(lab_twin):
+    search = search_on(lab_twin, replace(TAILORED, steps=5))
+    signs = torch.tensor([-1.0, 1.0])
+    mirrored = replace(search, train=replace(search.train, signal=search.train.signal * signs))
+    usual, turned = (each._ranked_warm_starts[0] for each in (search, mirrored))
+    np.testing.assert_array_equal(turned["mix"], signs.numpy()[:, None] * usual["mix"])
 
 
 @pytest.mark.parametrize(

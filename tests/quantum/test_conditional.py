@@ -11,6 +11,7 @@ from kerr_readout.quantum import conditional, low_rank
 SMALL = System(qubit_detuning=(5, 4), coupling=(1.6, 1.1), drive=0.5, qubit_decay=0.1, dephasing=0.05)
 KET = np.array([1, 1j, -1, 1.5])
 FLIP_FIRST = np.kron([[0, 1], [1, 0]], np.eye(2))
+TURN_FIRST = np.kron([[0, -1j], [1j, 0]], np.eye(2))
 
 
 @pytest.mark.parametrize(
@@ -54,9 +55,9 @@ def test_a_few_kets_give_what_the_whole_density_matrix_gives(system, monkeypatch
     traces = Simulator(system, duration=3, backend="fused").records(3, initial_states=KET).traces
     with monkeypatch.context() as patch:
         patch.delattr(conditional, "_by_density")
-        few = conditional_state(system, traces, 0.025, KET, observables=[FLIP_FIRST])
+        few = conditional_state(system, traces, 0.025, KET, observables=[FLIP_FIRST, TURN_FIRST])
     monkeypatch.setattr(conditional, "_LOW_RANK_FROM", 10**6)
-    whole = conditional_state(system, traces, 0.025, KET, observables=[FLIP_FIRST])
+    whole = conditional_state(system, traces, 0.025, KET, observables=[FLIP_FIRST, TURN_FIRST])
     np.testing.assert_allclose(few.populations, whole.populations, atol=0.003)
     np.testing.assert_allclose(few.observables, whole.observables, atol=0.003)
     np.testing.assert_allclose(few.field, whole.field, atol=0.01)
@@ -64,11 +65,12 @@ def test_a_few_kets_give_what_the_whole_density_matrix_gives(system, monkeypatch
 
 
 @pytest.mark.slow
-def test_a_shots_state_does_not_depend_on_the_shots_beside_it():
+def test_a_shots_state_does_not_depend_on_the_shots_beside_it(monkeypatch):
+    monkeypatch.delattr(conditional, "_by_density")
     system = System("jc", efficiency=0.7)
     shots = Simulator(system, duration=1, backend="fused").records(4)
-    together = conditional_state(system, shots.traces, shots.dt, np.eye(4))
-    alone = conditional_state(system, shots.traces[1:2], shots.dt, np.eye(4)[1])
+    together = conditional_state(system, shots.traces, shots.dt, np.eye(4), cutoff=20)
+    alone = conditional_state(system, shots.traces[1:2], shots.dt, np.eye(4)[1], cutoff=20)
     np.testing.assert_array_equal(alone.populations[0], together.populations[1])
 
 
@@ -78,9 +80,10 @@ def test_a_state_of_too_high_a_rank_is_left_to_the_density_matrix(monkeypatch):
     traces = Simulator(system, duration=0.5, backend="fused").records(1, initial_states=KET).traces
     model = low_rank._model
     monkeypatch.setattr(low_rank, "_model", lambda *arguments: model(*arguments)._replace(most_kets=2))
-    given_up = conditional_state(system, traces, 0.025, KET)
+    given_up = conditional_state(system, traces, 0.025, KET, cutoff=16)
     monkeypatch.setattr(conditional, "_LOW_RANK_FROM", 10**6)
-    np.testing.assert_array_equal(given_up.populations, conditional_state(system, traces, 0.025, KET).populations)
+    whole = conditional_state(system, traces, 0.025, KET, cutoff=16)
+    np.testing.assert_array_equal(given_up.populations, whole.populations)
 
 
 def test_dropping_coherences_between_sectors_changes_no_population():

@@ -133,7 +133,8 @@ def test_a_step_that_would_diverge_is_refined_and_a_hopeless_one_reported(solver
 
 
 @pytest.mark.parametrize("bright_shot", [0, 1999])
-def test_one_bright_shot_refines_the_step_in_either_solver_and_on_any_thread(bright_shot):
+def test_one_bright_shot_refines_the_step_in_either_solver_and_on_any_thread(bright_shot, monkeypatch):
+    monkeypatch.setattr("kerr_readout.threads.thread_count", lambda: 2)
     reservoir, signal = KerrReservoir.random(2), np.ones((2000, 40))
     signal[bright_shot, 33:] = 60
     expected = by_scipy(reservoir, signal[[bright_shot]].T, 0.25)
