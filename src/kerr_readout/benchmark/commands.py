@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 
 from kerr_readout.benchmark.measure import alternated, process_time, python_time, timed
-from kerr_readout.design.settings import TAILORED, TOKEN_DESIGN
+from kerr_readout.design.settings import QUICK_DESIGN, TAILORED
 from kerr_readout.design.tailor import tailor_readout
 from kerr_readout.readout.fit import fit_readout
 from kerr_readout.report.table import Table
@@ -88,7 +88,7 @@ def busy(quick: bool) -> list[Table]:
 def predict(quick: bool) -> list[Table]:
     shots, rows = LabDevice().records(2000, 0), []
     models = {
-        "tailored": tailor_readout(shots[:400], TOKEN_DESIGN if quick else TAILORED),
+        "tailored": tailor_readout(shots[:400], QUICK_DESIGN if quick else TAILORED),
         "random": fit_readout(shots[:400], KerrReservoir.random(), solver="fused"),
     }
     with tempfile.TemporaryDirectory() as folder:

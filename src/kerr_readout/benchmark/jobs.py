@@ -11,13 +11,15 @@ import h5py
 import numpy as np
 
 from kerr_readout.benchmark.measure import alternated, command_time, isolated, process_time
+from kerr_readout.design.settings import QUICK_DESIGN
 from kerr_readout.report.table import Table
 from kerr_readout.synthetic.lab_device import LabDevice
 from kerr_readout.synthetic.lab_line import LabLine
 from kerr_readout.tasks.run_folder import METRICS, MODEL
 from kerr_readout.tasks.simulation import simulate_file
 
-_TOKEN_DESIGN = "reservoir.starts=1", "reservoir.swaps=0", "reservoir.steps=5", "reservoir.polish_steps=0"
+_QUICK_KEYS = [f"reservoir.{key}={getattr(QUICK_DESIGN, key)}" for key in ("starts", "swaps", "steps", "polish_steps")]
+_SPACING_KEY = f"data.dt={LabDevice().dt:g}ns"
 _BLOCK_SHOTS = 2000
 # Bytes that the process may allocate: well under the larger file's size.
 _MEMORY_CAP = 1_500_000_000
@@ -35,7 +37,7 @@ def _write_line(path: Path, line: LabLine, blocks: int) -> tuple[str, ...]:
             traces[rows] = records.traces
             labels[rows] = records.labels
     tones = ",".join(f"{tone:g}MHz" for tone in line.tones)
-    return "data=file", f"data.path={path}", f"data.dt={LabDevice().dt:g}ns", f"data.tones=[{tones}]"
+    return "data=file", f"data.path={path}", _SPACING_KEY, f"data.tones=[{tones}]"
 
 
 def _fidelity(folder: Path) -> str:
@@ -61,14 +63,14 @@ def _job_row(name: str, keys: tuple[str, ...], repeats: int, folder: Path, older
 def jobs(quick: bool) -> list[Table]:
     """KERR_READOUT_OLDER may name a folder with another release's `kerr_readout`, to time beside this one."""
     older = Path(os.environ["KERR_READOUT_OLDER"]) if "KERR_READOUT_OLDER" in os.environ else None
-    tailored = "reservoir=tailored", *(_TOKEN_DESIGN if quick else ())
+    tailored = "reservoir=tailored", *(_QUICK_KEYS if quick else ())
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         simulate_file("lab", folder / "qubit.h5", 2000 if quick else 21_000)
         qubit = "data=file", f"data.path={folder / 'qubit.h5'}", "data.train_shots=1000"
         line = *_write_line(folder / "line.h5", LabLine(2 if quick else 5), 1 if quick else 6), "data.train_shots=1000"
         # These compile each release's kernels, which is not timed.
-        _job_row("", ("reservoir=tailored", *_TOKEN_DESIGN, "data.test_shots=40"), 1, folder, older)
+        _job_row("", ("reservoir=tailored", *_QUICK_KEYS, "data.test_shots=40"), 1, folder, older)
         rows = [
             _job_row("The main job", ("reservoir=k5",), 1 if quick else 5, folder, older),
             _job_row("Tailoring one qubit", (*qubit, *tailored), 1, folder, older),
@@ -90,7 +92,10 @@ def big_feedline(quick: bool) -> list[Table]:
             data = _write_line(path, LabLine(2 if quick else 5), blocks)
             train = isolated(_capped, "train", *data, f"hydra.run.dir={folder}")
             # Labelling takes the tones from the model.
-            predict = isolated(_capped, "predict", *data[1:3], f"model={folder}/{MODEL}", f"out={folder}/labels.csv")
+            without_tones = f"data.path={path}", _SPACING_KEY
+            predict = isolated(
+                _capped, "predict", *without_tones, f"model={folder}/{MODEL}", f"out={folder}/labels.csv"
+            )
             sizes = f"{path.stat().st_size / 1e9:.1f}", f"{blocks * _BLOCK_SHOTS:,}"
             rows.append([*sizes, *(f"{value:,.0f}" for value in (*train, *predict)), _fidelity(Path(folder))])
     header = ["GB", "Shots", "train.py (s)", "Peak MB", "predict.py (s)", "Peak MB", "Fidelity"]

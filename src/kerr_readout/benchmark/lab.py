@@ -9,7 +9,7 @@ import numpy as np
 from kerr_readout.benchmark.measure import GROWTH_HEADER, growth_rows, isolated, median_time, timed
 from kerr_readout.classifier.model import read
 from kerr_readout.design.recipes import NetworkOptions
-from kerr_readout.design.settings import TAILORED, TOKEN_DESIGN
+from kerr_readout.design.settings import QUICK_DESIGN, TAILORED
 from kerr_readout.design.tailor import tailor_readout
 from kerr_readout.hardware.c_program import compiled, integers_only, labels_of
 from kerr_readout.hardware.c_source import USUAL_PREFIX, as_counts, c_files
@@ -54,7 +54,7 @@ def twin(quick: bool) -> list[Table]:
 
 
 def _tailor(shots: int, quick: bool) -> float:
-    settings = TOKEN_DESIGN if quick else TAILORED
+    settings = QUICK_DESIGN if quick else TAILORED
     return timed(partial(tailor_readout, _shots(shots), settings))[0]
 
 

@@ -79,4 +79,4 @@ def with_effort(settings: DesignSettings, share: float) -> DesignSettings:
 # The preset reservoir=tailored.
 TAILORED = DesignSettings(starts=4, swaps=6, steps=500, polish_steps=2500, batch=256, solver="fused", warm_effort=0.4)
 # For quick checks that everything runs.
-TOKEN_DESIGN = replace(TAILORED, starts=1, swaps=0, steps=5, polish_steps=0)
+QUICK_DESIGN = replace(TAILORED, starts=1, swaps=0, steps=5, polish_steps=0)

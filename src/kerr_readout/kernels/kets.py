@@ -20,6 +20,9 @@ _REVIEW = 8
 _BASIS_SHARE = 0.2
 # A term of the measurement operator below this is lost in rounding.
 _NEGLIGIBLE = 1e-8
+# The rows of `Model.readers` that give Tr ρ and the real part of Tr(d ρ).
+_TRACE = 0
+_REAL_FIELD = 2
 
 
 class Bands(NamedTuple):
@@ -304,5 +307,5 @@ def follow(model: Model, start: Array, kicks: Array, means: Array) -> bool:
             return False
         _rescale(kets, _weight(kets) ** -0.5, model.floor)
         _read(model, kets, major, step + substeps - 1, means[sample])
-        field = means[sample, 2] / means[sample, 0]
+        field = means[sample, _REAL_FIELD] / means[sample, _TRACE]
     return True

@@ -17,6 +17,11 @@ WIDTH = 32
 _VECTOR = ir.VectorType(ir.FloatType(), WIDTH)
 
 
+def whole_tiles(count: int) -> int:
+    """The count, rounded up to a multiple of WIDTH."""
+    return count + -count % WIDTH
+
+
 class _LanesType(types.Type):
     def __init__(self) -> None:
         super().__init__(name="Lanes")

@@ -1,6 +1,5 @@
 """The stochastic master equation as a linear map on density matrices, one sample at a time."""
 
-import math
 from collections.abc import Callable, Iterator
 from functools import reduce
 
@@ -53,7 +52,7 @@ class DensityMap:
     ) -> None:
         resolution.require_space(system, cutoff)
         self.system, self.cutoff, self.efficiency, self.device = system, cutoff, efficiency, device
-        self.substeps = math.ceil(dt / resolution.longest_density_step(system) - 1e-9)
+        self.substeps = resolution.density_substeps(system, dt)
         self.step = dt / self.substeps
         excited = np.array([state.count("1") for state in system.states])
         if coherences or system.model == "jc":

@@ -13,7 +13,7 @@ import scipy.linalg
 from scipy.sparse import coo_array, csr_array
 
 from kerr_readout.kernels import kets
-from kerr_readout.kernels.lanes import WIDTH
+from kerr_readout.kernels.lanes import whole_tiles
 from kerr_readout.quantum import resolution
 from kerr_readout.quantum.operators import cavity_lowering, jump_operators, step_propagators
 from kerr_readout.quantum.scheme import AMPLITUDE_FLOOR
@@ -55,7 +55,7 @@ def means_by_kets(
 
 
 def _model(system: System, dt: float, samples: int, operators: np.ndarray, coherences: bool) -> kets.Model:
-    substeps = math.ceil(dt / resolution.longest_density_step(system) - 1e-9)
+    substeps = resolution.density_substeps(system, dt)
     if dt > resolution.longest_jump_step(system) * (1 + 1e-9) or substeps > _MOST_SUBSTEPS:
         raise RankTooHighError
     step = dt / substeps
@@ -91,7 +91,7 @@ def _model(system: System, dt: float, samples: int, operators: np.ndarray, coher
 def _bands(matrices: Sequence[np.ndarray | csr_array], dimension: int) -> kets.Bands:
     sparse = [coo_array(matrix) for matrix in matrices]
     offsets = np.unique(np.concatenate([np.zeros(1, int), *(each.col - each.row for each in sparse)]))
-    entries = np.zeros((len(sparse), len(offsets), 2, dimension + -dimension % WIDTH), np.float32)
+    entries = np.zeros((len(sparse), len(offsets), 2, whole_tiles(dimension)), np.float32)
     for own, matrix in zip(entries, sparse, strict=True):
         bands = np.searchsorted(offsets, matrix.col - matrix.row)
         own[bands, 0, matrix.row] = matrix.data.real

@@ -72,6 +72,10 @@ def longest_density_step(system: System) -> float:
     return float(min(limits))
 
 
+def density_substeps(system: System, dt: float) -> int:
+    return math.ceil(dt / longest_density_step(system) - 1e-9)
+
+
 def longest_step(system: System, duration: float) -> float:
     """Trajectories draw their own record, so they must also resolve the collapse between pointer states."""
     return min(longest_density_step(system), 0.3 / max(collapse_rate(system, duration), 1e-9))

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from kerr_readout.errors import SettingError
 from kerr_readout.kernels import kerr
-from kerr_readout.kernels.lanes import WIDTH
+from kerr_readout.kernels.lanes import WIDTH, whole_tiles
 from kerr_readout.reservoir.equation import Coefficients, Stepping
 from kerr_readout.threads import share_out
 
@@ -35,7 +35,7 @@ class _Solution(NamedTuple):
 def _padded(values: Tensor) -> np.ndarray:
     """Contiguous, with the shot axis filled up to whole tiles."""
     source, shots = values.detach().numpy(), values.shape[-1]
-    padded = np.empty((*values.shape[:-1], shots + -shots % WIDTH), np.float32)
+    padded = np.empty((*values.shape[:-1], whole_tiles(shots)), np.float32)
     padded[..., :shots] = source
     padded[..., shots:] = 0
     return padded

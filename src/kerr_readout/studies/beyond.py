@@ -20,7 +20,6 @@ from kerr_readout.readout.refit import refit_readout
 from kerr_readout.records.records import Records
 from kerr_readout.report.style import grid, log_scale, method_line, method_title
 from kerr_readout.report.table import Table
-from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.studies.bench import MODELS, Bench, Estimate, estimate
 from kerr_readout.studies.findings import Findings
 from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT, TAUGHT_FILTER, TWIN
@@ -122,10 +121,10 @@ def _from_few_shots(bench: Bench, model: str) -> dict[str, object]:
     simulator = bench.simulator(model)
     test = _fresh(bench, simulator)
     runs = []
-    for index, train in enumerate(bench.training_sets(simulator, _FEW_SHOTS, 10)):
-        options = bench.network | {"seed": bench.network["seed"] + index}
-        scores = compare(train, test, KerrReservoir.random(**options), baselines=("per_state", TWIN)).scores
-        scores["few_shot"] = score(fit_readout(train, KerrReservoir.random(**options | FEW_SHOT)), test)
+    trains = bench.training_sets(simulator, _FEW_SHOTS, 10)
+    for train, usual, few_shot in zip(trains, bench.reservoirs(), bench.reservoirs(**FEW_SHOT), strict=True):
+        scores = compare(train, test, usual, baselines=("per_state", TWIN)).scores
+        scores["few_shot"] = score(fit_readout(train, few_shot), test)
         scores["designed"] = score(_recalibrated(model)(train), test)
         runs.append(scores)
     column: dict[str, object] = {}

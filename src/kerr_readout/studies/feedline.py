@@ -5,7 +5,7 @@ from functools import partial
 from kerr_readout.classifier.crosstalk import mean_crosstalk
 from kerr_readout.classifier.model import multiplications
 from kerr_readout.classifier.scoring import LineScore
-from kerr_readout.design.settings import TAILORED, TOKEN_DESIGN
+from kerr_readout.design.settings import QUICK_DESIGN, TAILORED
 from kerr_readout.report.numbers import Shown, with_margin
 from kerr_readout.report.table import Table
 from kerr_readout.studies.bench import Bench
@@ -42,7 +42,7 @@ def feedline(bench: Bench) -> Findings:
     line = LabLine(bench.size(5, 2))
     test = line.records(bench.size(_TEST_SHOTS, 200), 1000 + bench.seed)
     run = partial(compare, baselines=bench.size(_BASELINES, _BASELINES[:2]), cache_dir=bench.base.cache_dir)
-    settings = bench.size(TAILORED, TOKEN_DESIGN)
+    settings = bench.size(TAILORED, QUICK_DESIGN)
     runs = {shots: run(line.records(shots, bench.seed), test, settings) for shots in bench.size(_SHOTS, _SHOTS[:1])}
     names = dict.fromkeys(name for each in runs.values() for name in each.scores)
     tones = ", ".join(f"{tone:g}" for tone in line.tones)

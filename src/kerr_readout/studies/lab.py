@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from kerr_readout.classifier.evaluation import fidelity_on
 from kerr_readout.classifier.methods import with_role
 from kerr_readout.classifier.scoring import Outcome, outcome
-from kerr_readout.design.settings import TAILORED, TOKEN_DESIGN
+from kerr_readout.design.settings import QUICK_DESIGN, TAILORED
 from kerr_readout.readout.fit import fit_readout
 from kerr_readout.records.records import Records
 from kerr_readout.report.style import grid
@@ -44,7 +44,7 @@ class _Run(NamedTuple):
 
 def _run(train: Records, test: Records, bench: Bench) -> _Run:
     filters = with_role("filter")
-    settings = bench.size(TAILORED, TOKEN_DESIGN)
+    settings = bench.size(TAILORED, QUICK_DESIGN)
     scores = compare(train, test, settings, baselines=(*filters, TWIN), cache_dir=bench.base.cache_dir).scores
     random = fit_readout(train, KerrReservoir.random(**bench.network, inputs=1), solver="fused")
     # The test shots pick this filter, which can only flatter it.
