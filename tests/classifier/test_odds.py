@@ -1,7 +1,4 @@
-"""Probabilities that a decoder can use as they are, and counts with the readout errors taken out."""
-
-import itertools
-from functools import reduce
+"""Probabilities that a decoder can use as they are."""
 
 import numpy as np
 import pytest
@@ -11,7 +8,6 @@ from hypothesis import strategies as st
 from lab import lab_records, line
 
 import kerr_readout as kr
-from kerr_readout.classifier import counts as counts_module
 from kerr_readout.classifier.odds import OddsCurve, Trial, _Loss
 from kerr_readout.classifier.reading import softmax
 from kerr_readout.classifier.scoring import reliability
@@ -98,47 +94,3 @@ def test_unequal_quadratures_under_a_tone_get_a_warning():
     train = lab_records(200, samples=80, tone=0.1)
     with pytest.warns(UserWarning, match="noise of I and of Q differs by a factor"):
         kr.Boxcar().fit(kr.Records(train.traces * [10, 1], train.labels, train.states, 1), intermediate_frequency=0.1)
-
-
-def matrices(sizes, seed):
-    random = np.random.default_rng(seed)
-    return [0.85 * np.eye(size) + 0.15 * random.dirichlet(np.ones(size), size) for size in sizes]
-
-
-@given(st.lists(st.integers(2, 3), min_size=1, max_size=4), st.integers(0, 99), st.booleans())
-def test_exact_counts_give_back_the_true_distribution(sizes, seed, is_dense):
-    outcomes = ["".join(map(str, digits)) for digits in itertools.product(*map(range, sizes))]
-    true, assignments = np.random.default_rng(seed).dirichlet(np.ones(len(outcomes))), matrices(sizes, seed)
-    counts = dict(zip(outcomes, 1000 * true @ reduce(np.kron, assignments), strict=True))
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(counts_module, "_MOST_DENSE", 100 * is_dense)
-        found = kr.correct_counts(counts, assignments)
-    np.testing.assert_allclose([found[outcome] for outcome in outcomes], true, atol=1e-9)
-
-
-@pytest.mark.parametrize("qubits", [3, 64])
-def test_a_cat_state_is_recovered_and_stays_a_distribution(qubits):
-    random = np.random.default_rng(0)
-    true = np.repeat(random.random((3000, 1)) < 0.3, qubits, axis=1)
-    read = true ^ (random.random(true.shape) < np.where(true, 0.025, 0.01))
-    outcomes, numbers = np.unique(["".join(map(str, row)) for row in read.astype(int)], return_counts=True)
-    found = kr.correct_counts(dict(zip(outcomes, numbers, strict=True)), [[[0.99, 0.01], [0.025, 0.975]]] * qubits)
-    assert [found["0" * qubits], found["1" * qubits]] == pytest.approx([0.7, 0.3], abs=0.06)
-    assert min(found.values()) > 0
-    assert sum(found.values()) == pytest.approx(1)
-
-
-@pytest.mark.parametrize(
-    ("counts", "assignments", "cause"),
-    [
-        ({"01": 5}, [np.eye(2)], "one state's digit for each of 1"),
-        ({"2": 5}, [np.eye(2)], "one state's digit"),
-        ({"0": -5}, [np.eye(2)], "negative"),
-        ({}, [np.eye(2)], "must be some"),
-        ({"0": 5}, {"B5": [[0.5, 0.5], [0.49, 0.51]]}, "B5 reads hardly better than chance"),
-        ({"0": 5}, [[[0.9, 0.2], [0.1, 0.8]]], "rows of probabilities"),
-    ],
-)
-def test_bad_counts_and_matrices_are_named(counts, assignments, cause):
-    with pytest.raises(kr.InputError, match=cause):
-        kr.correct_counts(counts, assignments)

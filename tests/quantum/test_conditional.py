@@ -155,3 +155,16 @@ def test_records_that_do_not_fit_the_model_are_refused():
         conditional_state(SMALL, np.full((1, 5), 3000.0), 0.025, KET)
     with pytest.raises(InputError, match="Raise cutoff"):
         unconditional_state(System(), 3, cutoff=5)
+
+
+@pytest.mark.slow
+def test_an_outlier_or_an_unlikely_stretch_leaves_the_populations_accurate(monkeypatch):
+    system, bell = System("jc"), [1, 0, 0, 1]
+    traces = Simulator(system, duration=2, backend="fused").records(5, initial_states=bell).traces.copy()
+    traces[:2, 30, 0] = np.array([44, -25]) / 0.025**0.5
+    traces[2:4, 50:66, 0] += np.array([[3], [-3]]) / 0.025**0.5
+    usual = conditional_state(system, traces, 0.025, bell)
+    monkeypatch.setattr(conditional, "_LOW_RANK_FROM", 10**6)
+    np.testing.assert_allclose(
+        usual.populations, conditional_state(system, traces, 0.025, bell).populations, atol=0.003
+    )

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 from qutip_models import qutip
 
 import kerr_readout as kr
+from kerr_readout.quantum.general.snapshots import take_snapshots
 
 DOUBLE = torch.float64
 X, Z, LOWER = qutip.sigmax(), qutip.sigmaz(), qutip.destroy(2)
@@ -43,6 +44,12 @@ FORMS = {
     "list with samples": ([Z, [X, wave(GRID)]], {"tlist": GRID}),
     "list of arrays": ([Z.full(), [X.full(), wave]], {}),
     "conjugate pair": ([Z, [LOWER, wave], [LOWER.dag(), wave]], {}),
+    "coefficient with new args": ([Z, [X, qutip.coefficient(wave, args={"rate": 1})]], {"args": {"rate": 3}}),
+    "coefficient with its own args": ([Z, [X, qutip.coefficient(wave, args={"rate": 3})]], {"args": {"other": 1}}),
+    "product of coefficients": (
+        [Z, [X, qutip.coefficient(wave, args={"rate": 1}) * qutip.coefficient(lambda t, a: a, args={"a": 0})]],
+        {"args": {"rate": 3, "a": 1}},
+    ),
     "QobjEvo": (qutip.QobjEvo([Z, [X, wave]]), {}),
     "QobjEvo with new args": (qutip.QobjEvo([Z, [X, wave]], args={"rate": 1}), {"args": {"rate": 3}}),
     "QobjEvo of a function": (qutip.QobjEvo(lambda t: Z + wave(t) * X), {}),
@@ -185,3 +192,26 @@ REFUSED = {
 def test_what_cannot_be_honoured_is_refused(cause):
     with pytest.raises(kr.InputError, match=cause):
         REFUSED[cause]()
+
+
+EDGES, HEIGHTS = [0, 10_290, 10_310, 100_000], np.array([0, np.pi / 40, 0, 0])
+SHORT_PULSES = {
+    "samples": ([X, HEIGHTS], {"tlist": EDGES, "order": 0}),
+    "function": ([X, lambda t: HEIGHTS[1] * (EDGES[1] < t < EDGES[2])], {"tlist": EDGES}),
+    "coefficient": ([X, qutip.coefficient(HEIGHTS, tlist=EDGES, order=0) * qutip.coefficient(lambda t: 1)], {}),
+    "QobjEvo": (qutip.QobjEvo([X, HEIGHTS], tlist=EDGES, order=0), {}),
+}
+
+
+@pytest.mark.parametrize("form", SHORT_PULSES)
+def test_a_pulse_between_two_marked_times_is_seen_however_short(form):
+    hamiltonian, options = SHORT_PULSES[form]
+    snapshots = take_snapshots(kr.OpenSystem(hamiltonian, [1e-3 * Z], prepared=[[1, 0]], **options), 1000, 100)
+    assert snapshots.unresolved
+    assert sum(1000 * snapshots.steps[step].hamiltonian[0, 1] for step in range(100)) == pytest.approx(np.pi / 2)
+
+
+def test_a_short_pulse_flips_the_qubit_in_steps_that_end_on_its_edges():
+    options = {"prepared": [[1, 0]], "observables": [qutip.num(2)], "tlist": [0, 29, 31, 200], "order": 0}
+    system = kr.OpenSystem([X, 10 * HEIGHTS], [1e-3 * Z], **options)
+    assert kr.Simulator(system, duration=200, dt=25).trajectories(4).populations[:, -1].min() > 0.99

@@ -63,11 +63,26 @@ class Band(NamedTuple):
     observed: float
 
 
+class Assignment(np.ndarray):
+    """P(assigned | prepared), with the names of its rows. An array that is derived from it has none."""
+
+    states: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, matrix: np.ndarray, states: Sequence[str]) -> "Assignment":
+        named = matrix.view(cls)
+        named.states = tuple(states)
+        return named
+
+    def in_order(self, order: Sequence[int]) -> "Assignment":
+        return self.of(self[np.ix_(order, order)], [self.states[index] for index in order])
+
+
 @dataclass
 class Score:
     """One qubit's tally on held-out shots. Chunks, and the folds of a cross-validation, add up."""
 
-    states: int
+    names: tuple[str, ...]
     dt: float
     correct: np.ndarray  # (states, samples): right answers if read after each sample
     scored: np.ndarray  # (samples,): where the method gave scores
@@ -82,8 +97,11 @@ class Score:
 
     @classmethod
     def empty(cls, like: Records) -> "Score":
-        states = len(like.states)
-        return cls(states, like.dt, np.zeros((states, like.samples)), np.zeros(like.samples, bool))
+        return cls(like.states, like.dt, np.zeros((len(like.states), like.samples)), np.zeros(like.samples, bool))
+
+    @property
+    def states(self) -> int:
+        return len(self.names)
 
     def add_decisions(self, shots: Records, logits: np.ndarray, readout_end: int) -> None:
         """`logits` (shots, states) are those at the readout time, after so many samples."""
@@ -126,9 +144,8 @@ class Score:
         return self.confusion.sum(axis=1)
 
     @property
-    def assignment(self) -> np.ndarray:
-        """P(assigned | prepared)."""
-        return self.confusion / self.counts[:, None]
+    def assignment(self) -> Assignment:
+        return Assignment.of(self.confusion / self.counts[:, None], self.names)
 
     @property
     def fidelity(self) -> float:

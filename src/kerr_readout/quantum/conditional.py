@@ -12,10 +12,15 @@ from kerr_readout.quantum import resolution
 from kerr_readout.quantum.density import DensityMap
 from kerr_readout.quantum.operators import cavity_lowering, initial_kets
 from kerr_readout.quantum.system import System, require_system
-from kerr_readout.records.records import finite_traces
+from kerr_readout.records.records import finite_traces, list_shots
 
 # Below this dimension the whole density matrix is as cheap as a few kets.
 _LOW_RANK_FROM = 64
+# A record that strays from its state's current by so many noise widths brings back what a few kets have dropped.
+_MOST_SURPRISE = 4.4
+_SHORTEST_STRETCH = 4
+# A sample beyond so many noise widths is in other units, or a glitch.
+_WILDEST_SAMPLE = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -132,8 +137,11 @@ def _checked(system: System, traces: ArrayLike, dt: float) -> np.ndarray:
         raise InputError(
             f"A {system.detection} record has {len(system.quadratures)} channel(s), got {currents.shape[2]}."
         )
-    if abs(currents).max() * dt**0.5 > 50:
-        raise InputError("These currents are far above the model's noise. Scale them to a noise variance of 1/dt.")
+    if (wild := np.flatnonzero(abs(currents).max(axis=(1, 2)) * dt**0.5 > _WILDEST_SAMPLE)).size:
+        raise InputError(
+            f"The currents are far above the model's noise in {list_shots(wild)}. Scale them to a noise variance of "
+            "1/dt, or leave those shots out."
+        )
     return currents
 
 
@@ -178,6 +186,16 @@ def _by_kets(
         return None
 
 
+def _is_surprising(system: System, currents: np.ndarray, dt: float, values: np.ndarray) -> np.ndarray:
+    """For each shot, whether any stretch of its record is unlikely under the state that `values` give."""
+    fields = values[..., 1] / values[..., 3 : 3 + len(system.states)].real.sum(axis=-1)
+    innovations = (currents - system.mean_current(fields)) * dt**0.5
+    sums = np.pad(innovations, ((0, 0), (_SHORTEST_STRETCH, 0), (0, 0))).cumsum(axis=1)
+    lengths = _SHORTEST_STRETCH * 2 ** np.arange(int(np.log2(max(1, currents.shape[1] / _SHORTEST_STRETCH))) + 1)
+    surprises = [abs(sums[:, length:] - sums[:, :-length]).max(axis=(1, 2)) / length**0.5 for length in lengths]
+    return ~(np.max(surprises, axis=0) <= _MOST_SURPRISE)
+
+
 @torch.inference_mode()
 def _filter(
     system: System,
@@ -197,7 +215,10 @@ def _filter(
     values = None
     if efficiency and device == "cpu" and len(density.sectors) == 1 and cutoff * size >= _LOW_RANK_FROM:
         values = _by_kets(system, currents, dt, kets, observables, cutoff)
-    values = _by_density(density, currents, kets, observables) if values is None else values
+    if values is None:
+        values = _by_density(density, currents, kets, observables)
+    elif (again := _is_surprising(system, currents, dt, values)).any():
+        values[again] = _by_density(density, currents[again], kets[again], observables)
     values /= values[..., 3 : 3 + size].real.sum(axis=-1, keepdims=True)
     if not (top := values[..., 0].real.max()) <= resolution.TOP_LEVEL_LIMIT:
         raise InputError(f"The top of {cutoff} photon levels reached a population of {top:.2g}. Raise cutoff.")

@@ -21,9 +21,9 @@ from kerr_readout.quantum.system import System
 from kerr_readout.threads import map_threads, one_blas_thread
 
 # The weight that compression may drop in a time of 1/κ.
-_DROPPED = 5e-5
+_DROPPED = 1e-5
 # Rare events start only from the kets that hold all but this much of the weight.
-_MINOR = 1e-3
+_MINOR = 1e-4
 _MOST_POINTS = 9
 _MOST_SUBSTEPS = 4
 # Of the measurement operator's series in d.

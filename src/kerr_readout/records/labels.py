@@ -22,6 +22,7 @@ _MISSING = {"", "nan", "inf", "-inf", "none", "null", "na", "n/a", "#n/a", "<na>
 _SUMMARY = re.compile(r"(grand|sub)?(totals?|sum|mean|average|avg|median|std|count|all)")
 # A label that one shot has, beside states with at least this many each, is a slip.
 _SHOTS_BESIDE_A_STRAY = 10
+_UNKNOWN_HEIGHT = (2, 0, "")
 
 
 def is_one_hot(values: np.ndarray) -> bool:
@@ -55,15 +56,22 @@ def rung_of(name: str) -> int | None:
     return int(bare) if (bare := _bare(name)).removeprefix("-").isdecimal() else level_of(name)
 
 
+def _height(name: str) -> tuple[int, float, str]:
+    """As `state_order`, with a level's name as its number."""
+    level = level_of(name)
+    return state_order(_bare(name) if level is None else str(level))
+
+
 def physical_order(states: Sequence[str]) -> list[int]:
-    """The states' indices from the lowest level up, as far as their names tell."""
+    """The states' indices from the lowest level up. Names that tell no level come last, as they stand."""
+    heights = [min(_height(name), _UNKNOWN_HEIGHT) for name in states]
+    return sorted(range(len(states)), key=heights.__getitem__)
 
-    def height(index: int) -> tuple[int, float, str]:
-        level = level_of(states[index])
-        kind, number, text = state_order(_bare(states[index])) if level is None else (1, 0, str(level))
-        return (kind, number, text) if kind < 2 else (2, index, "")
 
-    return sorted(range(len(states)), key=height)
+def names_tell_order(states: Sequence[str]) -> bool:
+    """Not so for up and down, nor for −1 and 1. One such name beside the ground state's does no harm."""
+    unknown = [name for name in states if _height(name) >= _UNKNOWN_HEIGHT or _height(name)[1] < 0]
+    return len(unknown) <= (0 in map(rung_of, states))
 
 
 def spelling(name: str) -> str:

@@ -21,6 +21,8 @@ from kerr_readout.threads import in_workers
 _MOST_STEPS = 200_000
 # Each attempt is costly, so the next is at least this much finer.
 _LEAST_REFINEMENT = 1.25
+# In steps: what rounding may add to a whole number of them.
+_ON_AN_EDGE = 1e-6
 # Raise this when a change alters the step that a system gets: it retires the cached choices.
 _RULES_VERSION = 1
 
@@ -118,7 +120,7 @@ class GeneralEngine:
         while objection := objection_to(substeps):
             self._snapshots.pop(substeps, None)
             self._schemes.pop(substeps, None)
-            substeps = math.ceil(substeps * max(objection.factor, _LEAST_REFINEMENT))
+            substeps = math.ceil(substeps * max(objection.factor, _LEAST_REFINEMENT) - _ON_AN_EDGE)
             if self.numerics.samples * substeps > _MOST_STEPS:
                 raise InputError(
                     f"This system needs more than {_MOST_STEPS:,} steps a record, since {objection.reason}. Check "
@@ -130,7 +132,17 @@ class GeneralEngine:
         snapshots = self._snapshots_at(substeps)
         if oscillation := accuracy.unresolved_oscillation(snapshots.steps, self.numerics.dt / substeps):
             return oscillation
-        return Objection(f"{snapshots.unresolved[0]} changes within a step") if snapshots.unresolved else None
+        if not snapshots.unresolved:
+            return None
+        return Objection(f"{snapshots.unresolved[0]} changes within a step", self._finer(substeps) / substeps)
+
+    def _finer(self, substeps: int) -> int:
+        """Twice as many steps, or fewer that end on every mark: a pulse's edge there needs no finer one."""
+        marks = self.system.marks / self.numerics.dt
+        marks = marks[marks < self.numerics.samples]
+        counts = range(math.ceil(_LEAST_REFINEMENT * substeps), 2 * substeps) if len(marks) > 1 else ()
+        fitting = (count for count in counts if np.allclose(count * marks, np.round(count * marks), 0, _ON_AN_EDGE))
+        return next(fitting, 2 * substeps)
 
     def _objection_of_trial(self, substeps: int) -> Objection | None:
         trial = accuracy.Trial(self._try, len(self.states), self.channels, self.numerics.samples, self.numerics.dt)

@@ -144,8 +144,10 @@ class Function(nn.Module):
     def __init__(self, name: str, function: Callable[..., Any], args: Mapping[str, Any], first_time: float) -> None:
         super().__init__()
         self.name = name
-        self.function = function
-        self.positional, self.keywords = _arguments(function, args)
+        # A coefficient of QuTiP's holds arguments of its own, which `args` replace.
+        with_arguments = getattr(function, "replace_arguments", None)
+        self.function = with_arguments(dict(args)) if with_arguments else function
+        self.positional, self.keywords = _arguments(function, {} if with_arguments else args)
         self.takes_tensors = False
         try:
             self._call(first_time)
@@ -175,3 +177,13 @@ def _arguments(function: Callable[..., Any], args: Mapping[str, Any]) -> tuple[t
         return (dict(args),), {}
     takes_any = any(each.kind == each.VAR_KEYWORD for each in parameters.values())
     return (), {key: value for key, value in args.items() if takes_any or key in names}
+
+
+def sample_times(given: object) -> list[np.ndarray]:
+    """Of the samples inside one of QuTiP's objects. They are private, and only its parts for copying show them."""
+    if isinstance(given, list | tuple):
+        return [times for part in given for times in sample_times(part)]
+    if not type(given).__module__.startswith("qutip.core.cy."):
+        return []
+    _, *parts = given.__reduce__()
+    return [parts[0][0]] if type(given).__name__ == "InterCoefficient" else sample_times(parts)

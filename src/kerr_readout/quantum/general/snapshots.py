@@ -14,9 +14,9 @@ from kerr_readout.quantum.general.timed import HAMILTONIAN, Term, TimedOperator,
 from kerr_readout.quantum.schedule import Schedule
 from kerr_readout.records.cache import fingerprint
 
-# A term is read at so many times in a record at least, and at so many in each step and between two of its samples.
+# A term is read at so many times in a record at least, and at so many in each step and between two marks.
 _READINGS = 4096
-_READINGS_A_STEP = 4
+_READINGS_A_PIECE = 4
 # Straight lines, one a step, must follow a term to this share of how much it varies, or to this many radians in all.
 _UNRESOLVED_SHARE = 0.02
 _UNRESOLVED_RADIANS = 0.002
@@ -41,25 +41,23 @@ class Snapshots(NamedTuple):
 class _Reading:
     """One term, read step by step. It adds up how far the term strays from straight lines, and how much it varies."""
 
-    def __init__(self, term: Term, step: float, points: int) -> None:
+    def __init__(self, term: Term) -> None:
         self.curve = term.curve()
-        self.step = step
-        self.nodes, weights = roots_legendre(points)
-        self.weights = weights / 2
         self.matrix = None if term.matrix is None else csr_array(term.matrix.numbers())
         self.size = 1.0 if self.matrix is None else abs(self.matrix).max()
         self.strayed = self.varied = np.zeros(())
         self.running_mean: np.ndarray = np.zeros(())
 
-    def mean(self, index: int) -> csr_array:
-        times = self.step * (index + (1 + self.nodes) / 2)
+    def mean(self, index: int, times: np.ndarray, spans: np.ndarray) -> csr_array:
+        """Over the step of this index, in which each of the `times` stands for its span."""
         values = self.curve(times)
-        mean = np.tensordot(self.weights, values, 1)
-        slope = np.tensordot(self.weights * self.nodes, values, 1) / (self.weights @ self.nodes**2)
-        line = mean + np.multiply.outer(self.nodes, slope)
+        mean = np.tensordot(spans / spans.sum(), values, 1)
+        offsets = times - spans @ times / spans.sum()
+        slope = np.tensordot(spans * offsets, values, 1) / (spans @ offsets**2)
+        line = mean + np.multiply.outer(offsets, slope)
         self.running_mean = self.running_mean + (mean - self.running_mean) / (index + 1)
-        self.strayed = self.strayed + self.step * np.tensordot(self.weights, abs(values - line), 1)
-        self.varied = self.varied + self.step * np.tensordot(self.weights, abs(values - self.running_mean), 1)
+        self.strayed = self.strayed + np.tensordot(spans, abs(values - line), 1)
+        self.varied = self.varied + np.tensordot(spans, abs(values - self.running_mean), 1)
         return csr_array(mean) if self.matrix is None else complex(mean) * self.matrix
 
     @property
@@ -69,26 +67,35 @@ class _Reading:
 
 
 class _Operator:
-    def __init__(self, operator: TimedOperator, step: float, points: int) -> None:
+    def __init__(self, operator: TimedOperator) -> None:
         self.name = operator.name
         self.constant = csr_array(operator.constant)
-        self.readings = [_Reading(term, step, points) for term in operator.terms]
+        self.readings = [_Reading(term) for term in operator.terms]
 
-    def mean(self, index: int) -> csr_array:
-        return sum((reading.mean(index) for reading in self.readings), self.constant)
+    def mean(self, index: int, times: np.ndarray, spans: np.ndarray) -> csr_array:
+        return sum((reading.mean(index, times, spans) for reading in self.readings), self.constant)
+
+
+def _quadratures(marks: np.ndarray, step: float, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """For each step, the times at which it is read and the span of each. No span reaches across a mark."""
+    nodes, weights = roots_legendre(_READINGS_A_PIECE)
+    pieces = math.ceil(_READINGS / _READINGS_A_PIECE / steps)
+    for index in range(steps):
+        edges = step * (index + np.arange(pieces + 1) / pieces)
+        edges = np.union1d(edges, marks[slice(*np.searchsorted(marks, edges[[0, -1]]))])
+        lengths = np.diff(edges)[:, None]
+        yield (edges[:-1, None] + lengths * (1 + nodes) / 2).ravel(), (lengths * weights / 2).ravel()
 
 
 @torch.no_grad()
 def take_snapshots(system: OpenSystem, step: float, steps: int) -> Snapshots:
-    samples = len(system.grid.times) if system.grid else 0
-    points = max(_READINGS_A_STEP, math.ceil(max(_READINGS, _READINGS_A_STEP * samples) / steps))
-    operators = [_Operator(each, step, points) for each in (system.hamiltonian, *system.monitored, *system.losses)]
+    operators = [_Operator(each) for each in (system.hamiltonian, *system.monitored, *system.losses)]
     is_constant = not any(operator.readings for operator in operators)
     positions: dict[str, int] = {}
     items: list[Snapshot] = []
     order = []
-    for index in range(1 if is_constant else steps):
-        hamiltonian, *channels = (operator.mean(index) for operator in operators)
+    for index, quadrature in enumerate(_quadratures(system.marks, step, 1 if is_constant else steps)):
+        hamiltonian, *channels = (operator.mean(index, *quadrature) for operator in operators)
         snapshot = Snapshot(hamiltonian, channels[: len(system.monitored)], channels[len(system.monitored) :])
         order.append(positions.setdefault(fingerprint(list(_arrays(snapshot))), len(positions)))
         if len(positions) > len(items):

@@ -53,10 +53,10 @@ class OpenSystem:
     ) -> None:
         self.space = Space(dims)
         reader = OperatorReader(self.space, args, tlist, order)
-        self.grid = reader.grid
         self.hamiltonian = reader.one(HAMILTONIAN, hamiltonian)
         self.monitored = reader.several("monitored", monitored)
         self.losses = reader.several("losses", losses)
+        self.marks = reader.marks
         require_measured(len(self.monitored), efficiency)
         self.efficiency = float(efficiency)
         self.quadratures = np.array(HETERODYNE if heterodyne else [1], complex)

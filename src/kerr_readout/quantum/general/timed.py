@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.quantum.general.signals import Constant, Curve, Function, Grid, Sampled, Values
+from kerr_readout.quantum.general.signals import Constant, Curve, Function, Grid, Sampled, Values, sample_times
 from kerr_readout.quantum.general.space import Space, as_numbers, is_empty, is_hermitian, is_qobj
 
 HAMILTONIAN = "the Hamiltonian"
@@ -77,6 +77,8 @@ class OperatorReader:
         self.space = space
         self.args = dict(args or {})
         self.grid = None if tlist is None else Grid(tlist, order)
+        # The times at which some term may turn: those of `tlist`, and of the samples in QuTiP's own objects.
+        self.marks = np.zeros(0) if self.grid is None else self.grid.times
         self.first_time = 0.0 if self.grid is None else float(self.grid.times[0])
         for key, value in self.args.items():
             if type(value).__name__.endswith("Feedback"):
@@ -127,7 +129,11 @@ class OperatorReader:
             return [
                 self.space.matrix(name, entry) if is_qobj(entry) else self._product(name, *entry) for entry in entries
             ]
+        self._mark(entries)
         return [Term(name, Function(name, own, {}, self.first_time), None, self.space)]
+
+    def _mark(self, given: object) -> None:
+        self.marks = np.unique(np.concatenate([self.marks, *sample_times(given)]))
 
     def _is_pair(self, name: str, given: list[Any] | tuple[Any, ...]) -> bool:
         """Whether this is [operator, coefficient], and not two operators."""
@@ -151,6 +157,7 @@ class OperatorReader:
         return Term(name, signal, matrix, self.space)
 
     def _function(self, name: str, function: Any) -> Function:
+        self._mark(function)
         return Function(name, function, self.args, self.first_time)
 
     def _compiled(self, name: str, expression: str) -> Any:

@@ -4,15 +4,14 @@ from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from kerr_readout.baselines.blob_diagnosis import BlobDiagnosis
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.methods import FROM_SHOTS, Role
 from kerr_readout.classifier.model import AnyModel
 from kerr_readout.classifier.preparation import Prepared
-from kerr_readout.classifier.scoring import CONFIDENCE, Estimate, ModelScore, Score
+from kerr_readout.classifier.scoring import CONFIDENCE, Assignment, Estimate, ModelScore, Score
+from kerr_readout.records.labels import physical_order
 from kerr_readout.records.layouts.pieces import Swept
 from kerr_readout.records.places import Setting
 from kerr_readout.records.records import Records
@@ -155,9 +154,10 @@ class Comparison:
         return isinstance(self.methods[self.main], ChipReadout)
 
     @property
-    def assignments(self) -> dict[str, np.ndarray]:
-        """Each qubit's P(assigned | prepared) by its main method, with a row for each prepared state."""
-        return {name: qubit.score.assignment for name, qubit in self.qubits.items()}
+    def assignments(self) -> dict[str, Assignment]:
+        """Each qubit's P(assigned | prepared) by its main method, with a row for each state from the lowest up."""
+        scores = {name: qubit.score for name, qubit in self.qubits.items()}
+        return {name: score.assignment.in_order(physical_order(score.names)) for name, score in scores.items()}
 
     @property
     def diagnoses(self) -> dict[str, Diagnosis]:
