@@ -11,6 +11,7 @@ qubit: null               # only this qubit, or these: q5 or [q5,q6]
 setting: null             # only this setting of a sweep
 round: null               # only this one of a shot's measurements, from 0
 averaged: null            # true: each trace is the mean of many shots; false: each is one shot
+interleaved: false        # true: the states took turns, although the file holds one after the other
 iq: null                  # interleaved, blocks or none
 drop_nan: false
 decimal: null             # point or comma

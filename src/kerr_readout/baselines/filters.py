@@ -50,6 +50,7 @@ class _Candidate(NamedTuple):
     learn: Learner
     quality: float
     time: float
+    readout_index: int
     trial: Trial
 
 
@@ -68,8 +69,7 @@ def _cross_validate(learn: Learner, train: Records) -> _Candidate:
         rows = np.arange(len(train))
         trial = Trial(rows, train.labels, read(rows, rows))
     index, quality = choose_readout(trial.logits, trial.labels)
-    at_best_time = trial._replace(logits=trial.logits[:, index].astype(float))
-    return _Candidate(learn, quality, bins[index] * train.dt, at_best_time)
+    return _Candidate(learn, quality, bins[index] * train.dt, index, trial)
 
 
 def _as_two_sparser_shots(train: Records) -> Records:
@@ -95,10 +95,12 @@ class Filter(Classifier):
         shots = _as_two_sparser_shots(train) if can_halve else train
         best = max((_cross_validate(learn, shots) for learn in self._learners()), key=lambda each: each.quality)
         self.rule = best.learn(train)
-        rows, labels, scores = best.trial
-        self.confidence = confidence_scale(scores, labels)
+        trial = best.trial
+        self.confidence = confidence_scale(trial.at(best.readout_index).logits, trial.labels)
         # Both halves of a shot have that shot's row.
-        self.odds = OddsCurve.fit(Trial(rows % len(train), labels, scores * self.confidence))
+        self.odds = OddsCurve.fit(
+            Trial(trial.rows % len(train), trial.labels, trial.logits * self.confidence), best.readout_index
+        )
         self.ends = self.frontend.ends(self.samples)[self.rule.bins - 1]
         self.readout_index = int(abs(self.rule.bins * train.dt - best.time).argmin())
 
@@ -254,7 +256,7 @@ class PerStateFilter(Filter):
         method.calibration = replace(
             prepared.calibration(),
             guard=Guard.passing_all(means.state_means().mean(axis=0)),
-            reference=reference_of(means, prepared.frontend),
+            reference=reference_of(means, prepared.calibration()),
             provenance=Provenance(mean_traces=len(means)),
             notes={"mean_traces": len(means)},
         )
@@ -369,8 +371,9 @@ class WeightedFilter(Filter):
         offsets = logits(np.zeros((1, *shape), np.float32))[0]
         weights = logits(np.eye(size, dtype=np.float32).reshape(size, *shape)) - offsets
         self.rule = _Weights(np.array([shots.samples]), weights.reshape(*shape, -1), offsets)
-        scores = self.rule.scores(shots.traces)[:, 0]
-        self.confidence = confidence_scale(scores, shots.labels)
-        self.odds = OddsCurve.of_other_shots(shots.labels, scores * self.confidence)
+        scores = self.rule.scores(shots.traces)
+        self.confidence = confidence_scale(scores[:, 0], shots.labels)
+        worth = self.calibration.provenance.train_shots
+        self.odds = OddsCurve.of_other_shots(shots.labels, scores * self.confidence, 0, worth)
         self.ends = self.frontend.ends(self.samples)[-1:]
         self.readout_index = 0

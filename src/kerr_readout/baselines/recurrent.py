@@ -100,7 +100,7 @@ class RecurrentNetwork(Classifier):
             self._train(self._inputs(train.traces), train.labels, kept, held)
         scores = self.conditioned_scores(train.traces[held])
         self.readout_index = choose_readout(scores, train.labels[held])[0]
-        self.odds = OddsCurve.fit(Trial(held, train.labels[held], scores[:, self.readout_index]))
+        self.odds = OddsCurve.fit(Trial(held, train.labels[held], scores), self.readout_index)
 
     @torch.no_grad()
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.calibration import Calibration, Reference
-from kerr_readout.classifier.checks import checked_traces, reference_of
+from kerr_readout.classifier.checks import checked_traces, reference_of, require_odds
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.classifier.preparation import Prepared, prepare
@@ -104,7 +104,11 @@ class Classifier:
             traces: Real or complex, (shots, samples) or (shots, samples, channels).
         """
         require_fitted(self)
-        reading = read_qubits([self], None, checked_traces([self.calibration], traces))
+        require_odds(self.calibration)
+        return self._read(traces)
+
+    def _read(self, traces: ArrayLike) -> np.ndarray:
+        reading = read_qubits([self], None, checked_traces([self], traces))
         warn_of_glitches(np.flatnonzero(reading.flagged))
         return reading.probabilities[0]
 
@@ -114,7 +118,8 @@ class Classifier:
         Args:
             traces: As for `predict_proba`.
         """
-        likeliest = self.predict_proba(traces).argmax(axis=1)
+        has_no_odds = is_calibrated(self) and self.calibration.provenance.mean_traces
+        likeliest = (self._read if has_no_odds else self.predict_proba)(traces).argmax(axis=1)
         return np.array(self.states)[likeliest]
 
     def scores(self, traces: np.ndarray) -> np.ndarray:
@@ -123,10 +128,11 @@ class Classifier:
 
     def stream(self) -> Stream:
         """Start reading a batch of shots that arrive in chunks of samples: `push` each, then take `decision`."""
+        from kerr_readout.classifier.wrapped import for_reading  # builds on this module
+
         require_fitted(self)
-        if has_own(self, "predict_proba"):
-            warn(f"A stream does not go through {type(self).__name__}'s own predict_proba.", stacklevel=2)
-        return Stream(self)
+        require_odds(self.calibration)
+        return Stream(for_reading(self))
 
     def save(self, path: str | Path) -> None:
         """Write the whole fitted method, atomically. `load_readout` opens it.
@@ -185,5 +191,5 @@ def fit_prepared(method: AnyClassifier, prepared: Prepared) -> AnyClassifier:
     except BaseException:
         del method.calibration  # half a fit must not pass for a whole one
         raise
-    method.reference = method.reference | reference_of(prepared.raw, method.frontend)
+    method.reference = method.reference | reference_of(prepared.raw, method.calibration)
     return method

@@ -93,6 +93,11 @@ class Calibration:
         return int(self.ends[self.readout_index])
 
     @property
+    def readout_bins(self) -> int:
+        """The front end's bins that are read by then."""
+        return len(self.frontend.ends(self.readout_end))
+
+    @property
     def guard_or_open(self) -> Guard:
         """Its guard, or one around zero that passes every sample."""
         return self.guard or Guard.passing_all(np.zeros((self.samples, self.channels)))

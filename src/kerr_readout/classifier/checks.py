@@ -1,81 +1,133 @@
 """Whether shots fit a model: the one place that decides it, for `predict`, `score` and the commands."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.calibration import Calibration, Reference, fitted_names
-from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.classifier.confounding import was_confounded
+from kerr_readout.classifier.contract import Reader
+from kerr_readout.classifier.drift import CHECKED_SHOTS, FEWEST_SHOTS, LEARNT_SHOTS, Clusters, has_drifted
 from kerr_readout.errors import InputError, warn
 from kerr_readout.records.acquisition import Acquisition
-from kerr_readout.records.records import Records, bin_samples, finite_traces
+from kerr_readout.records.records import Records, finite_traces
 from kerr_readout.records.seen import is_short
-from kerr_readout.records.shots import about_qubit, joined_remarks
+from kerr_readout.records.shots import about_qubit
 from kerr_readout.records.units import format_time
 
-# Shots on which a batch is compared with the training shots.
-CHECKED_SHOTS = 256
 # Data this many times weaker or stronger than the model's own is in other units.
 _SCALE_TOLERANCE = 5.0
-# Fewer shots than this may just be bad ones, and get a warning where more get a refusal.
-_ENOUGH_SHOTS = 8
 # Spacings are often typed to three digits.
 _SPACING_TOLERANCE = 0.01
-# The noise may fall to this share, or rise by its inverse, before it counts as a drift.
-_NOISE_TOLERANCE = 0.7
-# The mean trace may stray from a mixture of the states' by this share of their distance, beyond chance.
-_MEAN_TOLERANCE = 0.25
 # What chance can give, in standard deviations.
 _CHANCE_SIGMAS = 3
 # If more than this share of the shots is lost, the chain has changed: glitches are rare.
 _MOST_LOST = 0.5
-# In a record of no more bins than this, neighbours differ by the signal too, and do not measure the noise.
-_TOO_FEW_BINS = 8
-# Mean traces are compared in about this many bins, which averages their noise down.
-_SKETCH_BINS = 4
-_FRANK_WOLFE_STEPS = 100
-_FROM_MEANS = (
-    "This model was made from mean traces. It cannot check these shots, and its probabilities say only which state is "
-    "the likeliest. Train on single shots for true ones."
-)
-_ADVICE = "Use the same units, offset and phase, or refit the model (refit.py, refit_readout)."
+_REFIT = "refit the model on new labelled shots (refit.py, refit_readout)."
+
+_is_checked = ContextVar("is_checked", default=False)
 
 
-def reference_of(shots: Records, frontend: Frontend) -> Reference:
+def reference_of(shots: Records, calibration: Calibration) -> Reference:
     """The statistics of training shots that later ones are compared with."""
-    some = frontend(shots.at_most(CHECKED_SHOTS).traces)
-    return {
-        "state_means": frontend(shots.state_means()),
-        "spread": np.array([spread(some) + 1e-30]),
-        "noise": np.array([roughness(some)]),
-        "shots": np.array([float(len(shots))]),
-    }
+    size = spread(calibration.frontend(shots.at_most(CHECKED_SHOTS).traces)) + 1e-30
+    reference = {"state_means": calibration.frontend(shots.state_means()), "spread": np.array([size])}
+    return reference | {"shots": np.array([float(len(shots))])} | clusters_of(shots, calibration)
 
 
-def checked_traces(
-    qubits: Sequence[Calibration], traces: ArrayLike, dt: float | None = None, time_unit: str = ""
-) -> np.ndarray:
-    """The shots as (shots, samples, channels). Ones in other units are refused, and a smaller drift gets a warning."""
-    shots = finite_traces(traces, points=qubits[0].samples == 1)
-    require_layout(qubits[0], shots.shape[1:], dt, time_unit)
-    if not len(shots):
-        return shots
-    some = shots[np.random.default_rng(0).permutation(len(shots))[:CHECKED_SHOTS]]
-    screened = qubits[0].screen(some)
-    # Mending would make a lost shot look ordinary.
-    sound = np.where(screened.lost[:, None, None], some, screened.traces)
-    names = fitted_names(qubits)
-    doubts = []
-    for index, qubit in enumerate(qubits):
-        try:
-            doubts.append(_doubts(qubit, sound, screened.lost))
-        except InputError as error:
-            raise InputError(about_qubit(str(error), index, names)) from None
-    for doubt in joined_remarks(doubts, names):
-        warn(doubt, stacklevel=3)
+def clusters_of(shots: Records, calibration: Calibration) -> Reference:
+    """Nothing if the shots are too few to show their noise."""
+    if len(shots) < FEWEST_SHOTS + len(shots.states):
+        return {}
+    some = shots.at_most(LEARNT_SHOTS)
+    means, conditioned = map(calibration.frontend, (some.state_means(), some.traces))
+    return Clusters.learn(means, conditioned, some.labels, calibration.readout_bins).reference
+
+
+@contextmanager
+def already_checked(is_checked: bool) -> Iterator[None]:
+    """For a user's method that hands its shots on to one of the package's, perhaps only the most doubtful ones."""
+    token = _is_checked.set(is_checked)
+    try:
+        yield
+    finally:
+        _is_checked.reset(token)
+
+
+def checked_traces(qubits: Sequence[Reader], traces: ArrayLike) -> np.ndarray:
+    """Shots that are to be labelled, as (shots, samples, channels). Ones that would be misread are refused."""
+    calibrations = [qubit.calibration for qubit in qubits]
+    shots = finite_traces(traces, points=calibrations[0].samples == 1)
+    require_layout(calibrations[0], shots.shape[1:], None, "")
+    if len(shots) and not _is_checked.get():
+        require_units(calibrations, shots)
+        screened = calibrations[0].screen(shots[checked_rows(len(shots))])
+        require_no_drift(qubits, [qubit.frontend(screened.traces) for qubit in calibrations], screened.lost)
     return shots
+
+
+def checked_rows(shots: int) -> np.ndarray:
+    """In order, and at random, since states often take turns."""
+    return np.sort(np.random.default_rng(0).choice(shots, min(shots, CHECKED_SHOTS), replace=False))
+
+
+def require_units(qubits: Sequence[Calibration], shots: np.ndarray) -> None:
+    some = shots[checked_rows(len(shots))]
+    screened = qubits[0].screen(some)
+    # A few shots may just be bad ones. Among more, mending would make the lost ones look ordinary.
+    is_few = len(some) < FEWEST_SHOTS
+    kept = screened.traces[~screened.lost] if is_few else np.where(screened.lost[:, None, None], some, screened.traces)
+    for index, qubit in enumerate(qubits):
+        if len(kept) and (problem := other_scale(qubit, qubit.frontend(kept, dtype=float))):
+            raise _misfit(f"{problem}. Use the same units, offset and phase, or {_REFIT}", index, qubits)
+    _require_few_lost(screened.lost)
+
+
+def _require_few_lost(lost: np.ndarray) -> None:
+    if len(lost) >= FEWEST_SHOTS and lost.mean() > _MOST_LOST:
+        raise InputError(
+            "The data does not fit the model: most of its shots are saturated, or far outside the training shots' "
+            f"range. Use the same units, offset and phase, or {_REFIT}"
+        )
+
+
+def require_no_drift(qubits: Sequence[Reader], inputs: list[np.ndarray], lost: np.ndarray) -> None:
+    """`inputs` are each qubit's, of the same shots in their order."""
+    _require_few_lost(lost)
+    inputs = [own[~lost] for own in inputs]
+    calibrations = [qubit.calibration for qubit in qubits]
+    # A neighbour's pull shows best among the shots in which that neighbour reads alike.
+    answers = {
+        index: qubits[index].conditioned_logits(own).argmax(axis=1)
+        for index, own in enumerate(inputs)
+        if was_confounded(calibrations[index]) and len(own)
+    }
+    for index, (qubit, own) in enumerate(zip(qubits, inputs, strict=True)):
+        others = [read for other, read in answers.items() if other != index and index in answers]
+        parts = [own, *(own[read == state] for read in others for state in np.unique(read))]
+        if not any(has_drifted(qubit, part, has_neighbours=len(qubits) > 1) for part in parts):
+            continue
+        if index in answers:
+            cause = "it holds joint states that the model was not trained on, or has drifted. Train on them all, or"
+        else:
+            cause = "its phase, gain, offset or noise has moved, or it holds another state. Take it as before, or"
+        raise _misfit(f"{cause} {_REFIT}", index, calibrations)
+
+
+def _misfit(problem: str, index: int, qubits: Sequence[Calibration]) -> InputError:
+    return InputError(about_qubit(f"The data does not fit the model: {problem}", index, fitted_names(qubits)))
+
+
+def require_odds(calibration: Calibration) -> None:
+    if calibration.provenance.mean_traces:
+        raise InputError(
+            "This model was made from mean traces, which do not say how noisy a shot is, so it gives labels and no "
+            "probabilities. Use predict, or train on single shots."
+        )
 
 
 def warn_of_other_set_up(qubits: Sequence[Calibration], given: Sequence[Acquisition]) -> None:
@@ -115,21 +167,29 @@ def require_spacing(wanted: tuple[float, str], given: tuple[float | None, str]) 
         )
 
 
-def require_scale(reference: Reference, conditioned: np.ndarray) -> None:
-    if problem := _other_scale(reference, conditioned):
-        raise InputError(f"The data does not fit the model: {problem}. Use the model's own units and offset.")
+def other_scale(calibration: Calibration, conditioned: np.ndarray) -> str | None:
+    """Mean traces have no noise, so their size says nothing of a shot's."""
+    if "spread" not in calibration.reference or calibration.provenance.mean_traces:
+        return None
+    ratio = spread(conditioned) / calibration.reference["spread"][0]
+    is_near = 1 / _SCALE_TOLERANCE < ratio < _SCALE_TOLERANCE
+    return None if is_near else f"its signal is {ratio:.2g} times the size of the training shots'"
 
 
-def seen_remarks(calibration: Calibration, recognised: int, total: int) -> list[str]:
-    """The warning, if `recognised` of the `total` shots that a method is scored on also shaped it."""
-    if recognised <= _recurring_by_chance(calibration, total):
-        return []
-    return [f"{recognised:,} of these {total:,} shots shaped the model, so its score is optimistic. Test it on others."]
+def shaped(calibration: Calibration, traces: np.ndarray) -> np.ndarray:
+    """For each shot, whether it shaped the method, and so cannot test it.
 
-
-def can_recognise_shots(calibration: Calibration) -> bool:
-    """Whether a shot that the method knows is one that shaped it. Points in whole counts recur among fresh ones."""
-    return not (_is_short(calibration) and _repeats(calibration))
+    Points in whole counts recur among fresh ones, and to leave those out would take the easiest from a test.
+    """
+    is_seen = calibration.seen.holds(traces)
+    if not (_is_short(calibration) and _repeats(calibration)):
+        return is_seen
+    if is_seen.sum() > _recurring_by_chance(calibration, len(traces)):
+        raise InputError(
+            "Some of these points shaped the model, and others may equal those by chance, so they cannot be told "
+            "apart. Test it on fresh shots."
+        )
+    return np.zeros_like(is_seen)
 
 
 def _is_short(calibration: Calibration) -> bool:
@@ -145,10 +205,7 @@ def _repeats(calibration: Calibration) -> int:
 def _recurring_by_chance(calibration: Calibration, total: int) -> float:
     """Integrated points recur among fresh shots, about as often as they did among the training shots."""
     trained = calibration.provenance.train_shots
-    if not (trained and _is_short(calibration)):
-        return 0
     repeats = _repeats(calibration)
-    # Even with no repeat among the training shots, up to three could be expected.
     most_repeats = repeats + _CHANCE_SIGMAS * (repeats**0.5 + 1)
     # Good and Turing's estimate: the share of training shots that are not alone, which is at most two a repeat.
     expected = total * 2 * most_repeats / trained
@@ -158,57 +215,3 @@ def _recurring_by_chance(calibration: Calibration, total: int) -> float:
 def spread(conditioned: np.ndarray) -> float:
     """The rms of a typical shot behind the front end."""
     return float(np.median(np.sqrt((conditioned.astype(float) ** 2).mean(axis=(1, 2)))))
-
-
-def roughness(conditioned: np.ndarray) -> float:
-    """The noise, from neighbouring bins, which no mixture of states changes."""
-    return spread(np.diff(conditioned, axis=1)) + 1e-30 if conditioned.shape[1] > _TOO_FEW_BINS else 1.0
-
-
-def _doubts(calibration: Calibration, traces: np.ndarray, lost: np.ndarray) -> list[str]:
-    reference = calibration.reference
-    if calibration.provenance.mean_traces:
-        return [_FROM_MEANS]
-    if "spread" not in reference:
-        return []
-    conditioned = calibration.frontend(traces, dtype=float)
-    problem = _other_scale(reference, conditioned)
-    if not problem and lost.mean() > _MOST_LOST:
-        problem = "most of its shots are saturated, or far outside the training shots' range"
-    if problem and len(conditioned) >= _ENOUGH_SHOTS:
-        raise InputError(f"The data does not fit the model: {problem}. {_ADVICE}")
-    if not problem and (~lost).sum() >= _ENOUGH_SHOTS:
-        problem = _other_noise(reference, conditioned[~lost]) or _other_mean(reference, conditioned[~lost])
-    return [f"The data may not fit the model: {problem}. {_ADVICE}"] if problem else []
-
-
-def _other_scale(reference: Reference, conditioned: np.ndarray) -> str | None:
-    ratio = spread(conditioned) / reference["spread"][0] if "spread" in reference else 1
-    is_near = 1 / _SCALE_TOLERANCE < ratio < _SCALE_TOLERANCE
-    return None if is_near else f"its signal is {ratio:.2g} times the size of the training shots'"
-
-
-def _other_noise(reference: Reference, conditioned: np.ndarray) -> str | None:
-    ratio = roughness(conditioned) / reference["noise"][0] if "noise" in reference else 1
-    is_near = _NOISE_TOLERANCE < ratio < 1 / _NOISE_TOLERANCE
-    return None if is_near else f"its noise is {ratio:.2g} times that of the training shots"
-
-
-def _other_mean(reference: Reference, conditioned: np.ndarray) -> str | None:
-    """Whatever states the shots are in, their mean must be a mixture of the states' own."""
-    points = _sketch(conditioned)
-    corners = _sketch(reference["state_means"])
-    mean = points.mean(axis=0)
-    nearest = corners.mean(axis=0)
-    for step in range(_FRANK_WOLFE_STEPS):
-        nearest += (corners[(corners @ (nearest - mean)).argmin()] - nearest) * 2 / (step + 2)
-    apart = np.linalg.norm(corners[:, None] - corners, axis=2).max()
-    shots_a_state = reference["shots"][0] / len(corners) if "shots" in reference else 1
-    chance = _CHANCE_SIGMAS**2 * points.var(axis=0).sum() * (1 / len(points) + 1 / shots_a_state)
-    is_near = ((mean - nearest) ** 2).sum() <= chance + (_MEAN_TOLERANCE * apart) ** 2
-    return None if is_near else "its mean trace is no mixture of the training states'"
-
-
-def _sketch(conditioned: np.ndarray) -> np.ndarray:
-    width = max(1, conditioned.shape[1] // _SKETCH_BINS)
-    return bin_samples(conditioned.astype(float), width).reshape(len(conditioned), -1)

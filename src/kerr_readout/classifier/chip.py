@@ -44,11 +44,7 @@ class ChipReadout:
         Args:
             shots: The points or traces of some or all of the qubits, by name.
         """
-        probabilities = {}
-        for name, qubit in methods_for(self, shots).items():
-            with about(name):
-                probabilities[name] = qubit.predict_proba(shots[name])
-        return probabilities
+        return self._each("predict_proba", shots)
 
     def predict(self, shots: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
         """The name of each shot's state, for each qubit by name.
@@ -56,8 +52,14 @@ class ChipReadout:
         Args:
             shots: As for `predict_proba`.
         """
-        probabilities = self.predict_proba(shots)
-        return {name: np.array(self.qubits[name].states)[own.argmax(axis=1)] for name, own in probabilities.items()}
+        return self._each("predict", shots)
+
+    def _each(self, member: str, shots: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
+        answers = {}
+        for name, qubit in methods_for(self, shots).items():
+            with about(name):
+                answers[name] = getattr(qubit, member)(shots[name])
+        return answers
 
     def save(self, path: str | Path) -> None:
         """Write it, atomically. `load_readout` opens it.

@@ -2,6 +2,9 @@
 
 import numpy as np
 
+from kerr_readout.classifier.calibration import Calibration, Reference
+from kerr_readout.classifier.drift import LEARNT_SHOTS, Clusters
+from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.shots import Shots, centred_one_hot, label_table, qubit_names
 
 # A label is confounded if the others leave less than this share of its variance unexplained,
@@ -31,6 +34,28 @@ def _is_explained(own: np.ndarray, others: np.ndarray) -> bool:
     return bool((is_rare & (left_over < _LEAST_OWN_SHARE * whole)).any())
 
 
+def reference_on_line(qubit: Calibration, shots: FeedlineRecords, index: int) -> Reference:
+    """The reference of one qubit of these training shots, allowing for those neighbours whose pull they show."""
+    is_confounded = confounded(shots.labels)
+    reference = qubit.reference | {"confounded": is_confounded[[index]].astype(float)}
+    if not (clusters := Clusters.stored_in(reference)):
+        return reference
+    some = shots[np.random.default_rng(0).permutation(len(shots))[:LEARNT_SHOTS]]
+    is_known = ~(is_confounded & is_confounded[index]) & (np.arange(shots.qubits) != index)
+    neighbours = list(some.labels.T[is_known])
+    return reference | clusters.beside(qubit.frontend(some.traces), some.labels[:, index], neighbours).reference
+
+
+def was_confounded(qubit: Calibration) -> bool:
+    return bool(qubit.reference.get("confounded", False))
+
+
+def is_unprepared(qubit: Calibration, conditioned: np.ndarray) -> np.ndarray:
+    """For each shot, whether it may be of a joint state that the qubit was never shown in."""
+    clusters = Clusters.stored_in(qubit.reference) if was_confounded(qubit) else None
+    return clusters.is_stray(clusters.points(conditioned)) if clusters else np.zeros(len(conditioned), bool)
+
+
 def confounding_remarks(shots: Shots) -> list[list[str]]:
     """For each qubit."""
     is_confounded = confounded(label_table(shots))
@@ -38,6 +63,7 @@ def confounding_remarks(shots: Shots) -> list[list[str]]:
     remark = (
         f"The labels of {names} (nearly) always go together, so a qubit's own signal cannot be told from its "
         "neighbour's pull on it. No crosstalk is learnt from them, and the fidelities hold only for the joint states "
-        "that were prepared: others may be misread. Prepare each qubit independently of the rest."
+        "that were prepared. Shots of others are refused or marked as unusual. Prepare each qubit independently of "
+        "the rest."
     )
     return [[remark] if each else [] for each in is_confounded]

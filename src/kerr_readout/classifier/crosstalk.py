@@ -1,13 +1,14 @@
 """How a qubit's reading depends on its neighbours' states: the correction for it, and the usual measure of it."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.confounding import confounded
-from kerr_readout.classifier.odds import OddsCurve
-from kerr_readout.classifier.reading import corrected, softmax
+from kerr_readout.classifier.odds import OddsCurve, softmax
+from kerr_readout.classifier.reading import corrected
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.shots import centred_one_hot
 
@@ -57,7 +58,8 @@ def recalibrate(qubits: Sequence[Classifier], crosstalk: np.ndarray, shots: Feed
     logits = [qubit.conditioned_logits(qubit.frontend(shots.traces)) for qubit in qubits]
     for qubit, own, shifted in zip(qubits, logits, corrected(logits, crosstalk), strict=True):
         if qubit.odds and (trial := qubit.odds.trial):
-            qubit.odds = OddsCurve.fit(trial._replace(logits=trial.logits + (shifted - own)[trial.rows]))
+            curve = OddsCurve.fit(trial._replace(logits=trial.logits + (shifted - own)[trial.rows]))
+            qubit.odds = replace(curve, course=qubit.odds.course)
 
 
 def _responses(qubit: Classifier, traces: np.ndarray, own: np.ndarray, causes: list[np.ndarray]) -> list[np.ndarray]:

@@ -7,7 +7,7 @@ from typing import Any, overload
 import numpy as np
 
 from kerr_readout.classifier.base import Classifier
-from kerr_readout.classifier.checks import seen_remarks
+from kerr_readout.classifier.checks import shaped
 from kerr_readout.classifier.chip import ChipReadout, methods_for
 from kerr_readout.classifier.contract import Method
 from kerr_readout.classifier.feedline import Feedline
@@ -23,12 +23,13 @@ from kerr_readout.classifier.model import (
     qubits_of,
     read,
 )
-from kerr_readout.classifier.reading import Inputs, final_logits, warn_of_glitches
+from kerr_readout.classifier.reading import Inputs, final_logits, unreadable, warn_of_glitches
 from kerr_readout.classifier.scoring import LineScore, ModelScore, Score, geometric_mean, scores_by_qubit
-from kerr_readout.errors import about, warn
+from kerr_readout.errors import InputError, about, warn
+from kerr_readout.records.copies import without_copies
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records, balanced_weights
-from kerr_readout.records.shots import Shots, require_shots
+from kerr_readout.records.shots import SameShots, Shots, require_shots
 
 
 def empty_score(model: Model, shots: list[Records]) -> ModelScore:
@@ -39,7 +40,7 @@ def empty_score(model: Model, shots: list[Records]) -> ModelScore:
 def add_to_score(total: ModelScore, model: Model, shots: list[Records], inputs: Inputs) -> None:
     """Score one chunk, given as each qubit's `shots` and as the `inputs` of the same traces."""
     qubits = qubits_of(model)
-    conditioned, flagged = inputs.of(qubits)
+    conditioned, screened = inputs.of(qubits)
     if isinstance(model, Feedline):
         # Neighbours are corrected for at their own readout times, so a feedline has no curve against time.
         logits = [qubit.conditioned_logits(own) for qubit, own in zip(qubits, conditioned, strict=True)]
@@ -47,10 +48,10 @@ def add_to_score(total: ModelScore, model: Model, shots: list[Records], inputs: 
         over_time = model.conditioned_scores(conditioned[0])
         scores_by_qubit(total)[0].add_curve(shots[0].labels, over_time, model.ends)
         logits = [over_time[:, model.readout_index]]
-    decisions = final_logits(qubits, logits, crosstalk_of(model))
+    decisions = final_logits(qubits, logits, crosstalk_of(model), unreadable(qubits, conditioned, screened.lost))
     for tally, qubit, own, decision in zip(scores_by_qubit(total), qubits, shots, decisions, strict=True):
         tally.add_decisions(own, decision, qubit.calibration.readout_end)
-        tally.flagged += own.shot_numbers[flagged].tolist()
+        tally.flagged += own.shot_numbers[screened.flagged].tolist()
 
 
 def unchecked_score(model: Model, test: Shots) -> ModelScore:
@@ -59,6 +60,19 @@ def unchecked_score(model: Model, test: Shots) -> ModelScore:
     for chunk in replace(test, numbers=test.shot_numbers).chunks():
         add_to_score(total, model, labelled_for(model, chunk), Inputs(chunk.traces))
     return total
+
+
+def held_out(model: Model, shots: SameShots) -> tuple[SameShots, list[str]]:
+    """Those of the shots that can test a model, with the remarks on the others."""
+    remarks: list[str]
+    shots, remarks = without_copies(shots)
+    is_seen = shaped(calibration_of(model), shots.traces)
+    if is_seen.all():
+        raise InputError("The model was fitted on all of these shots, so they cannot test it. Give it others.")
+    if not is_seen.any():
+        return shots, remarks
+    remark = f"{is_seen.sum():,} of these {len(shots):,} shots shaped the model, and stay out of its test."
+    return replace(shots, numbers=shots.shot_numbers)[~is_seen], [*remarks, remark]
 
 
 def fidelity_of(answers: np.ndarray, labels: np.ndarray) -> float:
@@ -84,8 +98,8 @@ def score(method: AnyModel | Method, test: Shots | Mapping[str, Records]) -> Mod
 
     Args:
         method: A reservoir's readout, a twin, any baseline, a `Feedline`, a `ChipReadout` or a `Method` of your own.
-        test: Labelled shots of every state. Any that the method was fitted on get a warning. For a chip, a
-            dictionary of them by name.
+        test: Labelled shots of every state. Copies, and any that the method was fitted on, are left out with a
+            warning. For a chip, a dictionary of them by name.
 
     Returns:
         An object with `fidelity`, its 95 % `interval`, `log_loss`, the `assignment` matrix, `peak_fidelity`, the
@@ -98,11 +112,11 @@ def score(method: AnyModel | Method, test: Shots | Mapping[str, Records]) -> Mod
     test = require_shots(test)
     model = as_model(method, test)
     check_shots(model, test)
+    test, remarks = held_out(model, test)
+    for remark in remarks:
+        warn(remark, stacklevel=2)
     for own in labelled_for(model, test):
         own.require_every_state("test")
-    calibration = calibration_of(model)
-    for remark in seen_remarks(calibration, int(calibration.seen.holds(test.traces).sum()), len(test)):
-        warn(remark, stacklevel=2)
     result = unchecked_score(model, test)
     warn_of_glitches(np.array(scores_by_qubit(result)[0].flagged))
     return result

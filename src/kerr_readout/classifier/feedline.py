@@ -8,9 +8,10 @@ from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.checks import checked_traces
-from kerr_readout.classifier.reading import final_logits, read_qubits, softmax, warn_of_glitches
+from kerr_readout.classifier.reading import read_qubits, warn_of_glitches
 from kerr_readout.classifier.storage.files import write_model
 from kerr_readout.classifier.storage.saving import feedline_contents
+from kerr_readout.classifier.stream import Streams
 from kerr_readout.classifier.wrapped import for_reading
 
 
@@ -52,8 +53,7 @@ class Feedline:
         Args:
             traces: Real or complex, (shots, samples[, channels]).
         """
-        shots = checked_traces([qubit.calibration for qubit in self.qubits], traces)
-        reading = read_qubits(self.qubits, self.crosstalk, shots)
+        reading = read_qubits(self.qubits, self.crosstalk, checked_traces(self.qubits, traces))
         warn_of_glitches(np.flatnonzero(reading.flagged))
         return _stacked(reading.probabilities)
 
@@ -91,15 +91,12 @@ class FeedlineStream:
     """
 
     def __init__(self, line: Feedline) -> None:
-        self._line = line
-        self._streams = [qubit.stream() for qubit in line.qubits]
+        self._streams = Streams(line.qubits, line.crosstalk)
         self.decision: np.ndarray | None = None
 
     def push(self, chunk: ArrayLike) -> list[np.ndarray]:
         """Take the next samples; return each qubit's running probabilities, before the crosstalk is taken out."""
-        running = [stream.push(chunk) for stream in self._streams]
-        scores = [stream.deciding_scores for stream in self._streams if stream.deciding_scores is not None]
-        if self.decision is None and len(scores) == len(self._streams):
-            logits = final_logits(self._line.qubits, scores, self._line.crosstalk)
-            self.decision = _stacked([softmax(own) for own in logits])
+        running = self._streams.push(chunk)
+        if self.decision is None and self._streams.decisions:
+            self.decision = _stacked(self._streams.decisions)
         return running

@@ -18,18 +18,22 @@ _LEAST_EVIDENCE = 25
 # The window keeps this share of the signal's length on each side, for the ring-up and the ring-down.
 _MARGIN = 0.25
 _LEAST_MARGIN = 4
-# A side is cut off if it has at least so many samples and a margin's length, and in so many bins shows less than this
-# share of the pulse's contrast, or no more than so many standard deviations of noise.
+# Few shots show only the height of a slow signal, so the margin is also this chi-square over the pulse's own.
+_MARGIN_EVIDENCE = 300
+# The signal lies within the common pulse if this share of it does.
+_WITHIN_PULSE = 0.7
+# A side is cut off if it has at least so many samples and that share of the signal's length, and at each of these
+# resolutions shows less than this share of the signal's chi-square, or at most so many standard deviations of noise.
 _FEWEST_DEAD = 8
-_DEAD_BINS = 4
+_DEAD_BINS = (4, 16)
 _DEAD_SHARE = 0.02
 _DEAD_SIGMAS = 3
 
 
 class _Run(NamedTuple):
-    """Samples from `first` to `last`, and their contrast beyond what noise gives."""
+    """Samples from `first` to `last`, and their chi-square beyond what noise gives."""
 
-    excess: float
+    evidence: float
     first: int
     last: int
 
@@ -38,41 +42,56 @@ def active_window(shots: Records, plain: Frontend) -> tuple[int, int]:
     """The samples in which the states differ, with a margin; the whole record unless that spares much of it."""
     if shots.samples < _FEWEST_SAMPLES:
         return 0, shots.samples
+    baseband = replace(shots, traces=plain(shots.traces, dtype=float))
     freedom = (len(shots.states) - 1) * plain.components
-    baseband = plain(shots.traces, dtype=float)
     widths = {max(1, shots.samples // bins) for bins in _BIN_COUNTS}
-    pulse = max(_strongest_run(baseband, shots, width, freedom) for width in widths)
-    if pulse.excess * freedom < _LEAST_EVIDENCE:
+    contrasts = {width: _contrasts(bin_samples(baseband.traces, width), shots) for width in widths}
+    signal = max(_strongest_run(apart, width, freedom) for width, (apart, _) in contrasts.items())
+    if signal.evidence < _LEAST_EVIDENCE:
         return 0, shots.samples
+    # The pulse that all states share is often the plainer, and the states cannot differ long before or after it.
+    common = max(_strongest_run(shared, width, plain.components) for width, (_, shared) in contrasts.items())
+    overlap = min(signal.last, common.last) - max(signal.first, common.first)
+    pulse = signal
+    if overlap > _WITHIN_PULSE * (signal.last - signal.first) and signal.evidence < _MARGIN_EVIDENCE / _MARGIN:
+        pulse = _Run(signal.evidence + common.evidence, min(signal.first, common.first), max(signal.last, common.last))
     length = pulse.last - pulse.first
 
     def is_dead(side: np.ndarray) -> bool:
         if side.shape[1] < max(_FEWEST_DEAD, _MARGIN * length):
             return False
-        excess = (_contrast(bin_samples(side, side.shape[1] // _DEAD_BINS), shots) - 1).sum()
-        return bool(excess < max(_DEAD_SHARE * pulse.excess, _DEAD_SIGMAS * (2 * _DEAD_BINS / freedom) ** 0.5))
+        binned = (bin_samples(side, max(1, side.shape[1] // bins)) for bins in _DEAD_BINS)
+        excesses = [freedom * (_contrasts(each, shots)[0] - 1) for each in binned]
+        least = _DEAD_SHARE * signal.evidence
+        return all(each.sum() < max(least, _DEAD_SIGMAS * (2 * len(each) * freedom) ** 0.5) for each in excesses)
 
-    margin = max(_LEAST_MARGIN, round(_MARGIN * length))
+    margin = max(_LEAST_MARGIN, round(length * max(_MARGIN, _MARGIN_EVIDENCE / pulse.evidence)))
     start = max(0, pulse.first - margin)
     stop = min(shots.samples, pulse.last + margin)
-    return start if is_dead(baseband[:, :start]) else 0, stop if is_dead(baseband[:, stop:]) else shots.samples
+    traces = baseband.traces
+    return start if is_dead(traces[:, :start]) else 0, stop if is_dead(traces[:, stop:]) else shots.samples
 
 
-def _strongest_run(baseband: np.ndarray, shots: Records, width: int, freedom: int) -> _Run:
-    excesses = _contrast(bin_samples(baseband, width), shots) - 1 - _BIN_SIGMAS * (2 / freedom) ** 0.5
-    totals = np.cumsum([0, *excesses])
+def _strongest_run(contrast: np.ndarray, width: int, freedom: int) -> _Run:
+    totals = np.cumsum([0, *(contrast - 1 - _BIN_SIGMAS * (2 / freedom) ** 0.5)])
     last = int((totals - np.minimum.accumulate(totals)).argmax())
     first = int(totals[: last + 1].argmin())
-    return _Run(float(totals[last] - totals[first]), first * width, last * width)
+    return _Run(freedom * float(totals[last] - totals[first]), first * width, last * width)
 
 
-def _contrast(traces: np.ndarray, shots: Records) -> np.ndarray:
-    """For each bin, how far the states' means differ: 1 on average where only noise sets them apart."""
+def _contrasts(traces: np.ndarray, shots: Records) -> tuple[np.ndarray, np.ndarray]:
+    """For each bin: how far the states' means differ, and how far their mean is from its usual level.
+
+    Each is 1 on average where there is only noise.
+    """
     means = replace(shots, traces=traces).state_means()
     spare = len(shots) - len(means)
     if spare:
         noise = np.median(((traces - means[shots.labels]) ** 2).sum(axis=(0, 2))) / spare
     else:
         noise = np.median((np.diff(means - means.mean(axis=0), axis=1) ** 2).sum(axis=(0, 2))) / (len(means) - 1)
-    apart = shots.counts @ ((means - np.average(means, axis=0, weights=shots.counts)) ** 2).sum(axis=2)
-    return apart / (len(means) - 1) / (noise + 1e-12 * apart.max() + 1e-300)
+    common = np.average(means, axis=0, weights=shots.counts)
+    apart = shots.counts @ ((means - common) ** 2).sum(axis=2)
+    shared = len(shots) * ((common - np.median(common, axis=0)) ** 2).sum(axis=1)
+    noise += 1e-12 * apart.max() + 1e-300
+    return apart / (len(means) - 1) / noise, shared / noise

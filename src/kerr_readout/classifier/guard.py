@@ -71,11 +71,11 @@ class Guard:
         return cls(centre, np.full(len(centre), _BEYOND_ANY_SAMPLE), centre.size)
 
     def screen(self, traces: np.ndarray) -> Screened:
-        """Whole shots, (shots, samples, channels). The caller's array is never changed."""
-        values = traces.reshape(len(traces), self.centre.size)
-        channels = self.centre.shape[1]
-        centre = self.centre.ravel().astype(traces.dtype)
-        reach = np.repeat(self.reach, channels).astype(traces.dtype)
+        """Shots from their first sample on, (shots, samples, channels). The caller's array is never changed."""
+        shots, samples, channels = traces.shape
+        values = traces.reshape(shots, samples * channels)
+        centre = self.centre[:samples].ravel().astype(traces.dtype)
+        reach = np.repeat(self.reach[:samples], channels).astype(traces.dtype)
         junk = reach == 0
         low = np.where(junk, -np.inf, centre - reach)
         high = np.where(junk, np.inf, centre + reach)

@@ -31,6 +31,7 @@ class Prepared:
         remarks: What the user should know, each with what to do.
         foreign: On a feedline, the mean trace of the other qubits' tones, (samples, channels).
         mistakes: Those of the remarks that put its fidelity in doubt.
+        drift: What a drift between blocks of states may add to its fidelity.
     """
 
     raw: Records
@@ -39,6 +40,7 @@ class Prepared:
     remarks: list[str]
     foreign: np.ndarray | None = None
     mistakes: Sequence[str] = ()
+    drift: float = 0.0
 
     def conditioned(self) -> Records:
         """Behind the front end, where the controller's unit and tone no longer hold."""
@@ -86,12 +88,12 @@ def prepare_qubits(
         channels, on_tones = _at_line_tones(shots, calibrate, intermediate_frequency)
     else:
         channels, on_tones = _at_own_tone(shots, calibrate, intermediate_frequency)
-    mistakes = find_mistakes(train, shots, np.array([channel.tone for channel in channels]))
+    mistakes, drifts = find_mistakes(train, shots, np.array([channel.tone for channel in channels]))
     prepared = []
     for index, (raw, tone, foreign) in enumerate(channels):
         frontend = derive_frontend(raw, tone) if calibrate else Frontend.identity(raw.channels, raw.dt)
         remarks = [*mistakes[index], *screening.remarks, *on_tones[index]]
-        prepared.append(Prepared(raw, frontend, screening, remarks, foreign, mistakes[index]))
+        prepared.append(Prepared(raw, frontend, screening, remarks, foreign, mistakes[index], drifts[index]))
     return prepared
 
 

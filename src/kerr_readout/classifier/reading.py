@@ -5,14 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kerr_readout.classifier.confounding import is_unprepared, was_confounded
 from kerr_readout.classifier.contract import Annotating, Columns, Reader
 from kerr_readout.classifier.guard import Screened
-from kerr_readout.classifier.odds import calibrated
+from kerr_readout.classifier.odds import calibrated, softmax
 from kerr_readout.errors import warn
 from kerr_readout.records.records import chunk_shots, list_shots
 
 # Stands in for a probability of zero under a logarithm.
 TINY = 1e-300
+# A shot that cannot be read keeps this share of its logits: enough to name the likeliest state, and to claim nothing.
+_UNSURE_SHARE = 1e-3
 # Each piece that is read costs a millisecond of Python, during which no other thread can start on its own.
 _CHUNKS_AT_ONCE = 4
 _MOST_SHOTS_AT_ONCE = 100_000
@@ -39,8 +42,8 @@ class Inputs:
         self._screened: dict[object, Screened] = {}
         self._conditioned: dict[tuple[object, object], np.ndarray] = {}
 
-    def of(self, qubits: Sequence[Reader]) -> tuple[list[np.ndarray], np.ndarray]:
-        """Each qubit's input, and whether each shot has bad samples. The first qubit's guard serves them all."""
+    def of(self, qubits: Sequence[Reader]) -> tuple[list[np.ndarray], Screened]:
+        """Each qubit's input, and which shots have bad samples. The first qubit's guard serves them all."""
         first = qubits[0].calibration
         if first.guard not in self._screened:
             self._screened[first.guard] = first.screen(self._traces)
@@ -51,12 +54,7 @@ class Inputs:
             if (first.guard, frontend) not in self._conditioned:
                 self._conditioned[first.guard, frontend] = frontend(screened.traces)
             inputs.append(self._conditioned[first.guard, frontend])
-        return inputs, screened.flagged
-
-
-def softmax(logits: np.ndarray) -> np.ndarray:
-    odds = np.exp(logits.astype(float) - logits.max(axis=-1, keepdims=True))
-    return odds / odds.sum(axis=-1, keepdims=True)
+        return inputs, screened
 
 
 def corrected(logits: list[np.ndarray], crosstalk: np.ndarray | None) -> list[np.ndarray]:
@@ -68,9 +66,19 @@ def corrected(logits: list[np.ndarray], crosstalk: np.ndarray | None) -> list[np
     return [own + shift for own, shift in zip(logits, np.split(shifts, edges, axis=1), strict=True)]
 
 
-def final_logits(qubits: Sequence[Reader], logits: list[np.ndarray], crosstalk: np.ndarray | None) -> list[np.ndarray]:
+def unreadable(qubits: Sequence[Reader], inputs: list[np.ndarray], lost: np.ndarray) -> np.ndarray:
+    """(qubits, shots): whether a shot is like none that the qubit's odds were fitted to."""
+    return np.array([lost | is_unprepared(qubit.calibration, own) for qubit, own in zip(qubits, inputs, strict=True)])
+
+
+def final_logits(
+    qubits: Sequence[Reader], logits: list[np.ndarray], crosstalk: np.ndarray | None, is_unreadable: np.ndarray
+) -> list[np.ndarray]:
     """Each qubit's own logits, corrected for its neighbours and then calibrated."""
-    return [calibrated(own, qubit.odds) for qubit, own in zip(qubits, corrected(logits, crosstalk), strict=True)]
+    return [
+        calibrated(own, qubit.odds) * np.where(unsure, _UNSURE_SHARE, 1)[:, None]
+        for qubit, own, unsure in zip(qubits, corrected(logits, crosstalk), is_unreadable, strict=True)
+    ]
 
 
 def shots_at_once(values_per_shot: int) -> int:
@@ -83,19 +91,25 @@ def read_qubits(
     """Label shots that are known to fit, in bounded pieces."""
     logits = [np.empty((len(traces), len(qubit.calibration.states))) for qubit in qubits]
     flagged = np.empty(len(traces), bool)
+    is_unreadable = np.empty((len(qubits), len(traces)), bool)
     columns: list[list[Columns]] = [[] for _ in qubits]
     size = shots_at_once(traces.shape[1] * traces.shape[2])
     for first in range(0, len(traces), size):
         part = slice(first, first + size)
-        inputs, flagged[part] = Inputs(traces[part]).of(qubits)
+        inputs, screened = Inputs(traces[part]).of(qubits)
+        flagged[part] = screened.flagged
+        is_unreadable[:, part] = unreadable(qubits, inputs, screened.lost)
         for index, (qubit, conditioned) in enumerate(zip(qubits, inputs, strict=True)):
             if with_columns and isinstance(qubit, Annotating):
                 logits[index][part], more = qubit.logits_and_columns(conditioned, flagged[part])
                 columns[index].append(more)
             else:
                 logits[index][part] = qubit.conditioned_logits(conditioned)
-    probabilities = [softmax(own) for own in final_logits(qubits, logits, crosstalk)]
-    return Reading(probabilities, flagged, list(map(_joined, columns)))
+    joined = list(map(_joined, columns))
+    for qubit, own, unsure in zip(qubits, joined, is_unreadable, strict=True):
+        if was_confounded(qubit.calibration):
+            own["unusual"] = own.get("unusual", 0) | unsure.astype(int)
+    return Reading([softmax(own) for own in final_logits(qubits, logits, crosstalk, is_unreadable)], flagged, joined)
 
 
 def _joined(parts: list[Columns]) -> Columns:
@@ -104,4 +118,4 @@ def _joined(parts: list[Columns]) -> Columns:
 
 def warn_of_glitches(shot_numbers: np.ndarray) -> None:
     if len(shot_numbers):
-        warn(f"Glitches or saturated samples in {list_shots(shot_numbers)}.", stacklevel=3)
+        warn(f"Glitches or saturated samples in {list_shots(shot_numbers)}.", stacklevel=4)

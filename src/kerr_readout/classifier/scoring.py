@@ -12,7 +12,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from kerr_readout.classifier.reading import TINY, softmax
+from kerr_readout.classifier.odds import softmax
+from kerr_readout.classifier.reading import TINY
 from kerr_readout.classifier.timing import decide
 from kerr_readout.records.records import Records, balanced_weights
 
@@ -92,6 +93,7 @@ class Score:
     flagged: list[int] = field(default_factory=list)  # the numbers of shots with bad samples
     total_loss: float = 0.0
     numbers: list[np.ndarray] = field(default_factory=list)  # each shot's place in its file
+    drift: float = 0.0  # what a drift between blocks of states may have added to the fidelity
     # For each band of doubt: its shots, the errors that they were expected to hold, and those that they held.
     bands: np.ndarray = field(default_factory=lambda: np.zeros((3, len(_DOUBT_EDGES) + 1)))
 
@@ -157,7 +159,8 @@ class Score:
 
     def interval_at(self, confidence: float) -> tuple[float, float]:
         """Wilson's interval, on as many shots as a balanced set of the same variance would have."""
-        return wilson_interval(self.fidelity, float(self.states**2 / (1 / self.counts).sum()), confidence)
+        low, high = wilson_interval(self.fidelity, float(self.states**2 / (1 / self.counts).sum()), confidence)
+        return max(0.0, low - self.drift), high
 
     @property
     def log_loss(self) -> float:
@@ -188,9 +191,13 @@ class Score:
 
     def lead_over(self, other: "Score") -> tuple[float, float]:
         """This fidelity less the other's on the same shots, and the half-width of its 95 % interval."""
-        labels = np.concatenate(self.labels)
-        lead = (np.concatenate(self.answers) == labels).astype(int) - (np.concatenate(other.answers) == labels)
-        return Estimate.of(lead, labels)
+        labels, ours, theirs = map(np.concatenate, (self.labels, self.answers, other.answers))
+        numbers = np.concatenate(self.numbers), np.concatenate(other.numbers)
+        if not np.array_equal(*numbers):
+            # Each has left out the shots that it was fitted on.
+            _, rows, others = np.intersect1d(*numbers, return_indices=True)
+            labels, ours, theirs = labels[rows], ours[rows], theirs[others]
+        return Estimate.of((ours == labels).astype(int) - (theirs == labels), labels)
 
     def summary(self) -> dict[str, Any]:
         """As `metrics.json` holds it."""

@@ -1,4 +1,4 @@
-"""Training shots without their glitches and saturated shots."""
+"""Training shots without their copies, glitches and saturated shots."""
 
 from dataclasses import dataclass, replace
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from kerr_readout.classifier.guard import Guard
 from kerr_readout.errors import InputError
+from kerr_readout.records.copies import without_copies
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import list_shots, require_finite
 from kerr_readout.records.seen import SeenShots
@@ -19,7 +20,7 @@ class Screening:
     """
     Attributes:
         given: The shots as they came.
-        usable: Those that are not lost, mended.
+        usable: Those that are neither lost nor copies, mended.
         guard: What tells bad samples from good.
         seen: Recognises every given shot.
         flagged: The numbers of the bad ones.
@@ -44,7 +45,10 @@ def screen(train: Shots) -> Screening:
     if lost.any():
         _require_survivors(usable, lost)
         usable = usable[~lost]
-    remarks = []
+    # The folds that choose a readout time and calibrate the odds must not share a shot either.
+    usable, remarks = without_copies(usable)
+    if remarks:
+        _require_trainable(usable)
     if flagged.any():
         remarks.append(
             f"{flagged.sum():,} of {len(train):,} training shots have {GLITCHES}: "

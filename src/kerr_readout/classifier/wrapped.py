@@ -7,6 +7,7 @@ import numpy as np
 
 from kerr_readout.classifier.base import Classifier, fit_prepared, has_own, is_calibrated
 from kerr_readout.classifier.calibration import Calibration
+from kerr_readout.classifier.checks import already_checked
 from kerr_readout.classifier.contract import Method, State
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.preparation import Prepared
@@ -61,7 +62,8 @@ class Wrapped(Classifier):
         self.method.fit(replace(shots, traces=traces, labels=shots.labels.copy()))
 
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
-        probabilities = np.asarray(self.method.predict_proba(conditioned.copy()), dtype=float)
+        with already_checked(bool(self.reference)):
+            probabilities = np.asarray(self.method.predict_proba(conditioned.copy()), dtype=float)
         name = f"{type(self.method).__name__}.predict_proba"
         if probabilities.shape != (wanted := (len(conditioned), len(self.states))):
             raise InputError(f"{name} must return (shots, states), here {wanted}, and gave {probabilities.shape}.")

@@ -22,6 +22,7 @@ from kerr_readout.design.settings import DesignSettings
 from kerr_readout.errors import warn
 from kerr_readout.readout.head import HeadSettings
 from kerr_readout.readout.model import Readout, plain_loop, refit_reference
+from kerr_readout.records.copies import without_copies
 from kerr_readout.records.records import Records, bin_samples, require_finite
 from kerr_readout.records.seen import SeenShots
 from kerr_readout.reservoir.equation import inputs_for
@@ -74,11 +75,10 @@ def design_readout(
     checks.require_shape(train.traces.shape[1:], validation.traces.shape[1:])
     for shots in (train, validation):
         require_finite(shots.traces)
+    validation, reused = without_copies(validation, train)
     prepared = prepare(train.at_most(_FRAME_SHOTS), calibrate, intermediate_frequency)
     frame = _frame(prepared, settings)
     seen = SeenShots.none().adding(train.traces)
-    trained = replace(frame.calibration, seen=seen, provenance=Provenance(train_shots=len(train)))
-    reused = checks.seen_remarks(trained, int(seen.holds(validation.traces).sum()), len(validation))
     for remark in (*prepared.remarks, *reused):
         warn(remark, stacklevel=2)
 
@@ -111,15 +111,17 @@ def reading_at(end: float, bins: int) -> tuple[HeadSettings, int]:
 def finish(readout: Readout, train: Records, validation: Records) -> float:
     """Calibrate the confidence, which the design's loss leaves too high, and return the validation fidelity."""
     shots = validation.at_most(_CONFIDENCE_SHOTS)
-    logits = readout.conditioned_logits(Inputs(shots.traces).of([readout])[0][0]).astype(float)
-    scale = confidence_scale(logits, shots.labels)
+    parts = [Inputs(chunk.traces).of([readout])[0][0] for chunk in shots.chunks()]
+    scores = np.concatenate([readout.conditioned_scores(part) for part in parts])
+    scale = confidence_scale(scores[:, readout.readout_index].astype(float), shots.labels)
     for parameter in (readout.head.weights, readout.head.bias):
         if parameter is not None:
             parameter.data *= scale
-    readout.odds = OddsCurve.of_other_shots(shots.labels, scale * logits)
+    worth = readout.provenance.train_shots if readout.provenance.twin_shots else None
+    readout.odds = OddsCurve.of_other_shots(shots.labels, scale * scores, readout.readout_index, worth)
     fidelity = fidelity_on(readout, validation)
     features = readout.features(train.at_most(_FEATURE_SHOTS).traces, None)
-    readout.reference = refit_reference(features, 1 - fidelity) | checks.reference_of(train, readout.frontend)
+    readout.reference = refit_reference(features, 1 - fidelity) | checks.reference_of(train, readout.calibration)
     return fidelity
 
 

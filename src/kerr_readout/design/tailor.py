@@ -8,7 +8,7 @@ import torch
 
 from kerr_readout.classifier.calibration import Provenance
 from kerr_readout.classifier.frontend import Frontend
-from kerr_readout.classifier.reading import softmax
+from kerr_readout.classifier.odds import softmax
 from kerr_readout.design.module import Examples, InputStage
 from kerr_readout.design.rounds import Search, reservoir_of
 from kerr_readout.design.search import finish, reading_at

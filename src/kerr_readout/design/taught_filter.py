@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from kerr_readout.baselines.filters import WeightedFilter
 from kerr_readout.classifier.base import fit_prepared
 from kerr_readout.classifier.calibration import Provenance
+from kerr_readout.classifier.odds import softmax
 from kerr_readout.classifier.preparation import Prepared
-from kerr_readout.classifier.reading import softmax
 from kerr_readout.records.records import Records
 from kerr_readout.twin.model import Twin
 

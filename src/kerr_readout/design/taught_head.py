@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from kerr_readout.classifier.calibration import Provenance
-from kerr_readout.classifier.reading import softmax
+from kerr_readout.classifier.odds import softmax
 from kerr_readout.design.lesson import teach
 from kerr_readout.design.search import finish, reading_at
 from kerr_readout.readout.head import LinearHead

@@ -15,20 +15,20 @@ _STEPS = 5
 
 
 def head_trial(
-    quadratures: np.ndarray, labels: np.ndarray, span: slice, readout_index: int, prior: Prior, head: np.ndarray
+    quadratures: np.ndarray, labels: np.ndarray, span: slice, prior: Prior, head: np.ndarray
 ) -> Trial | None:
-    """Of the `head` that was fitted to these (shots, bins, 2K) within `span`. None if a state has just one shot."""
+    """At every bin, of the `head` that was fitted to (shots, bins, 2K) within `span`. None if a state has one shot."""
     if np.bincount(labels).min() < 2:
         return None
     has_bias = prior.centre.shape[1] > quadratures.shape[2]
     count = max(_FEWEST_TIMES, _POINTS // len(labels))
     times = np.unique(np.linspace(span.start, span.stop - 1, count).round().astype(int))
     in_window = quadratures[:, times]
-    at_readout = design_matrix(quadratures[:, [readout_index]], has_bias)
 
     def read(kept: np.ndarray, held: np.ndarray) -> np.ndarray:
         fit = NewtonFit(CrossEntropy(design_matrix(in_window[kept], has_bias), labels[kept], prior), head)
         fit.run(_STEPS)
-        return (full_matrix(fit.vector, fit.states, fit.nodes) @ at_readout[:, held]).T
+        weights, bias = np.split(full_matrix(fit.vector, fit.states, fit.nodes), [quadratures.shape[2]], axis=1)
+        return quadratures[held] @ weights.T.astype(quadratures.dtype) + bias.sum(axis=1)
 
     return cross_validated(labels, _FOLDS, read)

@@ -155,9 +155,12 @@ class Readout(nn.Module, Classifier):
         readout.head = head
         readout.calibration = prepared.calibration()
         readout.frontend = replace(prepared.frontend, step=reservoir.dt or train.dt)
-        readout.reference = checks.reference_of(prepared.raw, readout.frontend)
         some = prepared.raw.at_most(_SHOTS_AT_ONCE)
-        readout._settle(some, readout.scores(some.traces), readout.features(some.traces, None))
+        scores = readout.scores(some.traces)
+        readout._settle(some, scores, readout.features(some.traces, None))
+        readout.reference = readout.reference | checks.reference_of(prepared.raw, readout.calibration)
+        # Another's fit cannot be repeated without some of its shots. A head has too few numbers to learn them by heart.
+        readout.odds = OddsCurve.of_other_shots(some.labels, scores, readout.readout_index, None)
         return readout
 
     def _fit(self, prepared: Prepared) -> None:
@@ -192,8 +195,8 @@ class Readout(nn.Module, Classifier):
     def calibrate_head(self, quadratures: Tensor, labels: np.ndarray, rows: np.ndarray, prior: Prior) -> None:
         """From the response to these rows of the shots that the head was fitted to, under this prior."""
         span = self.settings.span(len(self.ends))
-        trial = head_trial(quadratures.cpu().numpy(), labels, span, self.readout_index, prior, self.head.vector())
-        self.odds = OddsCurve.fit(trial.among(rows)) if trial else None
+        trial = head_trial(quadratures.cpu().numpy(), labels, span, prior, self.head.vector())
+        self.odds = OddsCurve.fit(trial.among(rows), self.readout_index) if trial else None
 
     @property
     def odds(self) -> OddsCurve | None:
@@ -252,7 +255,7 @@ class Readout(nn.Module, Classifier):
         """
         values = self.frontend.of_tensor(traces, self.reservoir.gamma.device)
         logits = self.head(self._respond(values, self.fitting_solver))
-        return self.odds.of_tensor(logits) if self.odds else logits
+        return self.odds.over_time(logits, 0, len(self.ends), self.readout_index) if self.odds else logits
 
     def _respond(self, signal: Tensor | np.ndarray, solver: str | Solver | None, state: Tensor | None = None) -> Tensor:
         like = self.reservoir.gamma

@@ -12,7 +12,9 @@ from kerr_readout.classifier import checks
 from kerr_readout.classifier.alignment import realigned
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.chip import ChipReadout, methods_for
+from kerr_readout.classifier.confounding import reference_on_line
 from kerr_readout.classifier.contract import Adapting
+from kerr_readout.classifier.drift import Clusters, has_drifted
 from kerr_readout.classifier.each_qubit import each_qubit
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.mistakes import find_mistakes
@@ -27,7 +29,7 @@ from kerr_readout.classifier.model import (
     tones_of,
     unwrapped,
 )
-from kerr_readout.classifier.odds import OddsCurve, Trial
+from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.classifier.preparation import tone_remarks
 from kerr_readout.classifier.screening import Screening, screen
 from kerr_readout.classifier.tones import misplaced_tones, with_shown_sign
@@ -37,6 +39,7 @@ from kerr_readout.readout.model import Driver, Readout, plain_loop
 from kerr_readout.readout.newton import NewtonFit, full_matrix
 from kerr_readout.readout.objective import CrossEntropy, Prior
 from kerr_readout.readout.running import SameModel, running_with
+from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records
 from kerr_readout.records.shots import Shots, joined_remarks, qubit_names, require_shots
 from kerr_readout.records.splits import some_rows
@@ -82,7 +85,7 @@ def refit_readout(
     model = as_model(readout)
     screening = screen(in_model_order(model, require_shots(shots)))
     tones = tones_in(screening.usable, model)
-    mistakes = find_mistakes(screening.given, screening.usable, tones)
+    mistakes, _ = find_mistakes(screening.given, screening.usable, tones)
     moved = moved_tones(screening.usable, tones)
     names = qubit_names(screening.usable)
     for remark in (*joined_remarks(mistakes, names), *screening.remarks, *joined_remarks(moved, names)):
@@ -128,14 +131,12 @@ def moved_tones(shots: Shots, tones: np.ndarray) -> list[list[str]]:
 
 def refit_screened(model: Model, screening: Screening, tones: np.ndarray, driver: Driver | None) -> Model:
     """As `refit_readout`, on shots that have been checked."""
-    parts = zip(qubits_of(model), labelled_for(model, screening.usable), tones, strict=True)
-    qubits = [_refit_qubit(qubit, shots, float(tone), screening, driver) for qubit, shots, tone in parts]
+    qubits = [_refit_qubit(model, index, float(tone), screening, driver) for index, tone in enumerate(tones)]
     return replace(model, qubits=qubits) if isinstance(model, Feedline) else qubits[0]
 
 
-def _refit_qubit(
-    stored: Classifier, shots: Records, tone: float, screening: Screening, driver: Driver | None
-) -> Classifier:
+def _refit_qubit(model: Model, index: int, tone: float, screening: Screening, driver: Driver | None) -> Classifier:
+    stored, shots = qubits_of(model)[index], labelled_for(model, screening.usable)[index]
     new = copy.deepcopy(unwrapped(stored))
     if isinstance(new, Wrapped):
         raise InputError(f"{class_name(new)} has no front end of ours to realign. Fit it to the new shots instead.")
@@ -144,18 +145,26 @@ def _refit_qubit(
     shots.require_every_state("training")
     if not new.frontend.is_identity:
         _realign(new, shots, tone, screening)
-    checks.require_scale(new.reference, new.frontend(shots.traces))
+    some = shots.at_most(_MOST_TO_CALIBRATE)
+    conditioned = new.frontend(some.traces)
+    if problem := checks.other_scale(new.calibration, conditioned):
+        raise InputError(f"The data does not fit the model: {problem}. Use the model's own units and offset.")
+    # What a realignment cannot take out, such as more noise, outdates the stored odds however few the shots.
+    calibrates = len(shots) >= _FEWEST_TO_CALIBRATE or has_drifted(new, conditioned, isinstance(model, Feedline))
     seen = new.calibration.seen.adding(screening.given.traces)
     new.calibration = replace(new.calibration, seen=seen, acquisition=shots.acquisition)
     new.notes = new.notes | {"refit_shots": len(screening.given)}
     if isinstance(new, Readout):
-        _refit_head(new, shots, driver)
+        _refit_head(new, shots, driver, calibrates)
     elif isinstance(new, Adapting) and shots.counts.min() >= _FEWEST_TO_ADAPT:
         new.adapt(new.frontend(shots.traces), shots.labels)
-    elif len(shots) >= _FEWEST_TO_CALIBRATE:
+    elif calibrates:
         # Only its front end has seen these shots.
-        logits = new.conditioned_logits(new.frontend(shots.traces))
-        new.odds = OddsCurve.fit(Trial(np.arange(len(shots)), shots.labels, logits))
+        new.odds = OddsCurve.of_other_shots(some.labels, new.conditioned_scores(conditioned), new.readout_index, None)
+    if calibrates:
+        new.reference = new.reference | checks.clusters_of(shots, new.calibration)
+        if isinstance(line := in_model_order(model, screening.usable), FeedlineRecords):
+            new.reference = reference_on_line(new.calibration, line, index)
     return Wrapped.around(new, new.calibration) if isinstance(stored, Wrapped) else new
 
 
@@ -163,17 +172,20 @@ def _realign(method: Classifier, shots: Records, tone: float, screening: Screeni
     """Take out the drift that these shots show."""
     old = method.calibration
     frontend = realigned(old.frontend, old.reference["state_means"], shots, tone)
-    noise = checks.roughness(frontend(shots.traces))
+    # The clusters are now placed only as well as these shots place them.
+    reference = old.reference | {"shots": np.array([float(len(shots))])}
+    if clusters := Clusters.stored_in(reference):
+        reference |= replace(clusters, counts=np.minimum(clusters.counts, shots.counts)).reference
     method.calibration = replace(
         old,
         frontend=frontend,
         ends=old.ends + frontend.start - old.frontend.start,
         guard=screening.guard,
-        reference=old.reference | {"noise": np.array([noise]), "shots": np.array([float(len(screening.given))])},
+        reference=reference,
     )
 
 
-def _refit_head(readout: Readout, shots: Records, driver: Driver | None) -> None:
+def _refit_head(readout: Readout, shots: Records, driver: Driver | None, calibrates: bool) -> None:
     features = readout.features(shots.traces, readout.fitting_solver)
     start = readout.head.vector()
     centre = full_matrix(start, len(readout.states), readout.reservoir.nodes)
@@ -186,6 +198,6 @@ def _refit_head(readout: Readout, shots: Records, driver: Driver | None) -> None
         errors = (read(readout, shots.traces).answers[:, 0] != shots.labels).sum()
         if errors <= expected + _ERROR_SIGMAS * expected**0.5 + 1:
             break
-    if len(shots) >= _FEWEST_TO_CALIBRATE:
+    if (calibrates or anchor != _ANCHORS[0]) and shots.counts.min() > 1:
         rows = some_rows(shots.labels, _MOST_TO_CALIBRATE)
         readout.calibrate_head(readout.quadratures(shots.traces[rows]), shots.labels[rows], rows, prior)

@@ -33,6 +33,7 @@ class FeedlineRecords:
         tones: Each qubit's tone, such as "-88MHz"; or "auto".
         numbers: Each shot's place in its file; None counts from 0.
         acquisitions: How a controller took each qubit's shots, if their file says.
+        interleaved: Whether the states are known to have taken turns, however the shots are ordered here.
     """
 
     traces: np.ndarray
@@ -43,6 +44,7 @@ class FeedlineRecords:
     tones: Tones = "auto"
     numbers: np.ndarray | None = None
     acquisitions: tuple[Acquisition, ...] = ()
+    interleaved: bool = False
 
     @classmethod
     def from_arrays(

@@ -136,7 +136,8 @@ class LabFile:
         return self.first_round().places[0]
 
     def open(self, place: Place, *, labelled: bool = True, model_shape: Shape | None = None) -> ShotFile:
-        return replace(assembled(self.pieces[place], self.spec, labelled, model_shape), place=place)
+        shots = assembled(self.pieces[place], self.spec, labelled, model_shape)
+        return replace(shots, place=place, interleaved=self.spec.interleaved)
 
     def numbering(self, place: Place) -> int:
         """Equal for two places if nothing in the file speaks against the nth shot of each being the same shot."""

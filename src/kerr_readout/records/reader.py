@@ -25,8 +25,9 @@ def read_records(path: str | Path | dict[str, str], **options: Any) -> Any:
     Args:
         path: A file; or one a state, as a list or as {state: file}.
         **options: The `data.` keys that describe a file: dt, records, labels, states, axes, time_axis, state_axis, iq,
-            averaged, drop_nan, decimal and encoding; qubit, setting and round, which choose a part of it; and for a
-            feedline, tones and bit_order. A sweep needs `setting`. Of repeated measurements, the first is the default.
+            averaged, interleaved, drop_nan, decimal and encoding; qubit, setting and round, which choose a part of it;
+            and for a feedline, tones and bit_order. A sweep needs `setting`. Of repeated measurements, the first is
+            the default.
 
     Returns:
         `Records`; for several qubits, a dictionary of them by name; or with `tones`, `FeedlineRecords`.

@@ -110,6 +110,7 @@ class Records:
         time_unit: "1/κ" for simulated shots, "s" for a lab's, "" if unknown.
         numbers: Each shot's place in its file, by which messages name it; None counts from 0.
         acquisition: How a controller took them, if their file says. A model keeps this for its export.
+        interleaved: Whether the states are known to have taken turns, however the shots are ordered here.
     """
 
     traces: np.ndarray
@@ -119,6 +120,7 @@ class Records:
     time_unit: str = ""
     numbers: np.ndarray | None = None
     acquisition: Acquisition = field(default_factory=Acquisition)
+    interleaved: bool = False
 
     def __post_init__(self) -> None:
         require_positive("dt", self.dt)

@@ -8,6 +8,7 @@ import numpy as np
 
 from kerr_readout.errors import InputError, require_memory, warn
 from kerr_readout.records.acquisition import Acquisition
+from kerr_readout.records.copies import copies_remarks, exact_prints, is_copy
 from kerr_readout.records.feedline import FeedlineRecords, Tones
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.layouts.axes import Source
@@ -36,6 +37,7 @@ class ShotFile:
     drops: tuple[str, ...] = ()  # notes on the shots that were left out
     outline: tuple[str, ...] = ()  # what else its file holds
     acquisitions: tuple[Acquisition, ...] = ()  # its qubit's, or each qubit's of a feedline, if the file says
+    interleaved: bool = False  # as in `Records`
 
     @property
     def samples(self) -> int:
@@ -61,8 +63,9 @@ class ShotFile:
     def _records(self, numbers: np.ndarray, traces: np.ndarray) -> Shots:
         common = traces, self.labels[numbers], self.states, self.dt or 1.0, self.time_unit
         if self.tones is not None:
-            return FeedlineRecords(*common, self.tones, numbers, self.acquisitions)
-        return Records(*common, numbers, self.acquisitions[0] if len(self.acquisitions) == 1 else Acquisition())
+            return FeedlineRecords(*common, self.tones, numbers, self.acquisitions, self.interleaved)
+        acquisition = self.acquisitions[0] if len(self.acquisitions) == 1 else Acquisition()
+        return Records(*common, numbers, acquisition, self.interleaved)
 
     def chunks(self, shots: np.ndarray) -> Iterator[Shots]:
         return (self._records(*chunk) for chunk in self.traces(np.sort(shots)))
@@ -88,6 +91,12 @@ class ShotFile:
                 f"{self.name} has NaN, infinite or missing samples in {bad}. Drop them with data.drop_nan=true."
             )
         return replace(self, usable=self.usable[finite], drops=(f"dropped {bad} for missing values",))
+
+    def without_copies(self) -> tuple["ShotFile", list[str]]:
+        """With the remark, if there were any."""
+        prints = np.concatenate([exact_prints(traces) for _, traces in self.traces(self.usable)])
+        copies = is_copy(prints, next(self.traces(self.usable))[1])
+        return replace(self, usable=self.usable[~copies]), copies_remarks(copies, self.usable)
 
     def warn_of_guesses(self) -> None:
         for caution in self.cautions:

@@ -1,7 +1,7 @@
 """Shots of one qubit or of several, handled alike."""
 
 from collections.abc import Mapping, Sequence
-from typing import TypeGuard
+from typing import TypeGuard, TypeVar
 
 import numpy as np
 
@@ -11,6 +11,7 @@ from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records
 
 Shots = Records | FeedlineRecords
+SameShots = TypeVar("SameShots", Records, FeedlineRecords, Shots)
 
 
 def require_shots(shots: object) -> Shots:

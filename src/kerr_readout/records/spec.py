@@ -39,6 +39,7 @@ class FileSpec:
         round: Only this one of a shot's measurements, from 0.
         axes: What each axis is, in order; or {name: what} for some axes or columns. See `vocabulary.Role`.
         averaged: Whether each trace is the mean of many shots. None lets the file and its noise tell.
+        interleaved: Whether the states took turns at the instrument, although the file holds one after the other.
     """
 
     path: str | Path | tuple[str, ...] | dict[str, str]
@@ -59,6 +60,7 @@ class FileSpec:
     round: int | None = None
     axes: tuple[str, ...] | dict[str, str] | None = None
     averaged: bool | None = None
+    interleaved: bool = False
 
     @property
     def qubits(self) -> list[str] | None:

@@ -6,12 +6,23 @@ from kerr_readout.ambient import ignoring_warnings
 
 
 def stratified_order(labels: np.ndarray, seed: int) -> np.ndarray:
-    """A shuffle of the shots whose every prefix holds the states in proportion, starting with one of each."""
+    """A shuffle whose every prefix holds the states in proportion. One shot of each comes first, and one last."""
     order = np.random.default_rng(seed).permutation(len(labels))
     position = np.empty(len(labels))
     for state, count in enumerate(np.bincount(labels)):
-        position[labels[order] == state] = np.arange(count) / max(count, 1)
+        places = np.arange(count) / max(count, 1)
+        places[max(1, count - 1) :] = 1
+        position[labels[order] == state] = places
     return order[np.argsort(position, kind="stable")]
+
+
+def strata(labels: np.ndarray) -> np.ndarray:
+    """One qubit's labels as they are. A feedline has too many joint states, so each shot goes by its rarest state."""
+    if labels.ndim == 1:
+        return labels
+    codes = labels + (labels.max(initial=0) + 1) * np.arange(labels.shape[1])
+    rarest = np.bincount(codes.ravel())[codes].argmin(axis=1)
+    return np.unique(codes[np.arange(len(codes)), rarest], return_inverse=True)[1]
 
 
 def some_rows(labels: np.ndarray, count: int) -> np.ndarray:

@@ -104,15 +104,12 @@ def _test_shots(readout: Readout, split: Split, has_test_count: bool) -> Records
             "The file has too few shots to refit a chip on some and test it on others. Set data.train_shots."
         )
     fresh: list[Records] = []
-    fallback: list[Records] = []
     seen = 0
     for chunk in split.test:
         kept = labelled_for(readout, unseen(readout, chunk))[0]
         seen += len(chunk) - len(kept)
         if len(kept):
             fresh.append(kept)
-        elif sum(map(len, fallback)) < _MOST_TEST_SHOTS:
-            fallback.append(labelled_for(readout, chunk)[0])
         if sum(map(len, fresh)) <= _MOST_TEST_SHOTS:
             continue
         if has_test_count:
@@ -121,10 +118,10 @@ def _test_shots(readout: Readout, split: Split, has_test_count: bool) -> Records
             )
         break
     if not fresh:
-        warn("Every one of these shots shaped the model, so the fidelities are optimistic.")
-    elif seen:
+        raise InputError("Every one of these shots shaped the model, so they cannot test its chip. Give it others.")
+    if seen:
         warn(f"{seen:,} shots that shaped the model are left out of the test.")
-    test = Records.concatenate(fresh or fallback).at_most(_MOST_TEST_SHOTS)
+    test = Records.concatenate(fresh).at_most(_MOST_TEST_SHOTS)
     test.require_every_state("test")
     check_shots(readout, test)
     return test

@@ -11,7 +11,7 @@ from pathlib import Path
 from kerr_readout.records.spec import FileSpec
 
 # A model knows its own qubits, so these describe only labels that are to be learnt from.
-_FOR_TRAINING = ("tones", "bit_order", "averaged")
+_FOR_TRAINING = ("tones", "bit_order", "averaged", "interleaved")
 _PLAIN_WORD = re.compile(r"[\w./\-]+", re.ASCII)
 
 

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from kerr_readout.classifier.checks import CHECKED_SHOTS, require_layout, warn_of_other_set_up
+from kerr_readout.classifier.checks import require_layout, warn_of_other_set_up
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.contract import Columns
+from kerr_readout.classifier.drift import CHECKED_SHOTS
 from kerr_readout.classifier.each_qubit import each_qubit
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import (
@@ -40,7 +41,7 @@ from kerr_readout.tasks.sources import first_readable
 from kerr_readout.threads import pipelined
 
 # The shots that are checked come from so many places in the file, so that a bad stretch does not speak for the whole.
-_CHECKED_RUNS = 8
+_CHECKED_RUNS = 16
 
 
 class _BadShotError(Exception):
@@ -163,7 +164,8 @@ def _columns(model: Model, reading: Reading, suffix: str) -> Columns:
     others: Columns = {}
     for qubit, tag, probabilities, own in zip(qubits, suffixes, reading.probabilities, reading.columns, strict=True):
         labels[f"label{tag}"] = np.array(qubit.states)[probabilities.argmax(axis=1)]
-        shares |= {f"p{tag}_{state}": column for state, column in zip(qubit.states, probabilities.T, strict=True)}
+        if not qubit.calibration.provenance.mean_traces:
+            shares |= {f"p{tag}_{state}": column for state, column in zip(qubit.states, probabilities.T, strict=True)}
         others |= {name + tag: column for name, column in own.items()}
     return labels | shares | others
 

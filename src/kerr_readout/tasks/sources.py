@@ -151,7 +151,7 @@ def file_splits(
             series=(position, len(shots.labels), file.numbering(place)),
             later_rounds=[partial(opened, each) for each in later],
             file_shots=len(shots.labels),
-            remarks=_news(shots, first),
+            remarks=[*_news(shots, first), *split.remarks],
         )
 
     common: dict[str, Any] = {"swept": file.swept, "spec": file.spec, "inputs": file.paths}

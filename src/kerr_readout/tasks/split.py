@@ -9,13 +9,14 @@ from kerr_readout.classifier import checks
 from kerr_readout.classifier.model import Model, calibration_of
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.quantum.simulator import Simulator
+from kerr_readout.records.copies import without_copies
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.labels import is_lone
 from kerr_readout.records.places import Place
 from kerr_readout.records.records import Records, list_shots, require_finite
 from kerr_readout.records.shot_file import ShotFile
-from kerr_readout.records.shots import Shots, about_qubit, by_qubit, label_table, qubit_names, require_shots
-from kerr_readout.records.splits import stratified_folds, stratified_order
+from kerr_readout.records.shots import Shots, about_qubit, by_qubit, qubit_names, require_shots
+from kerr_readout.records.splits import strata, stratified_folds, stratified_order
 
 # Fewer shots than this are cross-validated, in so many folds.
 _FEW_SHOTS = 400
@@ -62,20 +63,22 @@ def split_given(train: Shots, test: Shots) -> Split:
         raise InputError("The training and the test shots must both be a feedline's, or both one qubit's.")
     if isinstance(test, Records):
         test = test.with_states(train.states)
-    return Split(train, replace(test, numbers=test.shot_numbers).chunks())
+    test, remarks = without_copies(test, train)
+    return Split(train, replace(test, numbers=test.shot_numbers).chunks(), remarks=remarks)
 
 
 def split_records(shots: Shots, train: int | None, test: int | None, seed: int) -> Split:
     """As `split_file`, for shots in memory. With no counts, they are cross-validated however many they are."""
+    require_finite(shots.traces)
+    shots, remarks = without_copies(shots)
     if train is None and test is None:
-        return Split(shots, None)
+        return Split(shots, None, remarks=remarks)
     _require_each_state(len(shots.states), train_shots=train, test_shots=test)
     everything = np.arange(len(shots))
-    if isinstance(shots, Records):
-        _require_no_lone_label(shots.labels, shots.shot_numbers, shots.states)
+    _require_no_lone_label(shots.labels, shots.shot_numbers, shots.states)
     kept, held = _choose(shots.labels, everything, np.zeros(len(shots), bool), train, test, seed, "these records")
     numbered = replace(shots, numbers=shots.shot_numbers)
-    return split_given(numbered[np.sort(kept)], numbered[np.sort(held)])
+    return Split(numbered[np.sort(kept)], numbered[np.sort(held)].chunks(), remarks=remarks)
 
 
 def split_file(
@@ -87,29 +90,29 @@ def split_file(
     must_hold_out: bool = False,
 ) -> Split:
     """Shots that shaped a stored `model` cannot test it, so they are the first to train."""
+    file, remarks = file.without_copies()
     if file.tones is None:
         by_qubit(file.load(shuffled(file.labels, file.usable, seed)[: len(file.states)]))[0].require_trainable()
-        _require_no_lone_label(file.labels[file.usable], file.usable, file.states)
+    _require_no_lone_label(file.labels[file.usable], file.usable, file.states)
     _require_each_state(len(file.states), train_shots=train, test_shots=test)
     if len(file.usable) < _FEW_SHOTS and train is None and test is None and not must_hold_out:
-        return Split(file.load(), None, place=file.place)
+        return Split(file.load(), None, place=file.place, remarks=remarks)
     is_seen = np.zeros(len(file.labels), bool)
     if model is not None and len(calibration_of(model).seen.table):
         for numbers, traces in file.traces(file.usable):
-            is_seen[numbers] = _shaped(model, traces)
+            is_seen[numbers] = checks.shaped(calibration_of(model), traces)
     kept, held = _choose(file.labels, file.usable, is_seen, train, test, seed, file.name)
-    return Split(file.load(kept), file.chunks(held), place=file.place)
+    return Split(file.load(kept), file.chunks(held), place=file.place, remarks=remarks)
 
 
 def _require_no_lone_label(labels: np.ndarray, numbers: np.ndarray, states: tuple[str, ...]) -> None:
-    """One shot cannot both train and test."""
-    counts = np.bincount(labels, minlength=len(states))
-    if (lone := np.flatnonzero(is_lone(counts))).size:
-        shot = list_shots(numbers[labels == lone[0]])
-        raise InputError(
-            f"Only {shot} has the label {states[lone[0]]!r}, so it looks like a slip. Mend or delete it; if it is a "
-            "state, add shots of it."
-        )
+    """One shot cannot both train and test. `labels` are one qubit's, or a feedline's."""
+    for own in labels.reshape(len(labels), -1).T:
+        if (lone := np.flatnonzero(is_lone(np.bincount(own, minlength=len(states))))).size:
+            raise InputError(
+                f"Only {list_shots(numbers[own == lone[0]])} has the label {states[lone[0]]!r}, so it looks like a "
+                "slip. Mend or delete it; if it is a state, add shots of it."
+            )
 
 
 def _require_each_state(states: int, **counts: int | None) -> None:
@@ -119,10 +122,8 @@ def _require_each_state(states: int, **counts: int | None) -> None:
 
 
 def shuffled(labels: np.ndarray, shots: np.ndarray, seed: int) -> np.ndarray:
-    """These shot numbers in a random order, whose every prefix has one qubit's states in proportion."""
-    if labels.ndim > 1:  # a feedline has too many joint states to hold them all in proportion
-        return np.random.default_rng(seed).permutation(shots)
-    return shots[stratified_order(labels[shots], seed)]
+    """These shot numbers in a random order, whose every prefix has the states in proportion."""
+    return shots[stratified_order(strata(labels[shots]), seed)]
 
 
 def _choose(
@@ -165,17 +166,11 @@ def folds(shots: Shots, count: int, seed: int) -> Iterator[tuple[Shots, Shots]]:
             problem = f"State {qubit.states[qubit.counts.argmin()]} has one shot; testing needs a second."
             raise InputError(about_qubit(problem, index, qubit_names(shots)))
     numbered = replace(shots, numbers=shots.shot_numbers)
-    for kept, held in stratified_folds(label_table(shots)[:, 0], count, seed):
+    for kept, held in stratified_folds(strata(shots.labels), count, seed):
         yield numbered[kept], numbered[held]
-
-
-def _shaped(model: Model, traces: np.ndarray) -> np.ndarray:
-    """Leaving out points that only recur would take the commonest, and so the easiest, out of a test."""
-    calibration = calibration_of(model)
-    return calibration.seen.holds(traces) & checks.can_recognise_shots(calibration)
 
 
 def unseen(model: Model, chunk: Shots) -> Shots:
     """The shots that did not shape a model."""
-    is_seen = _shaped(model, chunk.traces)
+    is_seen = checks.shaped(calibration_of(model), chunk.traces)
     return chunk[~is_seen] if is_seen.any() else chunk

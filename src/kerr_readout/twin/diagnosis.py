@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import torch
 
+from kerr_readout.classifier import evaluation
 from kerr_readout.classifier.base import require_fitted
 from kerr_readout.classifier.evaluation import score
 from kerr_readout.classifier.model import check_shots
 from kerr_readout.classifier.scoring import Score
-from kerr_readout.errors import InputError
 from kerr_readout.records.records import Records
 from kerr_readout.twin.budget import error_budget, gains_by_length
 from kerr_readout.twin.checkup import HeldOut, check_up
@@ -95,8 +95,7 @@ def diagnose(twin: Twin, held_out: Records, rivals: Mapping[str, Any] | None = N
     """
     require_fitted(twin)
     check_shots(twin, held_out)
-    if not len(unseen := held_out[~twin.calibration.seen.holds(held_out.traces)]):
-        raise InputError("The twin was fitted on all of these shots, so they cannot check it. Give it others.")
+    unseen = evaluation.held_out(twin, held_out)[0]
     scores = {name: score(method, unseen) for name, method in (rivals or {}).items()}
     return diagnose_on(twin, [(unseen.at_most(CHECKED_SHOTS), twin)], score(twin, unseen), scores)
 

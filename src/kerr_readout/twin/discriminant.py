@@ -31,12 +31,12 @@ class Discriminant(NamedTuple):
 
 
 def blended(trial: Trial, is_sound: bool) -> tuple[float, Trial]:
-    """The discriminant's share, and the trial of that blend. `trial` has the model's logits and then its own.
+    """The discriminant's share, and the trial of that blend. `trial` has the model's times, and then its own logits.
 
     The share is zero unless a blend reads more of the shots right, by more than chance would give. Beside a model
     that is not sound, it is the blend that gets the benefit of the doubt.
     """
-    own, linear = np.moveaxis(trial.logits, 1, 0)
+    own, linear = np.moveaxis(trial.logits[:, -2:], 1, 0)
     burden = _LEAD_IN_MARGINS if is_sound else -_LEAD_IN_MARGINS
 
     def logits_at(share: float) -> np.ndarray:
@@ -49,4 +49,4 @@ def blended(trial: Trial, is_sound: bool) -> tuple[float, Trial]:
 
     best = max(_SHARES, key=merit)
     share = best if merit(best) > 0 else 0.0
-    return share, trial._replace(logits=logits_at(share))
+    return share, trial._replace(logits=np.concatenate([trial.logits[:, :-2], logits_at(share)[:, None]], axis=1))

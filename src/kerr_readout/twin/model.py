@@ -97,11 +97,15 @@ class Twin(nn.Module, Classifier):
                 self.fit_record = replace(record, doubts=_own_doubts(fit.model, record, values, shots))
         except (np.linalg.LinAlgError, ValueError, RuntimeError) as error:
             raise NoTwinError(f"No twin fits these shots ({error}).") from None
-        self.odds = OddsCurve.fit(trial.among(some_rows(prepared.raw.labels, _MOST_SHOTS))) if trial else None
         # As a stored twin would build it.
         self._install(DeviceModel.from_state(fit.model.get_state()))
         self.ends = self.frontend.ends(self.samples)[self.edges - 1]
         self.readout_index = len(self.ends) - 1
+        self.odds = (
+            OddsCurve.fit(trial.among(some_rows(prepared.raw.labels, _MOST_SHOTS)), self.readout_index)
+            if trial
+            else None
+        )
 
     def _install(self, model: DeviceModel) -> None:
         """The tables follow from the model, so they are no part of the state."""
@@ -121,7 +125,7 @@ class Twin(nn.Module, Classifier):
     @property
     def edges(self) -> np.ndarray:
         """The bins read by each of `ends`."""
-        return np.unique(np.linspace(0, self.device_model.chain.bins, _TIMES + 1).round().astype(int))[1:]
+        return _edges(self.device_model.chain.bins)
 
     @property
     def templates(self) -> Templates:
@@ -172,7 +176,7 @@ class Twin(nn.Module, Classifier):
             traces: Raw samples, real or complex, (shots, samples[, channels]).
         """
         logits = self._over_time(self.white(self.frontend.of_tensor(traces, self.whitener.device)))
-        return self.odds.of_tensor(logits) if self.odds else logits
+        return self.odds.over_time(logits, 0, len(self.ends), self.readout_index) if self.odds else logits
 
     @torch.no_grad()
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
@@ -290,6 +294,10 @@ class Twin(nn.Module, Classifier):
         super()._load_from_state_dict(state_dict, prefix, metadata, strict, missing_keys, *args)
 
 
+def _edges(bins: int) -> np.ndarray:
+    return np.unique(np.linspace(0, bins, _TIMES + 1).round().astype(int))[1:]
+
+
 def _own_doubts(model: DeviceModel, record: FitRecord, values: np.ndarray, shots: Records) -> list[str]:
     """The part of the check-up that needs no held-out shots."""
     rows = some_rows(shots.labels, _SELF_CHECKED_SHOTS)
@@ -299,7 +307,7 @@ def _own_doubts(model: DeviceModel, record: FitRecord, values: np.ndarray, shots
 
 
 def _trial(fit: Fit, values: np.ndarray, labels: np.ndarray) -> Trial | None:
-    """The logits of the model and of the discriminant, (shots, 2, states), fitted again without those shots.
+    """The model's logits at each time, and then the discriminant's, each fitted again without those shots.
 
     None if there are too few to leave any out.
     """
@@ -309,7 +317,9 @@ def _trial(fit: Fit, values: np.ndarray, labels: np.ndarray) -> Trial | None:
     def read(kept: np.ndarray, held: np.ndarray) -> np.ndarray:
         shots = Shots.of(values[kept], labels[kept], fit.posterior.shots.components)
         model = refit_device(fit, shots)
-        own = np.log(model.likelihoods(values[held]) @ model.priors.T + TINY)
-        return np.stack([own, Discriminant.of(shots).logits(values[held])], axis=1)
+        white = model.whiten(values[held])
+        parts = (white[:, :size] for size in shots.components * _edges(shots.bins))
+        own = [np.log(model.templates.relative_likelihoods(part)[0].numpy() @ model.priors.T + TINY) for part in parts]
+        return np.stack([*own, Discriminant.of(shots).logits(values[held])], axis=1)
 
     return cross_validated(labels, _FOLDS, read)

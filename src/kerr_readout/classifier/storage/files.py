@@ -13,7 +13,7 @@ from kerr_readout.errors import InputError, require_known_version
 from kerr_readout.files import require_readable, user_path, write_bytes
 
 FORMAT = "kerr-readout-model"
-VERSION = 7
+VERSION = 8
 # The name of the array that holds the plain values, where there is no place for text.
 _DESCRIPTION = "description"
 

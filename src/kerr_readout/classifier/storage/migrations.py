@@ -18,7 +18,15 @@ _LOG_NO_RISE = np.log(1e-7)
 
 
 def migrated(contents: State, version: int) -> State:
-    steps = _from_version_1, _from_version_2, _from_version_3, _from_version_4, _from_version_5, _from_version_6
+    steps = (
+        _from_version_1,
+        _from_version_2,
+        _from_version_3,
+        _from_version_4,
+        _from_version_5,
+        _from_version_6,
+        _from_version_7,
+    )
     for step in steps[version - 1 :]:
         contents = step(contents)
     return contents
@@ -130,3 +138,15 @@ def _from_version_5(contents: State) -> State:
 def _from_version_6(contents: State) -> State:
     """Its twins did not keep their doubts. `FitRecord` takes that as not known."""
     return contents
+
+
+def _from_version_7(contents: State) -> State:
+    """It had odds for the readout time alone. A twin's scores are probabilities at any time, so its curve holds."""
+    updated = {
+        key: _from_version_7(value) if isinstance(value, dict) and key != "notes" else value
+        for key, value in contents.items()
+    }
+    if contents.get("kind") == "twin" and (odds := contents.get("odds")):
+        curve = {"gains": np.ones(1), "biases": 0 * odds["slopes"][None], "places": np.zeros(1)}
+        updated["odds"] = odds | {"course": curve | {name: odds[name][None] for name in ("slopes", "floors")}}
+    return updated

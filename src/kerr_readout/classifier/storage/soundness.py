@@ -69,6 +69,6 @@ def sound_calibration(contents: State) -> Calibration:
 def sound_odds(contents: State) -> OddsCurve | None:
     if contents["odds"] is None:
         return None
-    curve = OddsCurve(contents["odds"]["slopes"], contents["odds"]["floors"])
+    curve = OddsCurve.from_arrays(contents["odds"])
     require_sound(odds=curve.fits(len(contents["states"])))
     return curve

@@ -185,5 +185,5 @@ def sample_times(given: object) -> list[np.ndarray]:
         return [times for part in given for times in sample_times(part)]
     if not type(given).__module__.startswith("qutip.core.cy."):
         return []
-    _, *parts = given.__reduce__()
+    parts: Any = given.__reduce__()[1:]
     return [parts[0][0]] if type(given).__name__ == "InterCoefficient" else sample_times(parts)

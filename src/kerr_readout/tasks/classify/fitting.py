@@ -9,6 +9,7 @@ from tqdm import tqdm
 
 from kerr_readout.classifier.base import Classifier, fit_prepared
 from kerr_readout.classifier.chip import ChipReadout
+from kerr_readout.classifier.confounding import reference_on_line
 from kerr_readout.classifier.crosstalk import fit_crosstalk, recalibrate
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import Model, qubits_of
@@ -108,6 +109,8 @@ def _add(
 def _joined(qubits: list[Classifier], shots: Shots, is_corrected: bool) -> Model:
     if not isinstance(shots, FeedlineRecords):
         return qubits[0]
+    for index, qubit in enumerate(qubits):
+        qubit.reference = reference_on_line(qubit.calibration, shots, index)
     states = sum(len(qubit.states) for qubit in qubits)
     crosstalk = fit_crosstalk(qubits, shots) if is_corrected else np.zeros((states, states))
     if crosstalk.any():

@@ -12,9 +12,8 @@ from kerr_readout.baselines.blob_diagnosis import BlobDiagnosis, diagnose_blobs
 from kerr_readout.baselines.mixture import Mixture
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.calibration import Origin
-from kerr_readout.classifier.checks import can_recognise_shots, seen_remarks
 from kerr_readout.classifier.methods import METHODS, Role, name_of
-from kerr_readout.classifier.model import Model, calibration_of, class_name, labelled_for, qubits_of, users_class
+from kerr_readout.classifier.model import Model, class_name, labelled_for, qubits_of, users_class
 from kerr_readout.classifier.scoring import ModelScore, scores_by_qubit
 from kerr_readout.classifier.screening import GLITCHES
 from kerr_readout.errors import InputError
@@ -36,10 +35,6 @@ from kerr_readout.tasks.split import FOLDS, Split, folds, unseen
 _MOST_LEFT_OUT_SINGLY = 40
 _AT_CHANCE = (
     "No method reads these shots clearly better than chance. Check the labels, the tone and the pulse's timing."
-)
-_UNRECOGNISED = (
-    "The stored model's points recur by chance, so none are left out of its test. If some of these shots shaped it, "
-    "its score is optimistic."
 )
 _SHORT_DESIGNS = (
     f"The cross-validation's folds design their networks with {FOLD_EFFORT:.0%} of the effort, so the reservoir's "
@@ -125,6 +120,8 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
         on_run.append(f"There is no taught head, so the saved model is {entries[main].title}.")
     for qubit in qubits:
         qubit.remarks += on_run
+        for score in qubit.scores.values():
+            score.drift = qubit.prepared.drift
         qubit.blobs = _blob_diagnosis(qubit)
         _note_origin(qubit, split.place)
         if qubit.is_at_chance(entries):
@@ -198,11 +195,9 @@ def _left_out_remarks(left_out: dict[str, LeftOut], entries: Entries) -> list[st
 def _test_remarks(qubit: QubitResult, testing: Testing, plan: Plan) -> list[str]:
     """The test shots' traces are the same for every qubit, so any one speaks for all."""
     score = next(iter(qubit.scores.values()))
-    remarks = seen_remarks(qubit.prepared.calibration(), testing.training_shots, score.shots)
+    remarks = []
     if testing.stored_shots:
         remarks.append(f"{testing.stored_shots:,} of these shots shaped the stored model, and stay out of its test.")
-    if plan.stored is not None and not can_recognise_shots(calibration_of(plan.stored)):
-        remarks.append(_UNRECOGNISED)
     # In a cross-validation the test shots are the training shots, whose bad ones have been named.
     named = qubit.prepared.screening.flagged.tolist() if testing.is_cross_validation else []
     if flagged := sorted(set(score.flagged) - set(named)):

@@ -8,7 +8,7 @@ import numpy as np
 
 from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.classifier.base import Classifier
-from kerr_readout.classifier.checks import CHECKED_SHOTS
+from kerr_readout.classifier.drift import CHECKED_SHOTS
 from kerr_readout.classifier.each_qubit import reason_of
 from kerr_readout.classifier.evaluation import add_to_score
 from kerr_readout.classifier.model import check_shots, labelled_for

@@ -61,7 +61,6 @@ class Testing:
         scores: Each method's, so far.
         left_out: The methods that missed some of the shots, and so cannot be compared with the others.
         stored_shots: Shots that were passed over because they shaped the stored model.
-        training_shots: Shots that were scored although they are among the training shots.
     """
 
     def __init__(self, train: Shots, stored: Model | None, is_cross_validation: bool) -> None:
@@ -71,7 +70,6 @@ class Testing:
         self.scores: dict[str, ModelScore] = {}
         self.left_out: dict[str, LeftOut] = {}
         self.stored_shots = 0
-        self.training_shots = 0
 
     @property
     def held_out(self) -> list[HeldOut]:
@@ -88,7 +86,6 @@ class Testing:
         self.left_out = fits.left_out | self.left_out
         if not len(chunk):
             return
-        self.training_shots += int(fits.prepared[0].screening.seen.holds(chunk.traces).sum())
         inputs = Inputs(chunk.traces)
         for name, model in methods.items():
             if name not in self.left_out:

@@ -1,0 +1,251 @@
+"""Whether new shots still lie where a model's states did. They have no labels, and may hold any mix of the states.
+
+Each shot is sketched by a few cosine modes of its trace, where each state is a Gaussian cluster. The new shots are
+fitted by the same clusters with any weights, and those are then free to move. A move counts if it is beyond chance,
+and is either large or changes what the method reads.
+"""
+
+import math
+from dataclasses import dataclass, fields, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from kerr_readout.classifier.calibration import Calibration, Reference
+from kerr_readout.classifier.contract import Reader
+from kerr_readout.classifier.odds import calibrated, softmax
+from kerr_readout.records.shots import centred_one_hot
+
+# So many shots of a batch are checked. Fewer than the second say nothing.
+CHECKED_SHOTS = 512
+FEWEST_SHOTS = 8
+# So many labelled shots place the clusters.
+LEARNT_SHOTS = 1024
+_MODES = 4
+_MOST_COMPONENTS = 2
+# A batch may have drifted midway, so it is also checked in so many stretches, if each has so many shots.
+_STRETCHES = 4
+_STRETCH_SHOTS = 32
+# A shot is a stray if it lies so many noise widths further from every cluster than a usual one does from its own.
+_STRAY_WIDTHS = 2.2
+_MOST_STRAYS = 0.25
+# A cluster with less than the first share of the shots shows little. Two such that stand in their places rule a drift
+# out, and the strays are then another level's. One with the second share speaks for the batch.
+_WELL_FILLED = 0.1
+_LEADING = 0.25
+_CHANCE_SIGMAS = 3
+# After a move of this share of the way to the next cluster, and of one noise width, nothing says which state it is.
+_FARTHEST_MOVE = 0.25
+# A move or a rise of the noise may change this share of the labels, and so many for each error that was made before.
+_CHANGED_SHARE = 0.01
+_CHANGED_AN_ERROR = 0.35
+_ADDED_AN_ERROR = 1.0
+# A state's mean lies off its cluster by up to this share of the way to the next, for the shots that jumped.
+# Its neighbours' pull, if that is not known, may add the second share.
+_MEANS_SLACK = 0.1
+_NEIGHBOURS_SLACK = 0.2
+# The noise is held to its first guess, and a cluster to its place, as by so many shots for each dimension and in all.
+_IMAGINED_A_DIMENSION = 1.0
+_IMAGINED_A_CLUSTER = 0.5
+_MOST_ROUNDS = 15
+_SETTLED = 0.02
+# The median of a unit normal number's size; and the least noise, as a share of the widest or of the states' distance.
+_MEDIAN_DEVIATION = 0.6745
+_LEAST_WIDTH = 1e-3
+_LEAST_WEIGHT = 1e-3
+_PREFIX = "clusters_"
+
+
+class _Fit(NamedTuple):
+    centres: np.ndarray  # (states, dimensions)
+    covariance: np.ndarray
+    shares: np.ndarray  # (shots, states); what is missing from one is a stray's
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """
+    Attributes:
+        modes: The bins that are sketched, and the first of the cosine modes.
+        whitener: Takes a sketch to one with round noise of width 1.
+        centres: Behind that, (states, dimensions).
+        counts: The shots that placed each.
+        slack: How far a centre may move with no drift, as with its neighbours' states.
+    """
+
+    modes: np.ndarray
+    whitener: np.ndarray
+    centres: np.ndarray
+    counts: np.ndarray
+    slack: np.ndarray
+
+    @classmethod
+    def learn(cls, means: np.ndarray, conditioned: np.ndarray, groups: np.ndarray, bins: int) -> "Clusters":
+        """From the states' mean traces and some shots. Each group of those has its own mix of the states."""
+        differences = (means - means.mean(axis=0))[:, :bins, :_MOST_COMPONENTS]
+        powers = (abs(np.fft.rfft(differences, 2 * bins, axis=1)) ** 2).sum(axis=(0, 2))[:bins]
+        # Unless a tone is left in the traces, these are the slowest modes.
+        modes = np.array([bins, max(0, min(powers.argmax() - _MODES // 2, bins - _MODES))])
+        points, starts = _sketch(conditioned, modes), _sketch(means, modes)
+        own = groups if groups.any() else _squared_distances(points, starts).argmin(axis=1)
+        width = np.sqrt(np.median((points - starts[own]) ** 2, axis=0)) / _MEDIAN_DEVIATION
+        width = np.maximum(width, _LEAST_WIDTH * max(width.max(), np.ptp(starts))) + 1e-30
+        fit = _fitted(points / width, groups, starts / width)
+        whitener = np.linalg.inv(np.linalg.cholesky(fit.covariance)).T
+        return cls(modes, whitener / width[:, None], fit.centres @ whitener, fit.shares.sum(axis=0) + 1, np.zeros(1))
+
+    @classmethod
+    def stored_in(cls, reference: Reference) -> "Clusters | None":
+        has_them = _PREFIX + "centres" in reference
+        return cls(*(reference[_PREFIX + field.name] for field in fields(cls))) if has_them else None
+
+    @property
+    def reference(self) -> Reference:
+        return {_PREFIX + field.name: getattr(self, field.name) for field in fields(self)}
+
+    def beside(self, conditioned: np.ndarray, labels: np.ndarray, neighbours: list[np.ndarray]) -> "Clusters":
+        """With the slack that any states of the neighbours need, from the labels of the qubit and of each of those."""
+        if not neighbours:
+            return self
+        points = self.points(conditioned)
+        pulls = []
+        for state in np.unique(labels):
+            blocks = [centred_one_hot(own[labels == state]) for own in neighbours]
+            effects = np.linalg.lstsq(np.hstack(blocks), points[labels == state] - points[labels == state].mean(axis=0))
+            parts = np.split(effects[0], np.cumsum([block.shape[1] for block in blocks])[:-1])
+            pull = sum(np.linalg.norm(block @ part, axis=1).max() for block, part in zip(blocks, parts, strict=True))
+            pulls.append(pull)
+        return replace(self, slack=np.array([np.average(pulls, weights=np.bincount(labels)[np.unique(labels)])]))
+
+    def points(self, conditioned: np.ndarray) -> np.ndarray:
+        return _sketch(conditioned, self.modes) @ self.whitener
+
+    def is_stray(self, points: np.ndarray) -> np.ndarray:
+        reach = _stray_reach(points.shape[1]) * self.unsure_noise**0.5 + self.slack
+        return _squared_distances(points, self.centres).min(axis=1) > reach**2
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """From each centre to the nearest other."""
+        return np.sort(_squared_distances(self.centres, self.centres), axis=1)[:, 1] ** 0.5
+
+    @property
+    def unsure_noise(self) -> float:
+        """The factor by which new shots' variance may pass what so few shots have shown."""
+        return 1 + _CHANCE_SIGMAS * (2 / self.counts.sum()) ** 0.5 + 2 * self.centres.shape[1] / self.counts.sum()
+
+
+def _basis(modes: np.ndarray) -> np.ndarray:
+    """Orthonormal, (bins, modes)."""
+    bins, first = modes
+    waves = np.cos(np.pi / bins * np.outer(np.arange(bins) + 0.5, np.arange(first, min(first + _MODES, bins))))
+    return waves / np.linalg.norm(waves, axis=0)
+
+
+def _sketch(conditioned: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    return (_basis(modes).T @ conditioned[:, : modes[0], :_MOST_COMPONENTS]).reshape(len(conditioned), -1)
+
+
+def _squared_distances(points: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    return np.maximum((points**2).sum(axis=1)[:, None] - 2 * points @ centres.T + (centres**2).sum(axis=1), 0)
+
+
+def _stray_reach(dimensions: int) -> float:
+    return dimensions**0.5 + _STRAY_WIDTHS
+
+
+def _fitted(points: np.ndarray, groups: np.ndarray, starts: np.ndarray) -> _Fit:
+    """By expectation and maximisation, from these centres and unit noise. The weights settle before anything moves."""
+    dimensions = points.shape[1]
+    is_in = (groups == np.arange(groups.max() + 1)[:, None]).astype(float)
+    weights = np.full((len(is_in), len(starts)), 1 / len(starts))
+    background = math.exp(-((_stray_reach(dimensions) + 1) ** 2) / 2)
+    imagined = _IMAGINED_A_DIMENSION * dimensions
+    centres, covariance = starts, np.eye(dimensions)
+    for round_ in range(_MOST_ROUNDS):
+        whitener = np.linalg.inv(np.linalg.cholesky(covariance)).T
+        densities = np.exp(-_squared_distances(points @ whitener, centres @ whitener) / 2)
+        for _ in range(1 if round_ else _MOST_ROUNDS):
+            joint = densities * weights[groups]
+            shares = joint / (joint.sum(axis=1, keepdims=True) + background)
+            weights = (is_in @ shares + _LEAST_WEIGHT) / (is_in.sum(axis=1, keepdims=True) + _LEAST_WEIGHT)
+        counts = shares.sum(axis=0)[:, None]
+        sums = shares.T @ points
+        before = centres, covariance
+        centres = (sums + _IMAGINED_A_CLUSTER * starts) / (counts + _IMAGINED_A_CLUSTER)
+        scatter = points.T * shares.sum(axis=1) @ points - sums.T @ centres - centres.T @ (sums - counts * centres)
+        covariance = (scatter + imagined * np.eye(dimensions)) / (counts.sum() + imagined)
+        if max(abs(centres - before[0]).max(), abs(covariance - before[1]).max()) < _SETTLED:
+            break
+    return _Fit(centres, covariance, shares)
+
+
+def _clusters_for(calibration: Calibration, conditioned: np.ndarray, has_neighbours: bool) -> Clusters:
+    """A model of mean traces, or of an earlier format, knows only the states' means. The new shots give the noise."""
+    if not calibration.provenance.mean_traces and (stored := Clusters.stored_in(calibration.reference)):
+        return stored
+    means = calibration.reference["state_means"]
+    own = Clusters.learn(means, conditioned, np.zeros(len(conditioned), int), calibration.readout_bins)
+    shots = np.inf if calibration.provenance.mean_traces else calibration.reference.get("shots", [len(means)])[0]
+    known = replace(own, centres=own.points(means), counts=np.full(len(means), min(shots / len(means), CHECKED_SHOTS)))
+    return replace(known, slack=(_MEANS_SLACK + _NEIGHBOURS_SLACK * has_neighbours) * known.gaps.max(keepdims=True))
+
+
+def has_drifted(method: Reader, conditioned: np.ndarray, has_neighbours: bool = False) -> bool:
+    """Of sound shots behind the front end, in the order of acquisition."""
+    if len(conditioned) < FEWEST_SHOTS or "state_means" not in method.calibration.reference:
+        return False
+    clusters = _clusters_for(method.calibration, conditioned, has_neighbours)
+    points = clusters.points(conditioned)
+    rows = np.arange(len(points))
+    stretches = np.array_split(rows, _STRETCHES) if len(rows) >= _STRETCHES * _STRETCH_SHOTS else []
+    for part in (rows, *stretches):
+        fit = _fitted(points[part], np.zeros(len(part), int), clusters.centres)
+        moves = _sure_moves(clusters, fit)
+        if _is_elsewhere(clusters, fit, moves, points[part]) or _is_noisier(clusters, fit):
+            return True
+        if moves.any() and _changes_labels(method, clusters, fit.shares @ moves, conditioned[part]):
+            return True
+    return False
+
+
+def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
+    """Of each cluster beyond its slack, and none where chance explains them all."""
+    moves = fit.centres - clusters.centres
+    lengths = np.linalg.norm(moves, axis=1)
+    beyond = np.maximum(lengths - clusters.slack, 0)
+    variances = clusters.unsure_noise / (fit.shares.sum(axis=0) + _IMAGINED_A_CLUSTER) + 1 / clusters.counts
+    squares = beyond**2 / variances
+    is_sure = squares.max() ** 0.5 > moves.shape[1] ** 0.5 + _CHANCE_SIGMAS
+    # James and Stein's factor takes out what the noise adds to a length.
+    kept = is_sure * np.maximum(1 - moves.shape[1] / (squares + 1e-30), 0) * beyond / (lengths + 1e-30)
+    return kept[:, None] * moves
+
+
+def _is_elsewhere(clusters: Clusters, fit: _Fit, moves: np.ndarray, points: np.ndarray) -> bool:
+    filling = fit.shares.mean(axis=0)
+    is_far = np.linalg.norm(moves, axis=1) > np.maximum(_FARTHEST_MOVE * clusters.gaps, 1)
+    in_place = (filling > _WELL_FILLED) & ~is_far
+    most_strays = _MOST_STRAYS + _CHANCE_SIGMAS * (_MOST_STRAYS / 4 / len(points)) ** 0.5
+    return bool(filling @ is_far > _LEADING or (in_place.sum() < 2 and clusters.is_stray(points).mean() > most_strays))
+
+
+def _is_noisier(clusters: Clusters, fit: _Fit) -> bool:
+    """The labels may be the best there are, but the probabilities would be far too sure."""
+    by_chance = clusters.unsure_noise * (1 + _CHANCE_SIGMAS * (2 / (fit.shares.sum() + 1)) ** 0.5)
+    rise = fit.covariance.trace() / len(fit.covariance) / by_chance
+    before, now = (math.erfc(clusters.gaps.min() / (8 * variance) ** 0.5) / 2 for variance in (1, rise))
+    return now - before > _CHANGED_SHARE + _ADDED_AN_ERROR * before
+
+
+def _changes_labels(method: Reader, clusters: Clusters, moves: np.ndarray, conditioned: np.ndarray) -> bool:
+    """Whether the method reads the shots otherwise once each is moved back."""
+    basis = _basis(clusters.modes)
+    back = conditioned.copy()
+    by_mode = (moves @ np.linalg.inv(clusters.whitener)).reshape(len(moves), basis.shape[1], -1)
+    back[:, : len(basis), :_MOST_COMPONENTS] -= basis @ by_mode
+    logits = method.conditioned_logits(back)
+    error = 1 - softmax(calibrated(logits, method.odds)).max(axis=1).mean()
+    changed = np.mean(logits.argmax(axis=1) != method.conditioned_logits(conditioned).argmax(axis=1))
+    return bool(changed > _CHANGED_SHARE + _CHANGED_AN_ERROR * error + 1 / len(moves))
