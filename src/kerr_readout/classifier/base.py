@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 from kerr_readout.classifier.calibration import Calibration, Reference
 from kerr_readout.classifier.checks import checked_traces, reference_of, require_odds
 from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.classifier.methods import METHODS
 from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.classifier.preparation import Prepared, prepare
 from kerr_readout.classifier.reading import read_qubits, warn_of_glitches
@@ -128,11 +129,11 @@ class Classifier:
 
     def stream(self) -> Stream:
         """Start reading a batch of shots that arrive in chunks of samples: `push` each, then take `decision`."""
-        from kerr_readout.classifier.wrapped import for_reading  # builds on this module
-
         require_fitted(self)
         require_odds(self.calibration)
-        return Stream(for_reading(self))
+        if has_own(self, "predict_proba"):
+            return Stream(METHODS["wrapped"].load().around(self, self.calibration))
+        return Stream(self)
 
     def save(self, path: str | Path) -> None:
         """Write the whole fitted method, atomically. `load_readout` opens it.

@@ -126,7 +126,9 @@ class _Pair:
 
     def gains(self, blocks: list[np.ndarray]) -> tuple[float, float]:
         """What the drift likely adds to their fidelity, and the share that it surely adds of the most allowed."""
-        shifts = [shift for shift in (*self._in_time(blocks), *self._at_rest()) if shift.value > _SIGMAS * shift.error]
+        # A few shots know their own noise badly.
+        sigmas = _SIGMAS * (1 + _STRETCHES / len(self._values))
+        shifts = [shift for shift in (*self._in_time(blocks), *self._at_rest()) if shift.value > sigmas * shift.error]
         likely = max((shift.value for shift in shifts), default=0.0)
         sure = max((shift.value - (_SIGMAS - 1) * shift.error for shift in shifts), default=0.0)
         distance = self._contrast @ self._values

@@ -2,7 +2,7 @@
 
 Each shot is sketched by a few cosine modes of its trace, where each state is a Gaussian cluster. The new shots are
 fitted by the same clusters with any weights, and those are then free to move. A move counts if it is beyond chance,
-and is either large or changes what the method reads.
+and is either large or adds to the method's errors.
 """
 
 import math
@@ -34,13 +34,19 @@ _MOST_STRAYS = 0.25
 # out, and the strays are then another level's. One with the second share speaks for the batch.
 _WELL_FILLED = 0.1
 _LEADING = 0.25
+# A cluster with less than this share of the fullest one's shots may be made of those of them that jumped. It then lies
+# nearer to that one, by more than this share of its move.
+_TAIL_SHARE = 0.5
+_GHOST_WIDTHS = 2.5
 _CHANCE_SIGMAS = 3
-# After a move of this share of the way to the next cluster, and of one noise width, nothing says which state it is.
+# After a move of this share of the way to the next cluster, and of so many noise widths, nothing says which state it is.
 _FARTHEST_MOVE = 0.25
-# A move or a rise of the noise may change this share of the labels, and so many for each error that was made before.
-_CHANGED_SHARE = 0.01
-_CHANGED_AN_ERROR = 0.35
-_ADDED_AN_ERROR = 1.0
+_FARTHEST_WIDTHS = 2.0
+# A move may add this much error, and this share of the error that was made before. A rise of the noise may add more.
+_ADDED_BY_MOVE = (0.004, 0.2)
+_ADDED_BY_NOISE = (0.01, 1.0)
+# A lone cluster that has moved, with less than this share of any state's variance, may be all the states under a lower gain.
+_LEAST_VARIANCE = 0.7
 # A state's mean lies off its cluster by up to this share of the way to the next, for the shots that jumped.
 # Its neighbours' pull, if that is not known, may add the second share.
 _MEANS_SLACK = 0.1
@@ -48,7 +54,7 @@ _NEIGHBOURS_SLACK = 0.2
 # The noise is held to its first guess, and a cluster to its place, as by so many shots for each dimension and in all.
 _IMAGINED_A_DIMENSION = 1.0
 _IMAGINED_A_CLUSTER = 0.5
-_MOST_ROUNDS = 15
+_MOST_ROUNDS = 20
 _SETTLED = 0.02
 # The median of a unit normal number's size; and the least noise, as a share of the widest or of the states' distance.
 _MEDIAN_DEVIATION = 0.6745
@@ -62,6 +68,10 @@ class _Fit(NamedTuple):
     covariance: np.ndarray
     shares: np.ndarray  # (shots, states); what is missing from one is a stray's
 
+    @property
+    def variance(self) -> float:
+        return float(np.linalg.det(self.covariance) ** (1 / len(self.covariance)))
+
 
 @dataclass(frozen=True, eq=False)
 class Clusters:
@@ -71,13 +81,15 @@ class Clusters:
         whitener: Takes a sketch to one with round noise of width 1.
         centres: Behind that, (states, dimensions).
         counts: The shots that placed each.
-        slack: How far a centre may move with no drift, as with its neighbours' states.
+        variances: Of each state's own shots, since some blobs are wider than others.
+        slack: How far each centre may move with no drift, as with its neighbours' states.
     """
 
     modes: np.ndarray
     whitener: np.ndarray
     centres: np.ndarray
     counts: np.ndarray
+    variances: np.ndarray
     slack: np.ndarray
 
     @classmethod
@@ -93,7 +105,14 @@ class Clusters:
         width = np.maximum(width, _LEAST_WIDTH * max(width.max(), np.ptp(starts))) + 1e-30
         fit = _fitted(points / width, groups, starts / width)
         whitener = np.linalg.inv(np.linalg.cholesky(fit.covariance)).T
-        return cls(modes, whitener / width[:, None], fit.centres @ whitener, fit.shares.sum(axis=0) + 1, np.zeros(1))
+        white, centres = points / width @ whitener, fit.centres @ whitener
+        alone = [_fitted(white[groups == own], 0 * groups[groups == own], centres) for own in np.unique(groups)]
+        variances = np.array([each.variance for each in alone])
+        rigid = cls(modes, whitener / width[:, None], centres, fit.shares.sum(axis=0) + 1, variances, np.zeros(1))
+        # A state that is no one Gaussian pulls on the clusters when it comes alone.
+        return replace(
+            rigid, slack=np.max([np.linalg.norm(_sure_moves(rigid, each), axis=1) for each in alone], axis=0)
+        )
 
     @classmethod
     def stored_in(cls, reference: Reference) -> "Clusters | None":
@@ -116,14 +135,14 @@ class Clusters:
             parts = np.split(effects[0], np.cumsum([block.shape[1] for block in blocks])[:-1])
             pull = sum(np.linalg.norm(block @ part, axis=1).max() for block, part in zip(blocks, parts, strict=True))
             pulls.append(pull)
-        return replace(self, slack=np.array([np.average(pulls, weights=np.bincount(labels)[np.unique(labels)])]))
+        return replace(self, slack=self.slack + np.average(pulls, weights=np.bincount(labels)[np.unique(labels)]))
 
     def points(self, conditioned: np.ndarray) -> np.ndarray:
         return _sketch(conditioned, self.modes) @ self.whitener
 
     def is_stray(self, points: np.ndarray) -> np.ndarray:
         reach = _stray_reach(points.shape[1]) * self.unsure_noise**0.5 + self.slack
-        return _squared_distances(points, self.centres).min(axis=1) > reach**2
+        return (_squared_distances(points, self.centres) > reach**2).all(axis=1)
 
     @cached_property
     def gaps(self) -> np.ndarray:
@@ -163,6 +182,7 @@ def _fitted(points: np.ndarray, groups: np.ndarray, starts: np.ndarray) -> _Fit:
     background = math.exp(-((_stray_reach(dimensions) + 1) ** 2) / 2)
     imagined = _IMAGINED_A_DIMENSION * dimensions
     centres, covariance = starts, np.eye(dimensions)
+    is_placed = False
     for round_ in range(_MOST_ROUNDS):
         whitener = np.linalg.inv(np.linalg.cholesky(covariance)).T
         densities = np.exp(-_squared_distances(points @ whitener, centres @ whitener) / 2)
@@ -175,7 +195,10 @@ def _fitted(points: np.ndarray, groups: np.ndarray, starts: np.ndarray) -> _Fit:
         before = centres, covariance
         centres = (sums + _IMAGINED_A_CLUSTER * starts) / (counts + _IMAGINED_A_CLUSTER)
         scatter = points.T * shares.sum(axis=1) @ points - sums.T @ centres - centres.T @ (sums - counts * centres)
-        covariance = (scatter + imagined * np.eye(dimensions)) / (counts.sum() + imagined)
+        # A noise that widens too soon would swallow a move.
+        is_placed = is_placed or abs(centres - before[0]).max() < _SETTLED or round_ >= _MOST_ROUNDS // 2
+        if is_placed:
+            covariance = (scatter + imagined * np.eye(dimensions)) / (counts.sum() + imagined)
         if max(abs(centres - before[0]).max(), abs(covariance - before[1]).max()) < _SETTLED:
             break
     return _Fit(centres, covariance, shares)
@@ -205,7 +228,7 @@ def has_drifted(method: Reader, conditioned: np.ndarray, has_neighbours: bool = 
         moves = _sure_moves(clusters, fit)
         if _is_elsewhere(clusters, fit, moves, points[part]) or _is_noisier(clusters, fit):
             return True
-        if moves.any() and _changes_labels(method, clusters, fit.shares @ moves, conditioned[part]):
+        if moves.any() and _adds_errors(method, clusters, fit.shares @ moves, conditioned[part], len(part) / len(rows)):
             return True
     return False
 
@@ -214,8 +237,13 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
     """Of each cluster beyond its slack, and none where chance explains them all."""
     moves = fit.centres - clusters.centres
     lengths = np.linalg.norm(moves, axis=1)
-    beyond = np.maximum(lengths - clusters.slack, 0)
-    variances = clusters.unsure_noise / (fit.shares.sum(axis=0) + _IMAGINED_A_CLUSTER) + 1 / clusters.counts
+    counts = fit.shares.sum(axis=0)
+    before, now = (np.linalg.norm(each - each[counts.argmax()], axis=1) for each in (clusters.centres, fit.centres))
+    is_tail = (counts < _TAIL_SHARE * counts.max()) & (before - now > _TAIL_SHARE * lengths)
+    # Where few shots gave the noise its shape, an empty cluster may settle on one side of a full one.
+    is_ghost = (now > 0) & (now < _GHOST_WIDTHS * (clusters.unsure_noise - 1) ** 0.5)
+    beyond = np.maximum(lengths - clusters.slack, 0) * ~(is_tail | is_ghost) * (counts > _WELL_FILLED * counts.max())
+    variances = clusters.unsure_noise / (counts + _IMAGINED_A_CLUSTER) + 1 / clusters.counts
     squares = beyond**2 / variances
     is_sure = squares.max() ** 0.5 > moves.shape[1] ** 0.5 + _CHANCE_SIGMAS
     # James and Stein's factor takes out what the noise adds to a length.
@@ -225,27 +253,33 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
 
 def _is_elsewhere(clusters: Clusters, fit: _Fit, moves: np.ndarray, points: np.ndarray) -> bool:
     filling = fit.shares.mean(axis=0)
-    is_far = np.linalg.norm(moves, axis=1) > np.maximum(_FARTHEST_MOVE * clusters.gaps, 1)
+    is_far = np.linalg.norm(moves, axis=1) > np.maximum(_FARTHEST_MOVE * clusters.gaps, _FARTHEST_WIDTHS)
     in_place = (filling > _WELL_FILLED) & ~is_far
     most_strays = _MOST_STRAYS + _CHANCE_SIGMAS * (_MOST_STRAYS / 4 / len(points)) ** 0.5
-    return bool(filling @ is_far > _LEADING or (in_place.sum() < 2 and clusters.is_stray(points).mean() > most_strays))
+    is_tight = moves.any() and fit.variance * _by_chance(clusters, fit) < _LEAST_VARIANCE * clusters.variances.min()
+    is_odd = is_tight or clusters.is_stray(points).mean() > most_strays
+    return bool(filling @ is_far > _LEADING or (in_place.sum() < 2 and is_odd))
+
+
+def _by_chance(clusters: Clusters, fit: _Fit) -> float:
+    """The factor by which the fit's variance may differ from the clusters' own."""
+    return clusters.unsure_noise * (1 + _CHANCE_SIGMAS * (2 / (fit.shares.sum() + 1)) ** 0.5)
 
 
 def _is_noisier(clusters: Clusters, fit: _Fit) -> bool:
     """The labels may be the best there are, but the probabilities would be far too sure."""
-    by_chance = clusters.unsure_noise * (1 + _CHANCE_SIGMAS * (2 / (fit.shares.sum() + 1)) ** 0.5)
-    rise = fit.covariance.trace() / len(fit.covariance) / by_chance
+    rise = fit.covariance.trace() / len(fit.covariance) / _by_chance(clusters, fit) / clusters.variances.max()
     before, now = (math.erfc(clusters.gaps.min() / (8 * variance) ** 0.5) / 2 for variance in (1, rise))
-    return now - before > _CHANGED_SHARE + _ADDED_AN_ERROR * before
+    return bool(now - before > np.dot(_ADDED_BY_NOISE, [1, before]))
 
 
-def _changes_labels(method: Reader, clusters: Clusters, moves: np.ndarray, conditioned: np.ndarray) -> bool:
-    """Whether the method reads the shots otherwise once each is moved back."""
+def _adds_errors(method: Reader, clusters: Clusters, moves: np.ndarray, conditioned: np.ndarray, share: float) -> bool:
+    """By the probabilities that the method gives each shot once that is moved back. They are this share of all."""
     basis = _basis(clusters.modes)
     back = conditioned.copy()
     by_mode = (moves @ np.linalg.inv(clusters.whitener)).reshape(len(moves), basis.shape[1], -1)
     back[:, : len(basis), :_MOST_COMPONENTS] -= basis @ by_mode
-    logits = method.conditioned_logits(back)
-    error = 1 - softmax(calibrated(logits, method.odds)).max(axis=1).mean()
-    changed = np.mean(logits.argmax(axis=1) != method.conditioned_logits(conditioned).argmax(axis=1))
-    return bool(changed > _CHANGED_SHARE + _CHANGED_AN_ERROR * error + 1 / len(moves))
+    probabilities = softmax(calibrated(method.conditioned_logits(back), method.odds))
+    answers = method.conditioned_logits(conditioned).argmax(axis=1)
+    before, now = 1 - probabilities.max(axis=1).mean(), 1 - probabilities[np.arange(len(back)), answers].mean()
+    return bool(share**0.5 * (now - before) > np.dot(_ADDED_BY_MOVE, [1, before]) + 1 / len(back))

@@ -102,9 +102,9 @@ def _lowest_percent(curves: Mapping[str, Sequence[Band]]) -> float:
 @styled()
 def budget_figure(budget: Mapping[str, float], measured: float, interval: tuple[float, float]) -> Figure:
     figure, axes = fixed(4.6, 2.6, (0.25, 0.2, 0.95, 0.96))
-    shares = [100 * share for share in (*budget.values(), sum(budget.values()), measured)]
-    names = [*(name.capitalize() for name in budget), "Their sum", "Measured"]
-    axes.barh(names, shares, 0.65, color=["#88CCEE"] * len(budget) + ["#332288", "#777777"])
+    shares = [100 * share for share in (*budget.values(), measured)]
+    names = [*(name.capitalize().replace(" or ", "\nor ") for name in budget), "Measured"]
+    axes.barh(names, shares, 0.65, color=["#88CCEE"] * len(budget) + ["#777777"])
     axes.hlines(len(shares) - 1, 100 * interval[0], 100 * interval[1], "k")
     for row, share in enumerate(shares):
         axes.annotate(

@@ -13,7 +13,7 @@ from kerr_readout.classifier.evaluation import score
 from kerr_readout.classifier.model import check_shots
 from kerr_readout.classifier.scoring import Score
 from kerr_readout.records.records import Records
-from kerr_readout.twin.budget import error_budget, gains_by_length
+from kerr_readout.twin.budget import can_split, error_budget, gains_by_length, measured_budget
 from kerr_readout.twin.checkup import HeldOut, check_up
 from kerr_readout.twin.em import Convergence, Shots, e_step
 from kerr_readout.twin.leakage import largest_unseen_share
@@ -42,10 +42,11 @@ class Diagnosis:
         shifts: How far each state moves the resonator from the lowest state's frequency: 2χ for one qubit.
         snr: |μ₁ − μ₂| / (σ₁ + σ₂) of the closest two states, behind the best filter.
         wander: The rms change of `gain` (relative) and `phase` (radians) from shot to shot.
-        error_budget: Shares of all shots that the twin misreads because of `preparation`, `jumps` and `noise`.
+        error_budget: The twin's measured error, shared among `preparation`, `jumps` and `noise`. If the shots cannot
+            tell the first two apart, those are None, and `preparation_or_jumps` has their sum.
         limit: The fidelity that no method can pass on this device, as the twin estimates it. It is never below one
             that was measurably reached.
-        limit_margin: Its 95 % margin, and the budget's. It comes from the count of training shots.
+        limit_margin: Its 95 % margin, which comes from the count of training shots.
         record_lengths: That limit for shorter and longer records, by their length.
         unseen_leakage: If the shots show no leakage, how short its time could be and still go unseen.
         advice: What would help most, by the budget's largest cause.
@@ -61,7 +62,7 @@ class Diagnosis:
     shifts: dict[str, Interval] = field(default_factory=dict)
     snr: Interval | None = None
     wander: dict[str, float] = field(default_factory=dict)
-    error_budget: dict[str, float] = field(default_factory=dict)
+    error_budget: dict[str, float | None] = field(default_factory=dict)
     limit: float | None = None
     limit_margin: float | None = None
     record_lengths: dict[float, float] = field(default_factory=dict)
@@ -105,14 +106,14 @@ def diagnose_on(
     twin: Twin, held_out: HeldOut, own: Score, rivals: Mapping[str, Score], allowances: Allowances | None = None
 ) -> Diagnosis:
     """The arguments are those of `check_up`."""
-    budget = error_budget(twin.device_model, twin.fit_record.rungs)
-    checked_up = check_up(twin, held_out, sum(budget), own, rivals)
+    expected = error_budget(twin.device_model, twin.fit_record.rungs)
+    checked_up = check_up(twin, held_out, sum(expected), own, rivals)
     if checked_up.doubts:
         return Diagnosis(checked_up.doubts, convergence=twin.fit_record.convergence)
     parameters = _Parameters(twin, allowances or Allowances())
     limit = checked_up.limit
-    # Where the limit was raised to what was reached, the causes keep their proportions.
-    scale = (1 - limit) / sum(budget) if sum(budget) else 1
+    budget = measured_budget(held_out, 1 - own.fidelity, expected)
+    is_split = can_split(twin, budget)
     leakage = parameters.leakage()
     return Diagnosis(
         [],
@@ -123,7 +124,7 @@ def diagnose_on(
         shifts=parameters.shifts(),
         snr=parameters.snr(),
         wander=dict(zip(("gain", "phase"), np.sqrt(twin.device_model.noise.wander).tolist(), strict=True)),
-        error_budget={cause: scale * share for cause, share in budget.by_cause().items()},
+        error_budget=dict.fromkeys(budget.by_cause(is_split=True)) | budget.by_cause(is_split),
         limit=limit,
         limit_margin=checked_up.margin,
         record_lengths={
@@ -131,7 +132,7 @@ def diagnose_on(
             for bins, gain in gains_by_length(twin.device_model).items()
         },
         unseen_leakage={} if leakage else parameters.unseen_leakage(held_out),
-        advice=budget.advice(),
+        advice=budget.advice(is_split) if any(budget) else "",
         convergence=twin.fit_record.convergence,
     )
 

@@ -10,6 +10,7 @@ from kerr_readout.design.pulse.shapes import DESIGNED, STARTS
 from kerr_readout.design.pulse.square import square_pulse
 from kerr_readout.design.pulse.tuning import Entry, Monitor, tune
 from kerr_readout.errors import InputError
+from kerr_readout.twin.budget import can_split
 
 SQUARE = "square"
 PLAYED = "played"
@@ -70,9 +71,11 @@ def for_error(bench: Bench, error: float, monitor: Monitor) -> Found:
     enough = next((slot for slot, forecast in curve.items() if forecast.error <= error), None)
     if enough is None:
         least = min(curve.values(), key=lambda forecast: forecast.error)
+        is_split = can_split(bench.twin, least.budget)
+        cause = least.budget.largest_cause(is_split).replace("_", " ")
         raise InputError(
             f"No pulse reaches an error of {100 * error:.3g} % with the played photons. The least is about "
-            f"{100 * least.error:.2g} %, and most of it is from {least.budget.largest_cause}. {least.budget.advice()}"
+            f"{100 * least.error:.2g} %, and most of it is from {cause}. {least.budget.advice(is_split)}"
         )
     # With no time at all, a reader can only guess.
     errors = {0: bench.guess_error} | {slot: forecast.error for slot, forecast in curve.items()}

@@ -1,4 +1,4 @@
-"""Checking each qubit's twin against the run's held-out shots, and what follows for the methods that it taught."""
+"""Checking each qubit's twin against the run's held-out shots."""
 
 from dataclasses import replace
 from typing import cast
@@ -6,10 +6,9 @@ from typing import cast
 from kerr_readout.classifier.methods import FROM_SHOTS, Role
 from kerr_readout.classifier.model import labelled_for, qubits_of
 from kerr_readout.classifier.scoring import scores_by_qubit
-from kerr_readout.records.shots import about_qubit
-from kerr_readout.tasks.classify.baselines import NETWORK, STORED, TAUGHT_TITLES, TWIN
+from kerr_readout.tasks.classify.baselines import NETWORK, STORED, TWIN
 from kerr_readout.tasks.classify.comparison import Entries
-from kerr_readout.tasks.classify.fitting import Fits, LeftOut
+from kerr_readout.tasks.classify.fitting import Fits
 from kerr_readout.tasks.classify.testing import Testing
 from kerr_readout.twin.diagnosis import Diagnosis, diagnose_on
 from kerr_readout.twin.model import Twin
@@ -36,12 +35,3 @@ def _diagnosis(index: int, fits: Fits, testing: Testing, entries: Entries) -> Di
     diagnosis = diagnose_on(twin, held_out, scores[TWIN], dict(sorted(rivals.items())))
     twin.fit_record = replace(twin.fit_record, doubts=diagnosis.doubts)
     return diagnosis
-
-
-def taught_in_doubt(diagnoses: list[Diagnosis], names: list[str]) -> dict[str, LeftOut]:
-    """A twin that does not describe the device is no teacher."""
-    for index, diagnosis in enumerate(diagnoses):
-        if diagnosis.doubts:
-            reason = f"The twin that would teach is in doubt: {diagnosis.doubts[0]}."
-            return dict.fromkeys(TAUGHT_TITLES, LeftOut(about_qubit(reason, index, names)))
-    return {}

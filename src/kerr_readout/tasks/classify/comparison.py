@@ -131,6 +131,7 @@ class Comparison:
         remarks: Warnings on the shots and the run, each with what to do.
         stored_shots: Shots that shaped a stored model, and stayed out of its test.
         main: The method that the run is about, and that `model.safetensors` holds.
+        recommended: The method to label new shots with. The test shots have no say in it.
         failed: The qubits of a chip that could not be fitted at all, each with the reason.
         task: The results of tomography or of parity monitoring, as in `metrics.json`.
     """
@@ -144,6 +145,8 @@ class Comparison:
     protocol: str
     stored_shots: int
     main: str
+    recommended: str
+    advises_tailoring: bool
     failed: dict[str, str] = field(default_factory=dict)
     swept: tuple[Swept, ...] = ()
     task: dict[str, Any] = field(default_factory=dict)

@@ -4,6 +4,8 @@ import itertools
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.units import SIMULATION_UNIT, format_time
 from kerr_readout.report.lab_figures import budget_figure
@@ -11,6 +13,7 @@ from kerr_readout.report.numbers import Shown, decimals_in_percent, percent, wit
 from kerr_readout.report.page import Picture, Section
 from kerr_readout.report.style import render
 from kerr_readout.report.table import Table
+from kerr_readout.tasks.classify.baselines import TWIN
 from kerr_readout.tasks.classify.comparison import QubitResult
 from kerr_readout.twin.diagnosis import Diagnosis
 from kerr_readout.twin.em import Convergence
@@ -21,7 +24,7 @@ _KNOWN_LIMITS = {"limit", "exact_limit"}
 _NOTE = (
     "These come from the twin, fitted to the training shots and checked on held-out ones. A misread shot counts under "
     "its first cause. A decay in the first moments, before the pulse has told the states apart, looks just like a bad "
-    "preparation; the split assumes that the rate of decay was the same then as later."
+    "preparation. The two are given together unless the rate of decay is known well enough to split them."
 )
 
 
@@ -46,11 +49,11 @@ def device_section(qubit: QubitResult, with_pictures: bool) -> Section:
         )
     assert diagnosis.limit is not None and diagnosis.limit_margin is not None
     shots = qubit.prepared.raw
-    budget = diagnosis.error_budget
+    budget = {cause.replace("_", " "): share for cause, share in diagnosis.error_budget.items() if share is not None}
     margin = diagnosis.limit_margin
     parameters = _parameters(diagnosis, shots.time_unit)
     # Whole per cent would show a good readout's causes as all zero.
-    decimals = max(1, decimals_in_percent(margin))
+    decimals = max(1, decimals_in_percent(float(np.ptp(qubit.scores[TWIN].interval)) / 2))
     shares = ", ".join(f"{cause} {100 * share:.{decimals}f} %" for cause, share in budget.items())
     sentences = [f"Errors: {shares}."]
     tables = [Table(["Parameter", "Value", "95 % interval"], parameters)]
@@ -61,13 +64,10 @@ def device_section(qubit: QubitResult, with_pictures: bool) -> Section:
     lifetime = parameters[0]
     reach = f" ({lifetime.interval})" if lifetime.interval[:1].isdigit() else ""
     sentences.append(f"{lifetime.title}: {lifetime.value}{reach}.")
-    is_guess = margin > sum(budget.values())
-    sentences.append(
-        f"With {len(shots):,} training shots this split is only a guess." if is_guess else diagnosis.advice
-    )
+    sentences.append(diagnosis.advice)
     return Section(
         _TITLE,
-        findings=[" ".join(sentences)],
+        findings=[" ".join(sentences).strip()],
         page_tables=tables,
         notes=[_NOTE, *on_fit],
         pictures=[_budget_picture(qubit, budget)] if with_pictures else [],
@@ -91,9 +91,9 @@ def _lengths_table(limits: dict[float, float], margin: float, time_unit: str) ->
 
 
 def _budget_picture(qubit: QubitResult, budget: dict[str, float]) -> Picture:
-    score = qubit.scores["twin"]
+    score = qubit.scores[TWIN]
     low, high = score.interval
-    caption = "The error budget, beside the twin's error on held-out shots with its 95 % interval."
+    caption = "The twin's error on held-out shots with its 95 % interval, and its causes."
     return Picture("budget", caption, render(budget_figure(budget, 1 - score.fidelity, (1 - high, 1 - low))))
 
 

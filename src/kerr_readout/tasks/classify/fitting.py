@@ -1,18 +1,22 @@
 """Fitting every method on every qubit, to the same shots."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
 from tqdm import tqdm
 
+from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.classifier.base import Classifier, fit_prepared
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.confounding import reference_on_line
 from kerr_readout.classifier.crosstalk import fit_crosstalk, recalibrate
 from kerr_readout.classifier.feedline import Feedline
+from kerr_readout.classifier.methods import Role
 from kerr_readout.classifier.model import Model, qubits_of
+from kerr_readout.classifier.odds import Trial, cross_validated
 from kerr_readout.classifier.preparation import Prepared, prepare_qubits
 from kerr_readout.design.recipes import NetworkOptions, RandomReservoir, Recipe
 from kerr_readout.design.taught_filter import TaughtFilter
@@ -23,12 +27,14 @@ from kerr_readout.readout.running import networks_of, running_with
 from kerr_readout.records.feedline import FeedlineRecords, stated_tones
 from kerr_readout.records.shots import Shots, about_qubit, qubit_names
 from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT, TAUGHT_FILTER, TAUGHT_TITLES, TWIN, Baseline
+from kerr_readout.tasks.classify.choice import Trials, training_doubts, trials_of
 from kerr_readout.tasks.classify.plan import Plan
 from kerr_readout.twin.binning import NoTwinError
 from kerr_readout.twin.model import Twin
 
 # Each of a feedline's qubits gets this share of a lone qubit's design, so that five take about three times as long.
 _FEEDLINE_EFFORT = 0.55
+_USERS_FOLDS = 3
 # What leaves a method out. A network's other errors are in what the user set, and stop the run.
 _BASELINE_TROUBLE = (InputError, np.linalg.LinAlgError)
 _NETWORK_TROUBLE = (IntegrationError,)
@@ -81,6 +87,26 @@ def fit_methods(train: Shots, plan: Plan) -> Fits:
     first = {name: fits.methods[name] for name in (NETWORK, *TAUGHT_TITLES) if name in fits.methods}
     fits.methods = first | fits.methods
     return fits
+
+
+def users_trials(fits: Fits, plan: Plan) -> Trials:
+    """A user's own method keeps no folds of its fit, so it is fitted again in some."""
+    trials = {}
+    for baseline in plan.baselines:
+        model = fits.methods.get(baseline.name)
+        if model and baseline.role == Role.OWN and baseline.name not in trials_of({baseline.name: model}):
+            # Whatever stops a user's code on fewer shots only keeps it from being recommended.
+            with suppress(Exception), ignoring_warnings():
+                trials[baseline.name] = [_trial(baseline, prepared) for prepared in fits.prepared]
+    return trials
+
+
+def _trial(baseline: Baseline, prepared: Prepared) -> Trial:
+    def read(kept: np.ndarray, held: np.ndarray) -> np.ndarray:
+        method = baseline.fit(replace(prepared, raw=prepared.raw[kept]), None, None)
+        return method.conditioned_logits(method.frontend(prepared.raw.traces[held]))
+
+    return cross_validated(prepared.raw.labels, _USERS_FOLDS, read)
 
 
 def _add(
@@ -147,6 +173,10 @@ def _add_taught(fits: Fits, plan: Plan) -> None:
         # The warning on the twin says it all.
         why = replace(fits.left_out[TWIN], is_expected=True)
         fits.left_out |= dict.fromkeys(TAUGHT_TITLES, why)
+        return
+    for index, doubt in training_doubts(fits.methods[TWIN]).items():
+        reason = about_qubit(f"The twin that would teach is in doubt: {doubt}.", index, qubit_names(fits.shots))
+        fits.left_out |= dict.fromkeys(TAUGHT_TITLES, LeftOut(reason))
         return
     from kerr_readout.design.taught_head import taught_readout  # loads Lightning
 

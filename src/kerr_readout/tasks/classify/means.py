@@ -57,6 +57,8 @@ def weights_from_means(splits: Splits, plan: Plan) -> Comparison:
         protocol="mean traces",
         stored_shots=0,
         main=_METHOD,
+        recommended=_METHOD,
+        advises_tailoring=False,
         failed=failed,
     )
 

@@ -4,7 +4,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
-from kerr_readout.classifier.methods import class_path
+from kerr_readout.classifier.methods import FROM_SHOTS, class_path
 from kerr_readout.classifier.model import users_class
 from kerr_readout.records.spec import FileSpec
 from kerr_readout.tasks.classify.comparison import Comparison
@@ -42,6 +42,8 @@ class NextSteps:
         own = users_class(comparison.methods[verdict.method])
         if verdict.method in self.unsaved or (own and not _is_importable(own)):
             return [*advice, f"The method to use is {title}, which only your own program can run."], ""
+        if verdict.method != comparison.best(*FROM_SHOTS) and verdict.method != comparison.main:
+            advice.append("The test shots do not choose the method, since its score would then be too high.")
         advice.append(f"To label shots with this run's {title}, put their file in data.path:")
         model = method_path(self.folder, verdict.method, comparison.main)
         return advice, self._labelling(model, own, self.spec or self._examples(comparison))

@@ -12,7 +12,7 @@ from kerr_readout.baselines.blob_diagnosis import BlobDiagnosis, diagnose_blobs
 from kerr_readout.baselines.mixture import Mixture
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.calibration import Origin
-from kerr_readout.classifier.methods import METHODS, Role, name_of
+from kerr_readout.classifier.methods import FROM_SHOTS, METHODS, Role, name_of
 from kerr_readout.classifier.model import Model, class_name, labelled_for, qubits_of, users_class
 from kerr_readout.classifier.scoring import ModelScore, scores_by_qubit
 from kerr_readout.classifier.screening import GLITCHES
@@ -22,11 +22,11 @@ from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.places import Place
 from kerr_readout.records.records import Records, list_shots
 from kerr_readout.records.shots import Shots, joined_remarks, qubit_names
-from kerr_readout.tasks.classify.baselines import MIXTURE, NETWORK, STORED, TAUGHT, TAUGHT_TITLES
-from kerr_readout.tasks.classify.checkup import diagnoses_of, taught_in_doubt
-from kerr_readout.tasks.classify.choice import chosen_main, usual_main
+from kerr_readout.tasks.classify.baselines import MIXTURE, NETWORK, STORED, TAUGHT, TAUGHT_TITLES, TWIN
+from kerr_readout.tasks.classify.checkup import diagnoses_of
+from kerr_readout.tasks.classify.choice import recommended, trials_of, twin_leads, unless_beaten, usual_main
 from kerr_readout.tasks.classify.comparison import Comparison, Entries, Entry, QubitResult, left_out_sentences
-from kerr_readout.tasks.classify.fitting import Fits, LeftOut, fit_methods
+from kerr_readout.tasks.classify.fitting import Fits, LeftOut, fit_methods, users_trials
 from kerr_readout.tasks.classify.plan import FOLD_EFFORT, Plan
 from kerr_readout.tasks.classify.testing import Testing
 from kerr_readout.tasks.split import FOLDS, Split, folds, unseen
@@ -88,14 +88,13 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
     left_out = testing.left_out | fits.left_out
     _require_a_method(fits.methods.keys() - left_out.keys(), left_out, plan)
     _require_every_state(testing.scores, testing.stored_shots)
-    diagnoses = diagnoses_of(fits, testing, entries)
     names = qubit_names(fits.shots) if len(fits.prepared) > 1 else [split.place.name]
-    left_out = taught_in_doubt(diagnoses, names) | left_out
     methods = {name: model for name, model in fits.methods.items() if name not in left_out}
     scores = {name: score for name, score in testing.scores.items() if name not in left_out}
     if NETWORK in left_out:
         scores.pop(STORED, None)  # it is only there to set beside its refit
-    main = TAUGHT if plan.saves_taught and TAUGHT in methods else _main(methods, fits, testing)
+    main, advised, advises_tailoring = _choices(methods, fits, plan, testing.is_cross_validation)
+    diagnoses = diagnoses_of(fits, testing, entries)
     qubits = [
         QubitResult(
             name,
@@ -136,15 +135,31 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
         protocol=protocol,
         stored_shots=testing.stored_shots,
         main=main,
+        recommended=advised,
+        advises_tailoring=advises_tailoring,
     )
 
 
-def _main(methods: dict[str, Model], fits: Fits, testing: Testing) -> str:
+def _choices(methods: dict[str, Model], fits: Fits, plan: Plan, is_cross_validation: bool) -> tuple[str, str, bool]:
+    """The main method, the one to recommend, and whether a tailored network is the better next step."""
     has_traces = fits.shots.traces.shape[1] > 1
+    main = TAUGHT if plan.saves_taught and TAUGHT in methods else usual_main(methods, has_traces)
+    entries = _entries(plan)
+    rivals = {name: model for name, model in methods.items() if entries[name].role in FROM_SHOTS} or methods
     # In a cross-validation the training shots are the test shots too, and so may choose nothing.
-    if has_traces or testing.is_cross_validation:
-        return usual_main(methods, has_traces)
-    return chosen_main({name: qubits_of(model)[0] for name, model in methods.items()})
+    trials = {} if is_cross_validation else trials_of(rivals)
+    if not has_traces:
+        main = main if main == NETWORK else unless_beaten(main, trials)
+        return main, main, False
+    # Whoever taught, tuned or stored a network means to use it.
+    if main == TAUGHT or any(qubit.calibration.provenance.is_tuned for qubit in qubits_of(methods[main])):
+        return main, main, False
+    if not is_cross_validation:
+        trials |= {name: own for name, own in users_trials(fits, plan).items() if name in methods}
+    if plan.stored is not None:
+        return main, unless_beaten(main, trials), False
+    advised = recommended(rivals, trials)
+    return main, advised, advised == TWIN and main == NETWORK and twin_leads(trials)
 
 
 def _note_origin(qubit: QubitResult, place: Place) -> None:

@@ -3,13 +3,12 @@
 from dataclasses import dataclass
 
 from kerr_readout.classifier.methods import FROM_SHOTS, Role
-from kerr_readout.classifier.model import qubits_of
 from kerr_readout.classifier.scoring import LineScore, Outcome, lead, outcome
 from kerr_readout.readout.running import networks_of
 from kerr_readout.records.lab_file import listed
 from kerr_readout.records.shots import joined_remarks
 from kerr_readout.report.numbers import Shown, with_margin
-from kerr_readout.tasks.classify.baselines import NETWORK, STORED, TAUGHT, TAUGHT_FILTER, TAUGHT_TITLES, TWIN
+from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT, TAUGHT_FILTER, TAUGHT_TITLES, TWIN
 from kerr_readout.tasks.classify.comparison import Comparison
 from kerr_readout.tasks.classify.health import Status, health_of
 from kerr_readout.twin.diagnosis import Diagnosis
@@ -37,22 +36,13 @@ def verdict(comparison: Comparison) -> Verdict:
     elif comparison.has_traces:
         findings = [f"{comparison.titles[best]} reads best: {_shown(comparison, best)}."]
     else:
-        return Verdict([*_on_chip(comparison), *_on_points(comparison, best)], comparison.main)
-    findings[:0] = _on_chip(comparison)
-    if doubts := _doubts(comparison.diagnoses):
-        return Verdict([*findings, *doubts], _best_but_for_doubts(comparison))
-    if comparison.main == TAUGHT:
-        return Verdict(findings, TAUGHT)
-    if NETWORK not in comparison.scores:
-        return Verdict(findings, best)
+        return Verdict([*_on_chip(comparison), *_on_points(comparison, best)], comparison.recommended)
+    doubts = _doubts(comparison.diagnoses)
     best_filter = comparison.best(Role.FILTER)
-    is_tuned = all(qubit.calibration.provenance.is_tuned for qubit in qubits_of(comparison.methods[NETWORK]))
-    if not is_tuned and STORED not in comparison.scores and _twin_leads(comparison, best_filter):
-        return Verdict(findings, best, advises_tailoring=True)
-    if best_filter and not any(_beats(comparison, name, best_filter) for name in (best, NETWORK)):
-        return Verdict([*findings, "Nothing here is clearly better than that filter."], best_filter)
-    # Whoever tuned a network means to use it.
-    return Verdict(findings, best if _beats(comparison, best, NETWORK) and not is_tuned else NETWORK)
+    if NETWORK in comparison.scores and best_filter and not _beats(comparison, best, best_filter):
+        findings.append("Nothing here is clearly better than that filter.")
+    findings = [*_on_chip(comparison), *findings, *doubts]
+    return Verdict(findings, comparison.recommended, comparison.advises_tailoring and not doubts)
 
 
 def _beats(comparison: Comparison, name: str, other: str) -> bool:
@@ -144,15 +134,3 @@ def _doubts(diagnoses: dict[str, Diagnosis]) -> list[str]:
     words = "The twin does not describe this device: {}. So no physical parameters are given."
     doubts = [[words.format(each.doubts[0])] if each.doubts else [] for each in diagnoses.values()]
     return joined_remarks(doubts, list(diagnoses))
-
-
-def _best_but_for_doubts(comparison: Comparison) -> str:
-    """A twin that does not describe the device gets no benefit of a tie."""
-    names = [name for name in comparison.methods if comparison.entries[name].role in FROM_SHOTS]
-    return max(names, key=lambda name: (comparison.scores[name].fidelity, name != TWIN))
-
-
-def _twin_leads(comparison: Comparison, best_filter: str | None) -> bool:
-    """A network that is tailored on the twin's shots can gain at most what the twin does."""
-    others = filter(None, (NETWORK, best_filter))
-    return TWIN in comparison.scores and all(_beats(comparison, TWIN, other) for other in others)

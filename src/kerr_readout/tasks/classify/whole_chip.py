@@ -102,6 +102,8 @@ def _joined(compared: dict[str, Comparison], failed: dict[str, str]) -> Comparis
         entries[CHOSEN] = Entry("Each qubit's own choice", None)
         methods[CHOSEN] = chip(lambda qubit: qubit.methods[qubit.main])
         scores[CHOSEN] = LineScore([qubit.score for qubit in live])
+    votes = [compared[qubit.name].recommended for qubit in live]
+    is_own_choice = all(vote == qubit.main for vote, qubit in zip(votes, live, strict=True))
     protocols = {qubit.protocol for qubit in qubits.values()}
     return Comparison(
         methods,
@@ -116,5 +118,7 @@ def _joined(compared: dict[str, Comparison], failed: dict[str, str]) -> Comparis
         protocol=f"{live[0].protocol} " + ("for each qubit" if len(protocols) == 1 else f"for {live[0].name}"),
         stored_shots=sum(comparison.stored_shots for comparison in compared.values()),
         main=main,
+        recommended=main if is_own_choice else max((v for v in votes if v in methods), key=votes.count, default=main),
+        advises_tailoring=2 * sum(compared[qubit.name].advises_tailoring for qubit in live) > len(live),
         failed=failed,
     )
