@@ -21,6 +21,7 @@ tones: null               # a feedline: each qubit's tone, such as [-88MHz,34MHz
 bit_order: left           # a feedline's labels such as 01101: qubit 0 is on the left, or the right
 uncorrected: [boxcar, matched]   # a feedline's methods that leave crosstalk as it is
 qubit_frequency: null     # for the effective temperature: 5.1GHz or {q5:5.1GHz,q6:4.9GHz}
+played: null              # the readout pulse, for the twin's κ and shifts: a file, or a square one's length
 calibrate: true           # false: the samples go into the reservoir as they are
 train_shots: null         # null: half, at most 4,000; under 400 shots are cross-validated
 test_shots: null          # null: the rest

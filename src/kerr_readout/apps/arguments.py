@@ -3,8 +3,8 @@
 import re
 
 _TEXT_KEYS = re.compile(
-    r"\+*(data\.(path|labels|records|states|dt|qubit|axes|qubit_frequency)|reservoir\.path|task\.states|model|qubit|out|split|cache_dir"
-    r"|qubits|states|played|slot|error|grid|hydra\.(run|sweep)\.dir)"
+    r"\+*(data\.(path|labels|records|states|dt|qubit|axes|qubit_frequency|played)|reservoir\.path|task\.states|model"
+    r"|qubit|out|split|cache_dir|qubits|states|played|slot|error|grid|hydra\.(run|sweep)\.dir)"
 )
 _CALL = re.compile(r"(choice|sort|shuffle|tag|range|interval|glob|int|float|str|bool)\((.*)\)")
 _NUMBER_LIKE = re.compile(r"[-+]?[\d_.]+(e[-+]?[\d_]+)?|[-+]?inf|nan|true|false", re.IGNORECASE)

@@ -38,6 +38,7 @@ class SimulatedData:
     intermediate_frequency: ClassVar[None] = None
     uncorrected: ClassVar[tuple[str, ...]] = ()
     qubit_frequency: ClassVar[None] = None
+    played: ClassVar[None] = None
 
     def simulator(self, system: AnySystem, common: Common) -> Simulator:
         with in_group("data"):
@@ -68,6 +69,7 @@ class FileData(FileSpec):
     test_shots: int | None = None
     uncorrected: tuple[str, ...] = UNCORRECTED
     qubit_frequency: float | str | dict[str, float | str] | None = None
+    played: float | str | None = None
 
     def open(self, model: AnyModel | None = None) -> LabFile:
         file = open_for(model, self)

@@ -30,6 +30,7 @@ from kerr_readout.tasks.classify.plan import UNCORRECTED, Frequencies, Plan
 from kerr_readout.tasks.run import Output, run_task
 from kerr_readout.tasks.sources import Source, Splits, given_splits, splits_of
 from kerr_readout.tasks.task import Task
+from kerr_readout.twin.driven.played import Played
 
 # The paper's counts, which are also the command's.
 _SIMULATED_SHOTS = (40, 2400)
@@ -50,6 +51,7 @@ def compare(
     test_shots: int | None = None,
     uncorrected: Sequence[str] = UNCORRECTED,
     qubit_frequency: Frequencies = None,
+    played: Played | None = None,
     task: Task | None = None,
     trainer: dict[str, Any] | None = None,
     seed: int = 0,
@@ -77,6 +79,7 @@ def compare(
         test_shots: How many of them test.
         uncorrected: A feedline's methods that leave crosstalk as it is.
         qubit_frequency: For the effective temperature from points, such as "5.1GHz"; or a dictionary by qubit.
+        played: The readout pulse, as for `design_pulse`. It settles the twin's κ and shifts under a shaped pulse.
         task: A `TomographyTask` or a `ParityTask` to do with the fitted readout. They need a `Simulator`.
         trainer: Arguments of the Lightning Trainer that fits the head.
         seed: Of the simulated shots, the split and the folds.
@@ -115,6 +118,7 @@ def compare(
         uncorrected,
         seed,
         qubit_frequency=qubit_frequency,
+        played=played,
     )
     output = None if out is None else Output(user_path(out), "out")
     return run_task(task, splits, plan, trainer or {}, output, remarks).comparison

@@ -10,7 +10,7 @@ from kerr_readout.classifier.each_qubit import each_qubit
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import AnyModel, as_model, by_name, class_name, tones_of, unwrapped
 from kerr_readout.design.pulse.design import PulseDesign, design_for
-from kerr_readout.design.pulse.request import Played, PulseRequest, Quantity
+from kerr_readout.design.pulse.request import PulseRequest
 from kerr_readout.design.pulse.tuning import Monitor
 from kerr_readout.errors import InputError, SettingError, warn
 from kerr_readout.files import require_not_input, user_path
@@ -22,6 +22,7 @@ from kerr_readout.records.spec import names_in
 from kerr_readout.report.tensorboard import open_logger
 from kerr_readout.tasks.pulse_files import FILE_NAMES, pulse_files
 from kerr_readout.threads import kernels_only, one_blas_thread
+from kerr_readout.twin.driven.played import Played, Quantity, played_file
 from kerr_readout.twin.model import Twin
 
 
@@ -91,7 +92,7 @@ def _designs(
     if out is not None:
         names = [folder + name for folder in folders.values() for name in FILE_NAMES]
         for name in names:
-            require_not_input(out / name, [request.played_file])
+            require_not_input(out / name, [played_file(request.played)])
         require_free(out, names)
     logger = None if out is None else open_logger(out)
 
@@ -105,7 +106,9 @@ def _designs(
     for name, reason in failed.items():
         warn(f"{name} gets no pulse: {reason}", stacklevel=3)
     if out is not None:
-        settings = asdict(request) | {"played": request.played_file or np.array2string(np.asarray(request.played))}
+        settings = asdict(request) | {
+            "played": played_file(request.played) or np.array2string(np.asarray(request.played))
+        }
         files: Files = {}
         for name, own in designs.items():
             files |= {folders[name] + file: content for file, content in pulse_files(own, name, settings).items()}

@@ -143,6 +143,11 @@ class DeviceModel:
         """The chain may run for longer than the resonator was seen."""
         return PathTraces(self.resonator, self.paths, self.resonator.continued(self.chain.bins))
 
+    @property
+    def covariance(self) -> np.ndarray:
+        """Of a shot about its path, wander included."""
+        return self.noise.with_wander(self.traces.unit_wanders(self.priors.mean(axis=0)))
+
     @cached_property
     def origin(self) -> np.ndarray:
         """The states' mean trace. Taking it off first keeps single precision enough beside a tall pulse."""

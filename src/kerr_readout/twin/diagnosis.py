@@ -15,15 +15,15 @@ from kerr_readout.classifier.scoring import Score
 from kerr_readout.records.records import Records
 from kerr_readout.twin.budget import can_split, error_budget, gains_by_length, measured_budget
 from kerr_readout.twin.checkup import HeldOut, check_up
+from kerr_readout.twin.driven.played import Played, played_heights
 from kerr_readout.twin.em import Convergence, Shots, e_step
 from kerr_readout.twin.leakage import largest_unseen_share
+from kerr_readout.twin.linewidth import linewidth_of
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.uncertainty import UNBOUNDED, Allowances, Interval, Uncertainty
 
 # Held-out shots whose residuals are looked at. The scores take them all.
 CHECKED_SHOTS = 4000
-# A drive that travels more than this many times its own height is no pulse, and says nothing of the resonator.
-_MOST_TRAVEL = 5.0
 
 
 @dataclass(frozen=True)
@@ -40,6 +40,7 @@ class Diagnosis:
             from any other that is seen to leak.
         kappa: The resonator's linewidth, through its Purcell filter if it has one.
         shifts: How far each state moves the resonator from the lowest state's frequency: 2χ for one qubit.
+        resonator_doubt: Why the shots cannot bound κ or a shift, if they cannot.
         snr: |μ₁ − μ₂| / (σ₁ + σ₂) of the closest two states, behind the best filter.
         wander: The rms change of `gain` (relative) and `phase` (radians) from shot to shot.
         error_budget: The twin's measured error, shared among `preparation`, `jumps` and `noise`. If the shots cannot
@@ -69,6 +70,7 @@ class Diagnosis:
     unseen_leakage: dict[str, Interval] = field(default_factory=dict)
     advice: str = ""
     convergence: Convergence | None = None
+    resonator_doubt: str = ""
 
     def summary(self) -> dict[str, Any]:
         """As `metrics.json` holds it."""
@@ -84,7 +86,9 @@ class Diagnosis:
         return {"described": True, **plain(vars(self)), "record_lengths": lengths}
 
 
-def diagnose(twin: Twin, held_out: Records, rivals: Mapping[str, Any] | None = None) -> Diagnosis:
+def diagnose(
+    twin: Twin, held_out: Records, rivals: Mapping[str, Any] | None = None, played: Played | None = None
+) -> Diagnosis:
     """Check a twin against shots that it has not seen, and if it describes them, say what it learnt of the device.
 
     The check-up is the one that `train.py` makes. It always holds the twin against a linear discriminant.
@@ -93,19 +97,26 @@ def diagnose(twin: Twin, held_out: Records, rivals: Mapping[str, Any] | None = N
         twin: A fitted twin.
         held_out: Labelled shots. Any that the twin was fitted on are left out.
         rivals: Other methods that were fitted to the twin's shots, by name. It is held against those too.
+        played: The pulse that those shots had, as for `design_pulse`. It settles κ and the shifts under a shaped pulse.
     """
     require_fitted(twin)
+    heights = None if played is None else played_heights(played, twin)
     check_shots(twin, held_out)
     unseen = evaluation.held_out(twin, held_out)[0]
     scores = {name: score(method, unseen) for name, method in (rivals or {}).items()}
-    return diagnose_on(twin, [(unseen.at_most(CHECKED_SHOTS), twin)], score(twin, unseen), scores)
+    return diagnose_on(twin, [(unseen.at_most(CHECKED_SHOTS), twin)], score(twin, unseen), scores, played=heights)
 
 
 @torch.no_grad()
 def diagnose_on(
-    twin: Twin, held_out: HeldOut, own: Score, rivals: Mapping[str, Score], allowances: Allowances | None = None
+    twin: Twin,
+    held_out: HeldOut,
+    own: Score,
+    rivals: Mapping[str, Score],
+    allowances: Allowances | None = None,
+    played: np.ndarray | None = None,
 ) -> Diagnosis:
-    """The arguments are those of `check_up`."""
+    """The first four arguments are those of `check_up`, and `played` has one height a sample."""
     expected = error_budget(twin.device_model, twin.fit_record.rungs)
     checked_up = check_up(twin, held_out, sum(expected), own, rivals)
     if checked_up.doubts:
@@ -115,13 +126,15 @@ def diagnose_on(
     budget = measured_budget(held_out, 1 - own.fidelity, expected)
     is_split = can_split(twin, budget)
     leakage = parameters.leakage()
+    kappa, shifts, resonator_doubt = parameters.linewidth(played)
     return Diagnosis(
         [],
         lifetimes=parameters.lifetimes(),
         heating=parameters.heating(),
         leakage=leakage,
-        kappa=parameters.kappa(),
-        shifts=parameters.shifts(),
+        kappa=kappa,
+        shifts=shifts,
+        resonator_doubt=resonator_doubt,
         snr=parameters.snr(),
         wander=dict(zip(("gain", "phase"), np.sqrt(twin.device_model.noise.wander).tolist(), strict=True)),
         error_budget=dict.fromkeys(budget.by_cause(is_split=True)) | budget.by_cause(is_split),
@@ -148,8 +161,6 @@ class _Parameters:
         self._rungs = twin.fit_record.rungs
         self._states = np.arange(len(twin.states))
         self._top = self._rungs[self._states].max()
-        steps = twin.device_model.resonator.amounts[twin.device_model.resonator.drive_steps]
-        self._has_pulse = abs(steps).sum() < _MOST_TRAVEL * abs(steps.cumsum()).max()
 
     def _times(self, is_target: np.ndarray) -> dict[str, Interval]:
         """For each level with any target in its row of (from, to)."""
@@ -187,16 +198,10 @@ class _Parameters:
         shares = {twin.states[state]: largest_unseen_share(posterior, state, self._rungs) for state in self._highest}
         return {name: Interval(None, time / share, None) if share else UNBOUNDED for name, share in shares.items()}
 
-    def kappa(self) -> Interval:
-        return self._uncertainty.kappa().scaled(1 / self._bin_time) if self._has_pulse else UNBOUNDED
-
-    def shifts(self) -> dict[str, Interval]:
-        lowest = int(self._rungs[self._states].argmin())
-        return {
-            name: self._uncertainty.shift(state, lowest).scaled(1 / self._bin_time) if self._has_pulse else UNBOUNDED
-            for state, name in enumerate(self._twin.states)
-            if state != lowest
-        }
+    def linewidth(self, played: np.ndarray | None) -> tuple[Interval, dict[str, Interval], str]:
+        kappa, shifts, remark = linewidth_of(self._twin, self._uncertainty, self._allowances, played)
+        by_name = {self._twin.states[state]: shift.scaled(1 / self._bin_time) for state, shift in shifts.items()}
+        return kappa.scaled(1 / self._bin_time), by_name, remark
 
     def snr(self) -> Interval:
         pairs = [self._uncertainty.snr(one, other) for one in self._states.tolist() for other in range(one)]

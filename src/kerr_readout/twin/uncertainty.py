@@ -68,6 +68,12 @@ class Interval(NamedTuple):
 UNBOUNDED = Interval(None, None, None)
 
 
+def around(value: float, *relative_errors: float) -> Interval:
+    """For a positive value with independent errors."""
+    reach = Z_95 * math.hypot(*relative_errors)
+    return Interval(value, value * np.exp(-reach), value * np.exp(reach)) if reach < _WIDEST_LOG_REACH else UNBOUNDED
+
+
 class Uncertainty:
     """The parameters are the resonator's, then the logarithm of each rate, then that of each preparation."""
 
@@ -96,7 +102,7 @@ class Uncertainty:
 
     def _resonator_scores(self, values: np.ndarray, shares: np.ndarray) -> np.ndarray:
         model = self._model
-        precision = np.linalg.inv(model.noise.with_wander(model.traces.unit_wanders(model.priors.mean(axis=0))))
+        precision = np.linalg.inv(model.covariance)
         shots = ((values - model.origin) @ precision).astype(np.float32)
         means = ((model.traces.means - model.origin) @ precision).astype(np.float32)
         scores = np.zeros((len(values), self._jacobian.shape[2]))
@@ -141,10 +147,7 @@ class Uncertainty:
 
     def _about(self, value: float, relative_error: float, allowance: float) -> Interval:
         for_squeeze = self._allowances.squeeze * abs(self._model.resonator.response.squeeze) ** 2
-        reach = Z_95 * math.hypot(self._allowances.inflation * relative_error, allowance, for_squeeze)
-        return (
-            Interval(value, value * np.exp(-reach), value * np.exp(reach)) if reach < _WIDEST_LOG_REACH else UNBOUNDED
-        )
+        return around(value, self._allowances.inflation * relative_error, allowance, for_squeeze)
 
     def kappa(self) -> Interval:
         relative_error = self._deviation(np.ones(1), Place.LOG_KAPPA)

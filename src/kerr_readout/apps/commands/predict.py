@@ -28,7 +28,7 @@ class ModelOnFile(Common):
         require_not_input(self.out, [self.model, *self.data.paths])
         note_unused("the model has its own front end", "data.intermediate_frequency", "data.calibrate")
         note_unused("nothing is simulated, designed or tested", "cache_dir", "cache_limit", "data.test_shots")
-        note_unused("only train.py gives a temperature", "data.qubit_frequency")
+        note_unused("only train.py gives a diagnosis", "data.qubit_frequency", "data.played")
         model = open_model(self.model, self.methods)
         if not networks_of(model):
             note_unused("this model has no network", "solver", "ode", "device")

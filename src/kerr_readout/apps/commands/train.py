@@ -75,6 +75,7 @@ def run(values: Values) -> float:
         config.data.uncorrected,
         config.seed,
         qubit_frequency=config.data.qubit_frequency,
+        played=config.data.played,
     )
     splits = config.data.splits(config.system, config, network if isinstance(network, AnyModel) else None)
     if isinstance(config.reservoir, StoredReservoir) and config.reservoir.path:
@@ -89,6 +90,8 @@ def run(values: Values) -> float:
         note_unused("integrated points have no use for a network", "reservoir", "head", "trainer", "solver", "ode")
     if not any(qubit.blobs for qubit in comparison.qubits.values()):
         note_unused("a temperature comes from the mixture of integrated points", "data.qubit_frequency")
+    if not comparison.diagnoses:
+        note_unused("it is for the diagnosis by a twin of traces", "data.played")
     if not job.in_sweep():
         print(terminal_text(sections), f"Report: {output.folder / REPORT}", sep="\n\n")
     # A sweeper must not take a filter's fidelity for that of a network that failed.

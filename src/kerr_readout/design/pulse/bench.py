@@ -54,6 +54,11 @@ class Bench:
         """The likeliest first."""
         return [self.fit.best, *self.fit.draws]
 
+    @property
+    def suspects(self) -> list[Circuit]:
+        """Those in which the limits must hold, the likeliest first."""
+        return [*self.circuits, *self.fit.rivals]
+
     def shown(self, samples: int) -> str:
         return format_time(samples * self.twin.dt, self.twin.time_unit)
 

@@ -17,13 +17,12 @@ from kerr_readout.design.pulse.starting_filter import starting_filter
 from kerr_readout.design.pulse.tuning import Monitor
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.records.units import format_time
-from kerr_readout.twin.driven.fit import CircuitFit, fit_circuit
+from kerr_readout.twin.driven.fit import MOST_MISFIT, CircuitFit, fit_circuit
+from kerr_readout.twin.driven.played import played_heights
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.unusual import is_leaked
 
-# Of the states' distance. The played pulse is refused if the best circuit leaves more of the mean traces than the
-# first, and the design gets a warning above the second.
-_MOST_MISFIT = 0.03
+# A design gets a warning if the best circuit leaves this much of the mean traces, as a share of the states' distance.
 _NOTABLE_MISFIT = 0.01
 # A neighbour's tone may leave this much more, times the linewidth over its distance.
 _NEIGHBOURS_MISFIT = 0.3
@@ -104,7 +103,7 @@ class PulseDesign:
 
 def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, monitor: Monitor) -> PulseDesign:
     """On a feedline, `to_neighbour` is the distance to the nearest other tone, in cycles a sample."""
-    played = request.played_heights(twin)
+    played = played_heights(request.played, twin)
     generator = request.generator(twin, played, usual_bandwidth=to_neighbour)
     samples = request.slot_samples(twin)
     error = request.wanted_error(twin)
@@ -148,7 +147,7 @@ def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, mo
 
 
 def _require_match(twin: Twin, fit: CircuitFit, to_neighbour: float | None) -> None:
-    allowed = _MOST_MISFIT
+    allowed = MOST_MISFIT
     if to_neighbour:
         linewidth = fit.best.resonator.kappa / twin.frontend.width / math.tau
         allowed += _NEIGHBOURS_MISFIT * linewidth / to_neighbour
@@ -176,8 +175,8 @@ def _remarks(bench: Bench, found: Found) -> Iterator[str]:
     if fit.best.line.echo:
         delay = bench.shown(round(fit.best.line.echo_delay * twin.frontend.width))
         yield (
-            f"The shots fit best with an echo of {abs(fit.best.line.echo):.0%} after {delay}. It is taken to arise "
-            "behind the resonator. The shots cannot tell, and an echo of the drive would leave more photons."
+            f"The shots fit best with an echo of {abs(fit.best.line.echo):.0%} after {delay}. They cannot tell whether "
+            "it arises before the resonator or behind it, so the limits are kept for both."
         )
     if bench.generator.is_complex and not fit.shows_mirror:
         yield (

@@ -1,32 +1,24 @@
 """What a user asks of a design, checked and put into one twin's samples."""
 
 import math
-import os
 from dataclasses import dataclass
 from fractions import Fraction
-from pathlib import Path
 
 import numpy as np
-from numpy.typing import ArrayLike
 
 from kerr_readout.design.pulse.generator import Generator, usual_height
 from kerr_readout.errors import InputError, SettingError, require_positive
-from kerr_readout.quantum.pulse import read_drive
-from kerr_readout.records.units import format_time, parse_frequency, parse_quantity, parse_time
+from kerr_readout.records.units import format_time, parse_frequency, parse_quantity
+from kerr_readout.twin.driven.played import Played, Quantity, require_usable_unit, samples_in
 from kerr_readout.twin.model import Twin
 
 # Unless the user says otherwise, the generator reaches this many times the played pulse's usual height.
 _USUAL_HEADROOM = 2.5
-# A time of more records than this was given in the wrong unit.
-_MOST_RECORDS = 1000
 # A time within this share of a whole number of samples counts as that many. Spacings are often typed with four digits.
 _ROUNDING = 1e-3
 # A generator's step and a sample must come round together within so many steps. With more of them in one sample, the
 # generator can place any edge well enough.
 _MOST_STEPS_TO_MEET = 8
-
-Played = ArrayLike | str | Path
-Quantity = float | str
 
 
 @dataclass(frozen=True)
@@ -52,29 +44,11 @@ class PulseRequest:
                 "quadratures", f"must be 1 for a real pulse or 2 for a complex one; got {self.quadratures}."
             )
 
-    @property
-    def played_file(self) -> str | Path | None:
-        is_file = isinstance(self.played, os.PathLike) or (isinstance(self.played, str) and _names_a_file(self.played))
-        return str(self.played) if is_file else None
-
-    def played_heights(self, twin: Twin) -> np.ndarray:
-        """From the pulse's start to its end, in the user's unit."""
-        if self.played_file is None and isinstance(self.played, str | int | float):
-            heights = np.ones(round(_samples_in("played", self.played, twin)))
-        else:
-            try:
-                heights = np.trim_zeros(np.atleast_1d(read_drive(self.played, None)))
-            except SettingError as error:
-                raise SettingError("played", error.problem) from None
-        if len(heights) < 2:
-            raise SettingError("played", "must last for several of the record's samples, and this one does not.")
-        return heights if heights.imag.any() else heights.real
-
     def slot_samples(self, twin: Twin) -> int:
         """Zero if an error is wanted in the slot's place, or if no sample fits."""
         if self.slot is None:
             return 0
-        samples = _samples_in("slot", self.slot, twin)
+        samples = samples_in("slot", self.slot, twin)
         return round(samples) if math.isclose(samples, round(samples), rel_tol=_ROUNDING) else math.floor(samples)
 
     def wanted_error(self, twin: Twin) -> float | None:
@@ -93,7 +67,7 @@ class PulseRequest:
         if self.bandwidth is not None:
             frequency, unit = parse_frequency("bandwidth", self.bandwidth)
             require_positive("bandwidth", frequency)
-            _require_usable_unit("bandwidth", unit, twin)
+            require_usable_unit("bandwidth", unit, twin)
             bandwidth = frequency * twin.dt
         return Generator(amplitude / peak, bandwidth, self._grid_samples(twin), is_complex=self.quadratures == 2)
 
@@ -101,7 +75,7 @@ class PulseRequest:
         """The fewest samples that are a whole number of the generator's steps."""
         if self.grid is None:
             return 1
-        samples = _samples_in("grid", self.grid, twin)
+        samples = samples_in("grid", self.grid, twin)
         if samples * _MOST_STEPS_TO_MEET < 1:
             return 1
         ratio = Fraction(samples).limit_denominator(_MOST_STEPS_TO_MEET)
@@ -109,22 +83,3 @@ class PulseRequest:
             spacing = format_time(twin.dt, twin.time_unit)
             raise SettingError("grid", f"is {self.grid}, which shares no short multiple with the samples' {spacing}.")
         return ratio.numerator
-
-
-def _names_a_file(text: str) -> bool:
-    """As against a length, which has no letters but its unit's."""
-    return Path(text).suffix[1:2].isalpha() or not text.lstrip("+-.")[:1].isdigit()
-
-
-def _samples_in(key: str, value: Quantity, twin: Twin) -> float:
-    time, unit = parse_time(key, value)
-    _require_usable_unit(key, unit, twin)
-    if time > _MOST_RECORDS * twin.samples * twin.dt:
-        record = format_time(twin.samples * twin.dt, twin.time_unit)
-        raise SettingError(key, f"is {value}, and the twin's whole record is {record}. Check its unit.")
-    return time / twin.dt
-
-
-def _require_usable_unit(key: str, unit: str, twin: Twin) -> None:
-    if unit and twin.time_unit != "s":
-        raise SettingError(key, "has a unit, but the twin's shots had none. Give a bare number, or train with data.dt.")

@@ -82,19 +82,40 @@ class Loads(NamedTuple):
     left_on_average: Tensor
 
 
+class _InAll:
+    """Every suspect circuit twice: with its lag and its echo behind the resonator, and with them before it."""
+
+    def __init__(self, bench: Bench, slots: list[int], steps: int) -> None:
+        self.circuits = 2 * len(bench.suspects)
+        self._stepper = bench.stepper(slots, steps, 2 * bench.suspects)
+        self._staying = staying(bench.states, steps)
+        # A line acts alike at all times, so its answer to the first step says all.
+        answers = [
+            [each.line.before_resonator(bench.in_bins(slot / steps), steps) for each in bench.suspects]
+            for slot in slots
+        ]
+        self._spectra = torch.fft.fft(torch.tensor(np.array(answers)), 2 * steps)
+
+    def play(self, drives: Tensor) -> Fields:
+        steps = drives.shape[1]
+        arriving = torch.fft.ifft(self._spectra * torch.fft.fft(drives, 2 * steps)[:, None])[..., :steps]
+        cases = torch.cat([drives[:, None].expand_as(arriving), arriving], dim=1).flatten(0, 1)
+        return Fields(*(part.unflatten(0, (-1, self.circuits)) for part in self._stepper.run(cases, self._staying)))
+
+
 class Trials:
     """For one pulse in each of these slots, in so many steps."""
 
     def __init__(self, bench: Bench, slots: list[int], steps: int) -> None:
         self.jumps = Jumps.of(bench, slots, steps)
-        self._circuits = len(bench.circuits)
-        self._in_all = bench.stepper(slots, steps, bench.circuits)
+        self._in_all = _InAll(bench, slots, steps)
         self._in_best = bench.stepper(slots, steps, [bench.fit.best])
-        self._staying = staying(bench.states, steps)
 
-        is_best = torch.arange(self._circuits)[:, None] == 0
-        fullest = bench.played_peaks.amax(dim=1, keepdim=True)
-        self._peaks = bench.played_peaks if bench.is_cautious else fullest
+        played = torch.from_numpy(in_steps(bench.seen_pulse, FINE_STEPS))[None]
+        played_peaks = _InAll(bench, [len(bench.seen_pulse)], FINE_STEPS).play(played).photons[0].amax(dim=2)
+        is_best = torch.arange(self._in_all.circuits)[:, None] == 0
+        fullest = played_peaks.amax(dim=1, keepdim=True)
+        self._peaks = played_peaks if bench.is_cautious else fullest
         self._lefts = EMPTY * fullest * torch.where(is_best, _LEFT_IN_BEST, _LEFT_IN_OTHERS)
         self._lefts_on_average = EMPTY * fullest * _LEFT_IN_OTHERS
         courses = Jumps.of(bench, slots, FINE_STEPS).courses
@@ -103,9 +124,7 @@ class Trials:
 
     def play(self, drives: Tensor) -> Outcome:
         """`drives` are (pulses, steps)."""
-        in_all = self._in_all.run(drives.repeat_interleave(self._circuits, dim=0), self._staying)
-        by_pulse = Fields(*(part.unflatten(0, (-1, self._circuits)) for part in in_all))
-        return Outcome(by_pulse, self._in_best.run(drives, self.jumps.courses))
+        return Outcome(self._in_all.play(drives), self._in_best.run(drives, self.jumps.courses))
 
     def loads(self, outcome: Outcome) -> Loads:
         left = outcome.staying.left

@@ -3,6 +3,8 @@
 from dataclasses import replace
 from typing import cast
 
+import numpy as np
+
 from kerr_readout.classifier.methods import FROM_SHOTS, Role
 from kerr_readout.classifier.model import labelled_for, qubits_of
 from kerr_readout.classifier.scoring import scores_by_qubit
@@ -14,14 +16,14 @@ from kerr_readout.twin.diagnosis import Diagnosis, diagnose_on
 from kerr_readout.twin.model import Twin
 
 
-def diagnoses_of(fits: Fits, testing: Testing, entries: Entries) -> list[Diagnosis]:
+def diagnoses_of(fits: Fits, testing: Testing, entries: Entries, played: np.ndarray | None) -> list[Diagnosis]:
     """One for each qubit, whose twin keeps the doubts. A run without a twin has none."""
     if TWIN not in testing.scores or TWIN in testing.left_out:
         return []
-    return [_diagnosis(index, fits, testing, entries) for index in range(len(fits.prepared))]
+    return [_diagnosis(index, fits, testing, entries, played) for index in range(len(fits.prepared))]
 
 
-def _diagnosis(index: int, fits: Fits, testing: Testing, entries: Entries) -> Diagnosis:
+def _diagnosis(index: int, fits: Fits, testing: Testing, entries: Entries, played: np.ndarray | None) -> Diagnosis:
     held_out = [
         (labelled_for(part.methods[TWIN], part.shots)[index], cast(Twin, qubits_of(part.methods[TWIN])[index]))
         for part in testing.held_out
@@ -32,6 +34,6 @@ def _diagnosis(index: int, fits: Fits, testing: Testing, entries: Entries) -> Di
     roles = set(FROM_SHOTS) - {Role.TAUGHT}
     rivals = {entries[name].title: scores[name] for name in scores.keys() - no_rivals if entries[name].role in roles}
     twin = cast(Twin, qubits_of(fits.methods[TWIN])[index])
-    diagnosis = diagnose_on(twin, held_out, scores[TWIN], dict(sorted(rivals.items())))
+    diagnosis = diagnose_on(twin, held_out, scores[TWIN], dict(sorted(rivals.items())), played=played)
     twin.fit_record = replace(twin.fit_record, doubts=diagnosis.doubts)
     return diagnosis

@@ -65,11 +65,12 @@ def device_section(qubit: QubitResult, with_pictures: bool) -> Section:
     reach = f" ({lifetime.interval})" if lifetime.interval[:1].isdigit() else ""
     sentences.append(f"{lifetime.title}: {lifetime.value}{reach}.")
     sentences.append(diagnosis.advice)
+    on_resonator = [f"κ or a shift is not given. {diagnosis.resonator_doubt}"] if diagnosis.resonator_doubt else []
     return Section(
         _TITLE,
         findings=[" ".join(sentences).strip()],
         page_tables=tables,
-        notes=[_NOTE, *on_fit],
+        notes=[*on_resonator, _NOTE, *on_fit],
         pictures=[_budget_picture(qubit, budget)] if with_pictures else [],
     )
 

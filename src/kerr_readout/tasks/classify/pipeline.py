@@ -45,6 +45,7 @@ _SHORT_DESIGNS = (
 def run_comparison(split: Split, plan: Plan) -> Comparison:
     plan = plan.for_shots(split.train)
     train = plan.labelled(split.train)
+    plan.played_heights(train)  # a bad one is refused before any fit
     stored_shots = 0 if plan.stored is None else len(train) - len(unseen(plan.stored, train))
     if split.test is None and stored_shots == len(train):
         raise _all_seen(stored_shots)
@@ -94,7 +95,7 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
     if NETWORK in left_out:
         scores.pop(STORED, None)  # it is only there to set beside its refit
     main, advised, advises_tailoring = _choices(methods, fits, plan, testing.is_cross_validation)
-    diagnoses = diagnoses_of(fits, testing, entries)
+    diagnoses = diagnoses_of(fits, testing, entries, plan.played_heights(fits.shots))
     qubits = [
         QubitResult(
             name,

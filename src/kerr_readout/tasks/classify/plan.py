@@ -4,6 +4,8 @@ import math
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.methods import METHODS
 from kerr_readout.classifier.model import AnyModel, Model, in_model_order
@@ -19,10 +21,11 @@ from kerr_readout.errors import SettingError, require_at_least, require_choice
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.readout.model import plain_loop
 from kerr_readout.records.records import Records, Relabel
-from kerr_readout.records.shots import Shots
+from kerr_readout.records.shots import Shots, by_qubit
 from kerr_readout.records.units import parse_frequency
 from kerr_readout.reservoir.solver import usable
 from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT_TITLES, TWIN, Baseline
+from kerr_readout.twin.driven.played import Played, played_heights
 
 # On a feedline these stay as labs use them today, so that the crosstalk's correction has a reference.
 UNCORRECTED = ("boxcar", "matched")
@@ -43,6 +46,7 @@ class Plan:
         simulator: What made the shots, for the baselines that need the system.
         relabel: Merges the prepared states into the classes that are learnt.
         qubit_frequency: For the effective temperature: one for all qubits, or some by name.
+        played: The readout pulse, for the twin's κ and shifts.
     """
 
     network: Recipe | AnyModel = field(default_factory=RandomReservoir)
@@ -55,6 +59,7 @@ class Plan:
     simulator: Simulator | None = None
     relabel: Relabel | None = None
     qubit_frequency: Frequencies = None
+    played: Played | None = None
 
     def __post_init__(self) -> None:
         require_at_least("seed", self.seed, 0)
@@ -70,6 +75,9 @@ class Plan:
         if not _LOWEST_QUBIT <= frequency < math.inf:
             raise SettingError("data.qubit_frequency", f"needs its unit, such as 5.1GHz; got {stated!r}.")
         return frequency
+
+    def played_heights(self, shots: Shots) -> np.ndarray | None:
+        return None if self.played is None else played_heights(self.played, by_qubit(shots)[0], "data.played")
 
     def unused_frequencies(self, qubits: list[str]) -> list[str]:
         """The warning, if one was given for a name that is none of these."""

@@ -19,6 +19,8 @@ from kerr_readout.twin.driven.parameters import SLIGHT_FILTER, Place, changed, t
 from kerr_readout.twin.driven.problem import EARLIEST_DELAY, Optimum, Problem
 from kerr_readout.twin.model import Twin
 
+# Of the states' distance. A pulse under which the best circuit leaves more of the mean traces was not the played one.
+MOST_MISFIT = 0.03
 # As a share of the record.
 _LATEST_DELAY = 0.75
 # The coarse search: κ times the record; the shifts' centre and spacing, in κ; and a Purcell filter's ratio.
@@ -34,6 +36,9 @@ _FAINT_ECHO = 1e-3
 _ECHO_EVIDENCE = 12.0
 _BEAT_EVIDENCE = 12.0
 _MIRROR_EVIDENCE = 25.0
+# A rival's echo is made stronger by each of these in turn, for as long as χ² rises by no more than this.
+_RIVAL_ECHOES = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19])
+_RIVAL_CHI_SQUARE = 6.0
 _FIT_STEPS = 25
 _DRAWS = 12
 _DRAW_STEPS = 5
@@ -48,6 +53,8 @@ class CircuitFit(NamedTuple):
     Attributes:
         best: The likeliest circuit.
         draws: Others that the shots allow, as draws from the posterior.
+        rivals: Those with the strongest echoes that the shots allow.
+        problem: What they were all fitted to.
         misfit: What is left of the mean traces beyond chance, as a share of the states' distance.
         is_mirrored: Whether the circuits take the conjugate of the generator's pulse.
         shows_mirror: Whether the shots say so. If not, the generator's Q is taken to have the sign of the record's.
@@ -55,6 +62,8 @@ class CircuitFit(NamedTuple):
 
     best: Circuit
     draws: list[Circuit]
+    rivals: list[Circuit]
+    problem: Problem
     misfit: float
     is_mirrored: bool
     shows_mirror: bool
@@ -93,10 +102,10 @@ def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
             optima = beating
     lead = 0.0
     if played.imag.any():
-        rivals = _optima(replace(optima.problem, drive=optima.problem.drive.conj()))
-        lead = optima.best.chi_square - rivals.best.chi_square
+        mirrored = _optima(replace(optima.problem, drive=optima.problem.drive.conj()))
+        lead = optima.best.chi_square - mirrored.best.chi_square
         if lead > _MIRROR_EVIDENCE:
-            optima = rivals
+            optima = mirrored
             is_mirrored = not is_mirrored
 
     # Neighbours' tones and the generator's own edges are alike in all states, and say nothing of the resonator.
@@ -108,9 +117,12 @@ def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
         factors[0] = _inflation(in_common, optima.problem)
         optima = _optima(optima.problem.with_noise(factors))
     in_differences = _excess(optima.left_over[1:])
+    inflation = _inflation(in_differences, optima.problem)
     return CircuitFit(
         optima.problem.solved(optima.best.vector)[0],
-        _draws(optima, _inflation(in_differences, optima.problem)),
+        _draws(optima, inflation),
+        _rivals(optima, inflation),
+        optima.problem,
         _as_share_of_distance(in_differences + in_slow_part, twin),
         is_mirrored,
         shows_mirror=abs(lead) > _MIRROR_EVIDENCE,
@@ -165,6 +177,25 @@ def _draws(optima: _Optima, inflation: float) -> list[Circuit]:
         start = min((optimum.vector for optimum in starts), key=problem.chi_square)
         draws.append(problem.solved(problem.optimum(start, _DRAW_STEPS).vector)[0])
     return draws
+
+
+def _rivals(optima: _Optima, inflation: float) -> list[Circuit]:
+    """An echo and the linewidth trade along a bent valley, whose ends a few draws do not reach."""
+    problem = optima.problem.with_noise(inflation)
+    allowed = problem.chi_square(optima.best.vector) + _RIVAL_CHI_SQUARE
+    rivals = []
+    for delay, sign in itertools.product(_ECHO_DELAYS, (1, -1)):
+        vector = changed(optima.best.vector, Place.LOG_ECHO_DELAY, np.log(delay))
+        first = max(0, sign * vector[Place.ECHO_REAL])
+        found = []
+        for echo in sign * (first + _RIVAL_ECHOES):
+            pinned = problem.pinned(Place.ECHO_REAL, echo)
+            chi_square, vector = pinned.optimum(changed(vector, Place.ECHO_REAL, echo), _DRAW_STEPS)
+            if chi_square > allowed:
+                break
+            found.append(vector)
+        rivals += [problem.solved(vector)[0] for vector in found[-1:]]
+    return rivals
 
 
 def _excess(residuals: np.ndarray) -> float:

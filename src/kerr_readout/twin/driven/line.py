@@ -7,7 +7,7 @@ import numpy as np
 
 
 class Line(NamedTuple):
-    """A linear resonator looks the same whether a lag or an echo comes before or after it. They are put after it.
+    """A linear resonator looks the same whether a lag or an echo comes before or after it. A fit puts them after it.
 
     Attributes:
         delay: When the pulse's start arrives.
@@ -23,6 +23,11 @@ class Line(NamedTuple):
     echo_delay: float
     squeeze: complex
     beat: float
+
+    def before_resonator(self, step: float, steps: int) -> np.ndarray:
+        """What a drive's first step adds to each step's mean at the resonator, if the lag and the echo come first."""
+        direct, echoed = (_shares(delay / step, self.lag / step, 1, 1, steps)[0] for delay in (0, self.echo_delay))
+        return direct + self.echo * echoed
 
     def binned(self, fields: np.ndarray, step: float, bins: int) -> np.ndarray:
         """Fields (…, steps) that each hold for `step`, as their means in each bin, before the squeeze."""

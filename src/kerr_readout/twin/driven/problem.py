@@ -30,6 +30,7 @@ _TOLERANCE = 1e-3
 # A parameter moves by at most so many of its prior's spreads in one fit, or units. That keeps every trial finite.
 _REACH = 6.0
 _RIDGE = 1e-10
+_PINNED = 1e-4
 # Over the record, a tone may run about so many radians ahead of its estimate from the shots.
 _TONES_LEAD = 1.5
 
@@ -70,10 +71,9 @@ class Problem:
         step = 1 / min(width * math.ceil(_FEWEST_STEPS_A_BIN / width), _MOST_STEPS_A_BIN)
         steps = round((1 - EARLIEST_DELAY) * model.chain.bins / step)
         drive = np.pad(Pulse(played, 1 / width).step_means(step), (0, steps))[:steps].astype(complex)
-        covariance = model.noise.with_wander(model.traces.unit_wanders(model.priors.mean(axis=0)))
-        whitener = np.linalg.inv(np.linalg.cholesky(covariance)).T
+        whitener = np.linalg.inv(np.linalg.cholesky(model.covariance)).T
         mixing = _mixing(twin)
-        targets = mixing @ _jump_free_traces(twin) @ whitener
+        targets = mixing @ jump_free_traces(twin) @ whitener
         image = Image.of(twin.frontend, model.chain.bins)
         return cls(model, image, drive, step, whitener, mixing, targets, *priors_for(model))
 
@@ -103,6 +103,13 @@ class Problem:
         real, imaginary = np.split(amounts, 2)
         left = self.targets - (amounts @ columns).reshape(self.targets.shape)
         return Circuit(resonator, line, *(real + 1j * imaginary)), left
+
+    def lit_shifts(self, circuit: Circuit) -> np.ndarray:
+        """Each level's shift with its Kerr terms, averaged over its photons."""
+        resonator = circuit.resonator
+        photons = resonator.stepper(self.step).integrated(self.drive[None], self._courses).photons[0]
+        moments = np.column_stack([(photons**power).sum(axis=1) for power in (2, 3)]) / photons.sum(axis=1)[:, None]
+        return resonator.shifts + (resonator.kerrs * moments).sum(axis=1)
 
     def _residuals(self, vector: np.ndarray) -> np.ndarray:
         return np.concatenate([self.solved(vector)[1].ravel(), (vector - self.centres) / self.spreads])
@@ -135,13 +142,16 @@ class Problem:
     def with_free_beat(self) -> "Problem":
         return replace(self, spreads=changed(self.spreads, Place.BEAT, _TONES_LEAD / self.model.chain.bins))
 
+    def pinned(self, place: Place, value: float) -> "Problem":
+        return replace(self, centres=changed(self.centres, place, value), spreads=changed(self.spreads, place, _PINNED))
+
     def perturbed(self, random: np.random.Generator) -> "Problem":
         """Its optimum is a draw from the posterior."""
         targets = self.targets + random.standard_normal(self.targets.shape)
         return replace(self, targets=targets, centres=random.normal(self.centres, self.spreads))
 
 
-def _jump_free_traces(twin: Twin) -> np.ndarray:
+def jump_free_traces(twin: Twin) -> np.ndarray:
     """The twin's own are smoothed towards its resonator, so what it leaves of the shots' means goes back in."""
     model = twin.device_model
     traces = model.traces.means[: model.resonator.levels].copy()

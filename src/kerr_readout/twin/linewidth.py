@@ -1,0 +1,139 @@
+"""κ and the shifts, with intervals that cover every resonator which explains the shots about as well.
+
+Mean traces fix a resonator only through the drive's edges. A shaped pulse, an echo, a slow line or a squeezed
+quadrature can each be traded against it, and the curvature at one optimum does not show that.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import scipy.signal
+
+from kerr_readout.threads import one_blas_thread
+from kerr_readout.twin.driven.fit import MOST_MISFIT, fit_circuit
+from kerr_readout.twin.driven.problem import jump_free_traces
+from kerr_readout.twin.model import Twin
+from kerr_readout.twin.resonator import Resonator
+from kerr_readout.twin.resonator_update import USUAL_RINGING, Evidence, update_resonator
+from kerr_readout.twin.response import Place
+from kerr_readout.twin.uncertainty import UNBOUNDED, Allowances, Interval, Uncertainty, around
+
+# A drive that travels more than this many times its own height is no pulse. An edge covers this share of that height
+# within a usual resonator's 1/κ.
+_MOST_TRAVEL = 5.0
+_LEAST_EDGE = 0.65
+_MOST_UNEXPLAINED = 0.1
+# A rival has κ or the shifts held at so many steps of this factor from the twin's own, and all else fitted again.
+_RIVAL_STEPS = 3
+_RIVAL_FACTOR = 1.35
+_FIT_STEPS = 6
+_PIN = 1e4
+# It explains the shots about as well within this much log-evidence. Past the second, none further out will.
+_AS_WELL = 5.0
+_HOPELESS = 12.0
+_GIVE_PLAYED = "Give the pulse that was played, as data.played in a run or played in Python."
+
+
+class Linewidth(NamedTuple):
+    """In radians a bin. `shifts` are of each other state from the lowest, and `remark` says why any is unbounded."""
+
+    kappa: Interval
+    shifts: dict[int, Interval]
+    remark: str = ""
+
+    def unless_unbounded(self, remark: str) -> "Linewidth":
+        return self._replace(remark=remark) if UNBOUNDED in (self.kappa, *self.shifts.values()) else self
+
+
+def linewidth_of(twin: Twin, uncertainty: Uncertainty, allowances: Allowances, played: np.ndarray | None) -> Linewidth:
+    lowest = int(twin.fit_record.rungs[: len(twin.states)].argmin())
+    others = [state for state in range(len(twin.states)) if state != lowest]
+    if played is not None:
+        return _under_played(twin, played / abs(played).max(), lowest, others, allowances)
+    resonator = twin.device_model.resonator
+    unknown = Linewidth(UNBOUNDED, dict.fromkeys(others, UNBOUNDED))
+    if not _has_edge(resonator):
+        return unknown.unless_unbounded(
+            f"The pulse shows no sharp edge, so its shape could pass for them. {_GIVE_PLAYED}"
+        )
+    if twin.device_model.unexplained_share > _MOST_UNEXPLAINED:
+        return unknown.unless_unbounded(f"No linear resonator gives the states' mean traces. {_GIVE_PLAYED}")
+    found = unknown
+    with one_blas_thread(), np.errstate(all="ignore"):
+        if (of_kappa := _reach(twin, of_shifts=False)) and (of_shifts := _reach(twin, of_shifts=True)):
+            shifts = {state: _widened(uncertainty.shift(state, lowest), *of_shifts) for state in others}
+            found = Linewidth(_widened(uncertainty.kappa(), *of_kappa), shifts)
+    return found.unless_unbounded(f"Very different resonators explain the shots about as well. {_GIVE_PLAYED}")
+
+
+def _has_edge(resonator: Resonator) -> bool:
+    steps = resonator.amounts[resonator.drive_steps]
+    kept = np.exp(-1 / resonator.response.rise)
+    width = max(2, round(resonator.bins / USUAL_RINGING))
+    drive = np.pad(scipy.signal.lfilter([1 - kept], [1, -kept], steps.cumsum()), (width, 0))
+    is_pulse = abs(steps).sum() < _MOST_TRAVEL * abs(steps.cumsum()).max()
+    return bool(is_pulse and abs(drive[width:] - drive[:-width]).max() > _LEAST_EDGE * abs(drive).max())
+
+
+def _reach(twin: Twin, of_shifts: bool) -> tuple[float, float] | None:
+    """The least and the largest factor on κ, or on the shifts, that the mean traces allow. None if they reach too far."""
+    model = twin.device_model
+    response = model.resonator.response
+    counts = np.pad(twin.fit_record.counts, (0, model.resonator.levels - model.states), constant_values=1)
+    free = Evidence.of_means(
+        jump_free_traces(twin), counts[:, None, None] * np.linalg.inv(model.covariance), model.states
+    )
+    # Takes the response's vector to log κ, or to the outermost states' distance over the twin's own.
+    gauge = np.zeros(len(response.vector))
+    if of_shifts:
+        shifts = response.shifts[: model.states]
+        gauge[Place.SHIFTS :][[shifts.argmax(), shifts.argmin()]] = np.array([1, -1]) / np.ptp(shifts)
+    else:
+        gauge[Place.LOG_KAPPA] = 1
+
+    def held_at(step: int, start: Resonator) -> tuple[Resonator, float]:
+        value = _RIVAL_FACTOR**step if of_shifts else np.log(response.kappa * _RIVAL_FACTOR**step)
+        pinned = replace(free, pull=_PIN * value * gauge, stiffness=_PIN * np.outer(gauge, gauge))
+        try:
+            rival, log_evidence = update_resonator(start, pinned, _FIT_STEPS)
+        except np.linalg.LinAlgError:
+            return start, -np.inf
+        return rival, log_evidence - _PIN * value**2 / 2
+
+    own, evidence = held_at(0, model.resonator)
+    evidences = {0: evidence}
+    for sign in (-1, 1):
+        rival = own
+        for step in range(sign, sign * (_RIVAL_STEPS + 1), sign):
+            rival, evidences[step] = held_at(step, rival)
+            if not evidences[step] > evidence - _HOPELESS:
+                break
+    steps = [step for step, each in evidences.items() if each > max(evidences.values()) - _AS_WELL]
+    if not steps or max(map(abs, steps)) == _RIVAL_STEPS:
+        return None
+    return _RIVAL_FACTOR ** (min(steps) - 0.5), _RIVAL_FACTOR ** (max(steps) + 0.5)
+
+
+def _widened(interval: Interval, least: float, largest: float) -> Interval:
+    value, low, high = interval
+    return Interval(value, min(low, least * value), max(high, largest * value)) if value and low and high else UNBOUNDED
+
+
+def _under_played(twin: Twin, played: np.ndarray, lowest: int, others: list[int], allowances: Allowances) -> Linewidth:
+    fit = fit_circuit(twin, played)
+    if not fit.misfit <= MOST_MISFIT:
+        remark = "No resonator gives the mean traces under the pulse that was given as played."
+        return Linewidth(UNBOUNDED, dict.fromkeys(others, UNBOUNDED), remark)
+
+    def interval(values: np.ndarray, allowance: float) -> Interval:
+        """Of the best circuit, the draws and the rivals, in that order."""
+        deviation = np.sqrt(np.mean(np.log(values[1 : 1 + len(fit.draws)] / values[0]) ** 2))
+        return _widened(around(values[0], deviation, allowance), values.min() / values[0], values.max() / values[0])
+
+    circuits = [fit.best, *fit.draws, *fit.rivals]
+    shifts = np.array([fit.problem.lit_shifts(circuit) for circuit in circuits])
+    return Linewidth(
+        interval(np.array([circuit.resonator.kappa for circuit in circuits]), allowances.kappa),
+        {state: interval(abs(shifts[:, state] - shifts[:, lowest]), allowances.shift) for state in others},
+    ).unless_unbounded("Very different resonators explain the shots about as well, even under the played pulse.")
