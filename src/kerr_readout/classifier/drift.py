@@ -39,13 +39,13 @@ _LEADING = 0.25
 _TAIL_SHARE = 0.5
 _GHOST_WIDTHS = 2.5
 _CHANCE_SIGMAS = 3
-# After a move of this share of the way to the next cluster, and of so many noise widths, nothing says which state it is.
+# After a move of this share of the way to the next cluster, and of so many noise widths, it could be any state's.
 _FARTHEST_MOVE = 0.25
 _FARTHEST_WIDTHS = 2.0
 # A move may add this much error, and this share of the error that was made before. A rise of the noise may add more.
 _ADDED_BY_MOVE = (0.004, 0.2)
 _ADDED_BY_NOISE = (0.01, 1.0)
-# A lone cluster that has moved, with less than this share of any state's variance, may be all the states under a lower gain.
+# A lone cluster that has moved, with under this share of any state's variance, may be all of them under a lower gain.
 _LEAST_VARIANCE = 0.7
 # A state's mean lies off its cluster by up to this share of the way to the next, for the shots that jumped.
 # Its neighbours' pull, if that is not known, may add the second share.

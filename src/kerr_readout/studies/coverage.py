@@ -12,6 +12,7 @@ from kerr_readout.studies.bench import Bench
 from kerr_readout.studies.findings import Findings
 from kerr_readout.synthetic.family import random_device
 from kerr_readout.synthetic.lab_device import RADIANS, LabDevice
+from kerr_readout.twin.budget import EITHER
 from kerr_readout.twin.diagnosis import Diagnosis, diagnose_on
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.uncertainty import NO_ALLOWANCES, UNBOUNDED, Allowances, Interval
@@ -20,11 +21,11 @@ _DEVICES = 60
 _TRAINING_SHOTS = (300, 2000)
 _TEST_SHOTS = 4000
 _NANOSECOND = 1e-9
-_CAUSES = ("Preparation", "Jumps", "Noise")
+_PLAYED = ", given the played pulse"
 # Leakage has a row for the devices that leak, so that the many which do not cannot flatter it.
 _LEAKING = "Leakage, where there is some"
 _NOT_LEAKING = "Leakage, where there is none"
-_PARAMETERS = ("Lifetime", "Heating", _LEAKING, _NOT_LEAKING, "κ", "Shift", "SNR")
+_PARAMETERS = ("Lifetime", "Heating", _LEAKING, _NOT_LEAKING, "κ", "Shift", "κ" + _PLAYED, "Shift" + _PLAYED, "SNR")
 
 
 class _Claim(NamedTuple):
@@ -43,11 +44,11 @@ class _Claim(NamedTuple):
 
 
 class _Trial(NamedTuple):
-    """Of one device. `budget_misses` are the budget less the count by the hidden levels, for a twin not in doubt."""
+    """Of one device. `budget_misses` are the budget less the count by the hidden levels, by cause."""
 
-    claims: dict[str, _Claim]
     bare_claims: dict[str, _Claim]
-    budget_misses: list[float] | None
+    claims: dict[str, _Claim]
+    budget_misses: dict[str, float]
 
 
 def _time_to_leak(device: LabDevice, levels: np.ndarray) -> float:
@@ -80,14 +81,22 @@ def _trial(seed: int) -> _Trial:
     with ignoring_warnings():
         twin = Twin().fit(device.records(_TRAINING_SHOTS[seed % 2], 2 * seed))
         own = score(twin, test)
-    found, bare = (diagnose_on(twin, [(test, twin)], own, {}, each) for each in (Allowances(), NO_ALLOWANCES))
+    claims = []
+    for allowances in (NO_ALLOWANCES, Allowances()):
+        found, told = (
+            diagnose_on(twin, [(test, twin)], own, {}, allowances, played)
+            for played in (None, np.trim_zeros(device.drive))
+        )
+        of_told = {name + _PLAYED: claim for name, claim in _claims(device, levels, told).items()}
+        claims.append(_claims(device, levels, found) | of_told)
     is_wrong = np.concatenate(own.answers) != labels
     is_misprepared = levels[:, 0] != labels
     has_jumped = (levels != levels[:, :1]).any(axis=1)
     causes = np.select([is_misprepared, has_jumped], [0, 1], 2)
-    counted = np.bincount(causes[is_wrong], minlength=len(_CAUSES)) / len(labels)
-    misses = None if found.doubts else (np.array(list(found.error_budget.values())) - counted).tolist()
-    return _Trial(_claims(device, levels, found), _claims(device, levels, bare), misses)
+    misprepared, jumped, noisy = np.bincount(causes[is_wrong], minlength=3) / len(labels)
+    counted = {"preparation": misprepared, "jumps": jumped, EITHER: misprepared + jumped, "noise": noisy}
+    misses = {cause: share - counted[cause] for cause, share in found.error_budget.items() if share is not None}
+    return _Trial(claims[0], claims[1], misses)
 
 
 def _tally(trials: list[_Trial], name: str) -> dict[str, int]:
@@ -113,11 +122,20 @@ def coverage(bench: Bench) -> Findings:
         [[name, *map(str, tally.values())] for name, tally in tallies.items()],
         f"The 95 % intervals on {len(trials)} random devices, from {shots} shots. The twin described {len(misses)}.",
     )
+    by_cause = {
+        cause: [own[cause] for own in misses if cause in own] for cause in ("preparation", "jumps", EITHER, "noise")
+    }
     budget = Table(
-        ["Error budget less the hidden levels' count", "Mean", "Rms"],
+        ["Error budget less the hidden levels' count", "Devices", "Mean", "Rms"],
         [
-            [cause, f"{np.mean(own):+.4f}", f"{np.mean(np.square(own)) ** 0.5:.4f}"]
-            for cause, own in zip(_CAUSES, np.transpose(misses), strict=False)
+            [
+                cause.replace("_", " ").capitalize(),
+                str(len(own)),
+                f"{np.mean(own):+.4f}",
+                f"{np.mean(np.square(own)) ** 0.5:.4f}",
+            ]
+            for cause, own in by_cause.items()
+            if own
         ],
     )
     return Findings(tables=[intervals, budget], data=tallies)

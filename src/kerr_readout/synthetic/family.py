@@ -18,6 +18,7 @@ _ECHO = 0.2
 _SPUR = 0.25
 _WANDER = 0.25
 _TONE = 0.2
+_GAUSSIAN = 0.25
 
 
 def random_device(seed: int) -> LabDevice:
@@ -67,4 +68,9 @@ def random_device(seed: int) -> LabDevice:
         device = replace(device, spur=(random.uniform(0.1, 0.6), random.uniform(-8, 8)))
     if has(_WANDER):
         device = replace(device, wander=(0.04, random.uniform(0.03, 0.2), 0.15))
-    return replace(device, tone=random.uniform(20, 60)) if has(_TONE) else device
+    if has(_TONE):
+        device = replace(device, tone=random.uniform(20, 60))
+    if has(_GAUSSIAN):
+        shape = random.uniform(450, 650), random.uniform(150, 250)
+        device = replace(device, gaussian=shape, signal=1.4 * device.signal)
+    return device

@@ -49,6 +49,7 @@ class LabDevice:
         detunings: The resonator's, from the drive, at each level. One more than `states` allows leakage.
         signal: The steady field on resonance, over the noise of a 100 ns average.
         pulse: When the drive starts and stops.
+        gaussian: If given, the drive is a Gaussian with this centre and standard deviation instead.
         direct: The share of the drive that bypasses the resonator.
         wander: The rms change from shot to shot of gain, phase, and baseline (in the units of `signal`).
         purcell: A filter's linewidth and its distance from the tone. `kappa` is then the linewidth through it.
@@ -78,6 +79,7 @@ class LabDevice:
     amplifier: Amplifier | None = None
     echo: tuple[float, float] | None = None
     spur: tuple[float, float] | None = None
+    gaussian: tuple[float, float] | None = None
 
     @property
     def _times(self) -> np.ndarray:
@@ -94,6 +96,8 @@ class LabDevice:
     @property
     def drive(self) -> np.ndarray:
         """Its height at each sample."""
+        if self.gaussian:
+            return np.exp(-(((self._times - self.gaussian[0]) / self.gaussian[1]) ** 2) / 2)
         start, stop = self.pulse
         edges = np.clip(np.minimum(self._times - start, stop - self._times) / _EDGE, 0, 1)
         return edges * np.where(self._times < start + _OVERSHOOT, self.overshoot, 1)

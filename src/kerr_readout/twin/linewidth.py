@@ -77,7 +77,7 @@ def _has_edge(resonator: Resonator) -> bool:
 
 
 def _reach(twin: Twin, of_shifts: bool) -> tuple[float, float] | None:
-    """The least and the largest factor on κ, or on the shifts, that the mean traces allow. None if they reach too far."""
+    """The least and the largest factor on κ, or on the shifts, that the mean traces allow. None if it is too far."""
     model = twin.device_model
     response = model.resonator.response
     counts = np.pad(twin.fit_record.counts, (0, model.resonator.levels - model.states), constant_values=1)

@@ -17,6 +17,10 @@ _SLACK_AFTER_JUMPS = 1.02
 # What may be left, as a share of what counts as empty. The likeliest circuit leaves room for what all of them lack.
 _LEFT_IN_BEST = 0.75
 _LEFT_IN_OTHERS = 0.95
+# The rivals, and the circuits with their line turned round, are the worst cases, and need no such room.
+_LEFT_IN_FAR = 1.12
+# So few circuits miss some of the posterior, and a little room at the peak costs next to nothing.
+_PEAK_SHARE = 0.99
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
 _LEAST_CHANCE = 2e-3
@@ -113,11 +117,13 @@ class Trials:
 
         played = torch.from_numpy(in_steps(bench.seen_pulse, FINE_STEPS))[None]
         played_peaks = _InAll(bench, [len(bench.seen_pulse)], FINE_STEPS).play(played).photons[0].amax(dim=2)
-        is_best = torch.arange(self._in_all.circuits)[:, None] == 0
+        places = torch.arange(self._in_all.circuits)[:, None]
+        is_far = places >= len(bench.circuits)
+        lefts = torch.where(is_far, _LEFT_IN_FAR, _LEFT_IN_OTHERS)
         fullest = played_peaks.amax(dim=1, keepdim=True)
-        self._peaks = played_peaks if bench.is_cautious else fullest
-        self._lefts = EMPTY * fullest * torch.where(is_best, _LEFT_IN_BEST, _LEFT_IN_OTHERS)
-        self._lefts_on_average = EMPTY * fullest * _LEFT_IN_OTHERS
+        self._peaks = (played_peaks if bench.is_cautious else fullest) * _PEAK_SHARE
+        self._lefts = EMPTY * fullest * torch.where(places == 0, _LEFT_IN_BEST, lefts)
+        self._lefts_on_average = EMPTY * fullest * lefts
         courses = Jumps.of(bench, slots, FINE_STEPS).courses
         after_jumps = bench.fields(bench.seen_pulse, [bench.fit.best], courses).photons
         self._peak_after_jumps = _SLACK_AFTER_JUMPS * float(after_jumps.max())

@@ -36,9 +36,13 @@ _FAINT_ECHO = 1e-3
 _ECHO_EVIDENCE = 12.0
 _BEAT_EVIDENCE = 12.0
 _MIRROR_EVIDENCE = 25.0
-# A rival's echo is made stronger by each of these in turn, for as long as χ² rises by no more than this.
-_RIVAL_ECHOES = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19])
+# A rival's echo comes after so many times 1/κ. A sooner one does little, and a later one stands out by itself.
+_RIVAL_DELAYS = (0.7, 1.3, 2.2)
+# It is made stronger by each of these in turn, for as long as χ² rises by no more than this.
+_RIVAL_ECHOES = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32])
 _RIVAL_CHI_SQUARE = 6.0
+# An echo of this height adds one to that, since stronger ones are rarer.
+_RIVAL_SPREAD = 0.12
 _FIT_STEPS = 25
 _DRAWS = 12
 _DRAW_STEPS = 5
@@ -184,16 +188,17 @@ def _rivals(optima: _Optima, inflation: float) -> list[Circuit]:
     problem = optima.problem.with_noise(inflation)
     allowed = problem.chi_square(optima.best.vector) + _RIVAL_CHI_SQUARE
     rivals = []
-    for delay, sign in itertools.product(_ECHO_DELAYS, (1, -1)):
-        vector = changed(optima.best.vector, Place.LOG_ECHO_DELAY, np.log(delay))
-        first = max(0, sign * vector[Place.ECHO_REAL])
+    for delay, sign in itertools.product(_RIVAL_DELAYS, (1, -1)):
+        log_delay = np.log(delay) - optima.best.vector[Place.LOG_KAPPA]
+        vector = changed(optima.best.vector, Place.LOG_ECHO_DELAY, log_delay)
         found = []
-        for echo in sign * (first + _RIVAL_ECHOES):
-            pinned = problem.pinned(Place.ECHO_REAL, echo)
+        for echo in sign * _RIVAL_ECHOES:
+            pinned = problem.pinned(Place.LOG_ECHO_DELAY, log_delay).pinned(Place.ECHO_REAL, echo)
             chi_square, vector = pinned.optimum(changed(vector, Place.ECHO_REAL, echo), _DRAW_STEPS)
-            if chi_square > allowed:
+            if chi_square + (echo / _RIVAL_SPREAD) ** 2 < allowed:
+                found.append(vector)
+            elif found or abs(echo) > sign * optima.best.vector[Place.ECHO_REAL]:
                 break
-            found.append(vector)
         rivals += [problem.solved(vector)[0] for vector in found[-1:]]
     return rivals
 
