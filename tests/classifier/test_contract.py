@@ -94,9 +94,9 @@ def test_other_faults_of_use_are_named(name):
         kr.score(fitted(name), records(TRACES)[:300])
 
 
-def test_a_smaller_drift_gets_a_warning_and_any_mixture_of_states_none():
-    with pytest.warns(UserWarning, match="no mixture"):
-        fitted("per_state").predict((TRACES - TRACES.mean()) + TRACES.mean() + 300j)
+def test_a_smaller_drift_is_refused_and_any_mixture_of_states_is_read():
+    with pytest.raises(kr.InputError, match="offset or noise has moved"):
+        fitted("per_state").predict(TRACES + 300j)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         for chosen in (LABELS == 0, LABELS == 1, slice(1), slice(9), slice(0)):

@@ -23,11 +23,8 @@ def test_a_tone_is_named_with_its_key(form):
     assert "Check data.intermediate_frequency" in remarks(form(traces), labels, intermediate_frequency="70MHz")
 
 
-@pytest.mark.parametrize(
-    "drift", [lambda n: 0.6 * np.arange(n) / n, lambda n: 0.3 * (np.arange(n) >= n // 2)], ids=["ramp", "step"]
-)
-def test_drift_between_blocks_is_flagged_and_interleaved_drift_is_not(drift):
-    traces = np.random.default_rng(0).normal(size=(600, 100)) + drift(600)[:, None]
+def test_a_step_between_blocks_that_could_be_the_signal_is_flagged_and_interleaved_drift_is_not():
+    traces = np.random.default_rng(0).normal(size=(600, 100)) + 0.3 * (np.arange(600) >= 300)[:, None]
     assert "recorded in blocks" in remarks(traces, np.arange(600) // 300)
     assert not remarks(traces, np.arange(600) % 2)
 

@@ -26,7 +26,9 @@ def test_calibration_changes_no_decision(states, seed):
 
 
 def test_the_gradient_is_that_of_the_loss():
-    loss, point = _Loss(trial(50, 3)), np.random.default_rng(1).normal(size=12)
+    _, labels, logits, _ = trial(50, 3)
+    loss = _Loss(np.stack([logits.T, 0.5 * logits.T]), labels, worth=20)
+    point = np.random.default_rng(1).normal(size=24)
     np.testing.assert_allclose(loss(point)[1], scipy.optimize.approx_fprime(point, lambda at: loss(at)[0]), atol=1e-4)
 
 

@@ -45,7 +45,7 @@ def test_version_1_files_still_open():
     np.testing.assert_allclose(model.predict_proba(shots.traces), np.loadtxt(DATA / "probabilities-v1.txt"), atol=1e-4)
 
 
-@pytest.mark.parametrize("path", sorted(set(DATA.glob("*-v[2-7].safetensors")) - {CHIP}), ids=lambda path: path.stem)
+@pytest.mark.parametrize("path", sorted(set(DATA.glob("*-v[2-8].safetensors")) - {CHIP}), ids=lambda path: path.stem)
 def test_later_versions_still_open(path):
     kind, _, version = path.stem.rpartition("-")
     with np.load(DATA / f"expected-{version}.npz") as expected:

@@ -1,6 +1,6 @@
 """Pulses that are designed on a twin, and played on the device that the twin was fitted to."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cache
 
 import numpy as np
@@ -12,6 +12,7 @@ from pulsed import DEVICE, SQUARE, error_of, twin_of
 import kerr_readout as kr
 from kerr_readout.design.pulse.generator import Generator
 from kerr_readout.synthetic.lab_device import Crossing
+from kerr_readout.synthetic.pulsed_device import PulsedDevice
 
 SLOT = "320ns"
 ONE_QUBIT = {"qubit_detuning": [180], "coupling": [18], "chi": [0.4], "detection": "heterodyne"}
@@ -49,7 +50,7 @@ def test_it_halves_the_errors_as_foretold_within_the_played_photons():
     design = designed()
     peak, left = DEVICE.peak_and_left(design.heights)
     assert (len(design.heights), design.heights.dtype, design.is_recommended) == (80, float, True)
-    assert 0.9 < peak < 1.03
+    assert 0.9 < peak < 1.01
     assert left < 0.01
     assert abs(design.heights).max() <= 2.5
 
@@ -68,6 +69,32 @@ def test_it_halves_the_errors_as_foretold_within_the_played_photons():
     assert 1 - kr.score(design.filter, shots).fidelity < 1.15 * error
 
 
+@dataclass(frozen=True)
+class BadDriveLine(PulsedDevice):
+    taps: tuple[float, ...] = (1.0,)
+
+    @property
+    def drive(self):
+        return np.convolve(super().drive, self.taps)[: self.samples]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"taps": (1, *[0] * 14, 0.15)},
+        {"taps": (1, *[0] * 14, -0.12)},
+        {"taps": tuple(0.2 * 0.8 ** np.arange(40))},
+        {"echo": (0.12, 60)},
+    ],
+    ids=["echo before", "negative echo before", "slow edge before", "echo behind"],
+)
+def test_the_limits_hold_wherever_an_echo_or_a_slow_edge_lies(changes):
+    device = BadDriveLine(**vars(DEVICE) | changes)
+    peak, left = device.peak_and_left(designed(device).heights)
+    assert (peak < 1.01, left < 0.012) == (True, True), (peak, left)
+
+
 @pytest.mark.usefixtures("short_designs")
 def test_a_stated_generator_is_kept_to_in_any_unit():
     limits = {"amplitude": 450, "bandwidth": "30MHz", "grid": "8ns"}
@@ -77,7 +104,7 @@ def test_a_stated_generator_is_kept_to_in_any_unit():
     np.testing.assert_array_equal(heights[::2], heights[1::2])
     assert share_beyond(heights[::2], 30e6 * 8e-9) < 0.01
     peak, left = DEVICE.peak_and_left(heights / 300)
-    assert (peak < 1.03, left < 0.01) == (True, True)
+    assert (peak < 1.01, left < 0.01) == (True, True)
 
 
 @pytest.mark.slow
@@ -100,7 +127,7 @@ def test_three_states_gain_too():
     device = replace(DEVICE, states=3, detunings=(2.0, -0.2, -2.2), signal=4)
     design = designed(device, slot="400ns")
     peak, left = device.peak_and_left(design.heights)
-    assert (peak < 1.03, left < 0.01) == (True, True)
+    assert (peak < 1.01, left < 0.01) == (True, True)
     assert design.error.low < error_of(device, design.heights) < design.error.high
     assert design.error.high < error_of(device, design.pulses["square"].heights)
 
@@ -140,7 +167,7 @@ def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
     mirrored = kr.Twin().fit(replace(shots, traces=shots.traces * np.float32([1, -1])))
     second = kr.design_pulse(mirrored, first.heights, slot=SLOT, quadratures=2)
     peak, left = LOPSIDED.peak_and_left(second.heights)
-    assert (peak < 1.03, left < 0.01) == (True, True)
+    assert (peak < 1.01, left < 0.01) == (True, True)
     assert "sign" not in "".join(second.remarks)
 
 

@@ -164,7 +164,7 @@ def test_qubits_are_matched_by_their_tones_in_a_refit_a_score_and_a_comparison(m
     shuffled = reordered(test, [2, 0, 1])
     straight, turned = (kr.refit_readout(loaded, shots[:32]) for shots in (test, shuffled))
     np.testing.assert_allclose(turned.predict_proba(test.traces), straight.predict_proba(test.traces))
-    with pytest.warns(UserWarning, match="shaped the model"):
+    with pytest.raises(kr.InputError, match="fitted on all of these"):
         kr.score(loaded.qubits[2], line(300).qubit(2))
     assert kr.score(loaded, shuffled).fidelity == kr.score(loaded, test).fidelity > 0.95
     assert compared(line(100), shuffled).scores["per_state"].fidelity > 0.95

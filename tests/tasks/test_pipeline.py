@@ -12,6 +12,7 @@ from lab import NAMED, lab_records, line, random_levels
 from sklearn.metrics import balanced_accuracy_score, log_loss
 
 import kerr_readout as kr
+from kerr_readout.tasks.classify.verdict import verdict
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 QUICK = {"reservoir": kr.KerrReservoir.random(2), "solver": "fused"}
@@ -38,9 +39,9 @@ def in_blocks_with_drift():
 
 
 def without_signal():
-    """Each test shot comes twice, with either label for the last qubit, so that no method can even be lucky."""
+    """Each test shot has a near double with the other label for the last qubit, so no method can even be lucky."""
     shots = line(400)
-    shots.traces[3::4], shots.labels[3::4] = shots.traces[1::4], shots.labels[1::4] ^ [0, 0, 1]
+    shots.traces[3::4], shots.labels[3::4] = shots.traces[1::4] + 1, shots.labels[1::4] ^ [0, 0, 1]
     return shots
 
 
@@ -53,7 +54,6 @@ def with_glitches():
 @pytest.mark.parametrize(
     ("make", "words", "is_shared"),
     [
-        (in_blocks_with_drift, "recorded in blocks", False),
         (without_signal, "better than chance", False),
         (lambda: line(400, tones=[*NAMED[:2], "77.5MHz"]), "not at the tone", False),
         (lambda: replace(line(400), traces=line(400).traces.clip(-700, 700)), "clipped", True),
@@ -73,10 +73,15 @@ def test_whatever_one_qubit_is_warned_of_so_is_that_qubit_on_a_feedline(make, wo
     assert remark.startswith("q2: ") != is_shared
 
 
+def test_a_drift_between_one_qubits_blocks_is_refused_on_a_feedline_too():
+    with pytest.raises(kr.InputError, match="recorded in blocks"):
+        kr.compare(in_blocks_with_drift(), baselines=["iq"], **QUICK)
+
+
 @pytest.mark.parametrize("make", [points, lab_records, line], ids=["points", "traces", "feedline"])
 @pytest.mark.usefixtures("undrawn")
 def test_each_qubit_has_its_figures_and_they_are_those_of_the_saved_model(make, tmp_path):
-    shots = make(500)[np.r_[0:300, 300:500:2, 301:500:7]]
+    shots = make(500)[np.r_[0:300, 300:500:2, 301:500:14]]
     train, test = shots[:200], shots[200:]
     result = kr.compare(train, test, baselines=["iq"], out=tmp_path, solver="fused")
     labels = test.labels.reshape(len(test), -1)
@@ -94,12 +99,13 @@ def test_each_qubit_has_its_figures_and_they_are_those_of_the_saved_model(make, 
 
 
 @pytest.mark.parametrize("make", [points, lab_records, line], ids=["points", "traces", "feedline"])
-def test_training_shots_among_the_test_shots_are_counted(make):
+def test_training_shots_among_the_test_shots_are_left_out(make):
     shots = make(200)
     result = kr.compare(shots[:100], shots[40:], baselines=["iq"], solver="fused")
-    assert [remark[:40] for remark in result.remarks] == ["60 of these 160 shots shaped the model, "]
+    assert [remark[:38] for remark in result.remarks] == ["60 of 160 shots are copies of training"]
+    assert result.scores["iq"].shots == 100
     with pytest.warns(UserWarning, match="100 of these 200 shots shaped"):
-        kr.score(result.methods["iq"], shots)
+        assert kr.score(result.methods["iq"], shots).fidelity == result.scores["iq"].fidelity
 
 
 def test_points_that_recur_by_chance_are_not_called_training_shots():
@@ -108,7 +114,8 @@ def test_points_that_recur_by_chance_are_not_called_training_shots():
     assert result.remarks == []
     again = kr.compare(coarse[1][:100], coarse[1][100:], result.methods["iq"], baselines=[])
     assert again.scores["stored_head"].shots == 1900
-    assert "recur by chance" in again.remarks[0]
+    with pytest.raises(kr.InputError, match="equal those by chance"):
+        kr.score(result.methods["iq"], coarse[0])
 
 
 def test_a_bad_test_shot_is_named_even_if_a_bad_training_shot_has_its_number():
@@ -117,8 +124,8 @@ def test_a_bad_test_shot_is_named_even_if_a_bad_training_shot_has_its_number():
     assert "1 test shots have glitches" in " ".join(kr.compare(train, test, baselines=[], **QUICK).remarks)
 
 
-def test_a_design_says_if_it_is_validated_on_its_training_shots():
-    with pytest.warns(UserWarning, match="shaped the model"):
+def test_a_design_is_not_validated_on_its_training_shots():
+    with pytest.raises(kr.InputError, match="copies of training"):
         kr.design_readout(lab_records(100), lab_records(100), SMALL_DESIGN)
 
 
@@ -176,7 +183,7 @@ def test_options_that_a_design_does_not_use_are_named():
 
 
 @pytest.mark.slow
-def test_each_twin_of_a_feedline_gets_the_check_up_and_the_caveat_of_a_lone_one(tmp_path):
+def test_each_twin_of_a_feedline_gets_the_check_up_of_a_lone_one(tmp_path):
     def shots(count, seed):
         found = line(count, seed, noise=1.2)
         # Some shots have interference about the last qubit's tone, each at a frequency of its own.
@@ -188,7 +195,7 @@ def test_each_twin_of_a_feedline_gets_the_check_up_and_the_caveat_of_a_lone_one(
     kr.compare(shots(60, 0), shots(600, 1), baselines=["twin"], out=tmp_path, **QUICK)
     described = {name: qubit["device"]["described"] for name, qubit in metrics(tmp_path)["qubits"].items()}
     assert (described["q0"], described["q2"]) == (True, False)
-    assert page(tmp_path).count("only a guess") == sum(described.values())
+    assert page(tmp_path).count("Errors: ") == sum(described.values())
     assert "q2: The twin does not describe this device" in page(tmp_path)
 
 
@@ -222,3 +229,49 @@ def test_a_twin_that_another_method_clearly_beats_gives_no_parameters(tmp_path):
     above_the_limit, ahead = metrics(tmp_path)["device"]["doubts"]
     assert re.fullmatch("LastBit reads .* more than the twin holds possible", above_the_limit)
     assert re.fullmatch("LastBit reads .* more of the same shots right", ahead)
+
+
+@pytest.mark.parametrize("baselines", [["boxcar", "per_state", "iq", "lda"], ["lda", "twin"]], ids=["filters", "twin"])
+def test_the_test_shots_do_not_choose_the_recommended_method(baselines):
+    train = lab_records(60, noise=5)
+    runs = [kr.compare(train, lab_records(60, noise=5, seed=seed), baselines=baselines, **QUICK) for seed in (1, 2, 3)]
+    assert len({max(run.scores, key=lambda name, run=run: run.scores[name].fidelity) for run in runs}) > 1
+    assert len({(verdict(run).method, run.advises_tailoring) for run in runs}) == 1
+
+
+def test_a_users_method_is_recommended_if_it_leads_in_folds_of_the_training_shots():
+    class ByPower:
+        def fit(self, train):
+            self.cut = train.traces.var(axis=(1, 2)).mean()
+
+        def predict_proba(self, traces):
+            return np.eye(2)[(traces.var(axis=(1, 2)) > self.cut).astype(int)]
+
+    labels = np.arange(400) % 2
+    shots = kr.Records.from_arrays(np.random.default_rng(0).normal(size=(400, 60)) * (1 + labels[:, None]), labels)
+    result = kr.compare(
+        shots[:200], shots[200:], kr.KerrReservoir.random(1), baselines=["lda", ByPower], solver="fused"
+    )
+    assert result.recommended == "ByPower"
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_rare_state_of_a_feedline_stops_no_seed(seed):
+    labels = random_levels(600, 3)
+    labels[[5, 200, 411], 1] = 2
+    result = kr.compare(line(600, labels=labels, samples=40), baselines=["iq"], train_shots=300, seed=seed, **QUICK)
+    assert result.qubits["q1"].score.counts[2] in (1, 2)
+
+
+@pytest.mark.parametrize("count", [150, 400], ids=["cross-validated", "split"])
+@pytest.mark.parametrize("samples", [1, 30], ids=["points", "traces"])
+def test_a_buffer_that_was_saved_again_does_not_flatter_the_score(count, samples, tmp_path):
+    labels = np.arange(count) % 2
+    traces = np.random.default_rng(0).normal(size=(count, samples, 2)) @ [1, 1j] + labels[:, None] / samples**0.5
+    results = []
+    for times in (1, 2):
+        np.savez(tmp_path / "shots.npz", records=np.tile(traces, (times, 1)).squeeze(), labels=np.tile(labels, times))
+        results.append(kr.compare(tmp_path / "shots.npz", baselines=["iq"], **QUICK))
+    once, twice = (result.scores["iq"] for result in results)
+    assert (twice.shots, twice.fidelity) == (once.shots, once.fidelity)
+    assert f"{count} of {2 * count} shots are copies" in " ".join(results[1].remarks)

@@ -299,8 +299,10 @@ def test_mean_traces_give_weights_and_no_fidelity(form, command):
     assert json.loads(Path("run/weights/weights.json").read_bytes())["qubits"][0]["length"] >= 0.9 * 4 * 64
 
     train, test = (lab_records(2000, samples=64, noise=6, seed=seed) for seed in (1, 2))
-    with pytest.warns(UserWarning, match="made from mean traces"):
-        answers = kr.load_readout("run/model.safetensors").predict_proba(test.traces).argmax(axis=1)
+    model = kr.load_readout("run/model.safetensors")
+    with pytest.raises(kr.InputError, match="made from mean traces"):
+        model.predict_proba(test.traces)
+    answers = np.array([model.states.index(name) for name in model.predict(test.traces)])
     assert np.mean(answers == test.labels) > kr.score(kr.PerStateFilter().fit(train), test).fidelity - 0.015
 
 

@@ -208,8 +208,8 @@ def _recurring_by_chance(calibration: Calibration, total: int) -> float:
     repeats = _repeats(calibration)
     most_repeats = repeats + _CHANCE_SIGMAS * (repeats**0.5 + 1)
     # Good and Turing's estimate: the share of training shots that are not alone, which is at most two a repeat.
-    expected = total * 2 * most_repeats / trained
-    return expected + _CHANCE_SIGMAS * expected**0.5
+    share = min(1.0, 2 * most_repeats / trained)
+    return total * share + _CHANCE_SIGMAS * (total * share * (1 - share)) ** 0.5
 
 
 def spread(conditioned: np.ndarray) -> float:

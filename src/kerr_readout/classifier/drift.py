@@ -35,8 +35,9 @@ _MOST_STRAYS = 0.25
 _WELL_FILLED = 0.1
 _LEADING = 0.25
 # A cluster with less than this share of the fullest one's shots may be made of those of them that jumped. It then lies
-# nearer to that one, by more than this share of its move.
+# nearer to that one, by more than the second share of its move.
 _TAIL_SHARE = 0.5
+_TAIL_NEARER = 0.2
 _GHOST_WIDTHS = 2.5
 _CHANCE_SIGMAS = 3
 # After a move of this share of the way to the next cluster, and of so many noise widths, it could be any state's.
@@ -239,7 +240,7 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
     lengths = np.linalg.norm(moves, axis=1)
     counts = fit.shares.sum(axis=0)
     before, now = (np.linalg.norm(each - each[counts.argmax()], axis=1) for each in (clusters.centres, fit.centres))
-    is_tail = (counts < _TAIL_SHARE * counts.max()) & (before - now > _TAIL_SHARE * lengths)
+    is_tail = (counts < _TAIL_SHARE * counts.max()) & (before - now > _TAIL_NEARER * lengths)
     # Where few shots gave the noise its shape, an empty cluster may settle on one side of a full one.
     is_ghost = (now > 0) & (now < _GHOST_WIDTHS * (clusters.unsure_noise - 1) ** 0.5)
     beyond = np.maximum(lengths - clusters.slack, 0) * ~(is_tail | is_ghost) * (counts > _WELL_FILLED * counts.max())

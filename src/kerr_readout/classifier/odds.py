@@ -72,10 +72,10 @@ def cross_validated(labels: np.ndarray, folds: int, read: Callable[[np.ndarray, 
 
 
 class Course(NamedTuple):
-    """Curves for other times than the readout time. Each row is for one of the `places`, with straight lines between.
+    """Curves for other times than the readout time. Each is for one of the `places`, with straight lines between.
 
     Scores are meant for the readout time, and may be off in scale and in zero at others. So they are first taken to
-    gain · scores + biases.
+    gain · scores + biases. A network's swing fast, so those two have a row for every time.
 
     Attributes:
         places: Shares of the way from the method's first time to its last.
@@ -93,16 +93,21 @@ class Course(NamedTuple):
         knots = np.unique((last * np.linspace(0, 1, _KNOTS) ** _KNOT_POWER).round().astype(int))
         times = np.arange(last + 1) if last < 2 * _KNOTS else knots
         rows = some_rows(trial.labels, _COURSE_SHOTS)
-        scores = trial.logits[np.ix_(rows, times)].transpose(1, 2, 0).astype(float)
+        scores = trial.logits[rows].transpose(1, 2, 0).astype(float, order="C")
         labels = trial.labels[rows]
         gains, biases = _best_affine(scores, labels)
-        logits = gains[:, None, None] * scores + biases[..., None]
+        logits = gains[times, None, None] * scores[times] + biases[times, :, None]
         return cls(times / last, gains, biases, *_best_curves(logits, labels, trial.worth, _COURSE_STEPS))
 
     def of_tensor(self, scores: Tensor, places: np.ndarray) -> Tensor:
-        """Scores (shots, places, states) to calibrated logits. Past the last place, its curve holds."""
-        shares = np.array([np.interp(places, self.places, row) for row in np.eye(len(self.places))]).T
-        gains, biases, slopes, floors = (torch.tensor(np.tensordot(shares, each, 1)).to(scores) for each in self[1:])
+        """Scores (shots, places, states) to calibrated logits."""
+
+        def between(known: np.ndarray, rows: np.ndarray) -> Tensor:
+            columns = [np.interp(places, known, column) for column in rows.reshape(len(rows), -1).T]
+            return torch.tensor(np.transpose(columns)).reshape(len(places), *rows.shape[1:]).to(scores)
+
+        gains, biases = (between(np.linspace(0, 1, len(each)), each) for each in (self.gains, self.biases))
+        slopes, floors = (between(self.places, each) for each in (self.slopes, self.floors))
         return _curved(gains[:, None] * scores + biases, slopes, floors)
 
 

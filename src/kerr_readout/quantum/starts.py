@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from kerr_readout.errors import InputError, warn
+from kerr_readout.errors import InputError
 from kerr_readout.quantum.general.space import Space, as_numbers, is_hermitian, is_qobj
 
 
@@ -18,10 +18,9 @@ def starting_columns(labels: Any, space: Space, names: Sequence[str]) -> np.ndar
         raise _no_such_label(space)
     mixtures = [_mixture(entry, space, names) for entry in entries]
     if isinstance(given, np.ndarray) and _looks_like_density(given):
-        warn(
-            f"The rows of this array are taken as the kets of {len(given)} shots. If it is one density matrix, put it "
-            "in a list.",
-            stacklevel=3,
+        raise InputError(
+            f"This array could be one density matrix, or the kets of {len(given)} shots. Put the matrix, or each ket, "
+            "in a list."
         )
     columns = np.zeros((len(mixtures), space.size, max(mixture.shape[1] for mixture in mixtures)), complex)
     for shot, mixture in enumerate(mixtures):

@@ -4,6 +4,7 @@ Mean traces fix a resonator only through the drive's edges. A shaped pulse, an e
 quadrature can each be traded against it, and the curvature at one optimum does not show that.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -11,27 +12,33 @@ import numpy as np
 import scipy.signal
 
 from kerr_readout.threads import one_blas_thread
-from kerr_readout.twin.driven.fit import MOST_MISFIT, fit_circuit
+from kerr_readout.twin.driven.fit import MOST_MISFIT, fit_circuit, with_other_kappas
 from kerr_readout.twin.driven.problem import jump_free_traces
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.resonator import Resonator
 from kerr_readout.twin.resonator_update import USUAL_RINGING, Evidence, update_resonator
 from kerr_readout.twin.response import Place
+from kerr_readout.twin.starts import guesses
 from kerr_readout.twin.uncertainty import UNBOUNDED, Allowances, Interval, Uncertainty, around
 
 # A drive that travels more than this many times its own height is no pulse. An edge covers this share of that height
-# within a usual resonator's 1/κ.
+# within a usual resonator's 1/κ. Behind a squeezing amplifier a smooth pulse passes for a sharper one.
 _MOST_TRAVEL = 5.0
-_LEAST_EDGE = 0.65
+_LEAST_EDGE = {False: 0.5, True: 0.85}
 _MOST_UNEXPLAINED = 0.1
 # A rival has κ or the shifts held at so many steps of this factor from the twin's own, and all else fitted again.
 _RIVAL_STEPS = 3
 _RIVAL_FACTOR = 1.35
 _FIT_STEPS = 6
+_RESTART_STEPS = 18
 _PIN = 1e4
 # It explains the shots about as well within this much log-evidence. Past the second, none further out will.
 _AS_WELL = 5.0
 _HOPELESS = 12.0
+# Past these, a circuit has swapped its resonator's pole with its filter's, or has lost one quadrature altogether.
+_MOST_FILTER_RATIO = 2.0
+_MOST_SQUEEZE = 0.9
+_OPEN = "Very different resonators explain the shots about as well."
 _GIVE_PLAYED = "Give the pulse that was played, as data.played in a run or played in Python."
 
 
@@ -64,7 +71,9 @@ def linewidth_of(twin: Twin, uncertainty: Uncertainty, allowances: Allowances, p
         if (of_kappa := _reach(twin, of_shifts=False)) and (of_shifts := _reach(twin, of_shifts=True)):
             shifts = {state: _widened(uncertainty.shift(state, lowest), *of_shifts) for state in others}
             found = Linewidth(_widened(uncertainty.kappa(), *of_kappa), shifts)
-    return found.unless_unbounded(f"Very different resonators explain the shots about as well. {_GIVE_PLAYED}")
+            if resonator.may_squeeze and _has_far_optimum(twin, of_kappa, of_shifts):
+                found = unknown
+    return found.unless_unbounded(f"{_OPEN} {_GIVE_PLAYED}")
 
 
 def _has_edge(resonator: Resonator) -> bool:
@@ -73,17 +82,43 @@ def _has_edge(resonator: Resonator) -> bool:
     width = max(2, round(resonator.bins / USUAL_RINGING))
     drive = np.pad(scipy.signal.lfilter([1 - kept], [1, -kept], steps.cumsum()), (width, 0))
     is_pulse = abs(steps).sum() < _MOST_TRAVEL * abs(steps.cumsum()).max()
-    return bool(is_pulse and abs(drive[width:] - drive[:-width]).max() > _LEAST_EDGE * abs(drive).max())
+    return bool(
+        is_pulse and abs(drive[width:] - drive[:-width]).max() > _LEAST_EDGE[resonator.may_squeeze] * abs(drive).max()
+    )
+
+
+def _evidence(twin: Twin, levels: int) -> Evidence:
+    """What the mean traces of the first so many levels say. One that was never prepared counts as one shot."""
+    model = twin.device_model
+    counts = np.pad(twin.fit_record.counts, (0, levels - model.states), constant_values=1)
+    precisions = counts[:, None, None] * np.linalg.inv(model.covariance)
+    return Evidence.of_means(jump_free_traces(twin)[:levels], precisions, model.states)
+
+
+def _has_far_optimum(twin: Twin, *reaches: tuple[float, float]) -> bool:
+    """In one quadrature there are several optima, and no walk leads from one to another."""
+    model = twin.device_model
+    evidence = _evidence(twin, model.states)
+    fits = []
+    for start in guesses(evidence.means, model.noise, model.resonator.components, is_lopsided=True):
+        with suppress(np.linalg.LinAlgError):
+            placed = update_resonator(start, evidence, _FIT_STEPS // 2, adapt=False).resonator
+            fits.append(update_resonator(placed, evidence, _RESTART_STEPS))
+    responses = [model.resonator.response, *(fit.resonator.response for fit in fits)]
+    own, *others = np.array([(each.kappa, np.ptp(each.shifts[: model.states])) for each in responses])
+    least, largest = np.transpose(reaches)
+    near, far = [-np.inf], [-np.inf]
+    for fit, factors in zip(fits, others / own, strict=True):
+        is_near = ((least < _RIVAL_FACTOR * factors) & (factors < _RIVAL_FACTOR * largest)).all()
+        (near if is_near else far).append(fit.log_evidence)
+    return max(far) > max(near) - _AS_WELL
 
 
 def _reach(twin: Twin, of_shifts: bool) -> tuple[float, float] | None:
     """The least and the largest factor on κ, or on the shifts, that the mean traces allow. None if it is too far."""
     model = twin.device_model
     response = model.resonator.response
-    counts = np.pad(twin.fit_record.counts, (0, model.resonator.levels - model.states), constant_values=1)
-    free = Evidence.of_means(
-        jump_free_traces(twin), counts[:, None, None] * np.linalg.inv(model.covariance), model.states
-    )
+    free = _evidence(twin, model.resonator.levels)
     # Takes the response's vector to log κ, or to the outermost states' distance over the twin's own.
     gauge = np.zeros(len(response.vector))
     if of_shifts:
@@ -122,18 +157,20 @@ def _widened(interval: Interval, least: float, largest: float) -> Interval:
 
 def _under_played(twin: Twin, played: np.ndarray, lowest: int, others: list[int], allowances: Allowances) -> Linewidth:
     fit = fit_circuit(twin, played)
+    unknown = Linewidth(UNBOUNDED, dict.fromkeys(others, UNBOUNDED))
     if not fit.misfit <= MOST_MISFIT:
-        remark = "No resonator gives the mean traces under the pulse that was given as played."
-        return Linewidth(UNBOUNDED, dict.fromkeys(others, UNBOUNDED), remark)
+        return unknown.unless_unbounded("No resonator gives the mean traces under the pulse that was given as played.")
+    if fit.best.resonator.filter_ratio > _MOST_FILTER_RATIO or abs(fit.best.line.squeeze) > _MOST_SQUEEZE:
+        return unknown.unless_unbounded(_OPEN)
 
     def interval(values: np.ndarray, allowance: float) -> Interval:
         """Of the best circuit, the draws and the rivals, in that order."""
         deviation = np.sqrt(np.mean(np.log(values[1 : 1 + len(fit.draws)] / values[0]) ** 2))
         return _widened(around(values[0], deviation, allowance), values.min() / values[0], values.max() / values[0])
 
-    circuits = [fit.best, *fit.draws, *fit.rivals]
+    circuits = [fit.best, *fit.draws, *fit.rivals, *with_other_kappas(fit)]
     shifts = np.array([fit.problem.lit_shifts(circuit) for circuit in circuits])
     return Linewidth(
         interval(np.array([circuit.resonator.kappa for circuit in circuits]), allowances.kappa),
         {state: interval(abs(shifts[:, state] - shifts[:, lowest]), allowances.shift) for state in others},
-    ).unless_unbounded("Very different resonators explain the shots about as well, even under the played pulse.")
+    ).unless_unbounded(_OPEN)

@@ -26,7 +26,7 @@ _LATEST_DELAY = 0.75
 # The coarse search: κ times the record; the shifts' centre and spacing, in κ; and a Purcell filter's ratio.
 _RINGINGS = np.geomspace(4, 64, 7)
 _CENTRES = (-0.5, 0.0, 0.5)
-_SPACINGS = (-1.2, -0.5, 0.5, 1.2)
+_SPACINGS = (-5.0, -2.5, -1.2, -0.5, 0.5, 1.2, 2.5, 5.0)
 _FILTER_RATIOS = (SLIGHT_FILTER, 0.4)
 _SEARCHED_STARTS = 3
 # An echo starts faint, at each of so many bins.
@@ -43,6 +43,8 @@ _RIVAL_ECHOES = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32])
 _RIVAL_CHI_SQUARE = 6.0
 # An echo of this height adds one to that, since stronger ones are rarer.
 _RIVAL_SPREAD = 0.12
+# Likewise κ is moved by so many steps in its logarithm.
+_KAPPA_STEPS = 0.2 * np.arange(1, 8)
 _FIT_STEPS = 25
 _DRAWS = 12
 _DRAW_STEPS = 5
@@ -58,7 +60,8 @@ class CircuitFit(NamedTuple):
         best: The likeliest circuit.
         draws: Others that the shots allow, as draws from the posterior.
         rivals: Those with the strongest echoes that the shots allow.
-        problem: What they were all fitted to.
+        problem: What they were all fitted to, with its noise raised for any misfit.
+        vector: The best one's parameters in that.
         misfit: What is left of the mean traces beyond chance, as a share of the states' distance.
         is_mirrored: Whether the circuits take the conjugate of the generator's pulse.
         shows_mirror: Whether the shots say so. If not, the generator's Q is taken to have the sign of the record's.
@@ -68,6 +71,7 @@ class CircuitFit(NamedTuple):
     draws: list[Circuit]
     rivals: list[Circuit]
     problem: Problem
+    vector: np.ndarray
     misfit: float
     is_mirrored: bool
     shows_mirror: bool
@@ -121,12 +125,13 @@ def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
         factors[0] = _inflation(in_common, optima.problem)
         optima = _optima(optima.problem.with_noise(factors))
     in_differences = _excess(optima.left_over[1:])
-    inflation = _inflation(in_differences, optima.problem)
+    inflated = optima.problem.with_noise(_inflation(in_differences, optima.problem))
     return CircuitFit(
         optima.problem.solved(optima.best.vector)[0],
-        _draws(optima, inflation),
-        _rivals(optima, inflation),
-        optima.problem,
+        _draws(optima, inflated),
+        _rivals(inflated, optima.best.vector),
+        inflated,
+        optima.best.vector,
         _as_share_of_distance(in_differences + in_slow_part, twin),
         is_mirrored,
         shows_mirror=abs(lead) > _MIRROR_EVIDENCE,
@@ -147,7 +152,8 @@ def _optima(problem: Problem) -> _Optima:
 def _starts(problem: Problem) -> list[np.ndarray]:
     """The twin's resonator, and the best few of a coarse search. Under a shaped pulse, a twin's can be far off."""
     of_twin = _at_best_delay(twins_vector(problem.model), problem)
-    by_kappa = [min(_guesses(of_twin, ringing, problem), key=problem.chi_square) for ringing in _RINGINGS]
+    sharp = changed(of_twin, Place.LOG_LAG, problem.centres[Place.LOG_LAG])
+    by_kappa = [min(_guesses(sharp, ringing, problem), key=problem.chi_square) for ringing in _RINGINGS]
     best = sorted(by_kappa, key=problem.chi_square)[:_SEARCHED_STARTS]
     return [of_twin, *(_at_best_delay(start, problem) for start in best)]
 
@@ -172,35 +178,52 @@ def _guesses(like: np.ndarray, ringing: float, problem: Problem) -> Iterator[np.
         yield guess
 
 
-def _draws(optima: _Optima, inflation: float) -> list[Circuit]:
+def _draws(optima: _Optima, inflated: Problem) -> list[Circuit]:
     """An echo too faint to stand out can still pass for another linewidth, so half of the draws always have one."""
     random = np.random.default_rng(0)
     draws = []
     for starts in [optima.echoing, optima.preferred] * (_DRAWS // 2):
-        problem = optima.problem.with_noise(inflation).perturbed(random)
+        problem = inflated.perturbed(random)
         start = min((optimum.vector for optimum in starts), key=problem.chi_square)
         draws.append(problem.solved(problem.optimum(start, _DRAW_STEPS).vector)[0])
     return draws
 
 
-def _rivals(optima: _Optima, inflation: float) -> list[Circuit]:
+def _rivals(problem: Problem, best: np.ndarray) -> list[Circuit]:
     """An echo and the linewidth trade along a bent valley, whose ends a few draws do not reach."""
-    problem = optima.problem.with_noise(inflation)
-    allowed = problem.chi_square(optima.best.vector) + _RIVAL_CHI_SQUARE
+    allowed = problem.chi_square(best) + _RIVAL_CHI_SQUARE
     rivals = []
     for delay, sign in itertools.product(_RIVAL_DELAYS, (1, -1)):
-        log_delay = np.log(delay) - optima.best.vector[Place.LOG_KAPPA]
-        vector = changed(optima.best.vector, Place.LOG_ECHO_DELAY, log_delay)
+        log_delay = np.log(delay) - best[Place.LOG_KAPPA]
+        delayed = problem.pinned(Place.LOG_ECHO_DELAY, log_delay)
+        start = changed(best, Place.LOG_ECHO_DELAY, log_delay)
         found = []
-        for echo in sign * _RIVAL_ECHOES:
-            pinned = problem.pinned(Place.LOG_ECHO_DELAY, log_delay).pinned(Place.ECHO_REAL, echo)
-            chi_square, vector = pinned.optimum(changed(vector, Place.ECHO_REAL, echo), _DRAW_STEPS)
+        for chi_square, vector in _walk(delayed, start, Place.ECHO_REAL, sign * _RIVAL_ECHOES):
+            echo = sign * vector[Place.ECHO_REAL]
             if chi_square + (echo / _RIVAL_SPREAD) ** 2 < allowed:
                 found.append(vector)
-            elif found or abs(echo) > sign * optima.best.vector[Place.ECHO_REAL]:
+            elif found or echo > sign * best[Place.ECHO_REAL]:
                 break
         rivals += [problem.solved(vector)[0] for vector in found[-1:]]
     return rivals
+
+
+def with_other_kappas(fit: CircuitFit) -> Iterator[Circuit]:
+    """Each that the shots allow, with any echo that helps."""
+    start = changed(fit.vector, Place.ECHO_REAL, fit.vector[Place.ECHO_REAL] or _FAINT_ECHO)
+    allowed = fit.problem.chi_square(fit.vector) + _RIVAL_CHI_SQUARE
+    for sign in (1, -1):
+        walk = _walk(fit.problem, start, Place.LOG_KAPPA, start[Place.LOG_KAPPA] + sign * _KAPPA_STEPS)
+        for optimum in itertools.takewhile(lambda each: each.chi_square < allowed, walk):
+            yield fit.problem.solved(optimum.vector)[0]
+
+
+def _walk(problem: Problem, vector: np.ndarray, place: Place, values: np.ndarray) -> Iterator[Optimum]:
+    """The optima with one parameter held at each of these values, each found from the one before."""
+    for value in values:
+        optimum = problem.pinned(place, value).optimum(changed(vector, place, value), _DRAW_STEPS)
+        vector = optimum.vector
+        yield optimum
 
 
 def _excess(residuals: np.ndarray) -> float:

@@ -1,0 +1,156 @@
+"""Shots that are unlike the training shots get right labels or a refusal, and ordinary ones are never refused."""
+
+import csv
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from lab import lab_shots, line
+
+import kerr_readout as kr
+from kerr_readout.classifier.model import read
+from kerr_readout.classifier.preparation import prepare
+from kerr_readout.records.records import finite_traces
+
+TRACES, LABELS = lab_shots(2000, samples=60, noise=2.5)
+# As in reflection, where the states' mean says nothing of the phase.
+TRACES = TRACES - TRACES.mean(axis=0)
+KINDS = pytest.mark.parametrize("kind", ["traces", "points"])
+CHANGES = {
+    **{f"{angle}°": lambda z, gap, angle=angle: z * np.exp(1j * np.radians(angle)) for angle in (10, 40, 75, 110)},
+    **{f"gain {gain}": lambda z, gap, gain=gain: gain * z for gain in (0.5, 1.1, 2)},
+    **{f"offset {share}": lambda z, gap, share=share: z + share * gap for share in (0.03, 0.3, -0.5, 0.5j)},
+}
+
+
+@cache
+def fitted(kind):
+    shots = TRACES if kind == "traces" else TRACES.mean(axis=1)
+    method = kr.ShrinkageDiscriminant() if kind == "traces" else kr.Mixture()
+    return method.fit(kr.Records.from_arrays(shots[:600], LABELS[:600], "2ns")), shots[600:], LABELS[600:]
+
+
+def error(model, shots, labels):
+    return np.mean(read(model, finite_traces(shots, points=shots.ndim == 1)).answers[:, 0] != labels)
+
+
+@KINDS
+@pytest.mark.parametrize("change", CHANGES)
+def test_a_drift_gets_right_labels_or_a_refusal_that_a_refit_lifts(kind, change):
+    model, shots, labels = fitted(kind)
+    moved = CHANGES[change](shots, shots[labels == 1].mean(axis=0) - shots[labels == 0].mean(axis=0))
+    most = 1.3 * error(model, shots, labels) + 0.01
+    if error(model, moved, labels) > most:
+        with pytest.raises(kr.InputError, match="refit"):
+            model.predict(moved)
+    elif change in ("10°", "gain 1.1", "offset 0.03"):
+        model.predict(moved)
+    refitted = kr.refit_readout(model, kr.Records.from_arrays(moved[:100], labels[:100], "2ns"))
+    assert np.mean(refitted.predict_proba(moved[100:]).argmax(axis=1) != labels[100:]) < most
+
+
+@KINDS
+@pytest.mark.parametrize("count", [8, 40, 700])
+def test_any_mix_of_the_states_is_labelled(kind, count):
+    model, shots, labels = fitted(kind)
+    for share in (0, 0.1, 0.5, 0.95, 1):
+        ones = round(share * count)
+        rows = np.r_[np.flatnonzero(labels == 0)[: count - ones], np.flatnonzero(labels == 1)[:ones]]
+        assert np.mean(model.predict(shots[rows]) == labels[rows].astype(str)) > 0.7
+
+
+def test_a_file_and_a_stream_that_have_drifted_are_refused(command):
+    model, shots, _ = fitted("traces")
+    model.save("model.safetensors")
+    np.savez("late.npz", records=np.concatenate([shots[:700], 1j * shots[700:]]))
+    result = command("predict", "model=model.safetensors", "data.path=late.npz", "out=labels.csv")
+    assert (result.code, "refit" in result.err) == (2, True)
+    with pytest.raises(kr.InputError, match="refit"):
+        model.stream().push(1j * shots)
+
+
+def test_a_refit_on_a_few_noisier_shots_is_less_sure():
+    model, shots, labels = fitted("traces")
+    noisy = shots + np.random.default_rng(1).normal(0, 900, (*shots.shape, 2)) @ [1, 1j]
+    with pytest.raises(kr.InputError, match="noise has moved"):
+        model.predict(noisy)
+    found = kr.refit_readout(model, kr.Records.from_arrays(noisy[:120], labels[:120], "2ns")).predict_proba(noisy[120:])
+    assert np.mean(found.argmax(axis=1) != labels[120:]) < 1.5 * found.min(axis=1).mean()
+
+
+def test_a_lost_shot_is_given_no_odds():
+    model, shots, _ = fitted("traces")
+    shots = shots[:50].copy()
+    shots[7, 30:] = 1e6
+    with pytest.warns(UserWarning, match="saturated"):
+        found, streamed = model.predict_proba(shots), model.stream()
+    streamed.push(shots)
+    assert found[7] == pytest.approx([0.5, 0.5], abs=0.01)
+    np.testing.assert_allclose(streamed.decision, found, atol=1e-4)
+
+
+def on_line(joint_states, pull):
+    labels = np.random.default_rng(0).permutation(np.resize(joint_states, (600, 3)))
+    shots = line(600, labels=labels, pull=pull, noise=1.0)
+    result = kr.compare(shots[:400], shots[400:], kr.KerrReservoir.random(1), baselines=["lda"], solver="fused")
+    return result.methods["lda"]
+
+
+def test_a_feedline_of_two_joint_states_is_not_sure_of_the_others(tmp_path):
+    model = on_line([[0, 0, 0], [1, 1, 1]], pull=0.8)
+    odd = line(300, seed=1, labels=np.resize([[0, 1, 0], [1, 0, 1]], (300, 3)), pull=0.8, noise=1.0)
+    with pytest.raises(kr.InputError, match="joint states"):
+        model.predict(odd.traces)
+    usual = line(300, seed=2, labels=np.resize([[0, 0, 0], [1, 1, 1]], (300, 3)), pull=0.8, noise=1.0)
+    rows = []
+    # So few odd shots say nothing of their batch, and each must speak for itself.
+    for traces in (odd.traces[:6], usual.traces):
+        np.savez(tmp_path / "shots.npz", records=traces)
+        kr.label_file(model, tmp_path / "shots.npz", tmp_path / "labels.csv")
+        with open(tmp_path / "labels.csv", newline="") as file:
+            rows += csv.DictReader(file)
+    assert all(row["unusual_q1"] == "1" and abs(float(row["p_q1_0"]) - 0.5) < 0.01 for row in rows[:6])
+    assert sum(row["unusual_q1"] == "1" for row in rows[6:]) < 6
+
+
+def test_a_feedline_of_all_joint_states_labels_each_alone():
+    every = np.array(list(np.ndindex(2, 2, 2)))
+    model = on_line(every, pull=0.3)
+    for state in every:
+        shots = line(200, seed=3, labels=np.tile(state, (200, 1)), pull=0.3, noise=1.0)
+        assert np.mean(model.predict(shots.traces) == state.astype(str)) > 0.97
+
+
+def in_blocks(distance, course, seed=0):
+    labels = np.repeat([0, 1], 500)
+    noise = np.random.default_rng(seed).normal(size=(1000, 2)) @ [1, 1j]
+    return kr.Records.from_arrays(noise + distance * labels + course, labels)
+
+
+@pytest.mark.parametrize("distance", [0, 2])
+@pytest.mark.parametrize("course", [np.linspace(0, 5, 1000), 4j * np.linspace(0, 1, 1000) ** 2], ids=["ramp", "bend"])
+def test_a_drift_between_blocks_is_refused(distance, course):
+    shots = in_blocks(distance, course)
+    with pytest.raises(kr.InputError, match="recorded in blocks"):
+        kr.Mixture().fit(shots)
+    assert not prepare(replace(shots, interleaved=True)).remarks
+
+
+@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize(
+    "course", [0, np.linspace(0, 0.2, 1000), 3 * (np.arange(1000) // 40 == 20)], ids=["steady", "mild", "bad stretch"]
+)
+def test_an_ordinary_file_in_blocks_is_read(course, seed):
+    assert prepare(in_blocks(4, course, seed)).drift < 0.01
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_front_end_keeps_a_slow_signal_behind_a_short_common_pulse(seed):
+    labels, time = np.arange(100) % 2, np.arange(400)
+    signal = 0.3 * np.outer(labels - 0.5, 1 - np.exp(-time / 150)) + 5 * (abs(time - 30) < 20)
+    traces = signal + np.random.default_rng(seed).normal(size=(100, 400, 2)) @ [1, 1j]
+    calibration = prepare(kr.Records.from_arrays(traces, labels, "2ns")).calibration()
+    method = kr.PerStateFilter().fit(kr.Records.from_arrays(traces, labels, "2ns"))
+    assert calibration.frontend.start < 150 and calibration.ends[-1] > 380
+    assert method.readout_time > 500e-9
