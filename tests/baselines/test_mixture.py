@@ -15,7 +15,7 @@ import kerr_readout as kr
 from kerr_readout.baselines.blob_diagnosis import effective_temperature
 from kerr_readout.baselines.blobs import _Fit
 from kerr_readout.hardware.linear import cut_of
-from kerr_readout.tasks.classify.choice import chosen_main
+from kerr_readout.tasks.classify.choice import trials_of, unless_beaten
 
 REAL_DATA = Path(__file__).parents[3] / "shared" / "data"
 
@@ -124,11 +124,11 @@ def test_no_straight_cut_reads_clearly_better_than_the_one_it_gives():
 def test_the_training_shots_replace_the_mixture_only_by_a_clearly_better_method():
     train = points(2000, distance=3).records
     methods = {"iq": kr.IQDiscriminant().fit(train), "mixture": kr.Mixture().fit(train)}
-    assert chosen_main(methods) == "mixture"
+    assert unless_beaten("mixture", trials_of(methods)) == "mixture"
     blurred = kr.Records(
         train.traces + np.random.default_rng(0).normal(size=(2000, 1, 2)), train.labels, train.states, 1
     )
-    assert chosen_main(methods | {"mixture": kr.Mixture().fit(blurred)}) == "iq"
+    assert unless_beaten("mixture", trials_of(methods | {"mixture": kr.Mixture().fit(blurred)})) == "iq"
 
 
 def test_a_refit_moves_the_blobs_with_a_turn_a_gain_and_new_leakage():

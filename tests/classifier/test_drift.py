@@ -90,19 +90,19 @@ def test_a_lost_shot_is_given_no_odds():
     np.testing.assert_allclose(streamed.decision, found, atol=1e-4)
 
 
-def on_line(joint_states, pull):
+def on_line(joint_states, **options):
     labels = np.random.default_rng(0).permutation(np.resize(joint_states, (600, 3)))
-    shots = line(600, labels=labels, pull=pull, noise=1.0)
+    shots = line(600, labels=labels, **options)
     result = kr.compare(shots[:400], shots[400:], kr.KerrReservoir.random(1), baselines=["lda"], solver="fused")
     return result.methods["lda"]
 
 
 def test_a_feedline_of_two_joint_states_is_not_sure_of_the_others(tmp_path):
-    model = on_line([[0, 0, 0], [1, 1, 1]], pull=0.8)
-    odd = line(300, seed=1, labels=np.resize([[0, 1, 0], [1, 0, 1]], (300, 3)), pull=0.8, noise=1.0)
+    model = on_line([[0, 0, 0], [1, 1, 1]], pull=-1.0, noise=0.5)
+    odd = line(300, seed=1, labels=np.resize([[0, 1, 0], [1, 0, 1]], (300, 3)), pull=-1.0, noise=0.5)
     with pytest.raises(kr.InputError, match="joint states"):
         model.predict(odd.traces)
-    usual = line(300, seed=2, labels=np.resize([[0, 0, 0], [1, 1, 1]], (300, 3)), pull=0.8, noise=1.0)
+    usual = line(300, seed=2, labels=np.resize([[0, 0, 0], [1, 1, 1]], (300, 3)), pull=-1.0, noise=0.5)
     rows = []
     # So few odd shots say nothing of their batch, and each must speak for itself.
     for traces in (odd.traces[:6], usual.traces):
@@ -116,7 +116,7 @@ def test_a_feedline_of_two_joint_states_is_not_sure_of_the_others(tmp_path):
 
 def test_a_feedline_of_all_joint_states_labels_each_alone():
     every = np.array(list(np.ndindex(2, 2, 2)))
-    model = on_line(every, pull=0.3)
+    model = on_line(every, pull=0.3, noise=1.0)
     for state in every:
         shots = line(200, seed=3, labels=np.tile(state, (200, 1)), pull=0.3, noise=1.0)
         assert np.mean(model.predict(shots.traces) == state.astype(str)) > 0.97

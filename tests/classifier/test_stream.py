@@ -52,9 +52,10 @@ def test_a_model_that_was_stored_without_a_course_gives_only_its_decision():
     assert np.isnan(np.delete(found, model.readout_index, axis=1)).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("system", ["dispersive", "jc"])
 def test_a_shipped_design_streams_at_every_time(system):
-    shots = kr.Simulator(kr.System(system), backend="fused").records(256, split="test")
+    shots = kr.Simulator(kr.System(system), backend="fused").records(4096, split="test")
     found = kr.designed_readout(system).stream().push(shots.traces)
     errors = (found.argmax(axis=2) != shots.labels[:, None]).mean(axis=0)
     np.testing.assert_allclose(errors, (1 - found.max(axis=2)).mean(axis=0), atol=0.1)

@@ -51,7 +51,7 @@ def test_a_gaussian_pulse_gives_no_resonator_until_it_is_known():
     told = kr.diagnose(twin, test, played=device.drive)
     assert holds(told.kappa, 3) and holds(told.shifts["1"], 2.6)
     assert told.kappa.high < 2 * told.kappa.low
-    assert "given as played" in kr.diagnose(twin, test, played="300ns").resonator_doubt
+    assert "given as played" in kr.diagnose(twin, test, played=np.repeat([1, 0, 1], 30)).resonator_doubt
 
 
 @pytest.mark.slow

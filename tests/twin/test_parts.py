@@ -213,7 +213,7 @@ def test_jumps_order_states_whose_names_do_not(rungs):
 
 
 def test_only_noise_is_answered_with_more_power():
-    advice = {cause: Budget(*np.eye(4)[index]).advice().lower() for index, cause in enumerate(Budget._fields)}
+    advice = {cause: Budget(*np.eye(4)[index]).advice(True).lower() for index, cause in enumerate(Budget._fields)}
     assert [cause for cause, words in advice.items() if "more power" in words] == ["noise"]
     assert "fewer photons" in advice["leaks"]
-    assert "more power" not in Budget(0, 0.1, 0, 0.5).advice().lower(), "it would leak more"
+    assert "more power" not in Budget(0, 0.1, 0, 0.5).advice(True).lower(), "it would leak more"

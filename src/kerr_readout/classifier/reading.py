@@ -68,7 +68,9 @@ def corrected(logits: list[np.ndarray], crosstalk: np.ndarray | None) -> list[np
 
 def unreadable(qubits: Sequence[Reader], inputs: list[np.ndarray], lost: np.ndarray) -> np.ndarray:
     """(qubits, shots): whether a shot is like none that the qubit's odds were fitted to."""
-    return np.array([lost | is_unprepared(qubit.calibration, own) for qubit, own in zip(qubits, inputs, strict=True)])
+    strays = [is_unprepared(qubit.calibration, own) for qubit, own in zip(qubits, inputs, strict=True)]
+    # A joint state that one qubit shows to be new is new to all that it was prepared with.
+    return lost | np.outer([was_confounded(qubit.calibration) for qubit in qubits], np.any(strays, axis=0))
 
 
 def final_logits(

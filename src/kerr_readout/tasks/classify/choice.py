@@ -55,7 +55,7 @@ def recommended(methods: Mapping[str, Model], trials: Trials) -> str:
 def twin_leads(trials: Trials) -> bool:
     """A network that is tailored on the twin's shots can gain at most what the twin does."""
     others = [own for name, own in trials.items() if name in (NETWORK, *_FILTERS)]
-    return TWIN in trials and all(_lead(trials[TWIN], other).value > 0 for other in others)
+    return TWIN in trials and all(_lead(trials[TWIN], other).value >= 0 for other in others)
 
 
 def training_doubts(twins: Model) -> dict[int, str]:
