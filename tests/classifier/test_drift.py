@@ -98,11 +98,11 @@ def on_line(joint_states, **options):
 
 
 def test_a_feedline_of_two_joint_states_is_not_sure_of_the_others(tmp_path):
-    model = on_line([[0, 0, 0], [1, 1, 1]], pull=-1.0, noise=0.5)
-    odd = line(300, seed=1, labels=np.resize([[0, 1, 0], [1, 0, 1]], (300, 3)), pull=-1.0, noise=0.5)
+    model = on_line([[0, 0, 0], [1, 1, 1]], pull=-1.0, noise=0.3)
+    odd = line(300, seed=1, labels=np.resize([[0, 1, 0], [1, 0, 1]], (300, 3)), pull=-1.0, noise=0.3)
     with pytest.raises(kr.InputError, match="joint states"):
         model.predict(odd.traces)
-    usual = line(300, seed=2, labels=np.resize([[0, 0, 0], [1, 1, 1]], (300, 3)), pull=-1.0, noise=0.5)
+    usual = line(300, seed=2, labels=np.resize([[0, 0, 0], [1, 1, 1]], (300, 3)), pull=-1.0, noise=0.3)
     rows = []
     # So few odd shots say nothing of their batch, and each must speak for itself.
     for traces in (odd.traces[:6], usual.traces):

@@ -32,7 +32,7 @@ from kerr_readout.studies.findings import RULE, VERDICTS, Findings
 RESULTS_VERSION = 1
 _RESULTS = "results.json"
 # Raise this when a change alters what a study finds: it retires saved parts.
-_STUDIES_VERSION = 4
+_STUDIES_VERSION = 5
 Study = tuple[str, Callable[[Bench], Findings]]
 _PAPER: dict[str, Study] = {
     "1": ("Figure 1: currents and the matched filter", signals.currents),

@@ -89,9 +89,10 @@ def compare(
         **options: For a file, as for `read_records`.
 
     Returns:
-        An object with `methods` and `scores` by name, `qubits` with the same for each qubit, `main`, each qubit's
-        matrix in `assignments`, the reason for each method in `left_out` and for each qubit in `failed`, the run's
-        warnings as `remarks`, and the results of a `task`. Mean traces give a method and no scores.
+        An object with `methods` and `scores` by name, `qubits` with the same for each qubit, `main`, the method
+        that is `recommended`, each qubit's matrix in `assignments`, the reason for each method in `left_out` and for
+        each qubit in `failed`, the run's warnings as `remarks`, and the results of a `task`. Mean traces give a method
+        and no scores.
     """
     simulator = train if isinstance(train, Simulator) else None
     task = task or Task()

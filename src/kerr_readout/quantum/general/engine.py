@@ -24,7 +24,7 @@ _LEAST_REFINEMENT = 1.25
 # In steps: what rounding may add to a whole number of them.
 _ON_AN_EDGE = 1e-6
 # Raise this when a change alters the step that a system gets: it retires the cached choices.
-_RULES_VERSION = 1
+_RULES_VERSION = 2
 
 
 class GeneralEngine:

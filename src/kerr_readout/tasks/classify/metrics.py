@@ -38,6 +38,7 @@ def classification_metrics(
         **(_together(together, list(qubits)) if together else {}),
         **({} if comparison.is_chip else _released_copies(comparison, list(qubits.values()))),
         "main": comparison.main,
+        "recommended": comparison.recommended,
         "left_out": comparison.left_out,
         "warnings": comparison.remarks,
         "states": main.states,
