@@ -154,3 +154,12 @@ def test_the_front_end_keeps_a_slow_signal_behind_a_short_common_pulse(seed):
     method = kr.PerStateFilter().fit(kr.Records.from_arrays(traces, labels, "2ns"))
     assert calibration.frontend.start < 150 and calibration.ends[-1] > 380
     assert method.readout_time > 500e-9
+
+
+@pytest.mark.usefixtures("short_searches")
+def test_a_twin_marks_a_batch_of_another_level_that_it_would_not_label():
+    traces, labels = lab_shots(900, states=3, samples=60, noise=0.7)
+    twin = kr.Twin().fit(kr.Records.from_arrays(traces[labels < 2], labels[labels < 2], "2ns"))
+    assert twin.interpret(traces[labels == 2]).unusual.mean() > 0.9
+    with pytest.raises(kr.InputError, match="another state"):
+        twin.predict(traces[labels == 2])

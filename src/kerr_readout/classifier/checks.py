@@ -58,13 +58,15 @@ def already_checked(is_checked: bool) -> Iterator[None]:
         _is_checked.reset(token)
 
 
-def checked_traces(qubits: Sequence[Reader], traces: ArrayLike) -> np.ndarray:
+def checked_traces(qubits: Sequence[Reader], traces: ArrayLike, allows_drift: bool = False) -> np.ndarray:
     """Shots that are to be labelled, as (shots, samples, channels). Ones that would be misread are refused."""
     calibrations = [qubit.calibration for qubit in qubits]
     shots = finite_traces(traces, points=calibrations[0].samples == 1)
     require_layout(calibrations[0], shots.shape[1:], None, "")
-    if len(shots) and not _is_checked.get():
-        require_units(calibrations, shots)
+    if not len(shots) or _is_checked.get():
+        return shots
+    _require_units(calibrations, shots)
+    if not allows_drift:
         screened = calibrations[0].screen(shots[checked_rows(len(shots))])
         require_no_drift(qubits, [qubit.frontend(screened.traces) for qubit in calibrations], screened.lost)
     return shots
@@ -75,7 +77,7 @@ def checked_rows(shots: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(shots, min(shots, CHECKED_SHOTS), replace=False))
 
 
-def require_units(qubits: Sequence[Calibration], shots: np.ndarray) -> None:
+def _require_units(qubits: Sequence[Calibration], shots: np.ndarray) -> None:
     some = shots[checked_rows(len(shots))]
     screened = qubits[0].screen(some)
     # A few shots may just be bad ones. Among more, mending would make the lost ones look ordinary.

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.base import Classifier, is_calibrated
 from kerr_readout.classifier.calibration import Calibration, fitted_names
-from kerr_readout.classifier.checks import checked_traces, require_layout, require_units, warn_of_other_set_up
+from kerr_readout.classifier.checks import checked_traces, require_layout, warn_of_other_set_up
 from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.contract import Method
 from kerr_readout.classifier.feedline import Feedline
@@ -19,7 +19,7 @@ from kerr_readout.classifier.wrapped import Wrapped, for_reading
 from kerr_readout.errors import InputError
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.feedline import FeedlineRecords, alias, stated_tones
-from kerr_readout.records.records import Records, finite_traces
+from kerr_readout.records.records import Records
 from kerr_readout.records.shots import Shots, acquisitions_of, by_qubit, require_shots
 
 # What reads one set of traces, and what a file can hold.
@@ -109,7 +109,7 @@ def check_shots(model: Model, shots: Shots) -> None:
     qubits = [qubit.calibration for qubit in qubits_of(model)]
     warn_of_other_set_up(qubits, acquisitions_of(shots))
     require_layout(qubits[0], shots.traces.shape[1:], shots.dt, shots.time_unit)
-    require_units(qubits, finite_traces(shots.traces))
+    checked_traces(qubits_of(model), shots.traces, allows_drift=True)
 
 
 def read(model: Model, traces: np.ndarray, with_columns: bool = False) -> Reading:

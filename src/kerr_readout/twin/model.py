@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from kerr_readout.classifier.base import Classifier, is_calibrated, require_fitted
+from kerr_readout.classifier.checks import checked_traces
 from kerr_readout.classifier.contract import State
-from kerr_readout.classifier.model import checked, read
+from kerr_readout.classifier.model import read
 from kerr_readout.classifier.odds import OddsCurve, Trial, cross_validated
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.reading import TINY
@@ -196,8 +197,11 @@ class Twin(nn.Module, Classifier):
             traces: As for `predict_proba`.
         """
         require_fitted(self)
-        reading = read(self, checked(self, traces), with_columns=True)
+        shots = checked_traces([self], traces, allows_drift=True)
+        reading = read(self, shots, with_columns=True)
         columns = reading.columns[0]
+        # A batch may be full of leaked shots. Only those that pass for ordinary could be misread unawares.
+        checked_traces([self], shots[columns["unusual"] == 0])
         return Interpretation(reading.probabilities[0], columns["final"], columns["unusual"] > 0)
 
     @torch.no_grad()
