@@ -43,6 +43,13 @@ def test_enough_shots_name_the_cause(changes, cause, advice):
     assert holds(found.kappa, PLAIN.kappa) and holds(found.shifts["1"], 2.6)
 
 
+def test_decays_before_a_late_pulse_are_not_blamed_on_the_preparation():
+    device = replace(PLAIN, misprepared=0, lifetime=3000, gaussian=(600, 120), signal=4)
+    for seed in range(3):
+        budget = kr.diagnose(kr.Twin().fit(device.records(300, seed)), device.records(1500, 9)).error_budget
+        assert (budget["preparation"] or 0) < 0.3 * sum(filter(None, budget.values())), seed
+
+
 def test_a_gaussian_pulse_gives_no_resonator_until_it_is_known():
     device = replace(PLAIN, gaussian=(430, 150), signal=4, direct=0.5)
     found, twin, test = diagnosed(device)

@@ -10,12 +10,13 @@ from kerr_readout.classifier.reading import TINY
 from kerr_readout.twin.checkup import HeldOut
 from kerr_readout.twin.device import DeviceModel
 from kerr_readout.twin.model import Twin
+from kerr_readout.twin.uncertainty import Uncertainty
 from kerr_readout.twin.unusual import is_leaked
 
 EITHER = "preparation_or_jumps"
 # The two are told apart if the training shots held so many such errors, and if no more than this share could be either.
 _FEWEST_TO_SPLIT = 8
-_OPEN_SHARE = 0.25
+_OPEN_SHARE = 0.2
 # The twin's own budget counts as so many misread shots.
 _IMAGINED_ERRORS = 2
 _BUDGET_SHOTS = 12_000
@@ -57,14 +58,20 @@ class Budget(NamedTuple):
         return "A longer lifetime, a resonator that fills sooner, or shelving to a higher level would help most."
 
 
-def can_split(twin: Twin, budget: Budget) -> bool:
+def can_split(twin: Twin, budget: Budget, uncertainty: Uncertainty) -> bool:
     """Whether the twin's shots tell preparation from jumps, or the two are too small to matter."""
     model = twin.device_model
     either = budget.by_cause(is_split=False)[EITHER]
-    # The record does not say when in its dead time the qubit was prepared.
-    decays_before = twin.frontend.start / twin.frontend.width * model.chain.rates[: model.states].sum(axis=1).mean()
+    rates = model.chain.rates[: model.states].sum(axis=1)
+    fastest = int(rates.argmax())
+    shortest = uncertainty.time_to_jump(fastest, np.flatnonzero(model.chain.rates[fastest])).low
+    # Jumps may be so many times as frequent as in the model, and may also come in the record's dead time.
+    factor = max(1, 1 / (shortest * rates[fastest])) if shortest else np.inf
+    early = (factor - 1) * (
+        either - budget.preparation
+    ) + factor * rates.mean() * twin.frontend.start / twin.frontend.width
     is_few = twin.fit_record.counts.sum() * either < _FEWEST_TO_SPLIT
-    is_open = is_few or min(decays_before, budget.preparation) > _OPEN_SHARE * either
+    is_open = is_few or not min(early, budget.preparation) <= _OPEN_SHARE * either
     return not is_open or either < _OPEN_SHARE * sum(budget)
 
 

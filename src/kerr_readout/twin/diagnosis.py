@@ -124,7 +124,7 @@ def diagnose_on(
     parameters = _Parameters(twin, allowances or Allowances())
     limit = checked_up.limit
     budget = measured_budget(held_out, 1 - own.fidelity, expected)
-    is_split = can_split(twin, budget)
+    is_split = can_split(twin, budget, parameters.uncertainty)
     leakage = parameters.leakage()
     kappa, shifts, resonator_doubt = parameters.linewidth(played)
     return Diagnosis(
@@ -156,7 +156,7 @@ class _Parameters:
     def __init__(self, twin: Twin, allowances: Allowances) -> None:
         self._twin = twin
         self._allowances = allowances
-        self._uncertainty = Uncertainty(twin.device_model, twin.fit_record, allowances)
+        self.uncertainty = Uncertainty(twin.device_model, twin.fit_record, allowances)
         self._bin_time = twin.frontend.width * twin.dt
         self._rungs = twin.fit_record.rungs
         self._states = np.arange(len(twin.states))
@@ -165,7 +165,7 @@ class _Parameters:
     def _times(self, is_target: np.ndarray) -> dict[str, Interval]:
         """For each level with any target in its row of (from, to)."""
         return {
-            name: self._uncertainty.time_to_jump(level, np.flatnonzero(targets)).scaled(self._bin_time)
+            name: self.uncertainty.time_to_jump(level, np.flatnonzero(targets)).scaled(self._bin_time)
             for level, (name, targets) in enumerate(zip(self._twin.levels, is_target, strict=True))
             if targets.any() and self._rungs[level] <= self._top
         }
@@ -199,10 +199,10 @@ class _Parameters:
         return {name: Interval(None, time / share, None) if share else UNBOUNDED for name, share in shares.items()}
 
     def linewidth(self, played: np.ndarray | None) -> tuple[Interval, dict[str, Interval], str]:
-        kappa, shifts, remark = linewidth_of(self._twin, self._uncertainty, self._allowances, played)
+        kappa, shifts, remark = linewidth_of(self._twin, self.uncertainty, self._allowances, played)
         by_name = {self._twin.states[state]: shift.scaled(1 / self._bin_time) for state, shift in shifts.items()}
         return kappa.scaled(1 / self._bin_time), by_name, remark
 
     def snr(self) -> Interval:
-        pairs = [self._uncertainty.snr(one, other) for one in self._states.tolist() for other in range(one)]
+        pairs = [self.uncertainty.snr(one, other) for one in self._states.tolist() for other in range(one)]
         return min(pairs, key=lambda pair: pair.value or 0)

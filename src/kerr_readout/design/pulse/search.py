@@ -11,6 +11,7 @@ from kerr_readout.design.pulse.square import square_pulse
 from kerr_readout.design.pulse.tuning import Entry, Monitor, tune
 from kerr_readout.errors import InputError
 from kerr_readout.twin.budget import can_split
+from kerr_readout.twin.uncertainty import Allowances, Uncertainty
 
 SQUARE = "square"
 PLAYED = "played"
@@ -71,7 +72,8 @@ def for_error(bench: Bench, error: float, monitor: Monitor) -> Found:
     enough = next((slot for slot, forecast in curve.items() if forecast.error <= error), None)
     if enough is None:
         least = min(curve.values(), key=lambda forecast: forecast.error)
-        is_split = can_split(bench.twin, least.budget)
+        twin = bench.twin
+        is_split = can_split(twin, least.budget, Uncertainty(twin.device_model, twin.fit_record, Allowances()))
         cause = least.budget.largest_cause(is_split).replace("_", " ")
         raise InputError(
             f"No pulse reaches an error of {100 * error:.3g} % with the played photons. The least is about "

@@ -9,6 +9,7 @@ from torch import Tensor
 from kerr_readout.design.pulse.bench import EMPTY, FINE_STEPS, Bench, in_steps
 from kerr_readout.twin.driven.resonator import Fields, staying
 from kerr_readout.twin.paths import Paths
+from kerr_readout.twin.response import NO_RISE
 from kerr_readout.twin.uncertainty import Allowances
 from kerr_readout.twin.unusual import is_leaked
 
@@ -18,9 +19,10 @@ _SLACK_AFTER_JUMPS = 1.02
 _LEFT_IN_BEST = 0.75
 _LEFT_IN_OTHERS = 0.95
 # The rivals, and the circuits with their line turned round, are the worst cases, and need no such room.
-_LEFT_IN_FAR = 1.12
+_LEFT_IN_FAR = 1.13
+_PEAK_IN_FAR = 1.003
 # So few circuits miss some of the posterior, and a little room at the peak costs next to nothing.
-_PEAK_SHARE = 0.99
+_PEAK_SHARE = 0.995
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
 _LEAST_CHANCE = 2e-3
@@ -93,11 +95,11 @@ class _InAll:
         self.circuits = 2 * len(bench.suspects)
         self._stepper = bench.stepper(slots, steps, 2 * bench.suspects)
         self._staying = staying(bench.states, steps)
+        # The part of the lag that the noise shares is the amplifier's, and stays behind.
+        behind = bench.twin.device_model.resonator.amplifier_time
+        lines = [each.line._replace(lag=max(each.line.lag - behind, NO_RISE)) for each in bench.suspects]
         # A line acts alike at all times, so its answer to the first step says all.
-        answers = [
-            [each.line.before_resonator(bench.in_bins(slot / steps), steps) for each in bench.suspects]
-            for slot in slots
-        ]
+        answers = [[line.before_resonator(bench.in_bins(slot / steps), steps) for line in lines] for slot in slots]
         self._spectra = torch.fft.fft(torch.tensor(np.array(answers)), 2 * steps)
 
     def play(self, drives: Tensor) -> Fields:
@@ -121,7 +123,7 @@ class Trials:
         is_far = places >= len(bench.circuits)
         lefts = torch.where(is_far, _LEFT_IN_FAR, _LEFT_IN_OTHERS)
         fullest = played_peaks.amax(dim=1, keepdim=True)
-        self._peaks = (played_peaks if bench.is_cautious else fullest) * _PEAK_SHARE
+        self._peaks = (played_peaks if bench.is_cautious else fullest) * torch.where(is_far, _PEAK_IN_FAR, _PEAK_SHARE)
         self._lefts = EMPTY * fullest * torch.where(places == 0, _LEFT_IN_BEST, lefts)
         self._lefts_on_average = EMPTY * fullest * lefts
         courses = Jumps.of(bench, slots, FINE_STEPS).courses

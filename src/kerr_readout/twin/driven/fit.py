@@ -40,7 +40,7 @@ _MIRROR_EVIDENCE = 25.0
 _RIVAL_DELAYS = (0.7, 1.3, 2.2)
 # It is made stronger by each of these in turn, for as long as χ² rises by no more than this.
 _RIVAL_ECHOES = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32])
-_RIVAL_CHI_SQUARE = 6.0
+_RIVAL_CHI_SQUARE = 5.0
 # An echo of this height adds one to that, since stronger ones are rarer.
 _RIVAL_SPREAD = 0.12
 # Likewise κ is moved by so many steps in its logarithm.
