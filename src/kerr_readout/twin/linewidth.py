@@ -21,25 +21,38 @@ from kerr_readout.twin.response import Place
 from kerr_readout.twin.starts import guesses
 from kerr_readout.twin.uncertainty import UNBOUNDED, Allowances, Interval, Uncertainty, around
 
-# A drive that travels more than this many times its own height is no pulse. An edge covers this share of that height
-# within a usual resonator's 1/κ. Behind a squeezing amplifier a smooth pulse passes for a sharper one.
+# A drive that travels more than this many times its own height is no pulse.
 _MOST_TRAVEL = 5.0
-_LEAST_EDGE = {False: 0.5, True: 0.85}
-_MOST_UNEXPLAINED = 0.1
 # A rival has κ or the shifts held at so many steps of this factor from the twin's own, and all else fitted again.
 _RIVAL_STEPS = 3
 _RIVAL_FACTOR = 1.35
 _FIT_STEPS = 6
 _RESTART_STEPS = 18
 _PIN = 1e4
-# It explains the shots about as well within this much log-evidence. Past the second, none further out will.
-_AS_WELL = 5.0
+# Once it has lost this much log-evidence, none further out will do.
 _HOPELESS = 12.0
 # Past these, a circuit has swapped its resonator's pole with its filter's, or has lost one quadrature altogether.
 _MOST_FILTER_RATIO = 2.0
 _MOST_SQUEEZE = 0.9
 _OPEN = "Very different resonators explain the shots about as well."
 _GIVE_PLAYED = "Give the pulse that was played, as data.played in a run or played in Python."
+
+
+class _Demands(NamedTuple):
+    """
+    Attributes:
+        edge: The share of its height that the drive must cover within a usual resonator's 1/κ.
+        unexplained: The largest `DeviceModel.unexplained_share`.
+        as_well: The log-evidence within which a rival explains the shots about as well.
+    """
+
+    edge: float
+    unexplained: float
+    as_well: float
+
+
+# By whether the amplifier may squeeze. In one quadrature, wrong resonators and drives look more like right ones.
+_DEMANDS = {False: _Demands(0.5, 0.15, 3.0), True: _Demands(0.85, 0.1, 5.0)}
 
 
 class Linewidth(NamedTuple):
@@ -64,7 +77,7 @@ def linewidth_of(twin: Twin, uncertainty: Uncertainty, allowances: Allowances, p
         return unknown.unless_unbounded(
             f"The pulse shows no sharp edge, so its shape could pass for them. {_GIVE_PLAYED}"
         )
-    if twin.device_model.unexplained_share > _MOST_UNEXPLAINED:
+    if twin.device_model.unexplained_share > _DEMANDS[resonator.may_squeeze].unexplained:
         return unknown.unless_unbounded(f"No linear resonator gives the states' mean traces. {_GIVE_PLAYED}")
     found = unknown
     with one_blas_thread(), np.errstate(all="ignore"):
@@ -83,7 +96,7 @@ def _has_edge(resonator: Resonator) -> bool:
     drive = np.pad(scipy.signal.lfilter([1 - kept], [1, -kept], steps.cumsum()), (width, 0))
     is_pulse = abs(steps).sum() < _MOST_TRAVEL * abs(steps.cumsum()).max()
     return bool(
-        is_pulse and abs(drive[width:] - drive[:-width]).max() > _LEAST_EDGE[resonator.may_squeeze] * abs(drive).max()
+        is_pulse and abs(drive[width:] - drive[:-width]).max() > _DEMANDS[resonator.may_squeeze].edge * abs(drive).max()
     )
 
 
@@ -111,7 +124,7 @@ def _has_far_optimum(twin: Twin, *reaches: tuple[float, float]) -> bool:
     for fit, factors in zip(fits, others / own, strict=True):
         is_near = ((least < _RIVAL_FACTOR * factors) & (factors < _RIVAL_FACTOR * largest)).all()
         (near if is_near else far).append(fit.log_evidence)
-    return max(far) > max(near) - _AS_WELL
+    return max(far) > max(near) - _DEMANDS[True].as_well
 
 
 def _reach(twin: Twin, of_shifts: bool) -> tuple[float, float] | None:
@@ -144,7 +157,8 @@ def _reach(twin: Twin, of_shifts: bool) -> tuple[float, float] | None:
             rival, evidences[step] = held_at(step, rival)
             if not evidences[step] > evidence - _HOPELESS:
                 break
-    steps = [step for step, each in evidences.items() if each > max(evidences.values()) - _AS_WELL]
+    least = max(evidences.values()) - _DEMANDS[model.resonator.may_squeeze].as_well
+    steps = [step for step, each in evidences.items() if each > least]
     if not steps or max(map(abs, steps)) == _RIVAL_STEPS:
         return None
     return _RIVAL_FACTOR ** (min(steps) - 0.5), _RIVAL_FACTOR ** (max(steps) + 0.5)
