@@ -58,7 +58,7 @@ def test_a_shipped_design_streams_at_every_time(system):
     shots = kr.Simulator(kr.System(system), backend="fused").records(4096, split="test")
     found = kr.designed_readout(system).stream().push(shots.traces)
     errors = (found.argmax(axis=2) != shots.labels[:, None]).mean(axis=0)
-    np.testing.assert_allclose(errors, (1 - found.max(axis=2)).mean(axis=0), atol=0.1)
+    np.testing.assert_allclose(errors, (1 - found.max(axis=2)).mean(axis=0), atol=0.06)
 
 
 def test_a_subclass_streams_through_its_own_predict_proba():

@@ -136,7 +136,9 @@ def test_a_clusters_variables_and_the_default_dtype_change_nothing(simulator, re
     try:
         found = kr.fit_readout(train, kr.KerrReservoir.random()).predict_proba(train.traces)
         rivals = [kind.fit(train).predict(train.traces) for kind in (kr.RecurrentNetwork(steps=3), kr.Twin())]
-        kr.design_readout(train, train, kr.DesignSettings(nodes=1, steps=2, solver="fused", noise=0.1, scatter=0.1))
+        kr.design_readout(
+            train[:32], train[32:], kr.DesignSettings(nodes=1, steps=2, solver="fused", noise=0.1, scatter=0.1)
+        )
         kr.Simulator(kr.System(), duration=0.1).records(1)
     finally:
         torch.set_default_dtype(torch.float32)

@@ -32,6 +32,8 @@ _KNOTS = 40
 _KNOT_POWER = 1.3
 _COURSE_SHOTS = 1000
 _COURSE_STEPS = 25
+_MOST_LOWERINGS = 12
+_LOWERING = 0.8
 _NEWTON_STEPS = 7
 _RIDGE = 1e-6
 
@@ -97,7 +99,8 @@ class Course(NamedTuple):
         labels = trial.labels[rows]
         gains, biases = _best_affine(scores, labels)
         logits = gains[times, None, None] * scores[times] + biases[times, :, None]
-        return cls(times / last, gains, biases, *_best_curves(logits, labels, trial.worth, _COURSE_STEPS))
+        slopes, floors = _best_curves(logits, labels, trial.worth, _COURSE_STEPS)
+        return cls(times / last, gains, biases, _no_surer_than_right(slopes, floors, logits, labels), floors)
 
     def of_tensor(self, scores: Tensor, places: np.ndarray) -> Tensor:
         """Scores (shots, places, states) to calibrated logits."""
@@ -195,6 +198,19 @@ def _curved(logits: Tensor, slopes: Tensor, floors: Tensor) -> Tensor:
     return torch.log(
         floors[own] + (1 - floors[own]) * torch.exp(slopes[own][..., None] * (logits - highest[..., None]))
     )
+
+
+def _no_surer_than_right(slopes: np.ndarray, floors: np.ndarray, logits: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """Early scores may rank the states well and still put the wrong one first. Such times get lower slopes."""
+    weights = balanced_weights(labels)
+    most = (logits.argmax(axis=1) == labels) @ weights + np.linalg.norm(weights)  # two standard errors, at most
+    by_shot = torch.tensor(logits.transpose(2, 0, 1))
+    for _ in range(_MOST_LOWERINGS):
+        sureness = weights @ _curved(by_shot, torch.tensor(slopes), torch.tensor(floors)).softmax(2).amax(2).numpy()
+        if (sureness <= most).all():
+            break
+        slopes = slopes * np.where(sureness > most, _LOWERING, 1)[:, None]
+    return slopes
 
 
 def _best_affine(scores: np.ndarray, labels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
