@@ -269,7 +269,7 @@ def _by_chance(clusters: Clusters, fit: _Fit) -> float:
 
 def _is_noisier(clusters: Clusters, fit: _Fit) -> bool:
     """The labels may be the best there are, but the probabilities would be far too sure."""
-    rise = fit.covariance.trace() / len(fit.covariance) / _by_chance(clusters, fit) / clusters.variances.max()
+    rise = fit.covariance.trace() / len(fit.covariance) / _by_chance(clusters, fit) / clusters.variances.max(initial=1)
     before, now = (math.erfc(clusters.gaps.min() / (8 * variance) ** 0.5) / 2 for variance in (1, rise))
     return bool(now - before > np.dot(_ADDED_BY_NOISE, [1, before]))
 
