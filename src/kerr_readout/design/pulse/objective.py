@@ -17,7 +17,7 @@ _TINY = 1e-12
 _DEEPEST_DIP = 0.25
 _DEEPEST_CAUTIOUS_DIP = 0.002
 # These bring the other limits to about the scale of that on the photons.
-_LEFT_SCALE = 0.3
+_LEFT_SCALE = 0.18
 _DIP_SCALE = 0.7
 
 

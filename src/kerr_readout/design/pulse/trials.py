@@ -15,14 +15,15 @@ from kerr_readout.twin.unusual import is_leaked
 
 # A shot that jumps overshoots under any pulse. Its photons may pass those of such a played shot by this factor.
 _SLACK_AFTER_JUMPS = 1.02
-# What may be left, as a share of what counts as empty. The likeliest circuit leaves room for what all of them lack.
-_LEFT_IN_BEST = 0.75
-_LEFT_IN_OTHERS = 0.95
-# The rivals, and the circuits with their line turned round, are the worst cases, and need no such room.
-_LEFT_IN_FAR = 1.13
-_PEAK_IN_FAR = 1.003
-# So few circuits miss some of the posterior, and a little room at the peak costs next to nothing.
-_PEAK_SHARE = 0.995
+# What may be left, over what counts as empty. The less likely a circuit is, the more it may leave.
+_LEFT_IN_BEST = 0.85
+_LEFT_IN_DRAWS = 1.05
+_LEFT_IN_RIVALS = 1.25
+_LEFT_IN_TAILS = 2.0
+# Tuning's coarse steps misjudge what is left by up to this factor, and lowering the whole pulse is a costly remedy.
+_LEFT_TOLERANCE = 1.15
+# The photons' limit in all but the likeliest circuit, over the played peak.
+_PEAK_IN_OTHERS = 1.005
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
 _LEAST_CHANCE = 2e-3
@@ -119,13 +120,13 @@ class Trials:
 
         played = torch.from_numpy(in_steps(bench.seen_pulse, FINE_STEPS))[None]
         played_peaks = _InAll(bench, [len(bench.seen_pulse)], FINE_STEPS).play(played).photons[0].amax(dim=2)
-        places = torch.arange(self._in_all.circuits)[:, None]
-        is_far = places >= len(bench.circuits)
-        lefts = torch.where(is_far, _LEFT_IN_FAR, _LEFT_IN_OTHERS)
+        fit = bench.fit
+        limits = (_LEFT_IN_DRAWS, bench.circuits), (_LEFT_IN_RIVALS, fit.rivals), (_LEFT_IN_TAILS, fit.tails)
+        lefts = torch.tensor(2 * [[left] for left, circuits in limits for _ in circuits])
+        is_best = torch.arange(len(lefts))[:, None] == 0
         fullest = played_peaks.amax(dim=1, keepdim=True)
-        self._peaks = (played_peaks if bench.is_cautious else fullest) * torch.where(is_far, _PEAK_IN_FAR, _PEAK_SHARE)
-        self._lefts = EMPTY * fullest * torch.where(places == 0, _LEFT_IN_BEST, lefts)
-        self._lefts_on_average = EMPTY * fullest * lefts
+        self._peaks = (played_peaks if bench.is_cautious else fullest) * torch.where(is_best, 1, _PEAK_IN_OTHERS)
+        self._lefts = EMPTY * fullest * torch.where(is_best, _LEFT_IN_BEST, lefts)
         courses = Jumps.of(bench, slots, FINE_STEPS).courses
         after_jumps = bench.fields(bench.seen_pulse, [bench.fit.best], courses).photons
         self._peak_after_jumps = _SLACK_AFTER_JUMPS * float(after_jumps.max())
@@ -141,13 +142,13 @@ class Trials:
             staying=outcome.staying.photons / self._peaks[..., None],
             jumping=outcome.jumping.photons / self._peak_after_jumps,
             left=left / self._lefts,
-            left_on_average=(left + added_by_jumps.sum(dim=2)[:, None]) / self._lefts_on_average,
+            left_on_average=(left + added_by_jumps.sum(dim=2)[:, None]) / self._lefts,
         )
 
 
 def _largest_load(loads: Loads) -> Tensor:
-    """What is left may use the room that tuning kept. With Kerr shifts, a slightly lower pulse can leave more."""
-    parts = loads.staying, loads.jumping, _LEFT_IN_OTHERS * loads.left, _LEFT_IN_OTHERS * loads.left_on_average
+    """With Kerr shifts, a slightly lower pulse can even leave more."""
+    parts = loads.staying, loads.jumping, loads.left / _LEFT_TOLERANCE, loads.left_on_average / _LEFT_TOLERANCE
     return torch.cat([part.flatten(1) for part in parts], dim=1).amax(dim=1)
 
 

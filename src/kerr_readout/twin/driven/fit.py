@@ -41,13 +41,15 @@ _RIVAL_DELAYS = (0.7, 1.3, 2.2)
 # It is made stronger by each of these in turn, for as long as χ² rises by no more than this.
 _RIVAL_ECHOES = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32])
 _RIVAL_CHI_SQUARE = 5.0
-# An echo of this height adds one to that, since stronger ones are rarer.
+# An echo of this height adds one to that, since stronger ones are rarer. In the tails its height counts for nothing.
 _RIVAL_SPREAD = 0.12
 # Likewise κ is moved by so many steps in its logarithm.
 _KAPPA_STEPS = 0.2 * np.arange(1, 8)
 _FIT_STEPS = 25
 _DRAWS = 12
 _DRAW_STEPS = 5
+# So few draws reach only about 1.6 standard deviations. As many again, with this factor on the noise, reach the tails.
+_TAILS_NOISE = 1.6
 # χ² may pass its mean by so many standard deviations before the rest counts as a misfit.
 _CHANCE_SIGMAS = 2
 # The slow part of a trace is this share of its cosine modes.
@@ -60,6 +62,7 @@ class CircuitFit(NamedTuple):
         best: The likeliest circuit.
         draws: Others that the shots allow, as draws from the posterior.
         rivals: Those with the strongest echoes that the shots allow.
+        tails: Less likely ones: draws from further out, and stronger echoes than a line usually has.
         problem: What they were all fitted to, with its noise raised for any misfit.
         vector: The best one's parameters in that.
         misfit: What is left of the mean traces beyond chance, as a share of the states' distance.
@@ -70,6 +73,7 @@ class CircuitFit(NamedTuple):
     best: Circuit
     draws: list[Circuit]
     rivals: list[Circuit]
+    tails: list[Circuit]
     problem: Problem
     vector: np.ndarray
     misfit: float
@@ -126,10 +130,17 @@ def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
         optima = _optima(optima.problem.with_noise(factors))
     in_differences = _excess(optima.left_over[1:])
     inflated = optima.problem.with_noise(_inflation(in_differences, optima.problem))
+    random = np.random.default_rng(0)
+    # An echo too faint to stand out can still pass for another linewidth, so half of the draws always have one.
+    starts = [optima.echoing, optima.preferred] * (_DRAWS // 2)
+    draws = [_draw(inflated.perturbed(random, 1), each) for each in starts]
+    tails = [_draw(inflated.perturbed(random, _TAILS_NOISE), optima.echoing) for _ in range(_DRAWS)]
+    rivals, strongest = _rivals(inflated, optima.best.vector)
     return CircuitFit(
         optima.problem.solved(optima.best.vector)[0],
-        _draws(optima, inflated),
-        _rivals(inflated, optima.best.vector),
+        draws,
+        rivals,
+        tails + strongest,
         inflated,
         optima.best.vector,
         _as_share_of_distance(in_differences + in_slow_part, twin),
@@ -178,34 +189,32 @@ def _guesses(like: np.ndarray, ringing: float, problem: Problem) -> Iterator[np.
         yield guess
 
 
-def _draws(optima: _Optima, inflated: Problem) -> list[Circuit]:
-    """An echo too faint to stand out can still pass for another linewidth, so half of the draws always have one."""
-    random = np.random.default_rng(0)
-    draws = []
-    for starts in [optima.echoing, optima.preferred] * (_DRAWS // 2):
-        problem = inflated.perturbed(random)
-        start = min((optimum.vector for optimum in starts), key=problem.chi_square)
-        draws.append(problem.solved(problem.optimum(start, _DRAW_STEPS).vector)[0])
-    return draws
+def _draw(perturbed: Problem, starts: list[Optimum]) -> Circuit:
+    start = min((optimum.vector for optimum in starts), key=perturbed.chi_square)
+    return perturbed.solved(perturbed.optimum(start, _DRAW_STEPS).vector)[0]
 
 
-def _rivals(problem: Problem, best: np.ndarray) -> list[Circuit]:
-    """An echo and the linewidth trade along a bent valley, whose ends a few draws do not reach."""
+def _rivals(problem: Problem, best: np.ndarray) -> tuple[list[Circuit], list[Circuit]]:
+    """An echo and the linewidth trade along a bent valley, whose ends a few draws do not reach.
+
+    Returns the circuits with the strongest likely echoes, and any with stronger ones that the shots still allow.
+    """
     allowed = problem.chi_square(best) + _RIVAL_CHI_SQUARE
-    rivals = []
+    likely, strongest = [], []
     for delay, sign in itertools.product(_RIVAL_DELAYS, (1, -1)):
         log_delay = np.log(delay) - best[Place.LOG_KAPPA]
         delayed = problem.pinned(Place.LOG_ECHO_DELAY, log_delay)
         start = changed(best, Place.LOG_ECHO_DELAY, log_delay)
-        found = []
+        usual, unusual = [], []
         for chi_square, vector in _walk(delayed, start, Place.ECHO_REAL, sign * _RIVAL_ECHOES):
             echo = sign * vector[Place.ECHO_REAL]
-            if chi_square + (echo / _RIVAL_SPREAD) ** 2 < allowed:
-                found.append(vector)
-            elif found or echo > sign * best[Place.ECHO_REAL]:
+            if chi_square < allowed:
+                (usual if chi_square + (echo / _RIVAL_SPREAD) ** 2 < allowed else unusual).append(vector)
+            elif usual or unusual or echo > sign * best[Place.ECHO_REAL]:
                 break
-        rivals += [problem.solved(vector)[0] for vector in found[-1:]]
-    return rivals
+        likely += usual[-1:]
+        strongest += unusual[-1:]
+    return [problem.solved(each)[0] for each in likely], [problem.solved(each)[0] for each in strongest]
 
 
 def with_other_kappas(fit: CircuitFit) -> Iterator[Circuit]:

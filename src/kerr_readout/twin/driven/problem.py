@@ -145,9 +145,9 @@ class Problem:
     def pinned(self, place: Place, value: float) -> "Problem":
         return replace(self, centres=changed(self.centres, place, value), spreads=changed(self.spreads, place, _PINNED))
 
-    def perturbed(self, random: np.random.Generator) -> "Problem":
-        """Its optimum is a draw from the posterior."""
-        targets = self.targets + random.standard_normal(self.targets.shape)
+    def perturbed(self, random: np.random.Generator, noise: float) -> "Problem":
+        """Its optimum is a draw from the posterior, of shots with so many times their noise."""
+        targets = self.targets + noise * random.standard_normal(self.targets.shape)
         return replace(self, targets=targets, centres=random.normal(self.centres, self.spreads))
 
 
