@@ -5,6 +5,7 @@ fitted by the same clusters with any weights, and those are then free to move. A
 and is either large or adds to the method's errors.
 """
 
+import itertools
 import math
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
@@ -38,7 +39,9 @@ _LEADING = 0.25
 # nearer to that one, by more than the second share of its move.
 _TAIL_SHARE = 0.5
 _TAIL_NEARER = 0.2
-_GHOST_WIDTHS = 2.5
+# Where few shots gave the noise its shape, an empty cluster may settle on one side of a full one, within about so
+# many times the noise's uncertainty.
+_SPLIT_WIDTHS = 2.5
 _CHANCE_SIGMAS = 3
 # After a move of this share of the way to the next cluster, and of so many noise widths, it could be any state's.
 _FARTHEST_MOVE = 0.25
@@ -46,7 +49,7 @@ _FARTHEST_WIDTHS = 2.0
 # A move may add this much error, and this share of the error that was made before. A rise of the noise may add more.
 _ADDED_BY_MOVE = (0.004, 0.2)
 _ADDED_BY_NOISE = (0.01, 1.0)
-# A lone cluster that has moved, with under this share of any state's variance, may be all of them under a lower gain.
+# A lone cluster with under this share of any state's variance may be all of them under a lower gain.
 _LEAST_VARIANCE = 0.7
 # A state's mean lies off its cluster by up to this share of the way to the next, for the shots that jumped.
 # Its neighbours' pull, if that is not known, may add the second share.
@@ -241,15 +244,32 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
     counts = fit.shares.sum(axis=0)
     before, now = (np.linalg.norm(each - each[counts.argmax()], axis=1) for each in (clusters.centres, fit.centres))
     is_tail = (counts < _TAIL_SHARE * counts.max()) & (before - now > _TAIL_NEARER * lengths)
-    # Where few shots gave the noise its shape, an empty cluster may settle on one side of a full one.
-    is_ghost = (now > 0) & (now < _GHOST_WIDTHS * (clusters.unsure_noise - 1) ** 0.5)
-    beyond = np.maximum(lengths - clusters.slack, 0) * ~(is_tail | is_ghost) * (counts > _WELL_FILLED * counts.max())
+    is_split_off = (now > 0) & (now < _SPLIT_WIDTHS * (clusters.unsure_noise - 1) ** 0.5)
+    is_own_state = ~(is_tail | is_split_off) & (counts > _WELL_FILLED * counts.max())
+    beyond = np.maximum(lengths - clusters.slack, 0) * is_own_state
     variances = clusters.unsure_noise / (counts + _IMAGINED_A_CLUSTER) + 1 / clusters.counts
+    moves *= (beyond / (lengths + 1e-30))[:, None]
+    # Less noise than before shows another gain, and then no move need prove itself.
+    if _is_tighter(clusters, fit) or _has_moved_boundary(clusters, moves, variances):
+        return moves
     squares = beyond**2 / variances
     is_sure = squares.max() ** 0.5 > moves.shape[1] ** 0.5 + _CHANCE_SIGMAS
     # James and Stein's factor takes out what the noise adds to a length.
-    kept = is_sure * np.maximum(1 - moves.shape[1] / (squares + 1e-30), 0) * beyond / (lengths + 1e-30)
-    return kept[:, None] * moves
+    return is_sure * np.maximum(1 - moves.shape[1] / (squares + 1e-30), 0)[:, None] * moves
+
+
+def _has_moved_boundary(clusters: Clusters, moves: np.ndarray, variances: np.ndarray) -> bool:
+    """Two clusters' common move along the line between them does the most harm, and fewer shots show it."""
+    for pair in map(list, itertools.combinations(np.flatnonzero(moves.any(axis=1)), 2)):
+        line = np.subtract(*clusters.centres[pair])
+        if (moves[pair].sum(axis=0) @ line) ** 2 > _CHANCE_SIGMAS**2 * variances[pair].sum() * (line @ line):
+            return True
+    return False
+
+
+def _is_tighter(clusters: Clusters, fit: _Fit) -> bool:
+    deviation = (2 / len(fit.covariance) * (1 / clusters.counts.sum() + 1 / (fit.shares.sum() + 1))) ** 0.5
+    return bool(fit.variance * (1 + _CHANCE_SIGMAS * deviation) < _LEAST_VARIANCE * clusters.variances.min())
 
 
 def _is_elsewhere(clusters: Clusters, fit: _Fit, moves: np.ndarray, points: np.ndarray) -> bool:
@@ -257,19 +277,14 @@ def _is_elsewhere(clusters: Clusters, fit: _Fit, moves: np.ndarray, points: np.n
     is_far = np.linalg.norm(moves, axis=1) > np.maximum(_FARTHEST_MOVE * clusters.gaps, _FARTHEST_WIDTHS)
     in_place = (filling > _WELL_FILLED) & ~is_far
     most_strays = _MOST_STRAYS + _CHANCE_SIGMAS * (_MOST_STRAYS / 4 / len(points)) ** 0.5
-    is_tight = moves.any() and fit.variance * _by_chance(clusters, fit) < _LEAST_VARIANCE * clusters.variances.min()
-    is_odd = is_tight or clusters.is_stray(points).mean() > most_strays
+    is_odd = _is_tighter(clusters, fit) or clusters.is_stray(points).mean() > most_strays
     return bool(filling @ is_far > _LEADING or (in_place.sum() < 2 and is_odd))
-
-
-def _by_chance(clusters: Clusters, fit: _Fit) -> float:
-    """The factor by which the fit's variance may differ from the clusters' own."""
-    return clusters.unsure_noise * (1 + _CHANCE_SIGMAS * (2 / (fit.shares.sum() + 1)) ** 0.5)
 
 
 def _is_noisier(clusters: Clusters, fit: _Fit) -> bool:
     """The labels may be the best there are, but the probabilities would be far too sure."""
-    rise = fit.covariance.trace() / len(fit.covariance) / _by_chance(clusters, fit) / clusters.variances.max(initial=1)
+    by_chance = clusters.unsure_noise * (1 + _CHANCE_SIGMAS * (2 / (fit.shares.sum() + 1)) ** 0.5)
+    rise = fit.covariance.trace() / len(fit.covariance) / by_chance / clusters.variances.max(initial=1)
     before, now = (math.erfc(clusters.gaps.min() / (8 * variance) ** 0.5) / 2 for variance in (1, rise))
     return bool(now - before > np.dot(_ADDED_BY_NOISE, [1, before]))
 

@@ -24,6 +24,8 @@ _LEFT_IN_TAILS = 2.0
 _LEFT_TOLERANCE = 1.15
 # The photons' limit in all but the likeliest circuit, over the played peak.
 _PEAK_IN_OTHERS = 1.005
+# A wrong circuit is furthest off as it fills. So the likeliest one's limit starts this much lower, and recovers at κ/2.
+_ROOM_AT_START = 0.15
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
 _LEAST_CHANCE = 2e-3
@@ -125,7 +127,10 @@ class Trials:
         lefts = torch.tensor(2 * [[left] for left, circuits in limits for _ in circuits])
         is_best = torch.arange(len(lefts))[:, None] == 0
         fullest = played_peaks.amax(dim=1, keepdim=True)
-        self._peaks = (played_peaks if bench.is_cautious else fullest) * torch.where(is_best, 1, _PEAK_IN_OTHERS)
+        times = torch.tensor([bench.in_bins(slot / steps) for slot in slots])[:, None] * torch.arange(steps)
+        in_best = 1 - _ROOM_AT_START * torch.exp(-fit.best.resonator.kappa / 2 * times)
+        shares = torch.where(is_best, in_best[:, None], _PEAK_IN_OTHERS)
+        self._peaks = (played_peaks if bench.is_cautious else fullest)[..., None] * shares[:, :, None]
         self._lefts = EMPTY * fullest * torch.where(is_best, _LEFT_IN_BEST, lefts)
         courses = Jumps.of(bench, slots, FINE_STEPS).courses
         after_jumps = bench.fields(bench.seen_pulse, [bench.fit.best], courses).photons
@@ -139,7 +144,7 @@ class Trials:
         left = outcome.staying.left
         added_by_jumps = self.jumps.chances * (outcome.jumping.left[:, None] - left[:, 0, :, None])
         return Loads(
-            staying=outcome.staying.photons / self._peaks[..., None],
+            staying=outcome.staying.photons / self._peaks,
             jumping=outcome.jumping.photons / self._peak_after_jumps,
             left=left / self._lefts,
             left_on_average=(left + added_by_jumps.sum(dim=2)[:, None]) / self._lefts,

@@ -37,7 +37,7 @@ _ECHO_EVIDENCE = 12.0
 _BEAT_EVIDENCE = 12.0
 _MIRROR_EVIDENCE = 25.0
 # A rival's echo comes after so many times 1/κ. A sooner one does little, and a later one stands out by itself.
-_RIVAL_DELAYS = (0.7, 1.3, 2.2)
+_RIVAL_DELAYS = (0.7, 1.1, 1.65, 2.5)
 # It is made stronger by each of these in turn, for as long as χ² rises by no more than this.
 _RIVAL_ECHOES = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32])
 _RIVAL_CHI_SQUARE = 5.0
@@ -45,6 +45,7 @@ _RIVAL_CHI_SQUARE = 5.0
 _RIVAL_SPREAD = 0.12
 # Likewise κ is moved by so many steps in its logarithm.
 _KAPPA_STEPS = 0.2 * np.arange(1, 8)
+_LOG_NO_FILTER = -6.0
 _FIT_STEPS = 25
 _DRAWS = 12
 _DRAW_STEPS = 5
@@ -132,9 +133,10 @@ def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
     inflated = optima.problem.with_noise(_inflation(in_differences, optima.problem))
     random = np.random.default_rng(0)
     # An echo too faint to stand out can still pass for another linewidth, so half of the draws always have one.
-    starts = [optima.echoing, optima.preferred] * (_DRAWS // 2)
-    draws = [_draw(inflated.perturbed(random, 1), each) for each in starts]
-    tails = [_draw(inflated.perturbed(random, _TAILS_NOISE), optima.echoing) for _ in range(_DRAWS)]
+    by_echo = [optima.echoing, optima.preferred] * (_DRAWS // 2)
+    draws = [_draw(inflated.perturbed(random, 1), starts) for starts in by_echo]
+    by_filter = [(inflated, optima.echoing), _without_filter(inflated, optima)] * (_DRAWS // 2)
+    tails = [_draw(problem.perturbed(random, _TAILS_NOISE), starts) for problem, starts in by_filter]
     rivals, strongest = _rivals(inflated, optima.best.vector)
     return CircuitFit(
         optima.problem.solved(optima.best.vector)[0],
@@ -192,6 +194,15 @@ def _guesses(like: np.ndarray, ringing: float, problem: Problem) -> Iterator[np.
 def _draw(perturbed: Problem, starts: list[Optimum]) -> Circuit:
     start = min((optimum.vector for optimum in starts), key=perturbed.chi_square)
     return perturbed.solved(perturbed.optimum(start, _DRAW_STEPS).vector)[0]
+
+
+def _without_filter(problem: Problem, optima: _Optima) -> tuple[Problem, list[Optimum]]:
+    """Many devices have no Purcell filter, and the prior always has some. If the shots need one, it stays."""
+    pinned = problem.pinned(Place.LOG_FILTER_RATIO, _LOG_NO_FILTER)
+    start = changed(optima.echoing[0].vector, Place.LOG_FILTER_RATIO, _LOG_NO_FILTER)
+    found = pinned.optimum(start, _FIT_STEPS)
+    is_allowed = found.chi_square < problem.chi_square(optima.best.vector) + _RIVAL_CHI_SQUARE
+    return (pinned, [found]) if is_allowed else (problem, optima.echoing)
 
 
 def _rivals(problem: Problem, best: np.ndarray) -> tuple[list[Circuit], list[Circuit]]:
