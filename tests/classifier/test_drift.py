@@ -163,3 +163,27 @@ def test_a_twin_marks_a_batch_of_another_level_that_it_would_not_label():
     assert twin.interpret(traces[labels == 2]).unusual.mean() > 0.9
     with pytest.raises(kr.InputError, match="another state"):
         twin.predict(traces[labels == 2])
+
+
+def fitted_to_few(method, seed, samples, count):
+    """The first state gives no signal, and the second lies five noise widths from it."""
+    labels = np.arange(400 + count) % 2
+    noise = np.random.default_rng(seed).normal(size=(len(labels), samples, 2)) @ [1, 1j]
+    shots = (noise + 5 / samples**0.5 * labels[:, None]).squeeze()
+    model = method.fit(kr.Records.from_arrays(shots[:count], labels[:count]))
+    assert np.mean(model.predict(shots[count:]) == labels[count:].astype(str)) > 0.9
+    return model, shots[count:]
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_few_training_shots_show_a_gain_that_takes_both_states_onto_one(seed):
+    model, shots = fitted_to_few(kr.Mixture(), seed, samples=1, count=40)
+    with pytest.raises(kr.InputError, match="refit"):
+        model.predict(0.2 * shots)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_few_training_shots_show_an_offset_of_a_quarter_of_the_gap(seed):
+    model, shots = fitted_to_few(kr.ShrinkageDiscriminant(), seed, samples=25, count=24)
+    with pytest.raises(kr.InputError, match="refit"):
+        model.predict(shots + 0.25)

@@ -168,10 +168,16 @@ def test_a_stored_model_keeps_its_own_name_and_its_own_shots_out_of_the_test(kin
     assert not re.search(r"(Kerr|[Tt]he) reservoir|Reservoir", page(tmp_path))
 
 
-@pytest.mark.slow
-def test_a_cross_validated_design_says_that_its_folds_are_shorter():
-    assert "likely to understate" in " ".join(kr.compare(lab_records(60), None, SMALL_DESIGN, baselines=[]).remarks)
-    assert kr.compare(lab_records(160), None, SMALL_DESIGN, baselines=[], train_shots=60).remarks == []
+def test_each_fold_designs_its_network_as_the_saved_one_was(monkeypatch):
+    asked = []
+
+    def tailor(train, settings, **_):
+        asked.append(settings)
+        return kr.fit_readout(train, kr.KerrReservoir.random(1), solver="fused")
+
+    monkeypatch.setattr("kerr_readout.design.tailor.tailor_readout", tailor)
+    kr.compare(lab_records(60), None, replace(SMALL_DESIGN, starts=4), baselines=[])
+    assert [settings.starts for settings in asked] == 6 * [4]
 
 
 def test_options_that_a_design_does_not_use_are_named():

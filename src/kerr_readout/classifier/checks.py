@@ -12,6 +12,7 @@ from kerr_readout.classifier.calibration import Calibration, Reference, fitted_n
 from kerr_readout.classifier.confounding import was_confounded
 from kerr_readout.classifier.contract import Reader
 from kerr_readout.classifier.drift import CHECKED_SHOTS, FEWEST_SHOTS, LEARNT_SHOTS, Clusters, has_drifted
+from kerr_readout.classifier.guard import Screened
 from kerr_readout.errors import InputError, warn
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.records import Records, finite_traces
@@ -65,9 +66,12 @@ def checked_traces(qubits: Sequence[Reader], traces: ArrayLike, allows_drift: bo
     require_layout(calibrations[0], shots.shape[1:], None, "")
     if not len(shots) or _is_checked.get():
         return shots
-    _require_units(calibrations, shots)
-    if not allows_drift:
-        screened = calibrations[0].screen(shots[checked_rows(len(shots))])
+    some = shots[checked_rows(len(shots))]
+    screened = calibrations[0].screen(some)
+    _require_units(calibrations, some, screened)
+    if allows_drift:
+        _require_few_lost(screened.lost)
+    else:
         require_no_drift(qubits, [qubit.frontend(screened.traces) for qubit in calibrations], screened.lost)
     return shots
 
@@ -77,16 +81,13 @@ def checked_rows(shots: int) -> np.ndarray:
     return np.sort(np.random.default_rng(0).choice(shots, min(shots, CHECKED_SHOTS), replace=False))
 
 
-def _require_units(qubits: Sequence[Calibration], shots: np.ndarray) -> None:
-    some = shots[checked_rows(len(shots))]
-    screened = qubits[0].screen(some)
+def _require_units(qubits: Sequence[Calibration], some: np.ndarray, screened: Screened) -> None:
     # A few shots may just be bad ones. Among more, mending would make the lost ones look ordinary.
     is_few = len(some) < FEWEST_SHOTS
     kept = screened.traces[~screened.lost] if is_few else np.where(screened.lost[:, None, None], some, screened.traces)
     for index, qubit in enumerate(qubits):
         if len(kept) and (problem := other_scale(qubit, qubit.frontend(kept, dtype=float))):
             raise _misfit(f"{problem}. Use the same units, offset and phase, or {_REFIT}", index, qubits)
-    _require_few_lost(screened.lost)
 
 
 def _require_few_lost(lost: np.ndarray) -> None:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -20,6 +21,14 @@ _TELLING_SHOTS = 1000
 
 # For some methods, each qubit's.
 Trials = dict[str, list[Trial]]
+
+
+class Choice(NamedTuple):
+    """The method that is saved, the one to recommend, and whether a tailored network is the better next step."""
+
+    main: str
+    recommended: str
+    advises_tailoring: bool = False
 
 
 def trials_of(methods: Mapping[str, Model]) -> Trials:

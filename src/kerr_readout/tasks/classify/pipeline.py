@@ -24,10 +24,10 @@ from kerr_readout.records.records import Records, list_shots
 from kerr_readout.records.shots import Shots, joined_remarks, qubit_names
 from kerr_readout.tasks.classify.baselines import MIXTURE, NETWORK, STORED, TAUGHT, TAUGHT_TITLES, TWIN
 from kerr_readout.tasks.classify.checkup import diagnoses_of
-from kerr_readout.tasks.classify.choice import recommended, trials_of, twin_leads, unless_beaten, usual_main
+from kerr_readout.tasks.classify.choice import Choice, recommended, trials_of, twin_leads, unless_beaten, usual_main
 from kerr_readout.tasks.classify.comparison import Comparison, Entries, Entry, QubitResult, left_out_sentences
 from kerr_readout.tasks.classify.fitting import Fits, LeftOut, fit_methods, users_trials
-from kerr_readout.tasks.classify.plan import FOLD_EFFORT, Plan
+from kerr_readout.tasks.classify.plan import Plan
 from kerr_readout.tasks.classify.testing import Testing
 from kerr_readout.tasks.split import FOLDS, Split, folds, unseen
 
@@ -36,16 +36,12 @@ _MOST_LEFT_OUT_SINGLY = 40
 _AT_CHANCE = (
     "No method reads these shots clearly better than chance. Check the labels, the tone and the pulse's timing."
 )
-_SHORT_DESIGNS = (
-    f"The cross-validation's folds design their networks with {FOLD_EFFORT:.0%} of the effort, so the reservoir's "
-    "score is likely to understate the saved network's. To score that network itself, set data.train_shots."
-)
 
 
 def run_comparison(split: Split, plan: Plan) -> Comparison:
     plan = plan.for_shots(split.train)
     train = plan.labelled(split.train)
-    plan.played_heights(train)  # a bad one is refused before any fit
+    played = plan.played_heights(train)
     stored_shots = 0 if plan.stored is None else len(train) - len(unseen(plan.stored, train))
     if split.test is None and stored_shots == len(train):
         raise _all_seen(stored_shots)
@@ -54,12 +50,13 @@ def run_comparison(split: Split, plan: Plan) -> Comparison:
     testing = Testing(train, plan.stored, is_cross_validation=split.test is None)
     if split.test is None:
         protocol = _cross_validate(train, plan, fits, testing)
-        return _conclude(split, plan, fits, testing, protocol)
-    testing.stored_shots = stored_shots
-    for chunk in split.test:
-        testing.add(fits, plan.labelled(chunk))
-    tested = max((score.shots for score in testing.scores.values()), default=0)
-    return _conclude(split, plan, fits, testing, f"{len(train):,} training shots, {tested:,} test shots")
+    else:
+        testing.stored_shots = stored_shots
+        for chunk in split.test:
+            testing.add(fits, plan.labelled(chunk))
+        tested = max((score.shots for score in testing.scores.values()), default=0)
+        protocol = f"{len(train):,} training shots, {tested:,} test shots"
+    return _conclude(split, plan, fits, testing, protocol, played)
 
 
 def _cross_validate(train: Shots, plan: Plan, fits: Fits, testing: Testing) -> str:
@@ -79,12 +76,9 @@ def _cross_validate(train: Shots, plan: Plan, fits: Fits, testing: Testing) -> s
     return f"{len(train):,} shots, {how}"
 
 
-def _is_designed(fits: Fits, plan: Plan) -> bool:
-    networks = networks_of(fits.methods[NETWORK]) if NETWORK in fits.methods else []
-    return plan.is_tailored and any(network.provenance.is_tuned for network in networks)
-
-
-def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: str) -> Comparison:
+def _conclude(
+    split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: str, played: np.ndarray | None
+) -> Comparison:
     entries = _entries(plan)
     left_out = testing.left_out | fits.left_out
     _require_a_method(fits.methods.keys() - left_out.keys(), left_out, plan)
@@ -94,8 +88,9 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
     scores = {name: score for name, score in testing.scores.items() if name not in left_out}
     if NETWORK in left_out:
         scores.pop(STORED, None)  # it is only there to set beside its refit
-    main, advised, advises_tailoring = _choices(methods, fits, plan, testing.is_cross_validation)
-    diagnoses = diagnoses_of(fits, testing, entries, plan.played_heights(fits.shots))
+    choice = _choice(methods, fits, plan, testing.is_cross_validation)
+    main = choice.main
+    diagnoses = diagnoses_of(fits, testing, entries, played)
     qubits = [
         QubitResult(
             name,
@@ -114,8 +109,6 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
         for index, (name, prepared) in enumerate(zip(names, fits.prepared, strict=True))
     ]
     on_run = [*split.remarks, *_left_out_remarks(left_out, entries), *_test_remarks(qubits[0], testing, plan)]
-    if testing.is_cross_validation and _is_designed(fits, plan):
-        on_run.append(_SHORT_DESIGNS)
     if plan.saves_taught and main != TAUGHT:
         on_run.append(f"There is no taught head, so the saved model is {entries[main].title}.")
     for qubit in qubits:
@@ -136,13 +129,12 @@ def _conclude(split: Split, plan: Plan, fits: Fits, testing: Testing, protocol: 
         protocol=protocol,
         stored_shots=testing.stored_shots,
         main=main,
-        recommended=advised,
-        advises_tailoring=advises_tailoring,
+        recommended=choice.recommended,
+        advises_tailoring=choice.advises_tailoring,
     )
 
 
-def _choices(methods: dict[str, Model], fits: Fits, plan: Plan, is_cross_validation: bool) -> tuple[str, str, bool]:
-    """The main method, the one to recommend, and whether a tailored network is the better next step."""
+def _choice(methods: dict[str, Model], fits: Fits, plan: Plan, is_cross_validation: bool) -> Choice:
     has_traces = fits.shots.traces.shape[1] > 1
     main = TAUGHT if plan.saves_taught and TAUGHT in methods else usual_main(methods, has_traces)
     entries = _entries(plan)
@@ -151,16 +143,16 @@ def _choices(methods: dict[str, Model], fits: Fits, plan: Plan, is_cross_validat
     trials = {} if is_cross_validation else trials_of(rivals)
     if not has_traces:
         main = main if main == NETWORK else unless_beaten(main, trials)
-        return main, main, False
+        return Choice(main, main)
     # Whoever taught, tuned or stored a network means to use it.
     if main == TAUGHT or any(qubit.calibration.provenance.is_tuned for qubit in qubits_of(methods[main])):
-        return main, main, False
+        return Choice(main, main)
     if not is_cross_validation:
         trials |= {name: own for name, own in users_trials(fits, plan).items() if name in methods}
     if plan.stored is not None:
-        return main, unless_beaten(main, trials), False
+        return Choice(main, unless_beaten(main, trials))
     advised = recommended(rivals, trials)
-    return main, advised, advised == TWIN and main == NETWORK and twin_leads(trials)
+    return Choice(main, advised, advises_tailoring=advised == TWIN and main == NETWORK and twin_leads(trials))
 
 
 def _note_origin(qubit: QubitResult, place: Place) -> None:

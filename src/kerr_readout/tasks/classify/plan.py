@@ -29,8 +29,6 @@ from kerr_readout.twin.driven.played import Played, played_heights
 
 # On a feedline these stay as labs use them today, so that the crosstalk's correction has a reference.
 UNCORRECTED = ("boxcar", "matched")
-# A whole design for each fold would take too long, so folds run this share of its rounds.
-FOLD_EFFORT = 0.15
 # In hertz. A smaller number was meant in another unit.
 _LOWEST_QUBIT = 1e6
 
@@ -134,5 +132,5 @@ class Plan:
     def for_folds(self, fitted: Collection[str]) -> "Plan":
         """The same plan for the methods that could be `fitted` at all, as quick as it can be made."""
         solver = usable(self.options.solver, self.options.device or "cpu")
-        options = replace(self.options, solver=solver, driver=plain_loop, progress=False, effort=FOLD_EFFORT)
+        options = replace(self.options, solver=solver, driver=plain_loop, progress=False)
         return replace(self, baselines=[each for each in self.baselines if each.name in fitted], options=options)

@@ -42,7 +42,7 @@ _RIVAL_DELAYS = (0.7, 1.1, 1.65, 2.5)
 _RIVAL_ECHOES = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32])
 _RIVAL_CHI_SQUARE = 5.0
 # An echo of this height adds one to that, since stronger ones are rarer. In the tails its height counts for nothing.
-_RIVAL_SPREAD = 0.12
+_RIVAL_SPREAD = 0.18
 # Likewise κ is moved by so many steps in its logarithm.
 _KAPPA_STEPS = 0.2 * np.arange(1, 8)
 _LOG_NO_FILTER = -6.0
@@ -216,7 +216,8 @@ def _rivals(problem: Problem, best: np.ndarray) -> tuple[list[Circuit], list[Cir
         log_delay = np.log(delay) - best[Place.LOG_KAPPA]
         delayed = problem.pinned(Place.LOG_ECHO_DELAY, log_delay)
         start = changed(best, Place.LOG_ECHO_DELAY, log_delay)
-        usual, unusual = [], []
+        usual: list[np.ndarray] = []
+        unusual: list[np.ndarray] = []
         for chi_square, vector in _walk(delayed, start, Place.ECHO_REAL, sign * _RIVAL_ECHOES):
             echo = sign * vector[Place.ECHO_REAL]
             if chi_square < allowed:
