@@ -16,12 +16,19 @@ from kerr_readout.synthetic.pulsed_device import PulsedDevice
 
 SLOT = "320ns"
 ONE_QUBIT = {"qubit_detuning": [180], "coupling": [18], "chi": [0.4], "detection": "heterodyne"}
+FAINT_TRANSMISSION = {"direct": 0, "kerr": 0, "signal": 1.8}
 LOPSIDED = replace(DEVICE, detunings=(2.9, -0.2), signal=3.2)
 
 
 @cache
 def designed(device=DEVICE, **options):
     return kr.design_pulse(twin_of(device), SQUARE, **{"slot": SLOT} | options)
+
+
+@pytest.fixture
+def short_curves(monkeypatch):
+    """The other slots' pulses take a third of a design's time, and change nothing in the slot that was asked for."""
+    monkeypatch.setattr("kerr_readout.design.pulse.search._CURVE", (2.0,))
 
 
 def share_beyond(heights, cycles):
@@ -79,15 +86,17 @@ class BadDriveLine(PulsedDevice):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_curves")
 @pytest.mark.parametrize(
     "changes",
     [
         {"taps": (1, *[0] * 14, 0.15)},
-        {"taps": (1, *[0] * 14, -0.12)},
+        FAINT_TRANSMISSION | {"taps": (1, *[0] * 18, -0.21)},
+        FAINT_TRANSMISSION | {"taps": (1, *[0] * 28, -0.15)},
         {"taps": tuple(0.2 * 0.8 ** np.arange(40))},
         {"echo": (0.12, 60)},
     ],
-    ids=["echo before", "negative echo before", "slow edge before", "echo behind"],
+    ids=["echo before", "hidden echo before", "late hidden echo before", "slow edge before", "echo behind"],
 )
 def test_the_limits_hold_wherever_an_echo_or_a_slow_edge_lies(changes):
     device = BadDriveLine(**vars(DEVICE) | changes)
@@ -122,7 +131,7 @@ def test_with_time_to_spare_it_recommends_no_change():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_searches")
+@pytest.mark.usefixtures("short_searches", "short_curves")
 def test_three_states_gain_too():
     device = replace(DEVICE, states=3, detunings=(2.0, -0.2, -2.2), signal=4)
     design = designed(device, slot="400ns")
@@ -133,6 +142,7 @@ def test_three_states_gain_too():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_curves")
 def test_a_device_that_leaks_crosses_no_threshold_more_often():
     device = replace(LOPSIDED, detunings=(2.9, -0.2, -5), crossings=(Crossing(1, 0.25, 0.03),))
     playing = device.within(designed(device).heights)
@@ -146,6 +156,7 @@ def test_a_device_that_leaks_crosses_no_threshold_more_often():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_curves")
 def test_a_state_passes_its_own_photons_only_with_a_warning():
     bold, cautious = designed(LOPSIDED), designed(LOPSIDED, cautious=True)
     factors = [
@@ -156,7 +167,7 @@ def test_a_state_passes_its_own_photons_only_with_a_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_searches")
+@pytest.mark.usefixtures("short_searches", "short_curves")
 def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
     first = designed(LOPSIDED, quadratures=2)
     assert "sign of the generator's Q" in first.remarks[0]
@@ -172,7 +183,7 @@ def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_searches", "undrawn")
+@pytest.mark.usefixtures("short_searches", "short_curves", "undrawn")
 def test_each_qubit_of_a_feedline_gets_its_own_pulse(tmp_path):
     devices = [replace(DEVICE, tone=tone, kappa=kappa) for tone, kappa in ((-20, 3), (25, 5))]
     random = np.random.default_rng(0)
@@ -192,7 +203,7 @@ def test_each_qubit_of_a_feedline_gets_its_own_pulse(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_searches")
+@pytest.mark.usefixtures("short_searches", "short_curves")
 def test_the_quantum_simulator_agrees():
     def simulator(heights):
         return kr.Simulator(

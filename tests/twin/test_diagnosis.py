@@ -9,6 +9,8 @@ import pytest
 
 import kerr_readout as kr
 from kerr_readout.synthetic.lab_device import RADIANS, Amplifier, LabDevice
+from kerr_readout.twin.linewidth import _widened
+from kerr_readout.twin.uncertainty import Interval
 
 PLAIN = LabDevice(signal=2.5, lifetime=20_000, dt=8, samples=120)
 
@@ -59,6 +61,11 @@ def test_a_gaussian_pulse_gives_no_resonator_until_it_is_known():
     assert holds(told.kappa, 3) and holds(told.shifts["1"], 2.6)
     assert told.kappa.high < 2 * told.kappa.low
     assert "given as played" in kr.diagnose(twin, test, played=np.repeat([1, 0, 1], 30)).resonator_doubt
+
+
+def test_a_value_is_withheld_if_its_interval_spans_a_factor_of_ten():
+    assert _widened(Interval(1.0, 0.8, 1.2), 0.5, 3.0) == (1.0, 0.5, 3.0)
+    assert _widened(Interval(1.0, 0.8, 1.2), 0.1, 2.5).value is None
 
 
 @pytest.mark.slow

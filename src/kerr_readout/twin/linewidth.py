@@ -34,6 +34,8 @@ _HOPELESS = 12.0
 # Past these, a circuit has swapped its resonator's pole with its filter's, or has lost one quadrature altogether.
 _MOST_FILTER_RATIO = 2.0
 _MOST_SQUEEZE = 0.9
+# An interval that spans more than this factor leaves its value a guess.
+_WIDEST = 10.0
 _OPEN = "Very different resonators explain the shots about as well."
 _GIVE_PLAYED = "Give the pulse that was played, as data.played in a run or played in Python."
 
@@ -166,7 +168,10 @@ def _reach(twin: Twin, of_shifts: bool) -> tuple[float, float] | None:
 
 def _widened(interval: Interval, least: float, largest: float) -> Interval:
     value, low, high = interval
-    return Interval(value, min(low, least * value), max(high, largest * value)) if value and low and high else UNBOUNDED
+    if not (value and low and high):
+        return UNBOUNDED
+    low, high = min(low, least * value), max(high, largest * value)
+    return Interval(value, low, high) if high < _WIDEST * low else UNBOUNDED
 
 
 def _under_played(twin: Twin, played: np.ndarray, lowest: int, others: list[int], allowances: Allowances) -> Linewidth:
