@@ -57,7 +57,7 @@ class Bench:
     @property
     def suspects(self) -> list[Circuit]:
         """Those in which the limits must hold, the likeliest first."""
-        return [*self.circuits, *self.fit.rivals, *self.fit.tails]
+        return [*self.circuits, *self.fit.rivals, *self.fit.far_rivals, *self.fit.tails]
 
     def shown(self, samples: int) -> str:
         return format_time(samples * self.twin.dt, self.twin.time_unit)

@@ -28,7 +28,7 @@ class Start(NamedTuple):
 # with two segments each. Here every segment has a length of its own, which can only help it.
 STARTS = {
     DESIGNED: [
-        Start((2.0, 0.9, -1.5, 0.6), (1.0, 0, 1.5, 1.0)),
+        Start((2.0, 0.9, -1.5, 0.6, 0.0), (1.0, 0, 1.5, 1.0, 1.0)),
         Start((1.0, -0.5, 0.9, -1.0, 1.5), (1.0, 1.0, 0, 1.0, 1.0)),
         Start((1.5, 1.0, -0.5, 1.0, -0.5), (1.0, 1.0, 0, 1.0, 1.0)),
     ],

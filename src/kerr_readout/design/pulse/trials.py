@@ -16,16 +16,18 @@ from kerr_readout.twin.unusual import is_leaked
 # A shot that jumps overshoots under any pulse. Its photons may pass those of such a played shot by this factor.
 _SLACK_AFTER_JUMPS = 1.02
 # What may be left, over what counts as empty. The less likely a circuit is, the more it may leave.
-_LEFT_IN_BEST = 0.85
-_LEFT_IN_DRAWS = 1.05
+_LEFT_IN_BEST = 0.75
+_LEFT_IN_DRAWS = 0.95
 _LEFT_IN_RIVALS = 1.25
-_LEFT_IN_TAILS = 2.0
+_LEFT_IN_FAR_RIVALS = 2.0
+# The tails guard only the peak, which is cheap. After weak shots, to empty them too would cost the whole gain.
+_LEFT_IN_TAILS = 100.0
 # Tuning's coarse steps misjudge what is left by up to this factor, and lowering the whole pulse is a costly remedy.
 _LEFT_TOLERANCE = 1.15
 # The photons' limit in all but the likeliest circuit, over the played peak.
 _PEAK_IN_OTHERS = 1.005
 # A wrong circuit is furthest off as it fills. So the likeliest one's limit starts this much lower, and recovers at κ/2.
-_ROOM_AT_START = 0.15
+_ROOM_AT_START = 0.2
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
 _LEAST_CHANCE = 2e-3
@@ -112,6 +114,19 @@ class _InAll:
         return Fields(*(part.unflatten(0, (-1, self.circuits)) for part in self._stepper.run(cases, self._staying)))
 
 
+def _lefts(bench: Bench) -> list[float]:
+    """For each of its suspects."""
+    fit = bench.fit
+    groups = (
+        (_LEFT_IN_BEST, [fit.best]),
+        (_LEFT_IN_DRAWS, fit.draws),
+        (_LEFT_IN_RIVALS, fit.rivals),
+        (_LEFT_IN_FAR_RIVALS, fit.far_rivals),
+        (_LEFT_IN_TAILS, fit.tails),
+    )
+    return [left for left, circuits in groups for _ in circuits]
+
+
 class Trials:
     """For one pulse in each of these slots, in so many steps."""
 
@@ -122,16 +137,14 @@ class Trials:
 
         played = torch.from_numpy(in_steps(bench.seen_pulse, FINE_STEPS))[None]
         played_peaks = _InAll(bench, [len(bench.seen_pulse)], FINE_STEPS).play(played).photons[0].amax(dim=2)
-        fit = bench.fit
-        limits = (_LEFT_IN_DRAWS, bench.circuits), (_LEFT_IN_RIVALS, fit.rivals), (_LEFT_IN_TAILS, fit.tails)
-        lefts = torch.tensor(2 * [[left] for left, circuits in limits for _ in circuits])
+        lefts = torch.tensor(2 * _lefts(bench))[:, None]
         is_best = torch.arange(len(lefts))[:, None] == 0
         fullest = played_peaks.amax(dim=1, keepdim=True)
         times = torch.tensor([bench.in_bins(slot / steps) for slot in slots])[:, None] * torch.arange(steps)
-        in_best = 1 - _ROOM_AT_START * torch.exp(-fit.best.resonator.kappa / 2 * times)
+        in_best = 1 - _ROOM_AT_START * torch.exp(-bench.fit.best.resonator.kappa / 2 * times)
         shares = torch.where(is_best, in_best[:, None], _PEAK_IN_OTHERS)
         self._peaks = (played_peaks if bench.is_cautious else fullest)[..., None] * shares[:, :, None]
-        self._lefts = EMPTY * fullest * torch.where(is_best, _LEFT_IN_BEST, lefts)
+        self._lefts = EMPTY * fullest * lefts
         courses = Jumps.of(bench, slots, FINE_STEPS).courses
         after_jumps = bench.fields(bench.seen_pulse, [bench.fit.best], courses).photons
         self._peak_after_jumps = _SLACK_AFTER_JUMPS * float(after_jumps.max())

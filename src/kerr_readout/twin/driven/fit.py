@@ -38,11 +38,13 @@ _BEAT_EVIDENCE = 12.0
 _MIRROR_EVIDENCE = 25.0
 # A rival's echo comes after so many times 1/κ. A sooner one does little, and a later one stands out by itself.
 _RIVAL_DELAYS = (0.7, 1.1, 1.65, 2.5)
-# It is made stronger by each of these in turn, for as long as χ² rises by no more than this.
+# It is made stronger by each of these in turn. The shots allow it if χ² rises by no more than this.
 _RIVAL_ECHOES = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32])
 _RIVAL_CHI_SQUARE = 5.0
-# An echo of this height adds one to that, since stronger ones are rarer. In the tails its height counts for nothing.
+# An echo of this height adds one to that, since stronger ones are rarer.
 _RIVAL_SPREAD = 0.18
+# Another optimum may lie behind a ridge, so the echo grows on until χ² has risen by this much.
+_HOPELESS_CHI_SQUARE = 30.0
 # Likewise κ is moved by so many steps in its logarithm.
 _KAPPA_STEPS = 0.2 * np.arange(1, 8)
 _LOG_NO_FILTER = -6.0
@@ -62,8 +64,9 @@ class CircuitFit(NamedTuple):
     Attributes:
         best: The likeliest circuit.
         draws: Others that the shots allow, as draws from the posterior.
-        rivals: Those with the strongest echoes that the shots allow.
-        tails: Less likely ones: draws from further out, and stronger echoes than a line usually has.
+        rivals: Those with the strongest echoes that are likely.
+        far_rivals: Any with stronger echoes still, which the shots do not rule out.
+        tails: Draws from further out.
         problem: What they were all fitted to, with its noise raised for any misfit.
         vector: The best one's parameters in that.
         misfit: What is left of the mean traces beyond chance, as a share of the states' distance.
@@ -74,6 +77,7 @@ class CircuitFit(NamedTuple):
     best: Circuit
     draws: list[Circuit]
     rivals: list[Circuit]
+    far_rivals: list[Circuit]
     tails: list[Circuit]
     problem: Problem
     vector: np.ndarray
@@ -131,18 +135,18 @@ def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
         optima = _optima(optima.problem.with_noise(factors))
     in_differences = _excess(optima.left_over[1:])
     inflated = optima.problem.with_noise(_inflation(in_differences, optima.problem))
-    random = np.random.default_rng(0)
+    walks = list(_echo_walks(inflated, optima.best.vector))
+    # A walk may have crossed a ridge, to an optimum that no faint echo led to.
+    deepest = min(itertools.chain(*walks), key=lambda each: each.chi_square, default=optima.echoing[0])
+    echoing = [each.vector for each in (*optima.echoing, inflated.optimum(deepest.vector, _FIT_STEPS))]
     # An echo too faint to stand out can still pass for another linewidth, so half of the draws always have one.
-    by_echo = [optima.echoing, optima.preferred] * (_DRAWS // 2)
-    draws = [_draw(inflated.perturbed(random, 1), starts) for starts in by_echo]
-    by_filter = [(inflated, optima.echoing), _without_filter(inflated, optima)] * (_DRAWS // 2)
-    tails = [_draw(problem.perturbed(random, _TAILS_NOISE), starts) for problem, starts in by_filter]
-    rivals, strongest = _rivals(inflated, optima.best.vector)
+    by_echo = [echoing, [each.vector for each in optima.preferred]] * (_DRAWS // 2)
+    random = np.random.default_rng(0)
     return CircuitFit(
         optima.problem.solved(optima.best.vector)[0],
-        draws,
-        rivals,
-        tails + strongest,
+        [_draw(inflated.perturbed(random, 1), starts) for starts in by_echo],
+        *_rivals(inflated, optima.best.vector, walks),
+        _tails(inflated, optima.best.vector, echoing, random),
         inflated,
         optima.best.vector,
         _as_share_of_distance(in_differences + in_slow_part, twin),
@@ -191,42 +195,50 @@ def _guesses(like: np.ndarray, ringing: float, problem: Problem) -> Iterator[np.
         yield guess
 
 
-def _draw(perturbed: Problem, starts: list[Optimum]) -> Circuit:
-    start = min((optimum.vector for optimum in starts), key=perturbed.chi_square)
-    return perturbed.solved(perturbed.optimum(start, _DRAW_STEPS).vector)[0]
+def _draw(perturbed: Problem, starts: list[np.ndarray]) -> Circuit:
+    return perturbed.solved(perturbed.optimum(min(starts, key=perturbed.chi_square), _DRAW_STEPS).vector)[0]
 
 
-def _without_filter(problem: Problem, optima: _Optima) -> tuple[Problem, list[Optimum]]:
-    """Many devices have no Purcell filter, and the prior always has some. If the shots need one, it stays."""
-    pinned = problem.pinned(Place.LOG_FILTER_RATIO, _LOG_NO_FILTER)
-    start = changed(optima.echoing[0].vector, Place.LOG_FILTER_RATIO, _LOG_NO_FILTER)
-    found = pinned.optimum(start, _FIT_STEPS)
-    is_allowed = found.chi_square < problem.chi_square(optima.best.vector) + _RIVAL_CHI_SQUARE
-    return (pinned, [found]) if is_allowed else (problem, optima.echoing)
+def _tails(problem: Problem, best: np.ndarray, starts: list[np.ndarray], random: np.random.Generator) -> list[Circuit]:
+    """Many devices have no Purcell filter, and the prior always has some. So half have none, if the shots allow."""
+    unfiltered = problem.pinned(Place.LOG_FILTER_RATIO, _LOG_NO_FILTER)
+    plain_starts = [changed(each, Place.LOG_FILTER_RATIO, _LOG_NO_FILTER) for each in starts]
+    plainest = unfiltered.optimum(plain_starts[0], _FIT_STEPS)
+    forms = [(problem, starts)]
+    if plainest.chi_square < problem.chi_square(best) + _RIVAL_CHI_SQUARE:
+        forms.append((unfiltered, [plainest.vector, *plain_starts]))
+    return [_draw(form.perturbed(random, _TAILS_NOISE), own) for form, own in forms * (_DRAWS // len(forms))]
 
 
-def _rivals(problem: Problem, best: np.ndarray) -> tuple[list[Circuit], list[Circuit]]:
-    """An echo and the linewidth trade along a bent valley, whose ends a few draws do not reach.
-
-    Returns the circuits with the strongest likely echoes, and any with stronger ones that the shots still allow.
-    """
-    allowed = problem.chi_square(best) + _RIVAL_CHI_SQUARE
-    likely, strongest = [], []
+def _echo_walks(problem: Problem, best: np.ndarray) -> Iterator[list[Optimum]]:
+    """Towards a stronger echo, at each delay and of each sign. It trades with κ along a bent valley."""
+    hopeless = problem.chi_square(best) + _HOPELESS_CHI_SQUARE
     for delay, sign in itertools.product(_RIVAL_DELAYS, (1, -1)):
         log_delay = np.log(delay) - best[Place.LOG_KAPPA]
         delayed = problem.pinned(Place.LOG_ECHO_DELAY, log_delay)
         start = changed(best, Place.LOG_ECHO_DELAY, log_delay)
-        usual: list[np.ndarray] = []
-        unusual: list[np.ndarray] = []
-        for chi_square, vector in _walk(delayed, start, Place.ECHO_REAL, sign * _RIVAL_ECHOES):
-            echo = sign * vector[Place.ECHO_REAL]
-            if chi_square < allowed:
-                (usual if chi_square + (echo / _RIVAL_SPREAD) ** 2 < allowed else unusual).append(vector)
-            elif usual or unusual or echo > sign * best[Place.ECHO_REAL]:
+        walk = []
+        for optimum in _walk(delayed, start, Place.ECHO_REAL, sign * _RIVAL_ECHOES):
+            walk.append(optimum)
+            if optimum.chi_square > hopeless and sign * optimum.vector[Place.ECHO_REAL] > sign * best[Place.ECHO_REAL]:
                 break
+        yield walk
+
+
+def _rivals(problem: Problem, best: np.ndarray, walks: list[list[Optimum]]) -> tuple[list[Circuit], list[Circuit]]:
+    """Of each walk: the last likely circuit, and the last that the shots allow if that lies further."""
+    most = problem.chi_square(best) + _RIVAL_CHI_SQUARE
+    likely, far = [], []
+    for walk in walks:
+        allowed = [each for each in walk if each.chi_square < most]
+        usual = [each for each in allowed if each.chi_square + _rarity(each.vector) < most]
         likely += usual[-1:]
-        strongest += unusual[-1:]
-    return [problem.solved(each)[0] for each in likely], [problem.solved(each)[0] for each in strongest]
+        far += [each for each in allowed[-1:] if not usual or each is not usual[-1]]
+    return [problem.solved(each.vector)[0] for each in likely], [problem.solved(each.vector)[0] for each in far]
+
+
+def _rarity(vector: np.ndarray) -> float:
+    return (vector[Place.ECHO_REAL] / _RIVAL_SPREAD) ** 2
 
 
 def with_other_kappas(fit: CircuitFit) -> Iterator[Circuit]:
