@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kerr_readout.design.pulse.bench import Bench
+from kerr_readout.design.pulse.bench import FINE_STEPS, Bench
 from kerr_readout.design.pulse.trials import Loads, Outcome, Trials
 
 STEPS = 96
@@ -47,6 +47,8 @@ class Objective:
     def __init__(self, bench: Bench, slots: list[int]) -> None:
         self._bench = bench
         self._trials = Trials(bench, slots, STEPS)
+        self._finer = Trials(bench, slots, FINE_STEPS)
+        self._missed = torch.zeros(())
         # A unit I and a unit Q in each step.
         units = np.kron(np.eye(STEPS), np.array([[1], [1j]]))
         by_slot = [bench.whitened(units, bench.fit.best, slot).T for slot in slots]
@@ -56,6 +58,10 @@ class Objective:
         """`drives` are (pulses, `STEPS`)."""
         outcome = self._trials.play(drives)
         return Appraisal(self._errors(outcome), self._excesses(self._trials.loads(outcome)))
+
+    def correct(self, pulses: list[np.ndarray]) -> None:
+        """Allow for what coarse steps miss of the field that pulses like these leave, behind a slow edge above all."""
+        self._missed = self._finer.loads_of(pulses).left.sqrt() - self._trials.loads_of(pulses).left.sqrt()
 
     def _white(self, emitted: Tensor) -> Tensor:
         return (torch.view_as_real(emitted).flatten(2).float() @ self._whitening).double()
@@ -71,7 +77,7 @@ class Objective:
 
     def _excesses(self, loads: Loads) -> Tensor:
         # The field that is left is linear in the pulse, and its square is not.
-        fields_left = (torch.maximum(loads.left, loads.left_on_average) + _TINY).sqrt()
+        fields_left = (loads.left + _TINY).sqrt() + self._missed
         parts = [
             loads.staying.amax(dim=1) - 1,
             loads.jumping.amax(dim=1) - 1,

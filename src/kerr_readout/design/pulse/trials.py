@@ -16,18 +16,18 @@ from kerr_readout.twin.unusual import is_leaked
 # A shot that jumps overshoots under any pulse. Its photons may pass those of such a played shot by this factor.
 _SLACK_AFTER_JUMPS = 1.02
 # What may be left, over what counts as empty. The less likely a circuit is, the more it may leave.
-_LEFT_IN_BEST = 0.75
-_LEFT_IN_DRAWS = 0.95
+_LEFT_IN_BEST = 0.8
+_LEFT_IN_DRAWS = 1.05
 _LEFT_IN_RIVALS = 1.25
 _LEFT_IN_FAR_RIVALS = 2.0
 # The tails guard only the peak, which is cheap. After weak shots, to empty them too would cost the whole gain.
 _LEFT_IN_TAILS = 100.0
-# Tuning's coarse steps misjudge what is left by up to this factor, and lowering the whole pulse is a costly remedy.
-_LEFT_TOLERANCE = 1.15
+# Tuning keeps to those only nearly, and to lower the whole pulse is a costly remedy.
+_LEFT_TOLERANCE = 1.1
 # The photons' limit in all but the likeliest circuit, over the played peak.
 _PEAK_IN_OTHERS = 1.005
-# A wrong circuit is furthest off as it fills. So the likeliest one's limit starts this much lower, and recovers at κ/2.
-_ROOM_AT_START = 0.2
+# A wrong circuit is furthest off as it fills. So the photons' limit starts this much lower, and recovers at κ/2.
+_ROOM_AT_START = 0.08
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
 _LEAST_CHANCE = 2e-3
@@ -83,14 +83,13 @@ class Loads(NamedTuple):
     Attributes:
         staying: Without a jump, in each circuit and state, at each step.
         jumping: On each path with a jump, at each step.
-        left: At the slot's end, without a jump, in each circuit and state.
-        left_on_average: The same over all of each state's shots. Jumps add what they do in the likeliest circuit.
+        left: At the slot's end, in each circuit and state: without a jump, or on average over all the state's shots
+            if that is more. Jumps add what they do in the likeliest circuit.
     """
 
     staying: Tensor
     jumping: Tensor
     left: Tensor
-    left_on_average: Tensor
 
 
 class _InAll:
@@ -132,6 +131,7 @@ class Trials:
 
     def __init__(self, bench: Bench, slots: list[int], steps: int) -> None:
         self.jumps = Jumps.of(bench, slots, steps)
+        self._steps = steps
         self._in_all = _InAll(bench, slots, steps)
         self._in_best = bench.stepper(slots, steps, [bench.fit.best])
 
@@ -141,8 +141,8 @@ class Trials:
         is_best = torch.arange(len(lefts))[:, None] == 0
         fullest = played_peaks.amax(dim=1, keepdim=True)
         times = torch.tensor([bench.in_bins(slot / steps) for slot in slots])[:, None] * torch.arange(steps)
-        in_best = 1 - _ROOM_AT_START * torch.exp(-bench.fit.best.resonator.kappa / 2 * times)
-        shares = torch.where(is_best, in_best[:, None], _PEAK_IN_OTHERS)
+        room = _ROOM_AT_START * torch.exp(-bench.fit.best.resonator.kappa / 2 * times)
+        shares = torch.where(is_best, 1, _PEAK_IN_OTHERS) - room[:, None]
         self._peaks = (played_peaks if bench.is_cautious else fullest)[..., None] * shares[:, :, None]
         self._lefts = EMPTY * fullest * lefts
         courses = Jumps.of(bench, slots, FINE_STEPS).courses
@@ -153,31 +153,32 @@ class Trials:
         """`drives` are (pulses, steps)."""
         return Outcome(self._in_all.play(drives), self._in_best.run(drives, self.jumps.courses))
 
+    def loads_of(self, pulses: list[np.ndarray]) -> Loads:
+        return self.loads(self.play(torch.tensor(np.array([in_steps(pulse, self._steps) for pulse in pulses]))))
+
     def loads(self, outcome: Outcome) -> Loads:
         left = outcome.staying.left
         added_by_jumps = self.jumps.chances * (outcome.jumping.left[:, None] - left[:, 0, :, None])
         return Loads(
             staying=outcome.staying.photons / self._peaks,
             jumping=outcome.jumping.photons / self._peak_after_jumps,
-            left=left / self._lefts,
-            left_on_average=(left + added_by_jumps.sum(dim=2)[:, None]) / self._lefts,
+            left=(left + added_by_jumps.sum(dim=2)[:, None].relu()) / self._lefts,
         )
 
 
 def _largest_load(loads: Loads) -> Tensor:
     """With Kerr shifts, a slightly lower pulse can even leave more."""
-    parts = loads.staying, loads.jumping, loads.left / _LEFT_TOLERANCE, loads.left_on_average / _LEFT_TOLERANCE
+    parts = loads.staying, loads.jumping, loads.left / _LEFT_TOLERANCE
     return torch.cat([part.flatten(1) for part in parts], dim=1).amax(dim=1)
 
 
 def within_limits(bench: Bench, pulses: list[np.ndarray]) -> list[np.ndarray]:
     """Each pulse, lowered if need be. Tuning keeps to the limits only nearly, and in coarser steps."""
     trials = Trials(bench, [len(pulse) for pulse in pulses], FINE_STEPS)
-    drives = torch.tensor(np.array([in_steps(pulse, FINE_STEPS) for pulse in pulses]))
-    factors = torch.ones(len(pulses), dtype=torch.float64)
     for _ in range(_MOST_LOWERINGS):
-        largest = _largest_load(trials.loads(trials.play(factors[:, None] * drives)))
+        largest = _largest_load(trials.loads_of(pulses))
         if (largest <= 1).all():
             break
-        factors /= torch.where(largest > 1, _FURTHER * largest, 1).sqrt()
-    return [factor * pulse for factor, pulse in zip(factors.tolist(), pulses, strict=True)]
+        excesses = torch.where(largest > 1, _FURTHER * largest, 1).sqrt().tolist()
+        pulses = [pulse / excess for pulse, excess in zip(pulses, excesses, strict=True)]
+    return pulses

@@ -17,6 +17,7 @@ from kerr_readout.readout.trainer import plain_trainer
 
 _ROUNDS = 300
 _LOG_EVERY = 10
+_CORRECT_EVERY = 40
 _LEARNING_RATE = 0.25
 _MOMENTA = (0.8, 0.95)
 # The limits are soft at first, so that a pulse can move along them.
@@ -83,6 +84,8 @@ class _PulseModule(lightning.LightningModule):
         return iter(range(self.rounds))
 
     def training_step(self, round_: int) -> Tensor:
+        if round_ > self.rounds / 2 and round_ % _CORRECT_EVERY == 0:
+            self.objective.correct([each.heights() for each in self.candidates])
         factors = nn.utils.rnn.pad_sequence([shape() for shape in self.shapes], batch_first=True)
         appraisal = self.objective(_as_heights(self.stepped @ factors))
         if round_ % _LOG_EVERY == 0 or round_ == self.rounds - 1:
