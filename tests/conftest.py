@@ -94,7 +94,7 @@ def short_designs(monkeypatch):
         "twin.driven.fit._RIVAL_DELAYS": (),
         "twin.driven.fit._RINGINGS": (),
         "twin.driven.fit._ECHO_DELAYS": (3.5,),
-        "design.pulse.tuning._ROUNDS": 50,
+        "design.pulse.tuning._ROUNDS": 70,
         "design.pulse.search._CURVE": (0.3, 1.0),
         "design.pulse.forecast._DRAWN_SHOTS": 6000,
     }

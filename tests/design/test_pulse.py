@@ -71,6 +71,9 @@ def test_it_halves_the_errors_as_foretold_within_the_played_photons():
     assert design.ratio.low < error / square_error < min(0.5, design.ratio.high)
     assert design.error.value <= design.pulses["clear"].error.value < design.pulses["two_step"].error.value
 
+    curve = [point.designed.value for point in design.curve]
+    assert curve == sorted(curve, reverse=True)
+
     # The starting weights have seen no shot of the new pulse.
     shots = DEVICE.playing(design.heights).records(16_000, 3)
     assert 1 - kr.score(design.filter, shots).fidelity < 1.15 * error
@@ -113,7 +116,7 @@ def test_a_stated_generator_is_kept_to_in_any_unit():
     np.testing.assert_array_equal(heights[::2], heights[1::2])
     assert share_beyond(heights[::2], 30e6 * 8e-9) < 0.01
     peak, left = DEVICE.peak_and_left(heights / 300)
-    assert (peak < 1.01, left < 0.01) == (True, True)
+    assert (peak < 1.01, left < 0.01) == (True, True), (peak, left)
 
 
 @pytest.mark.slow
@@ -136,7 +139,7 @@ def test_three_states_gain_too():
     device = replace(DEVICE, states=3, detunings=(2.0, -0.2, -2.2), signal=4)
     design = designed(device, slot="400ns")
     peak, left = device.peak_and_left(design.heights)
-    assert (peak < 1.01, left < 0.01) == (True, True)
+    assert (peak < 1.01, left < 0.01) == (True, True), (peak, left)
     assert design.error.low < error_of(device, design.heights) < design.error.high
     assert design.error.high < error_of(device, design.pulses["square"].heights)
 
@@ -178,7 +181,7 @@ def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
     mirrored = kr.Twin().fit(replace(shots, traces=shots.traces * np.float32([1, -1])))
     second = kr.design_pulse(mirrored, first.heights, slot=SLOT, quadratures=2)
     peak, left = LOPSIDED.peak_and_left(second.heights)
-    assert (peak < 1.01, left < 0.01) == (True, True)
+    assert (peak < 1.01, left < 0.01) == (True, True), (peak, left)
     assert "sign" not in "".join(second.remarks)
 
 

@@ -137,9 +137,17 @@ def _found(bench: Bench, samples: int, tuned: dict[Entry, np.ndarray], others: d
         played = Forecast(bench, np.pad(bench.played, (0, samples - len(bench.played))))
         if played.photons[:, -1].max() < EMPTY:
             pulses[PLAYED] = played
-    curve = [CurvePoint(slot, own, Forecast(bench, square_pulse(bench, slot))) for slot, own in others.items()]
+    designs = others | {samples: pulses[DESIGNED]}
+    curve = [
+        CurvePoint(slot, _best_within(slot, designs), Forecast(bench, square_pulse(bench, slot))) for slot in others
+    ]
     curve.append(CurvePoint(samples, pulses[DESIGNED], pulses[SQUARE]))
     return Found(pulses, sorted(curve, key=lambda point: point.samples))
+
+
+def _best_within(slot: int, designs: dict[int, Forecast]) -> Forecast:
+    """A sketch can end in a poor optimum, and a slot can always hold a shorter one's pulse."""
+    return min((own for samples, own in designs.items() if samples <= slot), key=lambda forecast: forecast.error)
 
 
 def _require_time_to_read(bench: Bench, samples: int, found: Found) -> None:
