@@ -81,9 +81,8 @@ def test_the_tutorials_commands_run(command):
     assert first["baselines"]["twin"]["fidelity"] > best_filter + 0.004
     assert tailored["reservoir"]["fidelity"] > best_filter
     assert first["device"]["lifetimes"]["1"]["low"] < 5e-6 < first["device"]["lifetimes"]["1"]["high"]
-    shorter, asked = json.loads(Path("pulse/pulse.json").read_bytes())["curve"][:2]
-    assert asked["designed"]["value"] < 0.9 * asked["square"]["value"]
-    assert shorter["designed"]["value"] < shorter["square"]["value"]
+    short_slots = json.loads(Path("pulse/pulse.json").read_bytes())["curve"][:2]
+    assert all(point["designed"]["value"] < 0.9 * point["square"]["value"] for point in short_slots)
     assert Path("labels.csv").read_text().startswith("label,p_0,p_1")
     qubits = json.loads(Path("outputs/chip/metrics.json").read_bytes())["qubits"]
     assert [entry["status"] for entry in qubits.values()] == ["good", "good", "doubtful", "good", "good", "dead"]

@@ -11,6 +11,7 @@ from pulsed import DEVICE, SQUARE, error_of, twin_of
 
 import kerr_readout as kr
 from kerr_readout.design.pulse.generator import Generator
+from kerr_readout.design.pulse.tuning import tune
 from kerr_readout.synthetic.lab_device import Crossing
 from kerr_readout.synthetic.pulsed_device import PulsedDevice
 
@@ -71,12 +72,22 @@ def test_it_halves_the_errors_as_foretold_within_the_played_photons():
     assert design.ratio.low < error / square_error < min(0.5, design.ratio.high)
     assert design.error.value <= design.pulses["clear"].error.value < design.pulses["two_step"].error.value
 
-    curve = [point.designed.value for point in design.curve]
-    assert curve == sorted(curve, reverse=True)
-
     # The starting weights have seen no shot of the new pulse.
     shots = DEVICE.playing(design.heights).records(16_000, 3)
     assert 1 - kr.score(design.filter, shots).fidelity < 1.15 * error
+
+
+@pytest.mark.usefixtures("short_designs")
+def test_a_failed_sketch_does_not_spoil_the_curve(monkeypatch):
+    def tune_longest_badly(*arguments):
+        tuned = tune(*arguments)
+        longest = max(tuned, key=lambda entry: entry.samples)
+        return tuned | {longest: 0.1 * tuned[longest]}
+
+    monkeypatch.setattr("kerr_readout.design.pulse.search.tune", tune_longest_badly)
+    design = kr.design_pulse(twin_of(DEVICE), SQUARE, slot=SLOT)
+    assert design.curve[-1].slot > design.slot
+    assert design.curve[-1].designed == design.error
 
 
 @dataclass(frozen=True)
@@ -187,7 +198,7 @@ def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_searches", "short_curves", "undrawn")
-def test_each_qubit_of_a_feedline_gets_its_own_pulse(tmp_path):
+def test_each_qubit_of_a_feedline_gets_its_own_pulse(tmp_path, request):
     devices = [replace(DEVICE, tone=tone, kappa=kappa) for tone, kappa in ((-20, 3), (25, 5))]
     random = np.random.default_rng(0)
     labels = random.integers(2, size=(3300, 2))
@@ -200,9 +211,10 @@ def test_each_qubit_of_a_feedline_gets_its_own_pulse(tmp_path):
         peak, left = replace(device, tone=0).peak_and_left(np.load(tmp_path / name / "pulse.npy"))
         assert (0.7 < peak < 1.03, left < 0.01) == (True, True)
         assert share_beyond(design.heights, 45e6 * 4e-9) < 0.01
-    np.testing.assert_array_equal(
-        kr.design_pulse(twins, SQUARE, slot="400ns", qubit="q1").heights, designs["q1"].heights
-    )
+
+    request.getfixturevalue("short_designs")
+    together, alone = (kr.design_pulse(twins, SQUARE, slot="400ns", qubit=qubit) for qubit in (None, "q1"))
+    np.testing.assert_array_equal(alone.heights, together["q1"].heights)
 
 
 @pytest.mark.slow

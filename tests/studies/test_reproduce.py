@@ -12,7 +12,7 @@ from kerr_readout.studies.bench import Estimate, estimate
 from kerr_readout.studies.beyond import FEW_SHOT
 from kerr_readout.studies.findings import number
 
-pytestmark = pytest.mark.usefixtures("short_searches")
+pytestmark = pytest.mark.usefixtures("short_searches", "short_designs")
 CONF = Path(__file__).parents[2] / "conf"
 # Half the paper's drive needs far fewer photon levels.
 FEW_PHOTONS = "system.drive=1"
