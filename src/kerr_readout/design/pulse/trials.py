@@ -18,7 +18,7 @@ _SLACK_AFTER_JUMPS = 1.02
 # What may be left, over what counts as empty. The less likely a circuit is, the more it may leave.
 _LEFT_IN_BEST = 0.75
 _LEFT_IN_DRAWS = 1.02
-_LEFT_IN_RIVALS = 1.25
+_LEFT_IN_RIVALS = 1.2
 _LEFT_IN_FAR_RIVALS = 2.0
 # The tails guard only the peak, which is cheap. After weak shots, to empty them too would cost the whole gain.
 _LEFT_IN_TAILS = 100.0

@@ -18,7 +18,7 @@ from kerr_readout.readout.trainer import plain_trainer
 _ROUNDS = 300
 _LOG_EVERY = 10
 _CORRECT_EVERY = 40
-_LEARNING_RATE = 0.25
+_LEARNING_RATE = 0.12
 _MOMENTA = (0.8, 0.95)
 # The limits are soft at first, so that a pulse can move along them.
 _FIRST_STIFFNESS = 2.0
