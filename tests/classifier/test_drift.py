@@ -1,6 +1,7 @@
 """Shots that are unlike the training shots get right labels or a refusal, and ordinary ones are never refused."""
 
 import csv
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 
@@ -187,3 +188,15 @@ def test_few_training_shots_show_an_offset_of_a_quarter_of_the_gap(seed):
     model, shots = fitted_to_few(kr.ShrinkageDiscriminant(), seed, samples=25, count=24)
     with pytest.raises(kr.InputError, match="refit"):
         model.predict(shots + 0.25)
+
+
+def test_a_model_of_few_faint_shots_rarely_refuses_a_small_batch():
+    labels = np.arange(240) % 2
+    labelled = 0
+    for seed in range(15):
+        shots = np.random.default_rng(seed).normal(size=(240, 25, 2)) @ [1, 1j] + 0.5 * labels[:, None]
+        model = kr.ShrinkageDiscriminant().fit(kr.Records.from_arrays(shots[:40], labels[:40]))
+        for batch in np.split(shots[40:], 10):
+            with suppress(kr.InputError):
+                labelled += len(model.predict(batch))
+    assert labelled > 0.99 * 15 * 200

@@ -43,6 +43,9 @@ _TAIL_NEARER = 0.2
 # many times the noise's uncertainty.
 _SPLIT_WIDTHS = 2.5
 _CHANCE_SIGMAS = 3
+# Clusters that overlap are placed less surely than their counts say, above all by fewer shots than this.
+_BOUNDARY_SHOTS = 40
+_BOUNDARY_SIGMAS = 3.5
 # After a move of this share of the way to the next cluster, and of so many noise widths, it could be any state's.
 _FARTHEST_MOVE = 0.25
 _FARTHEST_WIDTHS = 2.0
@@ -250,21 +253,25 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
     variances = clusters.unsure_noise / (counts + _IMAGINED_A_CLUSTER) + 1 / clusters.counts
     moves *= (beyond / (lengths + 1e-30))[:, None]
     # Less noise than before shows another gain, and then no move need prove itself.
-    if _is_tighter(clusters, fit) or _has_moved_boundary(clusters, moves, variances):
+    if _is_tighter(clusters, fit):
         return moves
     squares = beyond**2 / variances
-    is_sure = squares.max() ** 0.5 > moves.shape[1] ** 0.5 + _CHANCE_SIGMAS
+    if squares.max() ** 0.5 < moves.shape[1] ** 0.5 + _CHANCE_SIGMAS:
+        return _boundary_moves(clusters, moves * (counts > _BOUNDARY_SHOTS)[:, None], variances)
     # James and Stein's factor takes out what the noise adds to a length.
-    return is_sure * np.maximum(1 - moves.shape[1] / (squares + 1e-30), 0)[:, None] * moves
+    return np.maximum(1 - moves.shape[1] / (squares + 1e-30), 0)[:, None] * moves
 
 
-def _has_moved_boundary(clusters: Clusters, moves: np.ndarray, variances: np.ndarray) -> bool:
+def _boundary_moves(clusters: Clusters, moves: np.ndarray, variances: np.ndarray) -> np.ndarray:
     """Two clusters' common move along the line between them does the most harm, and fewer shots show it."""
+    sure = np.zeros_like(moves)
     for pair in map(list, itertools.combinations(np.flatnonzero(moves.any(axis=1)), 2)):
         line = np.subtract(*clusters.centres[pair])
-        if (moves[pair].sum(axis=0) @ line) ** 2 > _CHANCE_SIGMAS**2 * variances[pair].sum() * (line @ line):
-            return True
-    return False
+        line /= np.linalg.norm(line)
+        common = moves[pair].mean(axis=0) @ line
+        if abs(common) > _BOUNDARY_SIGMAS * variances[pair].sum() ** 0.5 / 2:
+            sure[pair] = common * line
+    return sure
 
 
 def _is_tighter(clusters: Clusters, fit: _Fit) -> bool:
