@@ -12,7 +12,8 @@ import numpy as np
 import scipy.signal
 
 from kerr_readout.threads import one_blas_thread
-from kerr_readout.twin.driven.fit import MOST_MISFIT, fit_circuit, with_other_kappas
+from kerr_readout.twin.driven.alternatives import Alternatives
+from kerr_readout.twin.driven.fit import MOST_MISFIT, fit_circuit
 from kerr_readout.twin.driven.problem import jump_free_traces
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.resonator import Resonator
@@ -181,13 +182,14 @@ def _under_played(twin: Twin, played: np.ndarray, lowest: int, others: list[int]
         return unknown.unless_unbounded("No resonator gives the mean traces under the pulse that was given as played.")
     if fit.best.resonator.filter_ratio > _MOST_FILTER_RATIO or abs(fit.best.line.squeeze) > _MOST_SQUEEZE:
         return unknown.unless_unbounded(_OPEN)
+    alternatives = Alternatives(fit)
 
     def interval(values: np.ndarray, allowance: float) -> Interval:
         """Of the best circuit, the draws and the rivals, in that order."""
-        deviation = np.sqrt(np.mean(np.log(values[1 : 1 + len(fit.draws)] / values[0]) ** 2))
+        deviation = np.sqrt(np.mean(np.log(values[1 : 1 + len(alternatives.draws)] / values[0]) ** 2))
         return _widened(around(values[0], deviation, allowance), values.min() / values[0], values.max() / values[0])
 
-    circuits = [fit.best, *fit.draws, *fit.rivals, *with_other_kappas(fit)]
+    circuits = [fit.best, *alternatives.draws, *alternatives.rivals, *alternatives.with_other_kappas()]
     shifts = np.array([fit.problem.lit_shifts(circuit) for circuit in circuits])
     return Linewidth(
         interval(np.array([circuit.resonator.kappa for circuit in circuits]), allowances.kappa),

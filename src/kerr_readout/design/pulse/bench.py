@@ -11,6 +11,7 @@ from torch import Tensor
 from kerr_readout.design.pulse.generator import Generator, usual_height
 from kerr_readout.quantum.pulse import Pulse
 from kerr_readout.records.units import format_time
+from kerr_readout.twin.driven.alternatives import Alternatives
 from kerr_readout.twin.driven.circuit import Circuit, noise_over
 from kerr_readout.twin.driven.fit import CircuitFit
 from kerr_readout.twin.driven.resonator import Fields, Stepper, staying
@@ -49,15 +50,14 @@ class Bench:
     def guess_error(self) -> float:
         return 1 - 1 / self.states
 
+    @cached_property
+    def alternatives(self) -> Alternatives:
+        return Alternatives(self.fit)
+
     @property
     def circuits(self) -> list[Circuit]:
         """The likeliest first."""
-        return [self.fit.best, *self.fit.draws]
-
-    @property
-    def suspects(self) -> list[Circuit]:
-        """Those in which the limits must hold, the likeliest first."""
-        return [*self.circuits, *self.fit.rivals, *self.fit.far_rivals, *self.fit.tails]
+        return [self.fit.best, *self.alternatives.draws]
 
     def shown(self, samples: int) -> str:
         return format_time(samples * self.twin.dt, self.twin.time_unit)

@@ -47,7 +47,7 @@ class Objective:
     def __init__(self, bench: Bench, slots: list[int]) -> None:
         self._bench = bench
         self._trials = Trials(bench, slots, STEPS)
-        self._finer = Trials(bench, slots, FINE_STEPS)
+        self.fine_trials = Trials(bench, slots, FINE_STEPS)
         self._missed = torch.zeros(())
         # A unit I and a unit Q in each step.
         units = np.kron(np.eye(STEPS), np.array([[1], [1j]]))
@@ -61,7 +61,7 @@ class Objective:
 
     def correct(self, pulses: list[np.ndarray]) -> None:
         """Allow for what coarse steps miss of the field that pulses like these leave, behind a slow edge above all."""
-        self._missed = self._finer.loads_of(pulses).left.sqrt() - self._trials.loads_of(pulses).left.sqrt()
+        self._missed = self.fine_trials.loads_of(pulses).left.sqrt() - self._trials.loads_of(pulses).left.sqrt()
 
     def _white(self, emitted: Tensor) -> Tensor:
         return (torch.view_as_real(emitted).flatten(2).float() @ self._whitening).double()

@@ -1,5 +1,6 @@
 """Playing several pulses at once in every circuit, with gradients, and holding their photons against the limits."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import torch
 from torch import Tensor
 
 from kerr_readout.design.pulse.bench import EMPTY, FINE_STEPS, Bench, in_steps
+from kerr_readout.twin.driven.circuit import Circuit
 from kerr_readout.twin.driven.resonator import Fields, staying
 from kerr_readout.twin.paths import Paths
 from kerr_readout.twin.response import NO_RISE
@@ -17,11 +19,8 @@ from kerr_readout.twin.unusual import is_leaked
 _SLACK_AFTER_JUMPS = 1.02
 # What may be left, over what counts as empty. The less likely a circuit is, the more it may leave.
 _LEFT_IN_BEST = 0.75
-_LEFT_IN_DRAWS = 1.02
-_LEFT_IN_RIVALS = 1.2
-_LEFT_IN_FAR_RIVALS = 2.0
-# The tails guard only the peak, which is cheap. After weak shots, to empty them too would cost the whole gain.
-_LEFT_IN_TAILS = 100.0
+_LEFT_IN_LIKELY = 1.0
+_LEFT_IN_FAR_RIVALS = 1.4
 # Tuning keeps to those only nearly, and to lower the whole pulse is a costly remedy.
 _LEFT_TOLERANCE = 1.1
 # The photons' limit in all but the likeliest circuit, over the played peak.
@@ -92,16 +91,37 @@ class Loads(NamedTuple):
     left: Tensor
 
 
+class _Suspect(NamedTuple):
+    """A circuit in which the limits must hold, and what it may leave."""
+
+    circuit: Circuit
+    left: float
+
+
+def _suspects(bench: Bench) -> list[_Suspect]:
+    """The likeliest first."""
+    others = bench.alternatives
+    groups = (
+        ([bench.fit.best], _LEFT_IN_BEST),
+        (others.draws + others.rivals, _LEFT_IN_LIKELY),
+        (others.far_rivals, _LEFT_IN_FAR_RIVALS),
+        # The tails guard only the peak, which is cheap. After weak shots, to empty them too would cost the whole gain.
+        (others.tails, math.inf),
+    )
+    return [_Suspect(circuit, left) for circuits, left in groups for circuit in circuits]
+
+
 class _InAll:
     """Every suspect circuit twice: with its lag and its echo behind the resonator, and with them before it."""
 
     def __init__(self, bench: Bench, slots: list[int], steps: int) -> None:
-        self.circuits = 2 * len(bench.suspects)
-        self._stepper = bench.stepper(slots, steps, 2 * bench.suspects)
+        suspects = [each.circuit for each in _suspects(bench)]
+        self.circuits = 2 * len(suspects)
+        self._stepper = bench.stepper(slots, steps, 2 * suspects)
         self._staying = staying(bench.states, steps)
         # The part of the lag that the noise shares is the amplifier's, and stays behind.
         behind = bench.twin.device_model.resonator.amplifier_time
-        lines = [each.line._replace(lag=max(each.line.lag - behind, NO_RISE)) for each in bench.suspects]
+        lines = [each.line._replace(lag=max(each.line.lag - behind, NO_RISE)) for each in suspects]
         # A line acts alike at all times, so its answer to the first step says all.
         answers = [[line.before_resonator(bench.in_bins(slot / steps), steps) for line in lines] for slot in slots]
         self._spectra = torch.fft.fft(torch.tensor(np.array(answers)), 2 * steps)
@@ -111,19 +131,6 @@ class _InAll:
         arriving = torch.fft.ifft(self._spectra * torch.fft.fft(drives, 2 * steps)[:, None])[..., :steps]
         cases = torch.cat([drives[:, None].expand_as(arriving), arriving], dim=1).flatten(0, 1)
         return Fields(*(part.unflatten(0, (-1, self.circuits)) for part in self._stepper.run(cases, self._staying)))
-
-
-def _lefts(bench: Bench) -> list[float]:
-    """For each of its suspects."""
-    fit = bench.fit
-    groups = (
-        (_LEFT_IN_BEST, [fit.best]),
-        (_LEFT_IN_DRAWS, fit.draws),
-        (_LEFT_IN_RIVALS, fit.rivals),
-        (_LEFT_IN_FAR_RIVALS, fit.far_rivals),
-        (_LEFT_IN_TAILS, fit.tails),
-    )
-    return [left for left, circuits in groups for _ in circuits]
 
 
 class Trials:
@@ -137,7 +144,7 @@ class Trials:
 
         played = torch.from_numpy(in_steps(bench.seen_pulse, FINE_STEPS))[None]
         played_peaks = _InAll(bench, [len(bench.seen_pulse)], FINE_STEPS).play(played).photons[0].amax(dim=2)
-        lefts = torch.tensor(2 * _lefts(bench))[:, None]
+        lefts = torch.tensor(2 * [each.left for each in _suspects(bench)])[:, None]
         is_best = torch.arange(len(lefts))[:, None] == 0
         fullest = played_peaks.amax(dim=1, keepdim=True)
         times = torch.tensor([bench.in_bins(slot / steps) for slot in slots])[:, None] * torch.arange(steps)
@@ -165,20 +172,18 @@ class Trials:
             left=(left + added_by_jumps.sum(dim=2)[:, None].relu()) / self._lefts,
         )
 
+    def within_limits(self, pulses: list[np.ndarray]) -> list[np.ndarray]:
+        """Each pulse, lowered if need be. Tuning keeps to the limits only nearly, and in coarser steps."""
+        for _ in range(_MOST_LOWERINGS):
+            largest = _largest_load(self.loads_of(pulses))
+            if (largest <= 1).all():
+                break
+            excesses = torch.where(largest > 1, _FURTHER * largest, 1).sqrt().tolist()
+            pulses = [pulse / excess for pulse, excess in zip(pulses, excesses, strict=True)]
+        return pulses
+
 
 def _largest_load(loads: Loads) -> Tensor:
     """With Kerr shifts, a slightly lower pulse can even leave more."""
     parts = loads.staying, loads.jumping, loads.left / _LEFT_TOLERANCE
     return torch.cat([part.flatten(1) for part in parts], dim=1).amax(dim=1)
-
-
-def within_limits(bench: Bench, pulses: list[np.ndarray]) -> list[np.ndarray]:
-    """Each pulse, lowered if need be. Tuning keeps to the limits only nearly, and in coarser steps."""
-    trials = Trials(bench, [len(pulse) for pulse in pulses], FINE_STEPS)
-    for _ in range(_MOST_LOWERINGS):
-        largest = _largest_load(trials.loads_of(pulses))
-        if (largest <= 1).all():
-            break
-        excesses = torch.where(largest > 1, _FURTHER * largest, 1).sqrt().tolist()
-        pulses = [pulse / excess for pulse, excess in zip(pulses, excesses, strict=True)]
-    return pulses

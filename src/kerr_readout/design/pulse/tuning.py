@@ -12,7 +12,6 @@ from torch import Tensor, nn
 from kerr_readout.design.pulse.bench import Bench, in_steps
 from kerr_readout.design.pulse.objective import STEPS, Appraisal, Objective
 from kerr_readout.design.pulse.shapes import STARTS, Shape, shape_of
-from kerr_readout.design.pulse.trials import within_limits
 from kerr_readout.readout.trainer import plain_trainer
 
 _ROUNDS = 300
@@ -133,6 +132,6 @@ def tune(bench: Bench, entries: list[Entry], monitor: Monitor, effort: float = 1
     bar = "Designing the pulse" if monitor.shows_bar else None
     with plain_trainer(bar=bar, max_steps=module.rounds, logger=monitor.logger or False) as trainer:
         trainer.fit(module)
-    pulses = within_limits(bench, [candidate.heights() for candidate in candidates])
+    pulses = module.objective.fine_trials.within_limits([candidate.heights() for candidate in candidates])
     errors = module.objective(torch.tensor(np.array([in_steps(pulse, STEPS) for pulse in pulses]))).errors
     return {entry: pulses[index] for entry, index in _best_starts(candidates, errors).items()}

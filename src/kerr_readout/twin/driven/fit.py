@@ -31,28 +31,12 @@ _FILTER_RATIOS = (SLIGHT_FILTER, 0.4)
 _SEARCHED_STARTS = 3
 # An echo starts faint, at each of so many bins.
 _ECHO_DELAYS = (1.5, 3.5, 8.0)
-_FAINT_ECHO = 1e-3
+FAINT_ECHO = 1e-3
 # What an echo and a beat must each take off χ²; and what tells a complex pulse from its mirror image.
 _ECHO_EVIDENCE = 12.0
 _BEAT_EVIDENCE = 12.0
 _MIRROR_EVIDENCE = 25.0
-# A rival's echo comes after so many times 1/κ. A sooner one does little, and a later one stands out by itself.
-_RIVAL_DELAYS = (0.7, 1.1, 1.65, 2.5)
-# It is made stronger by each of these in turn. The shots allow it if χ² rises by no more than this.
-_RIVAL_ECHOES = np.array([0.02, 0.04, 0.07, 0.1, 0.14, 0.19, 0.25, 0.32])
-_RIVAL_CHI_SQUARE = 5.0
-# An echo of this height adds one to that, since stronger ones are rarer.
-_RIVAL_SPREAD = 0.18
-# Another optimum may lie behind a ridge, so the echo grows on until χ² has risen by this much.
-_HOPELESS_CHI_SQUARE = 30.0
-# Likewise κ is moved by so many steps in its logarithm.
-_KAPPA_STEPS = 0.2 * np.arange(1, 8)
-_LOG_NO_FILTER = -6.0
-_FIT_STEPS = 25
-_DRAWS = 12
-_DRAW_STEPS = 5
-# So few draws reach only about 1.6 standard deviations. As many again, with this factor on the noise, reach the tails.
-_TAILS_NOISE = 1.6
+FIT_STEPS = 25
 # χ² may pass its mean by so many standard deviations before the rest counts as a misfit.
 _CHANCE_SIGMAS = 2
 # The slow part of a trace is this share of its cosine modes.
@@ -63,27 +47,26 @@ class CircuitFit(NamedTuple):
     """
     Attributes:
         best: The likeliest circuit.
-        draws: Others that the shots allow, as draws from the posterior.
-        rivals: Those with the strongest echoes that are likely.
-        far_rivals: Any with stronger echoes still, which the shots do not rule out.
-        tails: Draws from further out.
-        problem: What they were all fitted to, with its noise raised for any misfit.
-        vector: The best one's parameters in that.
+        problem: What it was fitted to, with its noise raised for any misfit.
+        preferred: The optima in that from several starts, the best first. They have an echo only if it stands out.
+        echoing: Likewise, all with an echo.
         misfit: What is left of the mean traces beyond chance, as a share of the states' distance.
         is_mirrored: Whether the circuits take the conjugate of the generator's pulse.
         shows_mirror: Whether the shots say so. If not, the generator's Q is taken to have the sign of the record's.
     """
 
     best: Circuit
-    draws: list[Circuit]
-    rivals: list[Circuit]
-    far_rivals: list[Circuit]
-    tails: list[Circuit]
     problem: Problem
-    vector: np.ndarray
+    preferred: list[np.ndarray]
+    echoing: list[np.ndarray]
     misfit: float
     is_mirrored: bool
     shows_mirror: bool
+
+    @property
+    def vector(self) -> np.ndarray:
+        """The best circuit's parameters."""
+        return self.preferred[0]
 
     def mirrored(self, heights: np.ndarray) -> np.ndarray:
         """From the generator's sign of Q to the circuits', and back."""
@@ -134,21 +117,11 @@ def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
         factors[0] = _inflation(in_common, optima.problem)
         optima = _optima(optima.problem.with_noise(factors))
     in_differences = _excess(optima.left_over[1:])
-    inflated = optima.problem.with_noise(_inflation(in_differences, optima.problem))
-    walks = list(_echo_walks(inflated, optima.best.vector))
-    # A walk may have crossed a ridge, to an optimum that no faint echo led to.
-    deepest = min(itertools.chain(*walks), key=lambda each: each.chi_square, default=optima.echoing[0])
-    echoing = [each.vector for each in (*optima.echoing, inflated.optimum(deepest.vector, _FIT_STEPS))]
-    # An echo too faint to stand out can still pass for another linewidth, so half of the draws always have one.
-    by_echo = [echoing, [each.vector for each in optima.preferred]] * (_DRAWS // 2)
-    random = np.random.default_rng(0)
     return CircuitFit(
         optima.problem.solved(optima.best.vector)[0],
-        [_draw(inflated.perturbed(random, 1), starts) for starts in by_echo],
-        *_rivals(inflated, optima.best.vector, walks),
-        _tails(inflated, optima.best.vector, echoing, random),
-        inflated,
-        optima.best.vector,
+        optima.problem.with_noise(_inflation(in_differences, optima.problem)),
+        [each.vector for each in optima.preferred],
+        [each.vector for each in optima.echoing],
         _as_share_of_distance(in_differences + in_slow_part, twin),
         is_mirrored,
         shows_mirror=abs(lead) > _MIRROR_EVIDENCE,
@@ -157,10 +130,10 @@ def fit_circuit(twin: Twin, played: np.ndarray) -> CircuitFit:
 
 def _optima(problem: Problem) -> _Optima:
     def ranked(starts: list[np.ndarray]) -> list[Optimum]:
-        return sorted((problem.optimum(start, _FIT_STEPS) for start in starts), key=lambda each: each.chi_square)
+        return sorted((problem.optimum(start, FIT_STEPS) for start in starts), key=lambda each: each.chi_square)
 
     plain = ranked(_starts(problem))
-    faint = changed(plain[0].vector, Place.ECHO_REAL, _FAINT_ECHO)
+    faint = changed(plain[0].vector, Place.ECHO_REAL, FAINT_ECHO)
     echoing = ranked([changed(faint, Place.LOG_ECHO_DELAY, np.log(delay)) for delay in _ECHO_DELAYS])
     has_echo = echoing[0].chi_square < plain[0].chi_square - _ECHO_EVIDENCE
     return _Optima(problem, echoing, echoing if has_echo else plain)
@@ -193,70 +166,6 @@ def _guesses(like: np.ndarray, ringing: float, problem: Problem) -> Iterator[np.
         guess[Place.FILTER_OFFSET] = 0
         guess[levels] = kappa * (centre + spacing * ranks)
         yield guess
-
-
-def _draw(perturbed: Problem, starts: list[np.ndarray]) -> Circuit:
-    return perturbed.solved(perturbed.optimum(min(starts, key=perturbed.chi_square), _DRAW_STEPS).vector)[0]
-
-
-def _tails(problem: Problem, best: np.ndarray, starts: list[np.ndarray], random: np.random.Generator) -> list[Circuit]:
-    """Many devices have no Purcell filter, and the prior always has some. So half have none, if the shots allow."""
-    unfiltered = problem.pinned(Place.LOG_FILTER_RATIO, _LOG_NO_FILTER)
-    plain_starts = [changed(each, Place.LOG_FILTER_RATIO, _LOG_NO_FILTER) for each in starts]
-    plainest = unfiltered.optimum(plain_starts[0], _FIT_STEPS)
-    forms = [(problem, starts)]
-    if plainest.chi_square < problem.chi_square(best) + _RIVAL_CHI_SQUARE:
-        forms.append((unfiltered, [plainest.vector, *plain_starts]))
-    return [_draw(form.perturbed(random, _TAILS_NOISE), own) for form, own in forms * (_DRAWS // len(forms))]
-
-
-def _echo_walks(problem: Problem, best: np.ndarray) -> Iterator[list[Optimum]]:
-    """Towards a stronger echo, at each delay and of each sign. It trades with κ along a bent valley."""
-    hopeless = problem.chi_square(best) + _HOPELESS_CHI_SQUARE
-    for delay, sign in itertools.product(_RIVAL_DELAYS, (1, -1)):
-        log_delay = np.log(delay) - best[Place.LOG_KAPPA]
-        delayed = problem.pinned(Place.LOG_ECHO_DELAY, log_delay)
-        start = changed(best, Place.LOG_ECHO_DELAY, log_delay)
-        walk = []
-        for optimum in _walk(delayed, start, Place.ECHO_REAL, sign * _RIVAL_ECHOES):
-            walk.append(optimum)
-            if optimum.chi_square > hopeless and sign * optimum.vector[Place.ECHO_REAL] > sign * best[Place.ECHO_REAL]:
-                break
-        yield walk
-
-
-def _rivals(problem: Problem, best: np.ndarray, walks: list[list[Optimum]]) -> tuple[list[Circuit], list[Circuit]]:
-    """Of each walk: the last likely circuit, and the last that the shots allow if that lies further."""
-    most = problem.chi_square(best) + _RIVAL_CHI_SQUARE
-    likely, far = [], []
-    for walk in walks:
-        allowed = [each for each in walk if each.chi_square < most]
-        usual = [each for each in allowed if each.chi_square + _rarity(each.vector) < most]
-        likely += usual[-1:]
-        far += [each for each in allowed[-1:] if not usual or each is not usual[-1]]
-    return [problem.solved(each.vector)[0] for each in likely], [problem.solved(each.vector)[0] for each in far]
-
-
-def _rarity(vector: np.ndarray) -> float:
-    return (vector[Place.ECHO_REAL] / _RIVAL_SPREAD) ** 2
-
-
-def with_other_kappas(fit: CircuitFit) -> Iterator[Circuit]:
-    """Each that the shots allow, with any echo that helps."""
-    start = changed(fit.vector, Place.ECHO_REAL, fit.vector[Place.ECHO_REAL] or _FAINT_ECHO)
-    allowed = fit.problem.chi_square(fit.vector) + _RIVAL_CHI_SQUARE
-    for sign in (1, -1):
-        walk = _walk(fit.problem, start, Place.LOG_KAPPA, start[Place.LOG_KAPPA] + sign * _KAPPA_STEPS)
-        for optimum in itertools.takewhile(lambda each: each.chi_square < allowed, walk):
-            yield fit.problem.solved(optimum.vector)[0]
-
-
-def _walk(problem: Problem, vector: np.ndarray, place: Place, values: np.ndarray) -> Iterator[Optimum]:
-    """The optima with one parameter held at each of these values, each found from the one before."""
-    for value in values:
-        optimum = problem.pinned(place, value).optimum(changed(vector, place, value), _DRAW_STEPS)
-        vector = optimum.vector
-        yield optimum
 
 
 def _excess(residuals: np.ndarray) -> float:
