@@ -90,8 +90,8 @@ def short_searches(monkeypatch):
 def short_designs(monkeypatch):
     """For tests of what goes on around a pulse's design. It takes fewer steps, and has fewer draws and slots."""
     shortened = {
-        "twin.driven.fit._DRAWS": 2,
-        "twin.driven.fit._RIVAL_DELAYS": (),
+        "twin.driven.alternatives._DRAWS": 2,
+        "twin.driven.alternatives._RIVAL_DELAYS": (),
         "twin.driven.fit._RINGINGS": (),
         "twin.driven.fit._ECHO_DELAYS": (3.5,),
         "design.pulse.tuning._ROUNDS": 70,

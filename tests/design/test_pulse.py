@@ -105,12 +105,13 @@ class BadDriveLine(PulsedDevice):
     "changes",
     [
         {"taps": (1, *[0] * 14, 0.15)},
+        {"taps": (1, *[0] * 14, -0.12)},
         FAINT_TRANSMISSION | {"taps": (1, *[0] * 18, -0.21)},
         FAINT_TRANSMISSION | {"taps": (1, *[0] * 28, -0.15)},
         {"taps": tuple(0.2 * 0.8 ** np.arange(40))},
         {"echo": (0.12, 60)},
     ],
-    ids=["echo before", "hidden echo before", "late hidden echo before", "slow edge before", "echo behind"],
+    ids=["echo before", "negative echo before", "hidden echo before", "late hidden echo before", "slow edge before", "echo behind"],
 )
 def test_the_limits_hold_wherever_an_echo_or_a_slow_edge_lies(changes):
     device = BadDriveLine(**vars(DEVICE) | changes)

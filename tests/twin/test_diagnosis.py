@@ -9,8 +9,6 @@ import pytest
 
 import kerr_readout as kr
 from kerr_readout.synthetic.lab_device import RADIANS, Amplifier, LabDevice
-from kerr_readout.twin.linewidth import _widened
-from kerr_readout.twin.uncertainty import Interval
 
 PLAIN = LabDevice(signal=2.5, lifetime=20_000, dt=8, samples=120)
 
@@ -63,9 +61,11 @@ def test_a_gaussian_pulse_gives_no_resonator_until_it_is_known():
     assert "given as played" in kr.diagnose(twin, test, played=np.repeat([1, 0, 1], 30)).resonator_doubt
 
 
-def test_a_value_is_withheld_if_its_interval_spans_a_factor_of_ten():
-    assert _widened(Interval(1.0, 0.8, 1.2), 0.5, 3.0) == (1.0, 0.5, 3.0)
-    assert _widened(Interval(1.0, 0.8, 1.2), 0.1, 2.5).value is None
+def test_a_value_is_withheld_if_its_interval_spans_too_much(monkeypatch):
+    found, twin, test = diagnosed(PLAIN, shots=400)
+    monkeypatch.setattr("kerr_readout.twin.linewidth._WIDEST", 0.99 * found.kappa.high / found.kappa.low)
+    stricter = kr.diagnose(twin, test)
+    assert stricter.kappa.value is None and "Very different resonators" in stricter.resonator_doubt
 
 
 @pytest.mark.slow

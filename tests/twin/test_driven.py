@@ -106,8 +106,7 @@ def test_a_tone_that_was_taken_out_a_little_off_is_no_mismatch():
 
 
 @pytest.mark.slow
-def test_the_tall_edges_of_a_shaped_pulse_put_neither_fit_off(monkeypatch):
-    monkeypatch.setattr("kerr_readout.twin.driven.fit._RIVAL_DELAYS", ())  # only the best circuit counts here
+def test_the_tall_edges_of_a_shaped_pulse_put_neither_fit_off():
     heights = np.repeat([2.5, 1, -2.1, -0.7, 2.2, -0.1, -2.2], [10, 35, 9, 8, 9, 3, 6])
     device = replace(DEVICE, detunings=(2.9, -0.2), signal=3.2).playing(heights)
     for seed in range(4):

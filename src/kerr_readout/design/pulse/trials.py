@@ -20,13 +20,14 @@ _SLACK_AFTER_JUMPS = 1.02
 # What may be left, over what counts as empty. The less likely a circuit is, the more it may leave.
 _LEFT_IN_BEST = 0.75
 _LEFT_IN_LIKELY = 1.0
+_LEFT_IN_TAILS = 1.2
 _LEFT_IN_FAR_RIVALS = 1.4
 # Tuning keeps to those only nearly, and to lower the whole pulse is a costly remedy.
 _LEFT_TOLERANCE = 1.1
 # The photons' limit in all but the likeliest circuit, over the played peak.
 _PEAK_IN_OTHERS = 1.005
 # A wrong circuit is furthest off as it fills. So the photons' limit starts this much lower, and recovers at κ/2.
-_ROOM_AT_START = 0.08
+_ROOM_AT_START = 0.04
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
 _LEAST_CHANCE = 2e-3
@@ -105,8 +106,9 @@ def _suspects(bench: Bench) -> list[_Suspect]:
         ([bench.fit.best], _LEFT_IN_BEST),
         (others.draws + others.rivals, _LEFT_IN_LIKELY),
         (others.far_rivals, _LEFT_IN_FAR_RIVALS),
-        # The tails guard only the peak, which is cheap. After weak shots, to empty them too would cost the whole gain.
-        (others.tails, math.inf),
+        # A pulse is tuned to cancel an echo that stands out, which a slightly different one undoes. Without an echo the
+        # tails guard only the peak: after weak shots, to empty them too would cost the whole gain.
+        (others.tails, _LEFT_IN_TAILS if bench.fit.best.line.echo else math.inf),
     )
     return [_Suspect(circuit, left) for circuits, left in groups for circuit in circuits]
 

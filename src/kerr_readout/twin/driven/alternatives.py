@@ -95,8 +95,8 @@ class Alternatives:
     @cached_property
     def _echoing(self) -> list[np.ndarray]:
         """Optima with an echo. A walk may have crossed a ridge, to one that no faint echo led to."""
-        deepest = min(itertools.chain(*self._echo_walks), key=lambda each: each.chi_square)
-        return [*self.fit.echoing, self.fit.problem.optimum(deepest.vector, FIT_STEPS).vector]
+        deepest = sorted(itertools.chain(*self._echo_walks), key=lambda each: each.chi_square)[:1]
+        return self.fit.echoing + [self.fit.problem.optimum(each.vector, FIT_STEPS).vector for each in deepest]
 
     @cached_property
     def _least_chi_square(self) -> float:
