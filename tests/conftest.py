@@ -92,6 +92,7 @@ def short_designs(monkeypatch):
     shortened = {
         "twin.driven.alternatives._DRAWS": 2,
         "twin.driven.alternatives._RIVAL_DELAYS": (),
+        "twin.driven.alternatives._LATE_DELAYS": (),
         "twin.driven.fit._RINGINGS": (),
         "twin.driven.fit._ECHO_DELAYS": (3.5,),
         "design.pulse.tuning._ROUNDS": 70,

@@ -10,10 +10,12 @@ from hypothesis import strategies as st
 from pulsed import DEVICE, SQUARE, error_of, twin_of
 
 import kerr_readout as kr
+from kerr_readout.design.pulse.bench import Bench
 from kerr_readout.design.pulse.generator import Generator
-from kerr_readout.design.pulse.tuning import tune
+from kerr_readout.design.pulse.tuning import Entry, Monitor, tune
 from kerr_readout.synthetic.lab_device import Crossing
 from kerr_readout.synthetic.pulsed_device import PulsedDevice
+from kerr_readout.twin.driven.fit import fit_circuit
 
 SLOT = "320ns"
 ONE_QUBIT = {"qubit_detuning": [180], "coupling": [18], "chi": [0.4], "detection": "heterodyne"}
@@ -111,12 +113,38 @@ class BadDriveLine(PulsedDevice):
         {"taps": tuple(0.2 * 0.8 ** np.arange(40))},
         {"echo": (0.12, 60)},
     ],
-    ids=["echo before", "negative echo before", "hidden echo before", "late hidden echo before", "slow edge before", "echo behind"],
+    ids=[
+        "echo before",
+        "negative echo before",
+        "hidden echo before",
+        "late hidden echo before",
+        "slow edge before",
+        "echo behind",
+    ],
 )
 def test_the_limits_hold_wherever_an_echo_or_a_slow_edge_lies(changes):
     device = BadDriveLine(**vars(DEVICE) | changes)
     peak, left = device.peak_and_left(designed(device).heights)
     assert (peak < 1.01, left < 0.012) == (True, True), (peak, left)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("echo", [0, 0.2])
+def test_any_circuit_that_the_shots_make_likely_could_be_the_device(echo):
+    twin = twin_of(BadDriveLine(**vars(DEVICE) | FAINT_TRANSMISSION | {"taps": (1, *[0] * 22, echo)}))
+    bench = Bench(twin, fit_circuit(twin, SQUARE), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
+    [heights] = tune(bench, [Entry("designed", 80, starts=1)], Monitor()).values()
+
+    def with_line_before(circuit, pulse):
+        arriving = np.convolve(pulse, circuit.line.before_resonator(bench.in_bins(1), len(pulse)))
+        return bench.fields(arriving[: len(pulse)], [circuit])
+
+    others = bench.alternatives
+    assert bool(bench.fit.best.line.echo) == bool(echo)
+    for circuits, most in (others.draws + others.rivals, 0.011), (others.outliers if echo else [], 0.0135):
+        for circuit in circuits:
+            peak = with_line_before(circuit, bench.seen_pulse).photons.max()
+            assert with_line_before(circuit, heights).left.max() < most * peak
 
 
 @pytest.mark.usefixtures("short_designs")
@@ -164,8 +192,8 @@ def test_a_device_that_leaks_crosses_no_threshold_more_often():
     photons = playing.photons()
     assert (photons.max(axis=1) < 1.03 * device.photons().max(axis=1)).all()
     for own in photons:
-        thresholds = own.max() * np.linspace(0.05, 0.95, 19)[:, None]
-        assert np.diff(own > thresholds).sum(axis=1).max() == 2
+        dips = np.minimum(np.maximum.accumulate(own), np.maximum.accumulate(own[::-1])[::-1]) - own
+        assert dips.max() < 0.005 * own.max()
     leaks = [np.mean((each.shots(40_000, 1)[2] == 2).any(axis=1)) for each in (playing, device)]
     assert leaks[0] < 1.1 * leaks[1]
 
@@ -210,7 +238,7 @@ def test_each_qubit_of_a_feedline_gets_its_own_pulse(tmp_path, request):
     designs = kr.design_pulse(twins, SQUARE, slot="400ns", out=tmp_path)
     for (name, design), device in zip(designs.items(), devices, strict=True):
         peak, left = replace(device, tone=0).peak_and_left(np.load(tmp_path / name / "pulse.npy"))
-        assert (0.7 < peak < 1.03, left < 0.01) == (True, True)
+        assert (0.7 < peak < 1.01, left < 0.01) == (True, True), (peak, left)
         assert share_beyond(design.heights, 45e6 * 4e-9) < 0.01
 
     request.getfixturevalue("short_designs")
@@ -231,7 +259,7 @@ def test_the_quantum_simulator_agrees():
 
     played = np.repeat([1.0, 0.0], [90, 30])
     design = kr.design_pulse(kr.Twin().fit(simulator(played).records(3000)), played, slot=7)
-    assert photons(design.heights).max() < 1.03 * photons(played).max()
+    assert photons(design.heights).max() < 1.01 * photons(played).max()
     assert photons(design.heights)[:, -1].max() < 0.01 * photons(played).max()
     shots = simulator(design.heights).records(8000, seed=1)
     error = 1 - kr.score(kr.Twin().fit(shots[:2000]), shots[2000:]).fidelity

@@ -20,14 +20,14 @@ _SLACK_AFTER_JUMPS = 1.02
 # What may be left, over what counts as empty. The less likely a circuit is, the more it may leave.
 _LEFT_IN_BEST = 0.75
 _LEFT_IN_LIKELY = 1.0
-_LEFT_IN_TAILS = 1.2
-_LEFT_IN_FAR_RIVALS = 1.4
+_LEFT_NEAR_ECHO = 1.2
+_LEFT_IN_UNLIKELY = 1.4
 # Tuning keeps to those only nearly, and to lower the whole pulse is a costly remedy.
 _LEFT_TOLERANCE = 1.1
 # The photons' limit in all but the likeliest circuit, over the played peak.
 _PEAK_IN_OTHERS = 1.005
 # A wrong circuit is furthest off as it fills. So the photons' limit starts this much lower, and recovers at κ/2.
-_ROOM_AT_START = 0.04
+_ROOM_AT_START = 0.07
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
 _LEAST_CHANCE = 2e-3
@@ -101,14 +101,17 @@ class _Suspect(NamedTuple):
 
 def _suspects(bench: Bench) -> list[_Suspect]:
     """The likeliest first."""
-    others = bench.alternatives
+    best, others = bench.fit.best, bench.alternatives
+    plain, echoing = ([each for each in others.draws if bool(each.line.echo) == has] for has in (False, True))
+    # A pulse is tuned to cancel an echo that stands out, which a slightly different one undoes. If none does, the rivals
+    # stand for the likely ones, and outliers guard only the peak: to empty them too can cost the whole gain.
+    in_echoing, in_outliers = (_LEFT_IN_LIKELY, _LEFT_NEAR_ECHO) if best.line.echo else (_LEFT_IN_UNLIKELY, math.inf)
     groups = (
-        ([bench.fit.best], _LEFT_IN_BEST),
-        (others.draws + others.rivals, _LEFT_IN_LIKELY),
-        (others.far_rivals, _LEFT_IN_FAR_RIVALS),
-        # A pulse is tuned to cancel an echo that stands out, which a slightly different one undoes. Without an echo the
-        # tails guard only the peak: after weak shots, to empty them too would cost the whole gain.
-        (others.tails, _LEFT_IN_TAILS if bench.fit.best.line.echo else math.inf),
+        ([best], _LEFT_IN_BEST),
+        (plain + others.rivals, _LEFT_IN_LIKELY),
+        (echoing, in_echoing),
+        (others.far_rivals, _LEFT_IN_UNLIKELY),
+        (others.outliers, in_outliers),
     )
     return [_Suspect(circuit, left) for circuits, left in groups for circuit in circuits]
 
