@@ -66,7 +66,8 @@ def lab_readout():
 def short_searches(monkeypatch):
     """For tests of what goes on around a fit. A twin tries fewer starts and teaches less, and a network fewer scales.
 
-    The tests of how well each method reads, the main job, the tutorial and the docs' examples keep the whole searches.
+    Probabilities are calibrated at fewer times. The tests of how well each method reads, the main job, the tutorial
+    and the docs' examples keep the whole searches.
     """
     from kerr_readout.twin.starts import guesses
 
@@ -79,6 +80,8 @@ def short_searches(monkeypatch):
         "design.taught_head._TIMES": 4,
         "design.taught_head._FINALISTS": 1,
         "design.taught_filter._SHOTS": 4000,
+        "classifier.odds._KNOTS": 6,
+        "classifier.odds._COURSE_SHOTS": 300,
         "readout.tuning._LIFETIMES": (1.5, 6.0),
         "readout.tuning._GAINS": (0.5,),
     }
@@ -87,12 +90,17 @@ def short_searches(monkeypatch):
 
 
 @pytest.fixture
-def short_designs(monkeypatch):
+def no_rivals(monkeypatch):
+    """For designs on a device with no echo. The search for one that may hide takes half of their time."""
+    monkeypatch.setattr("kerr_readout.twin.driven.alternatives._RIVAL_DELAYS", ())
+    monkeypatch.setattr("kerr_readout.twin.driven.alternatives._LATE_DELAYS", ())
+
+
+@pytest.fixture
+def short_designs(monkeypatch, no_rivals):
     """For tests of what goes on around a pulse's design. It takes fewer steps, and has fewer draws and slots."""
     shortened = {
         "twin.driven.alternatives._DRAWS": 2,
-        "twin.driven.alternatives._RIVAL_DELAYS": (),
-        "twin.driven.alternatives._LATE_DELAYS": (),
         "twin.driven.fit._RINGINGS": (),
         "twin.driven.fit._ECHO_DELAYS": (3.5,),
         "design.pulse.tuning._ROUNDS": 70,

@@ -15,6 +15,7 @@ from kerr_readout.design.pulse.generator import Generator
 from kerr_readout.design.pulse.tuning import Entry, Monitor, tune
 from kerr_readout.synthetic.lab_device import Crossing
 from kerr_readout.synthetic.pulsed_device import PulsedDevice
+from kerr_readout.twin.driven.alternatives import Alternatives
 from kerr_readout.twin.driven.fit import fit_circuit
 
 SLOT = "320ns"
@@ -129,6 +130,16 @@ def test_the_limits_hold_wherever_an_echo_or_a_slow_edge_lies(changes):
 
 
 @pytest.mark.slow
+def test_a_late_echo_is_a_rival_though_another_resonator_fits_as_well_without_one():
+    device = BadDriveLine(**vars(DEVICE) | FAINT_TRANSMISSION | {"taps": (1, *[0] * 28, -0.15)})
+    twin = kr.Twin().fit(device.records(3000, 1))
+    fit = fit_circuit(twin, SQUARE)
+    assert not fit.best.line.echo
+    lines = [each.line for each in Alternatives(fit).rivals]
+    assert any(abs(line.echo + 0.15) < 0.06 and abs(line.echo_delay * twin.frontend.width - 29) < 3 for line in lines)
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("echo", [0, 0.2])
 def test_any_circuit_that_the_shots_make_likely_could_be_the_device(echo):
     twin = twin_of(BadDriveLine(**vars(DEVICE) | FAINT_TRANSMISSION | {"taps": (1, *[0] * 22, echo)}))
@@ -141,7 +152,8 @@ def test_any_circuit_that_the_shots_make_likely_could_be_the_device(echo):
 
     others = bench.alternatives
     assert bool(bench.fit.best.line.echo) == bool(echo)
-    for circuits, most in (others.draws + others.rivals, 0.011), (others.outliers if echo else [], 0.0135):
+    likely = [each for each in others.draws if echo or not each.line.echo] + others.rivals
+    for circuits, most in (likely, 0.011), (others.outliers if echo else [], 0.0135):
         for circuit in circuits:
             peak = with_line_before(circuit, bench.seen_pulse).photons.max()
             assert with_line_before(circuit, heights).left.max() < most * peak
@@ -160,12 +172,14 @@ def test_a_stated_generator_is_kept_to_in_any_unit():
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_rivals")
 def test_a_wanted_error_gets_the_shortest_slot():
     design = designed(slot=None, error="3%")
     assert design.error.value <= 0.03 < designed(slot=0.92 * design.slot).error.value
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_curves", "no_rivals")
 def test_with_time_to_spare_it_recommends_no_change():
     design = designed(slot="20us")
     assert (len(design.heights), design.is_recommended) == (5000, False)
@@ -174,7 +188,7 @@ def test_with_time_to_spare_it_recommends_no_change():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_searches", "short_curves")
+@pytest.mark.usefixtures("short_searches", "short_curves", "no_rivals")
 def test_three_states_gain_too():
     device = replace(DEVICE, states=3, detunings=(2.0, -0.2, -2.2), signal=4)
     design = designed(device, slot="400ns")
@@ -185,7 +199,7 @@ def test_three_states_gain_too():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_curves")
+@pytest.mark.usefixtures("short_curves", "no_rivals")
 def test_a_device_that_leaks_crosses_no_threshold_more_often():
     device = replace(LOPSIDED, detunings=(2.9, -0.2, -5), crossings=(Crossing(1, 0.25, 0.03),))
     playing = device.within(designed(device).heights)
@@ -199,7 +213,7 @@ def test_a_device_that_leaks_crosses_no_threshold_more_often():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_curves")
+@pytest.mark.usefixtures("short_curves", "no_rivals")
 def test_a_state_passes_its_own_photons_only_with_a_warning():
     bold, cautious = designed(LOPSIDED), designed(LOPSIDED, cautious=True)
     factors = [
@@ -210,7 +224,7 @@ def test_a_state_passes_its_own_photons_only_with_a_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_searches", "short_curves")
+@pytest.mark.usefixtures("short_searches", "short_curves", "no_rivals")
 def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
     first = designed(LOPSIDED, quadratures=2)
     assert "sign of the generator's Q" in first.remarks[0]
@@ -226,7 +240,7 @@ def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_searches", "short_curves", "undrawn")
+@pytest.mark.usefixtures("short_searches", "short_curves", "undrawn", "no_rivals")
 def test_each_qubit_of_a_feedline_gets_its_own_pulse(tmp_path, request):
     devices = [replace(DEVICE, tone=tone, kappa=kappa) for tone, kappa in ((-20, 3), (25, 5))]
     random = np.random.default_rng(0)
@@ -247,7 +261,7 @@ def test_each_qubit_of_a_feedline_gets_its_own_pulse(tmp_path, request):
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_searches", "short_curves")
+@pytest.mark.usefixtures("short_searches", "short_curves", "no_rivals")
 def test_the_quantum_simulator_agrees():
     def simulator(heights):
         return kr.Simulator(

@@ -103,8 +103,8 @@ def _suspects(bench: Bench) -> list[_Suspect]:
     """The likeliest first."""
     best, others = bench.fit.best, bench.alternatives
     plain, echoing = ([each for each in others.draws if bool(each.line.echo) == has] for has in (False, True))
-    # A pulse is tuned to cancel an echo that stands out, which a slightly different one undoes. If none does, the rivals
-    # stand for the likely ones, and outliers guard only the peak: to empty them too can cost the whole gain.
+    # A pulse is tuned to cancel an echo that stands out, which a slightly different one undoes. If none does,
+    # rivals stand for the likely ones, and outliers guard only the peak: to empty them too can cost the whole gain.
     in_echoing, in_outliers = (_LEFT_IN_LIKELY, _LEFT_NEAR_ECHO) if best.line.echo else (_LEFT_IN_UNLIKELY, math.inf)
     groups = (
         ([best], _LEFT_IN_BEST),
