@@ -224,7 +224,7 @@ def test_a_state_passes_its_own_photons_only_with_a_warning():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("short_searches", "short_curves", "no_rivals")
+@pytest.mark.usefixtures("short_searches", "short_curves")
 def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
     first = designed(LOPSIDED, quadratures=2)
     assert "sign of the generator's Q" in first.remarks[0]
