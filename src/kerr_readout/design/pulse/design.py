@@ -172,12 +172,6 @@ def _remarks(bench: Bench, found: Found) -> Iterator[str]:
             f"The fitted resonator leaves {fit.misfit:.0%} of the states' distance unexplained, so the photons are "
             "less sure than usual. Check that you gave exactly the pulse that was played."
         )
-    if fit.best.line.echo:
-        delay = bench.shown(round(fit.best.line.echo_delay * twin.frontend.width))
-        yield (
-            f"The shots fit best with an echo of {abs(fit.best.line.echo):.0%} after {delay}. They cannot tell whether "
-            "it arises before the resonator or behind it, so the limits are kept for both."
-        )
     if bench.generator.is_complex and not fit.shows_mirror:
         yield (
             "The shots cannot show the sign of the generator's Q, which is taken to be the record's. If it is not, "
