@@ -15,6 +15,10 @@ from kerr_readout.report.table import Table
 _TITLES = {DESIGNED: "Designed", CLEAR: "CLEAR", TWO_STEP: "Two-step", SQUARE: "Square", PLAYED: "As played"}
 _RIVALS = {TWO_STEP: "a two-step pulse", CLEAR: "CLEAR"}
 _REFERENCES = {SQUARE: "a square pulse", PLAYED: "the played pulse"}
+_UNCHANGED = {
+    SQUARE: "If you need a pulse for this slot, take the design: the square one is not held to the limits on photons.",
+    PLAYED: "Keep the pulse that you play.",
+}
 # A simpler pulse with at most this factor on the designed one's errors does as well.
 _AS_WELL = 1.05
 _UNTRIED = (
@@ -55,9 +59,7 @@ def _findings(design: PulseDesign) -> Iterator[str]:
     if len(designed.heights) < len(design.heights):
         yield f"Every pulse here ends within {shown(len(designed.heights))}, as the twin knows nothing of longer times."
     if not design.is_recommended:
-        square = f"a square pulse, {shown(design.pulses[SQUARE].heights.astype(bool).sum())} long"
-        kept = "the pulse that you play" if design.reference == PLAYED else square
-        yield f"There is little to gain, so we recommend no change: keep {kept}."
+        yield f"There is little to gain, so we recommend no change. {_UNCHANGED[design.reference]}"
         return
     as_good = [name for name in _RIVALS if design.pulses[name].error.value <= _AS_WELL * design.error.value]
     if as_good:
@@ -92,8 +94,8 @@ def figure_sections(design: PulseDesign) -> list[Section]:
     ]
     table = Table(["Slot", "Designed", "Square"], rows, "Predicted errors")
     note = (
-        "A square pulse has the played pulse's usual height, and is the longest that leaves under 1 % of the played "
-        "photons at the slot's end."
+        "A square pulse has the played pulse's usual height. It is the longest that leaves under 1 % of the played "
+        "photons in a quarter of the circuits that the shots allow, so that no gain over it is overstated."
     )
     return [
         Section("Pulses and photons", pictures=[pulses]),

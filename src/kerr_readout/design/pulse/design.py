@@ -13,6 +13,7 @@ from kerr_readout.design.pulse.forecast import Forecast, Predicted
 from kerr_readout.design.pulse.request import PulseRequest
 from kerr_readout.design.pulse.search import Found, for_error, for_slot
 from kerr_readout.design.pulse.shapes import DESIGNED
+from kerr_readout.design.pulse.square import played_within
 from kerr_readout.design.pulse.starting_filter import starting_filter
 from kerr_readout.design.pulse.tuning import Monitor
 from kerr_readout.errors import InputError, SettingError
@@ -119,10 +120,11 @@ def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, mo
     found = for_error(bench, error, monitor) if error else for_slot(bench, samples, monitor)
     reference = found.pulses[found.reference]
     # Only a bandwidth that the user stated forbids the sharp edges of today's pulse.
-    can_play_reference = request.bandwidth is None and generator.amplitude >= 1
-    is_surely_worse = found.pulses[DESIGNED].over(reference).low > 1
-    if can_play_reference and is_surely_worse:
-        found.pulses[DESIGNED] = reference
+    can_keep_played = request.bandwidth is None and generator.amplitude >= 1
+    shaped = found.pulses[DESIGNED]
+    if can_keep_played and shaped.over(reference).low > 1:
+        kept = Forecast(bench, played_within(bench, len(shaped.heights)))
+        found.pulses[DESIGNED] = min(shaped, kept, key=lambda forecast: forecast.error)
 
     pulses = {
         name: TriedPulse(unit * fit.mirrored(each.heights), each.interval, each.over(reference), each.photons)
@@ -142,7 +144,7 @@ def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, mo
             SlotErrors(each.samples * twin.dt, each.designed.interval, each.square.interval) for each in found.curve
         ],
         filter=starting_filter(found.pulses[DESIGNED]),
-        remarks=list(_remarks(bench, found)),
+        remarks=list(_remarks(bench, found, is_shaped=found.pulses[DESIGNED] is shaped)),
     )
 
 
@@ -160,13 +162,13 @@ def _require_match(twin: Twin, fit: CircuitFit, to_neighbour: float | None) -> N
         )
 
 
-def _remarks(bench: Bench, found: Found) -> Iterator[str]:
+def _remarks(bench: Bench, found: Found, is_shaped: bool) -> Iterator[str]:
     twin = bench.twin
     fit = bench.fit
     if twin.fit_record.doubts is None:
         yield "This twin was stored without the result of its check-up. Fit it again to have it checked."
-    if found.pulses[DESIGNED] is found.pulses[found.reference]:
-        yield f"No shaped pulse within the limits reads as well as the {found.reference} one, so that is the design."
+    if not is_shaped:
+        yield "No shaped pulse reads as well as the played one, so the design is that one, ended in time for the slot."
     if fit.misfit > _NOTABLE_MISFIT:
         yield (
             f"The fitted resonator leaves {fit.misfit:.0%} of the states' distance unexplained, so the photons are "

@@ -1,9 +1,12 @@
-"""The square pulse that a design is measured against."""
+"""The unshaped pulses: the square one that a design is measured against, and the played one that it falls back on."""
+
+import math
 
 import numpy as np
 import torch
 
-from kerr_readout.design.pulse.bench import EMPTY, Bench
+from kerr_readout.design.pulse.bench import EMPTY, FINE_STEPS, Bench
+from kerr_readout.design.pulse.trials import Trials
 from kerr_readout.twin.driven.resonator import staying
 
 # A square pulse may pass the played photons by this factor before it is lowered. Its edge may be sharper.
@@ -29,6 +32,18 @@ def square_pulse(bench: Bench, samples: int) -> np.ndarray:
     ends_empty = left.quantile(_FEWEST_EMPTY, dim=0) < EMPTY
     longest = lengths[ends_empty.numpy()].max()
     return height * (np.arange(samples) < longest)
+
+
+def played_within(bench: Bench, samples: int) -> np.ndarray:
+    """The played pulse, ended soon enough to leave what a design may. It cannot pass its own peak."""
+    heights = np.pad(bench.seen_pulse, (0, samples))[:samples]
+    trials = Trials(bench, [samples], FINE_STEPS)
+    step = bench.generator.grid * math.ceil(samples / bench.generator.grid / _MOST_LENGTHS)
+    for end in reversed(range(0, len(np.trim_zeros(heights, "b")), step)):
+        if trials.loads_of([heights]).left.max() <= 1:
+            break
+        heights[end:] = 0
+    return heights
 
 
 def _height(bench: Bench) -> float:
