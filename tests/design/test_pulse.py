@@ -129,6 +129,19 @@ def test_the_limits_hold_wherever_an_echo_or_a_slow_edge_lies(changes):
     assert (peak < 1.01, left < 0.012) == (True, True), (peak, left)
 
 
+@pytest.mark.usefixtures("short_designs")
+def test_where_no_shaped_pulse_helps_the_played_one_is_ended_in_time(monkeypatch):
+    def tune_badly(bench, entries, *_):
+        return {entry: np.full(entry.samples, 0.3) for entry in entries}
+
+    monkeypatch.setattr("kerr_readout.design.pulse.search.tune", tune_badly)
+    device = BadDriveLine(**vars(DEVICE) | FAINT_TRANSMISSION | {"taps": (1, *[0] * 22, 0.2)})
+    design = kr.design_pulse(twin_of(device), SQUARE, slot="480ns")
+    assert set(design.heights) == {0, 1} and "ended in time" in design.remarks[0]
+    left, by_square = (device.peak_and_left(each.heights)[1] for each in (design, design.pulses["square"]))
+    assert 0.003 < left < 0.01 < by_square
+
+
 @pytest.mark.slow
 def test_a_late_echo_is_a_rival_though_another_resonator_fits_as_well_without_one():
     device = BadDriveLine(**vars(DEVICE) | FAINT_TRANSMISSION | {"taps": (1, *[0] * 28, -0.15)})

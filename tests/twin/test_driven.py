@@ -14,6 +14,7 @@ from kerr_readout.synthetic.lab_device import RADIANS
 from kerr_readout.synthetic.pulsed_device import DELAY
 from kerr_readout.twin.driven.fit import fit_circuit
 from kerr_readout.twin.driven.line import Line
+from kerr_readout.twin.driven.problem import jump_free_traces
 from kerr_readout.twin.driven.resonator import KerrResonator, staying
 from kerr_readout.twin.response import Response
 
@@ -103,6 +104,20 @@ def test_a_tone_that_was_taken_out_a_little_off_is_no_mismatch():
     fit = fit_circuit(twin, SQUARE)
     assert fit.misfit < 0.01
     assert abs(fit.best.line.beat) / twin.frontend.width / DEVICE.dt / RADIANS == pytest.approx(0.3, rel=0.1)
+
+
+@pytest.mark.usefixtures("short_searches", "short_designs")
+@pytest.mark.parametrize("tone", [0.8, -0.8])
+def test_a_slow_tone_is_not_taken_for_the_converters_level(tone):
+    shots = replace(DEVICE, tone=tone, kerr=0).records(2000, 0)
+    twin = kr.Twin().fit(shots, intermediate_frequency=f"{tone}MHz")
+    fit = fit_circuit(twin, SQUARE)
+    assert fit.misfit < 0.01
+    assert fit.best.resonator.kappa / twin.frontend.width / DEVICE.dt / RADIANS == pytest.approx(3.5, rel=0.1)
+    # The starting weights need the same traces from the circuit alone.
+    problem = fit.problem
+    traces = fit.best.fields(problem.drive, problem.step, staying(2, len(problem.drive)), problem.model.chain.bins)
+    assert abs(traces.view(float) - jump_free_traces(twin)[:2]).max() < 0.2
 
 
 @pytest.mark.slow

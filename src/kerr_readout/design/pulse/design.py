@@ -18,14 +18,12 @@ from kerr_readout.design.pulse.starting_filter import starting_filter
 from kerr_readout.design.pulse.tuning import Monitor
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.records.units import format_time
-from kerr_readout.twin.driven.fit import MOST_MISFIT, CircuitFit, fit_circuit
+from kerr_readout.twin.driven.fit import MOST_MISFIT, NOTABLE_MISFIT, CircuitFit, fit_circuit
 from kerr_readout.twin.driven.played import played_heights
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.unusual import is_leaked
 
-# A design gets a warning if the best circuit leaves this much of the mean traces, as a share of the states' distance.
-_NOTABLE_MISFIT = 0.01
-# A neighbour's tone may leave this much more, times the linewidth over its distance.
+# A neighbour's tone may leave this much more of the mean traces unexplained, times the linewidth over its distance.
 _NEIGHBOURS_MISFIT = 0.3
 # A change is recommended if it surely helps, keeps at most this share of the errors, and saves this share of all shots.
 _WORTHWHILE_RATIO = 0.8
@@ -169,10 +167,10 @@ def _remarks(bench: Bench, found: Found, is_shaped: bool) -> Iterator[str]:
         yield "This twin was stored without the result of its check-up. Fit it again to have it checked."
     if not is_shaped:
         yield "No shaped pulse reads as well as the played one, so the design is that one, ended in time for the slot."
-    if fit.misfit > _NOTABLE_MISFIT:
+    if fit.misfit > NOTABLE_MISFIT:
         yield (
-            f"The fitted resonator leaves {fit.misfit:.0%} of the states' distance unexplained, so the photons are "
-            "less sure than usual. Check that you gave exactly the pulse that was played."
+            f"The fitted resonator leaves {fit.misfit:.0%} of the states' distance unexplained, so the design keeps "
+            "a wider margin. A feedline's neighbour can cause that, and so can a mistake in played."
         )
     if bench.generator.is_complex and not fit.shows_mirror:
         yield (

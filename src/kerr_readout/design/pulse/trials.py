@@ -9,6 +9,7 @@ from torch import Tensor
 
 from kerr_readout.design.pulse.bench import EMPTY, FINE_STEPS, Bench, in_steps
 from kerr_readout.twin.driven.circuit import Circuit
+from kerr_readout.twin.driven.fit import NOTABLE_MISFIT
 from kerr_readout.twin.driven.resonator import Fields, staying
 from kerr_readout.twin.paths import Paths
 from kerr_readout.twin.response import NO_RISE
@@ -22,6 +23,8 @@ _LEFT_IN_BEST = 0.75
 _LEFT_IN_LIKELY = 1.0
 _LEFT_NEAR_ECHO = 1.2
 _LEFT_IN_UNLIKELY = 1.4
+# What a circuit leaves unexplained can bias its κ. Where that is notable, all of those are lowered by this factor.
+_LEFT_IF_ROUGH = 0.8
 # Tuning keeps to those only nearly, and to lower the whole pulse is a costly remedy.
 _LEFT_TOLERANCE = 1.1
 # The photons' limit in all but the likeliest circuit, over the played peak.
@@ -113,7 +116,8 @@ def _suspects(bench: Bench) -> list[_Suspect]:
         (others.far_rivals, _LEFT_IN_UNLIKELY),
         (others.outliers, in_outliers),
     )
-    return [_Suspect(circuit, left) for circuits, left in groups for circuit in circuits]
+    margin = _LEFT_IF_ROUGH if bench.fit.misfit > NOTABLE_MISFIT else 1
+    return [_Suspect(circuit, margin * left) for circuits, left in groups for circuit in circuits]
 
 
 class _InAll:

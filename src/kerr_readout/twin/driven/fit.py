@@ -21,6 +21,8 @@ from kerr_readout.twin.model import Twin
 
 # Of the states' distance. A pulse under which the best circuit leaves more of the mean traces was not the played one.
 MOST_MISFIT = 0.03
+# From this much on, the circuit is a rough one.
+NOTABLE_MISFIT = 0.01
 # As a share of the record.
 _LATEST_DELAY = 0.75
 # The coarse search: κ times the record; the shifts' centre and spacing, in κ; and a Purcell filter's ratio.
