@@ -12,6 +12,7 @@ from pulsed import DEVICE, SQUARE, error_of, twin_of
 import kerr_readout as kr
 from kerr_readout.design.pulse.bench import Bench
 from kerr_readout.design.pulse.generator import Generator
+from kerr_readout.design.pulse.square import played_within
 from kerr_readout.design.pulse.tuning import Entry, Monitor, tune
 from kerr_readout.synthetic.lab_device import Crossing
 from kerr_readout.synthetic.pulsed_device import PulsedDevice
@@ -140,6 +141,17 @@ def test_where_no_shaped_pulse_helps_the_played_one_is_ended_in_time(monkeypatch
     assert set(design.heights) == {0, 1} and "ended in time" in design.remarks[0]
     left, by_square = (device.peak_and_left(each.heights)[1] for each in (design, design.pulses["square"]))
     assert 0.003 < left < 0.01 < by_square
+
+
+@pytest.mark.usefixtures("short_designs")
+def test_a_rough_circuit_gets_a_wider_margin():
+    twin = twin_of(DEVICE)
+    fit = fit_circuit(twin, SQUARE)
+    lefts = []
+    for misfit in 0, 0.02:
+        bench = Bench(twin, fit._replace(misfit=misfit), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
+        lefts.append(DEVICE.peak_and_left(played_within(bench, 120))[1])
+    assert 0.65 < lefts[1] / lefts[0] < 0.9
 
 
 @pytest.mark.slow
