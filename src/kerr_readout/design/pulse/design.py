@@ -170,7 +170,7 @@ def _remarks(bench: Bench, found: Found, is_shaped: bool) -> Iterator[str]:
     if fit.misfit > NOTABLE_MISFIT:
         yield (
             f"The fitted resonator leaves {fit.misfit:.0%} of the states' distance unexplained, so the design keeps "
-            "a wider margin. A feedline's neighbour can cause that, and so can a mistake in played."
+            "a wider margin. A feedline's neighbour can cause that. Check that you gave exactly the played pulse."
         )
     if bench.generator.is_complex and not fit.shows_mirror:
         yield (

@@ -18,22 +18,22 @@ from kerr_readout.twin.response import squeezed
 class Circuit(NamedTuple):
     """A trace is `gain` times the filter's field, plus `through` times the drive, down the line, plus `offset`.
 
-    Where a tone was mixed down, `level` is added too, and turns by `turn` in each bin. It is what the front end missed
+    Where a tone was mixed down, `dc` is added too, and turns by `dc_turn` in each bin. It is what the front end missed
     of the converter's DC level, which it cannot tell from a slow tone.
     """
 
     resonator: KerrResonator
     line: Line
-    turn: float
+    dc_turn: float
     gain: complex
     through: complex
     offset: complex
-    level: complex = 0
+    dc: complex = 0
 
     def fields(self, drive: np.ndarray, step: float, courses: np.ndarray, bins: int) -> np.ndarray:
         """Each path's trace before the squeeze, complex (paths, bins). `courses` are (paths, steps)."""
         emitted = self.resonator.stepper(step).emitted(drive, courses)
-        undriven = self.offset + self.level * np.exp(1j * self.turn * np.arange(bins))
+        undriven = self.offset + self.dc * np.exp(1j * self.dc_turn * np.arange(bins))
         return self.line.binned(self.gain * emitted + self.through * drive, step, bins) + undriven
 
     def measured_part(self, emitted: np.ndarray, step: float, bins: int, components: int) -> np.ndarray:

@@ -42,10 +42,10 @@ class Optimum(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """The gain, the direct part, the offset and the level are linear, and are solved for at each trial.
+    """The gain, the direct part, the offset and the DC level are linear, and are solved for at each trial.
 
     Attributes:
-        turn: As in `Circuit`; 0 without a tone.
+        dc_turn: As in `Circuit`; 0 without a tone.
         drive: One height for each `step`.
         whitener: Of one shot's noise.
         mixing: Takes the levels' traces to rows of unit noise. The first is what the states share, the next ones are
@@ -57,7 +57,7 @@ class Problem:
 
     model: DeviceModel
     image: Image
-    turn: float
+    dc_turn: float
     drive: np.ndarray
     step: float
     whitener: np.ndarray
@@ -77,8 +77,9 @@ class Problem:
         mixing = _mixing(twin)
         targets = mixing @ jump_free_traces(twin) @ whitener
         image = Image.of(twin.frontend, model.chain.bins)
-        turn = -math.tau * twin.frontend.cycles * width * np.sign(np.linalg.det(twin.frontend.axes))
-        return cls(model, image, turn, drive, step, whitener, mixing, targets, *priors_for(model))
+        mirror = np.sign(np.linalg.det(twin.frontend.axes))
+        dc_turn = -math.tau * twin.frontend.cycles * width * mirror
+        return cls(model, image, dc_turn, drive, step, whitener, mixing, targets, *priors_for(model))
 
     @cached_property
     def _courses(self) -> np.ndarray:
@@ -96,9 +97,9 @@ class Problem:
         resonator, line = parts_of(vector, self._usual_photons)
         emitted = resonator.stepper(self.step).emitted(self.drive, self._courses)
         binned = line.binned(np.vstack([emitted, self.drive]), self.step, self.model.chain.bins)
+        dc = [np.exp(1j * self.dc_turn * np.arange(binned.shape[1]))] if self.dc_turn else []
         # What a unit of each amount adds, and then what i times that does.
-        level = [np.exp(1j * self.turn * np.arange(binned.shape[1]))] if self.turn else []
-        shapes = np.stack(np.broadcast_arrays(binned[:-1], binned[-1], 1, *level))
+        shapes = np.stack(np.broadcast_arrays(binned[:-1], binned[-1], 1, *dc))
         fields = squeezed(np.concatenate([shapes, 1j * shapes]), line.squeeze)
         measured = self.image.added_to(observed(fields, self.model.resonator.components))
         columns = (self.mixing @ measured @ self.whitener).reshape(len(fields), -1)
@@ -106,7 +107,7 @@ class Problem:
         amounts = np.linalg.solve(gram + _RIDGE * gram.trace() * np.eye(len(gram)), columns @ self.targets.ravel())
         real, imaginary = np.split(amounts, 2)
         left = self.targets - (amounts @ columns).reshape(self.targets.shape)
-        return Circuit(resonator, line, self.turn, *(real + 1j * imaginary)), left
+        return Circuit(resonator, line, self.dc_turn, *(real + 1j * imaginary)), left
 
     def lit_shifts(self, circuit: Circuit) -> np.ndarray:
         """Each level's shift with its Kerr terms, averaged over its photons."""
