@@ -10,6 +10,7 @@ import pytest
 from lab import lab_shots, line
 
 import kerr_readout as kr
+from kerr_readout.classifier.alignment import derive_frontend
 from kerr_readout.classifier.model import read
 from kerr_readout.classifier.preparation import prepare
 from kerr_readout.records.records import finite_traces
@@ -155,6 +156,24 @@ def test_the_front_end_keeps_a_slow_signal_behind_a_short_common_pulse(seed):
     method = kr.PerStateFilter().fit(kr.Records.from_arrays(traces, labels, "2ns"))
     assert calibration.frontend.start < 150 and calibration.ends[-1] > 380
     assert method.readout_time > 500e-9
+
+
+def gates_behind_a_spike(count, plateau_share):
+    """Where the front end stops, in 40 sets of shots whose states lie 2.5 noise widths apart."""
+    labels, time = np.arange(count) % 2, np.arange(300)
+    spike, plateau = (where / where.sum() ** 0.5 for where in (abs(time - 20) < 8, time > 28))
+    signal = 2.5 * np.outer(labels, (1 - plateau_share) ** 0.5 * spike + plateau_share**0.5 * plateau)
+    noises = (np.random.default_rng(seed).normal(size=(count, 300, 2)) @ [1, 1j] for seed in range(40))
+    return [derive_frontend(kr.Records.from_arrays(signal + noise, labels), 0).stop for noise in noises]
+
+
+@pytest.mark.parametrize("count", [20, 40, 100])
+def test_the_front_end_keeps_a_faint_plateau_behind_a_spike(count):
+    assert gates_behind_a_spike(count, 0.2) == [None] * 40
+
+
+def test_the_front_end_cuts_dead_time_that_the_shots_show_to_be_empty():
+    assert gates_behind_a_spike(200, 0).count(None) <= 2
 
 
 @pytest.mark.usefixtures("short_searches")

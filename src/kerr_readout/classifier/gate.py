@@ -22,12 +22,15 @@ _LEAST_MARGIN = 4
 _MARGIN_EVIDENCE = 300
 # The signal lies within the common pulse if this share of it does.
 _WITHIN_PULSE = 0.7
-# A side is cut off if it has at least so many samples and that share of the signal's length, and at each of these
-# resolutions shows less than this share of the signal's chi-square, or at most so many standard deviations of noise.
+# A side is cut off only if it has at least so many samples, and the margin's share of the signal's length.
 _FEWEST_DEAD = 8
-_DEAD_BINS = (4, 16)
+# At each of these resolutions it must show under this share of the signal's chi-square, or what noise may give.
+_DEAD_BINS = (1, 4, 16)
 _DEAD_SHARE = 0.02
 _DEAD_SIGMAS = 3
+# Few shots would not show a faint plateau, so they must also rule out one with this share of the energy, at 95 %.
+_PLATEAU_SHARE = 0.1
+_PLATEAU_SIGMAS = 1.64
 
 
 class _Run(NamedTuple):
@@ -58,18 +61,26 @@ def active_window(shots: Records, plain: Frontend) -> tuple[int, int]:
     length = pulse.last - pulse.first
 
     def is_dead(side: np.ndarray) -> bool:
-        if side.shape[1] < max(_FEWEST_DEAD, _MARGIN * length):
-            return False
-        binned = (bin_samples(side, max(1, side.shape[1] // bins)) for bins in _DEAD_BINS)
-        excesses = [freedom * (_contrasts(each, shots)[0] - 1) for each in binned]
-        least = _DEAD_SHARE * signal.evidence
-        return all(each.sum() < max(least, _DEAD_SIGMAS * (2 * len(each) * freedom) ** 0.5) for each in excesses)
+        return side.shape[1] >= max(_FEWEST_DEAD, _MARGIN * length) and _is_empty(side, shots, signal.evidence)
 
     margin = max(_LEAST_MARGIN, round(length * max(_MARGIN, _MARGIN_EVIDENCE / pulse.evidence)))
     start = max(0, pulse.first - margin)
     stop = min(shots.samples, pulse.last + margin)
     traces = baseband.traces
     return start if is_dead(traces[:, :start]) else 0, stop if is_dead(traces[:, stop:]) else shots.samples
+
+
+def _is_empty(side: np.ndarray, shots: Records, evidence: float) -> bool:
+    """Whether the shots show no signal there, and would have shown a plateau. `evidence` is the pulse's chi-square."""
+    freedom = (len(shots.states) - 1) * side.shape[2]
+    binned = (bin_samples(side, max(1, side.shape[1] // bins)) for bins in _DEAD_BINS)
+    excesses = [freedom * (_contrasts(each, shots)[0] - 1) for each in binned]
+    # The root of a chi-square is about normal, with a deviation of at most 1.
+    plateau = ((excesses[0].sum() + freedom) ** 0.5 + _PLATEAU_SIGMAS) ** 2 - (freedom - 1)
+    if plateau > _PLATEAU_SHARE * (evidence + plateau):
+        return False
+    least = _DEAD_SHARE * evidence
+    return all(each.sum() < max(least, _DEAD_SIGMAS * (2 * len(each) * freedom) ** 0.5) for each in excesses)
 
 
 def _strongest_run(contrast: np.ndarray, width: int, freedom: int) -> _Run:
