@@ -235,7 +235,7 @@ def has_drifted(method: Reader, conditioned: np.ndarray, has_neighbours: bool = 
         moves = _sure_moves(clusters, fit)
         if _is_elsewhere(clusters, fit, moves, points[part]) or _is_noisier(clusters, fit):
             return True
-        if moves.any() and _adds_errors(method, clusters, fit.shares @ moves, conditioned[part], len(part) / len(rows)):
+        if moves.any() and _adds_errors(method, clusters, fit, moves, conditioned[part], len(part) / len(rows)):
             return True
     return False
 
@@ -256,7 +256,9 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
     if _is_tighter(clusters, fit):
         return moves
     squares = beyond**2 / variances
-    if squares.max() ** 0.5 < moves.shape[1] ** 0.5 + _CHANCE_SIGMAS:
+    alone = squares.max() ** 0.5 - moves.shape[1] ** 0.5
+    together = squares.sum() ** 0.5 - (is_own_state.sum() * moves.shape[1]) ** 0.5
+    if max(alone, together) < _CHANCE_SIGMAS:
         return _boundary_moves(clusters, moves * (counts > _BOUNDARY_SHOTS)[:, None], variances)
     # James and Stein's factor takes out what the noise adds to a length.
     return np.maximum(1 - moves.shape[1] / (squares + 1e-30), 0)[:, None] * moves
@@ -296,13 +298,21 @@ def _is_noisier(clusters: Clusters, fit: _Fit) -> bool:
     return bool(now - before > np.dot(_ADDED_BY_NOISE, [1, before]))
 
 
-def _adds_errors(method: Reader, clusters: Clusters, moves: np.ndarray, conditioned: np.ndarray, share: float) -> bool:
-    """By the probabilities that the method gives each shot once that is moved back. They are this share of all."""
+def _adds_errors(
+    method: Reader, clusters: Clusters, fit: _Fit, moves: np.ndarray, conditioned: np.ndarray, share: float
+) -> bool:
+    """Against the same shots, moved back. They are this share of all.
+
+    Two judges say what each shot is: the method, once the shot is moved back, and the clusters. A method of few shots
+    is too unsure to see its own new errors, and the clusters see only a sketch.
+    """
     basis = _basis(clusters.modes)
     back = conditioned.copy()
-    by_mode = (moves @ np.linalg.inv(clusters.whitener)).reshape(len(moves), basis.shape[1], -1)
+    by_mode = (fit.shares @ moves @ np.linalg.inv(clusters.whitener)).reshape(len(back), basis.shape[1], -1)
     back[:, : len(basis), :_MOST_COMPONENTS] -= basis @ by_mode
     probabilities = softmax(calibrated(method.conditioned_logits(back), method.odds))
-    answers = method.conditioned_logits(conditioned).argmax(axis=1)
-    before, now = 1 - probabilities.max(axis=1).mean(), 1 - probabilities[np.arange(len(back)), answers].mean()
-    return bool(share**0.5 * (now - before) > np.dot(_ADDED_BY_MOVE, [1, before]) + 1 / len(back))
+    answers = [probabilities.argmax(axis=1), method.conditioned_logits(conditioned).argmax(axis=1)]
+    errors = (1 - judge[np.arange(len(back)), answers].mean(axis=1) for judge in (probabilities, fit.shares))
+    return any(
+        share**0.5 * (now - before) > np.dot(_ADDED_BY_MOVE, [1, before]) + 1 / len(back) for before, now in errors
+    )
