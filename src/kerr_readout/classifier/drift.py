@@ -43,6 +43,8 @@ _TAIL_NEARER = 0.2
 # many times the noise's uncertainty.
 _SPLIT_WIDTHS = 2.5
 _CHANCE_SIGMAS = 3
+_SEVERAL = 0.1
+_PLAINLY_LIKELIER = 0.05
 # Clusters that overlap are placed less surely than their counts say, above all by fewer shots than this.
 _BOUNDARY_SHOTS = 40
 _BOUNDARY_SIGMAS = 3.5
@@ -74,6 +76,8 @@ class _Fit(NamedTuple):
     centres: np.ndarray  # (states, dimensions)
     covariance: np.ndarray
     shares: np.ndarray  # (shots, states); what is missing from one is a stray's
+    log_likelihood: float  # of a shot, on average
+    is_resolved: bool = False  # plainly likelier than a fit with fewer clusters
 
     @property
     def variance(self) -> float:
@@ -208,7 +212,24 @@ def _fitted(points: np.ndarray, groups: np.ndarray, starts: np.ndarray) -> _Fit:
             covariance = (scatter + imagined * np.eye(dimensions)) / (counts.sum() + imagined)
         if max(abs(centres - before[0]).max(), abs(covariance - before[1]).max()) < _SETTLED:
             break
-    return _Fit(centres, covariance, shares)
+    log_likelihood = np.log(joint.sum(axis=1) + background).mean() + np.log(whitener.diagonal()).sum()
+    return _Fit(centres, covariance, shares, log_likelihood)
+
+
+def _batch_fit(clusters: Clusters, points: np.ndarray) -> _Fit:
+    """A drift may take several states into one cluster's reach, and the others then empty out before they can move."""
+    groups = np.zeros(len(points), int)
+    fit = _fitted(points, groups, clusters.centres)
+    if fit.shares.mean(axis=0).min() > _WELL_FILLED:
+        return fit
+    spread = clusters.centres - clusters.centres.mean(axis=0)
+    gain = min(1, np.sqrt(points.var(axis=0).sum() / (spread.var(axis=0) + 1).sum()))
+    other = _fitted(points / gain, groups, points.mean(axis=0) / gain + spread)
+    ahead = other.log_likelihood - points.shape[1] * math.log(gain) - fit.log_likelihood
+    is_filled = (other.shares.mean(axis=0) > _SEVERAL).sum() > 1
+    if is_filled and ahead > _PLAINLY_LIKELIER + _CHANCE_SIGMAS * (spread.size + 1) / len(points):
+        return _Fit(other.centres * gain, other.covariance * gain**2, other.shares, fit.log_likelihood + ahead, True)
+    return fit
 
 
 def _clusters_for(calibration: Calibration, conditioned: np.ndarray, has_neighbours: bool) -> Clusters:
@@ -231,7 +252,7 @@ def has_drifted(method: Reader, conditioned: np.ndarray, has_neighbours: bool = 
     rows = np.arange(len(points))
     stretches = np.array_split(rows, _STRETCHES) if len(rows) >= _STRETCHES * _STRETCH_SHOTS else []
     for part in (rows, *stretches):
-        fit = _fitted(points[part], np.zeros(len(part), int), clusters.centres)
+        fit = _batch_fit(clusters, points[part])
         moves = _sure_moves(clusters, fit)
         if _is_elsewhere(clusters, fit, moves, points[part]) or _is_noisier(clusters, fit):
             return True
@@ -247,8 +268,11 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
     counts = fit.shares.sum(axis=0)
     before, now = (np.linalg.norm(each - each[counts.argmax()], axis=1) for each in (clusters.centres, fit.centres))
     is_tail = (counts < _TAIL_SHARE * counts.max()) & (before - now > _TAIL_NEARER * lengths)
-    is_split_off = (now > 0) & (now < _SPLIT_WIDTHS * (clusters.unsure_noise - 1) ** 0.5)
-    is_own_state = ~(is_tail | is_split_off) & (counts > _WELL_FILLED * counts.max())
+    is_own_state = ~is_tail & (counts > _WELL_FILLED * counts.max())
+    is_near = _squared_distances(fit.centres, fit.centres) / min(1, fit.variance) < _SPLIT_WIDTHS**2 * (clusters.unsure_noise - 1)
+    is_split_off = (is_near & is_own_state & (lengths[:, None] > lengths)).any(axis=1)
+    if not fit.is_resolved and (is_own_state & ~is_split_off).sum() < 2:
+        is_own_state &= ~is_split_off
     beyond = np.maximum(lengths - clusters.slack, 0) * is_own_state
     variances = clusters.unsure_noise / (counts + _IMAGINED_A_CLUSTER) + 1 / clusters.counts
     moves *= (beyond / (lengths + 1e-30))[:, None]
@@ -308,7 +332,9 @@ def _adds_errors(
     """
     basis = _basis(clusters.modes)
     back = conditioned.copy()
-    by_mode = (fit.shares @ moves @ np.linalg.inv(clusters.whitener)).reshape(len(back), basis.shape[1], -1)
+    noise = fit.shares.sum(axis=1, keepdims=True) * clusters.points(conditioned) - fit.shares @ fit.centres
+    added = fit.shares @ moves + max(0, 1 - (clusters.variances.max(initial=1) / fit.variance) ** 0.5) * noise
+    by_mode = (added @ np.linalg.inv(clusters.whitener)).reshape(len(back), basis.shape[1], -1)
     back[:, : len(basis), :_MOST_COMPONENTS] -= basis @ by_mode
     probabilities = softmax(calibrated(method.conditioned_logits(back), method.odds))
     answers = [probabilities.argmax(axis=1), method.conditioned_logits(conditioned).argmax(axis=1)]
