@@ -266,26 +266,33 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
     moves = fit.centres - clusters.centres
     lengths = np.linalg.norm(moves, axis=1)
     counts = fit.shares.sum(axis=0)
-    before, now = (np.linalg.norm(each - each[counts.argmax()], axis=1) for each in (clusters.centres, fit.centres))
-    is_tail = (counts < _TAIL_SHARE * counts.max()) & (before - now > _TAIL_NEARER * lengths)
-    is_own_state = ~is_tail & (counts > _WELL_FILLED * counts.max())
-    is_near = _squared_distances(fit.centres, fit.centres) / min(1, fit.variance) < _SPLIT_WIDTHS**2 * (clusters.unsure_noise - 1)
-    is_split_off = (is_near & is_own_state & (lengths[:, None] > lengths)).any(axis=1)
-    if not fit.is_resolved and (is_own_state & ~is_split_off).sum() < 2:
-        is_own_state &= ~is_split_off
-    beyond = np.maximum(lengths - clusters.slack, 0) * is_own_state
-    variances = clusters.unsure_noise / (counts + _IMAGINED_A_CLUSTER) + 1 / clusters.counts
-    moves *= (beyond / (lengths + 1e-30))[:, None]
+    moves *= (np.maximum(lengths - clusters.slack, 0) / (lengths + 1e-30) * (counts > _WELL_FILLED * counts.max()))[:, None]
     # Less noise than before shows another gain, and then no move need prove itself.
     if _is_tighter(clusters, fit):
         return moves
-    squares = beyond**2 / variances
-    alone = squares.max() ** 0.5 - moves.shape[1] ** 0.5
-    together = squares.sum() ** 0.5 - (is_own_state.sum() * moves.shape[1]) ** 0.5
+    moves *= _are_own_states(clusters, fit)[:, None]
+    variances = clusters.unsure_noise / (counts + _IMAGINED_A_CLUSTER) + 1 / clusters.counts
+    squares = (moves**2).sum(axis=1) / variances
+    precisions = moves.any(axis=1) / variances
+    common = ((precisions @ moves) ** 2).sum() / (precisions.sum() + 1e-30)
+    alone = max(squares.max(), common) ** 0.5 - moves.shape[1] ** 0.5
+    together = squares.sum() ** 0.5 - np.count_nonzero(moves) ** 0.5
     if max(alone, together) < _CHANCE_SIGMAS:
         return _boundary_moves(clusters, moves * (counts > _BOUNDARY_SHOTS)[:, None], variances)
     # James and Stein's factor takes out what the noise adds to a length.
     return np.maximum(1 - moves.shape[1] / (squares + 1e-30), 0)[:, None] * moves
+
+
+def _are_own_states(clusters: Clusters, fit: _Fit) -> np.ndarray:
+    """An empty cluster may instead take the tail of a full one, or half of it."""
+    lengths = np.linalg.norm(fit.centres - clusters.centres, axis=1)
+    counts = fit.shares.sum(axis=0)
+    before, now = (np.linalg.norm(each - each[counts.argmax()], axis=1) for each in (clusters.centres, fit.centres))
+    is_tail = (counts < _TAIL_SHARE * counts.max()) & (before - now > _TAIL_NEARER * lengths)
+    is_own = ~is_tail & (counts > _WELL_FILLED * counts.max())
+    reach = _SPLIT_WIDTHS**2 * (clusters.unsure_noise - 1) * min(1, fit.variance)
+    is_half = ((_squared_distances(fit.centres, fit.centres) < reach) & is_own & (lengths[:, None] > lengths)).any(axis=1)
+    return is_own if fit.is_resolved or (is_own & ~is_half).sum() > 1 else is_own & ~is_half
 
 
 def _boundary_moves(clusters: Clusters, moves: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -301,15 +308,22 @@ def _boundary_moves(clusters: Clusters, moves: np.ndarray, variances: np.ndarray
 
 
 def _is_tighter(clusters: Clusters, fit: _Fit) -> bool:
-    deviation = (2 / len(fit.covariance) * (1 / clusters.counts.sum() + 1 / (fit.shares.sum() + 1))) ** 0.5
-    return bool(fit.variance * (1 + _CHANCE_SIGMAS * deviation) < _LEAST_VARIANCE * clusters.variances.min())
+    """States that have merged widen their cluster along one line, so it is also judged across that."""
+    variances = np.linalg.eigvalsh(fit.covariance)
+    unsure = 1 / clusters.counts.sum() + 1 / (fit.shares.sum() + 1)
+    bounds = [fit.variance * (1 + _CHANCE_SIGMAS * (2 * unsure / len(variances)) ** 0.5)]
+    if len(across := variances[:-1]):
+        bounds.append(np.exp(np.log(across).mean() + 2 * _CHANCE_SIGMAS * (2 * unsure / len(across)) ** 0.5 * .75))
+    return bool(min(bounds) < _LEAST_VARIANCE * clusters.variances.min())
 
 
 def _is_elsewhere(clusters: Clusters, fit: _Fit, moves: np.ndarray, points: np.ndarray) -> bool:
     filling = fit.shares.mean(axis=0)
     is_far = np.linalg.norm(moves, axis=1) > np.maximum(_FARTHEST_MOVE * clusters.gaps, _FARTHEST_WIDTHS)
     in_place = (filling > _WELL_FILLED) & ~is_far
-    most_strays = _MOST_STRAYS + _CHANCE_SIGMAS * (_MOST_STRAYS / 4 / len(points)) ** 0.5
+    # Beside a cluster that has moved, fewer strays show that it may be another state's.
+    allowed = _WELL_FILLED if moves[filling.argmax()].any() else _MOST_STRAYS
+    most_strays = allowed + _CHANCE_SIGMAS * (allowed / 4 / len(points)) ** 0.5
     is_odd = _is_tighter(clusters, fit) or clusters.is_stray(points).mean() > most_strays
     return bool(filling @ is_far > _LEADING or (in_place.sum() < 2 and is_odd))
 
