@@ -41,14 +41,18 @@ _TAIL_SHARE = 0.5
 _TAIL_NEARER = 0.2
 # Where few shots gave the noise its shape, an empty cluster may settle on one side of a full one, within about so
 # many times the noise's uncertainty.
-_SPLIT_WIDTHS = 2.5
+_BLUR_WIDTHS = 2.5
 _CHANCE_SIGMAS = 3
-_SEVERAL = 0.1
+# A cluster may be several merged states if its variance along one line is so many times that across it. It is, if a
+# fit that parts them is likelier by so much for each shot, and so much for each of its numbers.
+_STRETCH = 2.5
 _PLAINLY_LIKELIER = 0.05
+_LIKELIER_BY_CHANCE = 1.25
 # Clusters that overlap are placed less surely than their counts say, above all by fewer shots than this.
 _BOUNDARY_SHOTS = 40
 _BOUNDARY_SIGMAS = 3.5
 # After a move of this share of the way to the next cluster, and of so many noise widths, it could be any state's.
+# Half the way is always enough.
 _FARTHEST_MOVE = 0.25
 _FARTHEST_WIDTHS = 2.0
 # A move may add this much error, and this share of the error that was made before. A rise of the noise may add more.
@@ -77,11 +81,16 @@ class _Fit(NamedTuple):
     covariance: np.ndarray
     shares: np.ndarray  # (shots, states); what is missing from one is a stray's
     log_likelihood: float  # of a shot, on average
-    is_resolved: bool = False  # plainly likelier than a fit with fewer clusters
+    is_parted: bool = False  # so none of its clusters is half of another
 
     @property
     def variance(self) -> float:
         return float(np.linalg.det(self.covariance) ** (1 / len(self.covariance)))
+
+    @property
+    def is_stretched(self) -> bool:
+        *across, along = np.log(np.linalg.eigvalsh(self.covariance))
+        return not across or bool(along - np.mean(across) > math.log(_STRETCH))
 
 
 @dataclass(frozen=True, eq=False)
@@ -165,6 +174,11 @@ class Clusters:
         """The factor by which new shots' variance may pass what so few shots have shown."""
         return 1 + _CHANCE_SIGMAS * (2 / self.counts.sum()) ** 0.5 + 2 * self.centres.shape[1] / self.counts.sum()
 
+    @property
+    def blur(self) -> float:
+        """How far from a state's centre a cluster of its own shots may settle, in noise widths."""
+        return _BLUR_WIDTHS * (self.unsure_noise - 1) ** 0.5
+
 
 def _basis(modes: np.ndarray) -> np.ndarray:
     """Orthonormal, (bins, modes)."""
@@ -220,15 +234,16 @@ def _batch_fit(clusters: Clusters, points: np.ndarray) -> _Fit:
     """A drift may take several states into one cluster's reach, and the others then empty out before they can move."""
     groups = np.zeros(len(points), int)
     fit = _fitted(points, groups, clusters.centres)
-    if fit.shares.mean(axis=0).min() > _WELL_FILLED:
+    if fit.shares.mean(axis=0).min() > _WELL_FILLED or not fit.is_stretched:
         return fit
-    spread = clusters.centres - clusters.centres.mean(axis=0)
-    gain = min(1, np.sqrt(points.var(axis=0).sum() / (spread.var(axis=0) + 1).sum()))
-    other = _fitted(points / gain, groups, points.mean(axis=0) / gain + spread)
-    ahead = other.log_likelihood - points.shape[1] * math.log(gain) - fit.log_likelihood
-    is_filled = (other.shares.mean(axis=0) > _SEVERAL).sum() > 1
-    if is_filled and ahead > _PLAINLY_LIKELIER + _CHANCE_SIGMAS * (spread.size + 1) / len(points):
-        return _Fit(other.centres * gain, other.covariance * gain**2, other.shares, fit.log_likelihood + ahead, True)
+    # Start again from all the states, shrunk and shifted onto the shots.
+    layout = clusters.centres - clusters.centres.mean(axis=0)
+    gain = min(1, np.sqrt(points.var(axis=0).sum() / (layout.var(axis=0) + 1).sum()))
+    centres, covariance, shares, log_likelihood, _ = _fitted(points / gain, groups, points.mean(axis=0) / gain + layout)
+    log_likelihood -= points.shape[1] * math.log(gain)
+    needed = fit.log_likelihood + _PLAINLY_LIKELIER + _LIKELIER_BY_CHANCE * (layout.size + 1) / len(points)
+    if log_likelihood > needed and (shares.mean(axis=0) > _WELL_FILLED).sum() > 1:
+        return _Fit(centres * gain, covariance * gain**2, shares, log_likelihood, is_parted=True)
     return fit
 
 
@@ -266,7 +281,8 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
     moves = fit.centres - clusters.centres
     lengths = np.linalg.norm(moves, axis=1)
     counts = fit.shares.sum(axis=0)
-    moves *= (np.maximum(lengths - clusters.slack, 0) / (lengths + 1e-30) * (counts > _WELL_FILLED * counts.max()))[:, None]
+    beyond = np.maximum(lengths - clusters.slack, 0) * (counts > _WELL_FILLED * counts.max())
+    moves *= (beyond / (lengths + 1e-30))[:, None]
     # Less noise than before shows another gain, and then no move need prove itself.
     if _is_tighter(clusters, fit):
         return moves
@@ -275,9 +291,9 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
     squares = (moves**2).sum(axis=1) / variances
     precisions = moves.any(axis=1) / variances
     common = ((precisions @ moves) ** 2).sum() / (precisions.sum() + 1e-30)
-    alone = max(squares.max(), common) ** 0.5 - moves.shape[1] ** 0.5
-    together = squares.sum() ** 0.5 - np.count_nonzero(moves) ** 0.5
-    if max(alone, together) < _CHANCE_SIGMAS:
+    # Chi-squares and their degrees of freedom: of the surest move, of one that all share, and of all the moves.
+    tests = (squares.max(), moves.shape[1]), (common, moves.shape[1]), (squares.sum(), np.count_nonzero(moves))
+    if all(square**0.5 < freedom**0.5 + _CHANCE_SIGMAS for square, freedom in tests):
         return _boundary_moves(clusters, moves * (counts > _BOUNDARY_SHOTS)[:, None], variances)
     # James and Stein's factor takes out what the noise adds to a length.
     return np.maximum(1 - moves.shape[1] / (squares + 1e-30), 0)[:, None] * moves
@@ -290,9 +306,10 @@ def _are_own_states(clusters: Clusters, fit: _Fit) -> np.ndarray:
     before, now = (np.linalg.norm(each - each[counts.argmax()], axis=1) for each in (clusters.centres, fit.centres))
     is_tail = (counts < _TAIL_SHARE * counts.max()) & (before - now > _TAIL_NEARER * lengths)
     is_own = ~is_tail & (counts > _WELL_FILLED * counts.max())
-    reach = _SPLIT_WIDTHS**2 * (clusters.unsure_noise - 1) * min(1, fit.variance)
-    is_half = ((_squared_distances(fit.centres, fit.centres) < reach) & is_own & (lengths[:, None] > lengths)).any(axis=1)
-    return is_own if fit.is_resolved or (is_own & ~is_half).sum() > 1 else is_own & ~is_half
+    is_beside = (_squared_distances(fit.centres, fit.centres) < clusters.blur**2 * min(1, fit.variance)) & is_own
+    # Of two halves, the one that came from further away is the intruder.
+    is_half = (is_beside & (lengths[:, None] > lengths)).any(axis=1)
+    return is_own if fit.is_parted or (is_own & ~is_half).sum() > 1 else is_own & ~is_half
 
 
 def _boundary_moves(clusters: Clusters, moves: np.ndarray, variances: np.ndarray) -> np.ndarray:
@@ -308,24 +325,23 @@ def _boundary_moves(clusters: Clusters, moves: np.ndarray, variances: np.ndarray
 
 
 def _is_tighter(clusters: Clusters, fit: _Fit) -> bool:
-    """States that have merged widen their cluster along one line, so it is also judged across that."""
-    variances = np.linalg.eigvalsh(fit.covariance)
-    unsure = 1 / clusters.counts.sum() + 1 / (fit.shares.sum() + 1)
-    bounds = [fit.variance * (1 + _CHANCE_SIGMAS * (2 * unsure / len(variances)) ** 0.5)]
-    if len(across := variances[:-1]):
-        bounds.append(np.exp(np.log(across).mean() + 2 * _CHANCE_SIGMAS * (2 * unsure / len(across)) ** 0.5 * .75))
-    return bool(min(bounds) < _LEAST_VARIANCE * clusters.variances.min())
+    deviation = (2 / len(fit.covariance) * (1 / clusters.counts.sum() + 1 / (fit.shares.sum() + 1))) ** 0.5
+    return bool(fit.variance * (1 + _CHANCE_SIGMAS * deviation) < _LEAST_VARIANCE * clusters.variances.min())
 
 
 def _is_elsewhere(clusters: Clusters, fit: _Fit, moves: np.ndarray, points: np.ndarray) -> bool:
-    filling = fit.shares.mean(axis=0)
-    is_far = np.linalg.norm(moves, axis=1) > np.maximum(_FARTHEST_MOVE * clusters.gaps, _FARTHEST_WIDTHS)
-    in_place = (filling > _WELL_FILLED) & ~is_far
-    # Beside a cluster that has moved, fewer strays show that it may be another state's.
-    allowed = _WELL_FILLED if moves[filling.argmax()].any() else _MOST_STRAYS
-    most_strays = allowed + _CHANCE_SIGMAS * (allowed / 4 / len(points)) ** 0.5
-    is_odd = _is_tighter(clusters, fit) or clusters.is_stray(points).mean() > most_strays
-    return bool(filling @ is_far > _LEADING or (in_place.sum() < 2 and is_odd))
+    filling, lengths = fit.shares.mean(axis=0), np.linalg.norm(moves, axis=1)
+    is_far = lengths > np.clip(_FARTHEST_WIDTHS, _FARTHEST_MOVE * clusters.gaps, clusters.gaps / 2)
+    if filling @ is_far > _LEADING:
+        return True
+    if ((filling > _WELL_FILLED) & ~is_far).sum() > 1:
+        return False
+    # A lone cluster has no other to vouch for it, so it takes less to doubt whose it is, above all once it has moved.
+    lone = filling.argmax()
+    strays = _WELL_FILLED if lengths[lone] else _MOST_STRAYS
+    most_strays = strays + _CHANCE_SIGMAS * (strays / 4 / len(points)) ** 0.5
+    has_left = lengths[lone] > max(_FARTHEST_MOVE * clusters.gaps[lone], clusters.blur)
+    return bool(has_left or _is_tighter(clusters, fit) or clusters.is_stray(points).mean() > most_strays)
 
 
 def _is_noisier(clusters: Clusters, fit: _Fit) -> bool:
@@ -339,7 +355,7 @@ def _is_noisier(clusters: Clusters, fit: _Fit) -> bool:
 def _adds_errors(
     method: Reader, clusters: Clusters, fit: _Fit, moves: np.ndarray, conditioned: np.ndarray, share: float
 ) -> bool:
-    """Against the same shots, moved back. They are this share of all.
+    """Against the same shots, moved back and with no more noise than before. They are this share of all.
 
     Two judges say what each shot is: the method, once the shot is moved back, and the clusters. A method of few shots
     is too unsure to see its own new errors, and the clusters see only a sketch.
