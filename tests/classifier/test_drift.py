@@ -209,6 +209,35 @@ def test_few_training_shots_show_an_offset_of_a_quarter_of_the_gap(seed):
         model.predict(shots + 0.25)
 
 
+def blobs(centres, labels, seed, samples=1):
+    noise = np.random.default_rng(seed).normal(size=(len(labels), samples, 2)) @ [1, 1j]
+    return (noise + np.take(centres, labels)[:, None] / samples**0.5).squeeze()
+
+
+# The states' centres in noise widths, the training shots, the samples, the new shots' states, and the drift.
+HARD_DRIFTS = {
+    "merged by a gain": ([4, 8.5], 100, 1, np.arange(500) % 2, lambda z: 0.6 * z),
+    "a rare state under a gain": ([-1, 5], 400, 1, np.arange(500) % 6 // 5, lambda z: 0.4 * z),
+    "one state, a third of the way": ([0, 3.6], 1000, 1, np.zeros(500, int), lambda z: z + 1.3j),
+    "turned onto the other": ([5, 5j], 400, 1, np.arange(500) % 5 // 4, lambda z: np.exp(1.8j) * z),
+    "an offset that a method doubts": ([0, 8], 24, 200, np.arange(500) % 2, lambda z: z + 1.9 / 200**0.5),
+    "an offset in a small batch": ([0, 4.5, 4.5j], 40, 25, np.arange(60) % 3, lambda z: z + 0.26 * (1 + 1j)),
+}
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("name", HARD_DRIFTS)
+def test_a_drift_that_leaves_the_shots_near_a_cluster_is_refused(name, seed):
+    centres, count, samples, states, drift = HARD_DRIFTS[name]
+    labels = np.arange(count) % len(centres)
+    method = kr.Mixture() if samples == 1 else kr.ShrinkageDiscriminant()
+    model = method.fit(kr.Records.from_arrays(blobs(centres, labels, seed, samples), labels))
+    shots = blobs(centres, states, seed + 10, samples)
+    assert np.mean(model.predict(shots) == states.astype(str)) > 0.85
+    with pytest.raises(kr.InputError, match="refit"):
+        model.predict(drift(shots))
+
+
 def test_a_model_of_few_faint_shots_rarely_refuses_a_small_batch():
     labels = np.arange(240) % 2
     labelled = 0

@@ -287,7 +287,9 @@ def _sure_moves(clusters: Clusters, fit: _Fit) -> np.ndarray:
     if _is_tighter(clusters, fit):
         return moves
     moves *= _are_own_states(clusters, fit)[:, None]
-    variances = clusters.unsure_noise / (counts + _IMAGINED_A_CLUSTER) + 1 / clusters.counts
+    # The training shots may have shown too little noise, and then placed their centres less well than they seemed to.
+    noise = np.clip(fit.variance, 1, clusters.unsure_noise)
+    variances = clusters.unsure_noise / (counts + _IMAGINED_A_CLUSTER) + noise / clusters.counts
     squares = (moves**2).sum(axis=1) / variances
     precisions = moves.any(axis=1) / variances
     common = ((precisions @ moves) ** 2).sum() / (precisions.sum() + 1e-30)
