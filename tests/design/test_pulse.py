@@ -139,6 +139,7 @@ def test_where_no_shaped_pulse_helps_the_played_one_is_ended_in_time(monkeypatch
     device = BadDriveLine(**vars(DEVICE) | FAINT_TRANSMISSION | {"taps": (1, *[0] * 22, 0.2)})
     design = kr.design_pulse(twin_of(device), SQUARE, slot="480ns")
     assert set(design.heights) == {0, 1} and "ended in time" in design.remarks[0]
+    assert [point.designed for point in design.curve if point.slot == design.slot] == [design.error]
     left, by_square = (device.peak_and_left(each.heights)[1] for each in (design, design.pulses["square"]))
     assert 0.003 < left < 0.01 < by_square
 

@@ -122,7 +122,8 @@ def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, mo
     shaped = found.pulses[DESIGNED]
     if can_keep_played and shaped.over(reference).low > 1:
         kept = Forecast(bench, played_within(bench, len(shaped.heights)))
-        found.pulses[DESIGNED] = min(shaped, kept, key=lambda forecast: forecast.error)
+        if kept.error < shaped.error:
+            found = found.with_design(kept)
 
     pulses = {
         name: TriedPulse(unit * fit.mirrored(each.heights), each.interval, each.over(reference), each.photons)
@@ -147,16 +148,17 @@ def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, mo
 
 
 def _require_match(twin: Twin, fit: CircuitFit, to_neighbour: float | None) -> None:
-    allowed = MOST_MISFIT
+    allowed, cause = MOST_MISFIT, "the device has an effect that a design lacks"
     if to_neighbour:
         linewidth = fit.best.resonator.kappa / twin.frontend.width / math.tau
         allowed += _NEIGHBOURS_MISFIT * linewidth / to_neighbour
+        cause = f"a neighbour's tone is too close, or {cause}"
     if not fit.misfit <= allowed:
         raise SettingError(
             "played",
             f"does not match the twin's shots: no resonator gives their mean traces under it, and {fit.misfit:.0%} of "
             "the states' distance is left over. Give the pulse that those shots had, with a height every "
-            f"{format_time(twin.dt, twin.time_unit)}. If this is it, the device has an effect that a design lacks.",
+            f"{format_time(twin.dt, twin.time_unit)}. If this is it, {cause}.",
         )
 
 

@@ -50,6 +50,16 @@ class Found(NamedTuple):
         """What a design has to beat."""
         return min((name for name in (PLAYED, SQUARE) if name in self.pulses), key=lambda name: self.pulses[name].error)
 
+    def with_design(self, design: Forecast) -> "Found":
+        """In the place of the chosen slot's, and of any longer slot's that reads worse."""
+        curve = [
+            point._replace(designed=design)
+            if point.samples >= len(design.heights) and design.error < point.designed.error
+            else point
+            for point in self.curve
+        ]
+        return Found(self.pulses | {DESIGNED: design}, curve)
+
 
 def for_slot(bench: Bench, samples: int, monitor: Monitor) -> Found:
     """A slot beyond the curve's last gets that one's pulse."""
