@@ -51,6 +51,7 @@ def examples(page):
 
 @pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
 @pytest.mark.slow
+@pytest.mark.usefixtures("undrawn")
 def test_the_docs_examples_run_and_print_what_they_say(page, command, capsys):
     traces, labels = lab_shots(300, samples=60, noise=2)
     np.savez("shots.npz", records=traces, labels=np.array(["g", "e"])[labels])
@@ -70,6 +71,7 @@ def test_the_docs_examples_run_and_print_what_they_say(page, command, capsys):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("no_rivals", "undrawn")
 def test_the_tutorials_commands_run(command):
     quick = "reservoir.starts=1", "reservoir.swaps=0", "reservoir.steps=300", "reservoir.polish_steps=0"
     for line in re.findall(r"(?m)^kerr-(.*)", (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")):

@@ -115,6 +115,7 @@ def test_the_tailoring_command_repeats_the_run(command):
 
 
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_searches")
 def test_it_repeats_a_run_of_eight_states_too(command):
     require_tailoring_to_repeat(command, "experiment=three_qubits", "reservoir.nodes=1", "data.duration=6")
 

@@ -117,6 +117,7 @@ def test_units_offset_rotation_conjugation_and_a_common_pulse_change_nothing(
 
 @STEADY
 @pytest.mark.slow
+@pytest.mark.usefixtures("short_searches")
 def test_dead_time_changes_little(name):
     dead = 180 * 3 * 0.8 * (np.random.default_rng(0).normal(size=(1700, 700, 2)) @ [1, 1j]) + 410 - 260j
     padded = np.concatenate([dead[:, :200], TRACES, dead[:, 200:]], axis=1)

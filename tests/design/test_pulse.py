@@ -12,6 +12,7 @@ from pulsed import DEVICE, SQUARE, error_of, twin_of
 import kerr_readout as kr
 from kerr_readout.design.pulse.bench import Bench
 from kerr_readout.design.pulse.generator import Generator
+from kerr_readout.design.pulse.shapes import CLEAR, STARTS, TWO_STEP
 from kerr_readout.design.pulse.square import played_within
 from kerr_readout.design.pulse.tuning import Entry, Monitor, tune
 from kerr_readout.synthetic.lab_device import Crossing
@@ -34,6 +35,9 @@ def designed(device=DEVICE, **options):
 def short_curves(monkeypatch):
     """The other slots' pulses take a third of a design's time, and change nothing in the slot that was asked for."""
     monkeypatch.setattr("kerr_readout.design.pulse.search._CURVE", (2.0,))
+    # These families are there to compare with, which no test with this fixture does.
+    for family in TWO_STEP, CLEAR:
+        monkeypatch.setitem(STARTS, family, STARTS[family][:1])
 
 
 def share_beyond(heights, cycles):
@@ -199,8 +203,9 @@ def test_a_stated_generator_is_kept_to_in_any_unit():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_rivals")
-def test_a_wanted_error_gets_the_shortest_slot():
+def test_a_wanted_error_gets_the_shortest_slot(request):
     design = designed(slot=None, error="3%")
+    request.getfixturevalue("short_curves")
     assert design.error.value <= 0.03 < designed(slot=0.92 * design.slot).error.value
 
 

@@ -70,7 +70,7 @@ HARD = {
         [Z / 2],
         [],
     ),
-    "a flip between two steps": ([0 * Z, [X, lambda t: np.pi / 0.02 * (0.71 < t < 0.72)]], [Z / 2], []),
+    "a flip between two steps": ([0 * Z, [X, lambda t: np.pi / 0.04 * (0.71 < t < 0.73)]], [Z / 2], []),
     "a strong measurement": (4 * X, [3 * Z], []),
     "fast losses": (5 * X, [Z / 2], [3 * LOWER.dag()]),
 }

@@ -90,7 +90,8 @@ def big_feedline(quick: bool) -> list[Table]:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder, "line.h5")
             data = _write_line(path, LabLine(2 if quick else 5), blocks)
-            train = isolated(_capped, "train", *data, f"hydra.run.dir={folder}")
+            keys = ("baselines=[lda]", "solver=fused") if quick else ()
+            train = isolated(_capped, "train", *data, *keys, f"hydra.run.dir={folder}")
             # Labelling takes the tones from the model.
             without_tones = f"data.path={path}", _SPACING_KEY
             predict = isolated(
