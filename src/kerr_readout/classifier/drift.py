@@ -52,7 +52,7 @@ _LIKELIER_BY_CHANCE = 1.25
 _BOUNDARY_SHOTS = 40
 _BOUNDARY_SIGMAS = 3.5
 # After a move of this share of the way to the next cluster, and of so many noise widths, it could be any state's.
-# Half the way is always enough.
+# Half the way is always enough, unless the clusters blur into each other.
 _FARTHEST_MOVE = 0.25
 _FARTHEST_WIDTHS = 2.0
 # A move may add this much error, and this share of the error that was made before. A rise of the noise may add more.
@@ -333,7 +333,8 @@ def _is_tighter(clusters: Clusters, fit: _Fit) -> bool:
 
 def _is_elsewhere(clusters: Clusters, fit: _Fit, moves: np.ndarray, points: np.ndarray) -> bool:
     filling, lengths = fit.shares.mean(axis=0), np.linalg.norm(moves, axis=1)
-    is_far = lengths > np.clip(_FARTHEST_WIDTHS, _FARTHEST_MOVE * clusters.gaps, clusters.gaps / 2)
+    halfway = np.maximum(clusters.gaps / 2, clusters.blur)
+    is_far = lengths > np.clip(_FARTHEST_WIDTHS, _FARTHEST_MOVE * clusters.gaps, halfway)
     if filling @ is_far > _LEADING:
         return True
     if ((filling > _WELL_FILLED) & ~is_far).sum() > 1:
