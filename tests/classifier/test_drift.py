@@ -220,6 +220,7 @@ HARD_DRIFTS = {
     "a rare state under a gain": ([-1, 5], 400, 1, np.arange(500) % 6 // 5, lambda z: 0.4 * z),
     "one state, a third of the way": ([0, 3.6], 1000, 1, np.zeros(500, int), lambda z: z + 1.3j),
     "turned onto the other": ([5, 5j], 400, 1, np.arange(500) % 5 // 4, lambda z: np.exp(1.8j) * z),
+    "turned exactly onto the other": ([5, 5j], 400, 1, np.arange(500) % 5 // 4, lambda z: 1j * z),
     "an offset that a method doubts": ([0, 8], 24, 200, np.arange(500) % 2, lambda z: z + 1.9 / 200**0.5),
     "an offset in a small batch": ([0, 4.5, 4.5j], 40, 25, np.arange(60) % 3, lambda z: z + 0.26 * (1 + 1j)),
 }

@@ -30,7 +30,7 @@ _STRETCHES = 4
 _STRETCH_SHOTS = 32
 # A shot is a stray if it lies so many noise widths further from every cluster than a usual one does from its own.
 _STRAY_WIDTHS = 2.2
-_MOST_STRAYS = 0.25
+_MOST_STRAYS = 0.1
 # A cluster with less than the first share of the shots shows little. Two such that stand in their places rule a drift
 # out, and the strays are then another level's. One with the second share speaks for the batch.
 _WELL_FILLED = 0.1
@@ -339,10 +339,9 @@ def _is_elsewhere(clusters: Clusters, fit: _Fit, moves: np.ndarray, points: np.n
         return True
     if ((filling > _WELL_FILLED) & ~is_far).sum() > 1:
         return False
-    # A lone cluster has no other to vouch for it, so it takes less to doubt whose it is, above all once it has moved.
+    # A lone cluster has no other to vouch for it, so it takes less to doubt whose it is.
     lone = filling.argmax()
-    strays = _WELL_FILLED if lengths[lone] else _MOST_STRAYS
-    most_strays = strays + _CHANCE_SIGMAS * (strays / 4 / len(points)) ** 0.5
+    most_strays = _MOST_STRAYS + _CHANCE_SIGMAS * (_MOST_STRAYS / 4 / len(points)) ** 0.5
     has_left = lengths[lone] > max(_FARTHEST_MOVE * clusters.gaps[lone], clusters.blur)
     return bool(has_left or _is_tighter(clusters, fit) or clusters.is_stray(points).mean() > most_strays)
 
