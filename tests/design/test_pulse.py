@@ -203,9 +203,8 @@ def test_a_stated_generator_is_kept_to_in_any_unit():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_rivals")
-def test_a_wanted_error_gets_the_shortest_slot(request):
+def test_a_wanted_error_gets_the_shortest_slot():
     design = designed(slot=None, error="3%")
-    request.getfixturevalue("short_curves")
     assert design.error.value <= 0.03 < designed(slot=0.92 * design.slot).error.value
 
 

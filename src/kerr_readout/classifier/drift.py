@@ -365,12 +365,15 @@ def _adds_errors(
     basis = _basis(clusters.modes)
     back = conditioned.copy()
     noise = fit.shares.sum(axis=1, keepdims=True) * clusters.points(conditioned) - fit.shares @ fit.centres
-    added = fit.shares @ moves + max(0, 1 - (clusters.variances.max(initial=1) / fit.variance) ** 0.5) * noise
+    new_share_of_noise = max(0, 1 - (clusters.variances.max(initial=1) / fit.variance) ** 0.5)
+    added = fit.shares @ moves + new_share_of_noise * noise
     by_mode = (added @ np.linalg.inv(clusters.whitener)).reshape(len(back), basis.shape[1], -1)
     back[:, : len(basis), :_MOST_COMPONENTS] -= basis @ by_mode
     probabilities = softmax(calibrated(method.conditioned_logits(back), method.odds))
-    answers = [probabilities.argmax(axis=1), method.conditioned_logits(conditioned).argmax(axis=1)]
-    errors = (1 - judge[np.arange(len(back)), answers].mean(axis=1) for judge in (probabilities, fit.shares))
-    return any(
-        share**0.5 * (now - before) > np.dot(_ADDED_BY_MOVE, [1, before]) + 1 / len(back) for before, now in errors
-    )
+    rows = np.arange(len(back))
+    answers = probabilities.argmax(axis=1), method.conditioned_logits(conditioned).argmax(axis=1)
+    for judge in probabilities, fit.shares:
+        before, now = (1 - judge[rows, each].mean() for each in answers)
+        if share**0.5 * (now - before) > np.dot(_ADDED_BY_MOVE, [1, before]) + 1 / len(rows):
+            return True
+    return False

@@ -75,8 +75,9 @@ def _is_empty(side: np.ndarray, shots: Records, evidence: float) -> bool:
     freedom = (len(shots.states) - 1) * side.shape[2]
     binned = (bin_samples(side, max(1, side.shape[1] // bins)) for bins in _DEAD_BINS)
     excesses = [freedom * (_contrasts(each, shots)[0] - 1) for each in binned]
-    # The root of a chi-square is about normal, with a deviation of at most 1.
-    plateau = ((excesses[0].sum() + freedom) ** 0.5 + _PLATEAU_SIGMAS) ** 2 - (freedom - 1)
+    as_one_bin = excesses[_DEAD_BINS.index(1)].sum() + freedom
+    # An upper bound, since the root of a chi-square is about normal, with a deviation of at most 1.
+    plateau = (as_one_bin**0.5 + _PLATEAU_SIGMAS) ** 2 - (freedom - 1)
     if plateau > _PLATEAU_SHARE * (evidence + plateau):
         return False
     least = _DEAD_SHARE * evidence
