@@ -9,9 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.calibration import Calibration, Reference, fitted_names
+from kerr_readout.classifier.clusters import CHANCE_SIGMAS, LEARNT_SHOTS, Clusters
 from kerr_readout.classifier.confounding import was_confounded
 from kerr_readout.classifier.contract import Reader
-from kerr_readout.classifier.drift import CHECKED_SHOTS, FEWEST_SHOTS, LEARNT_SHOTS, Clusters, has_drifted
+from kerr_readout.classifier.drift import CHECKED_SHOTS, FEWEST_SHOTS, has_drifted
 from kerr_readout.classifier.guard import Screened
 from kerr_readout.errors import InputError, warn
 from kerr_readout.records.acquisition import Acquisition
@@ -24,8 +25,6 @@ from kerr_readout.records.units import format_time
 _SCALE_TOLERANCE = 5.0
 # Spacings are often typed to three digits.
 _SPACING_TOLERANCE = 0.01
-# What chance can give, in standard deviations.
-_CHANCE_SIGMAS = 3
 # If more than this share of the shots is lost, the chain has changed: glitches are rare.
 _MOST_LOST = 0.5
 _REFIT = "refit the model on new labelled shots (refit.py, refit_readout)."
@@ -209,10 +208,10 @@ def _recurring_by_chance(calibration: Calibration, total: int) -> float:
     """Integrated points recur among fresh shots, about as often as they did among the training shots."""
     trained = calibration.provenance.train_shots
     repeats = _repeats(calibration)
-    most_repeats = repeats + _CHANCE_SIGMAS * (repeats**0.5 + 1)
+    most_repeats = repeats + CHANCE_SIGMAS * (repeats**0.5 + 1)
     # Good and Turing's estimate: the share of training shots that are not alone, which is at most two a repeat.
     share = min(1.0, 2 * most_repeats / trained)
-    return total * share + _CHANCE_SIGMAS * (total * share * (1 - share)) ** 0.5
+    return total * share + CHANCE_SIGMAS * (total * share * (1 - share)) ** 0.5
 
 
 def spread(conditioned: np.ndarray) -> float:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from kerr_readout.classifier.calibration import Calibration, Reference
-from kerr_readout.classifier.drift import LEARNT_SHOTS, Clusters
+from kerr_readout.classifier.clusters import LEARNT_SHOTS, Clusters
 from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.shots import Shots, centred_one_hot, label_table, qubit_names
 

@@ -12,9 +12,10 @@ from kerr_readout.classifier import checks
 from kerr_readout.classifier.alignment import realigned
 from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.chip import ChipReadout, methods_for
+from kerr_readout.classifier.clusters import Clusters
 from kerr_readout.classifier.confounding import reference_on_line
 from kerr_readout.classifier.contract import Adapting
-from kerr_readout.classifier.drift import Clusters, has_drifted
+from kerr_readout.classifier.drift import has_drifted
 from kerr_readout.classifier.each_qubit import each_qubit
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.mistakes import find_mistakes

@@ -1,0 +1,278 @@
+"""Where each state's shots lie. A few cosine modes sketch a shot's trace, and there each state is a Gaussian cluster.
+
+Shots in any mix of the states are fitted by these clusters. The training shots count as what is known beforehand, so a
+model of few shots is surprised less easily.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass, field, fields, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import block_diag
+
+from kerr_readout.classifier.calibration import Reference
+from kerr_readout.records.shots import centred_one_hot
+
+# So many labelled shots place the clusters.
+LEARNT_SHOTS = 1024
+# What chance can give, in standard deviations.
+CHANCE_SIGMAS = 3
+_MODES = 4
+_MOST_COMPONENTS = 2
+# A shot is a stray if it lies so many noise widths further from every cluster than a usual one does from its own.
+_STRAY_WIDTHS = 2.2
+# This share of a state's shots jumps on the way. They lie half way to another state, with so many times the variance.
+_JUMPED = 0.05
+_JUMPED_VARIANCE = 2.0
+# A cluster with few of the shots may be made of a fuller one's that jumped, and be off by this share of its gap.
+_TAIL_SLACK = 0.1
+# Real clusters are not quite alike, so no centre is surer than this many widths, and no noise than so many shots say.
+_LEAST_SLACK = 0.1
+_SUREST_NOISE_SHOTS = 100.0
+# While the clusters are learnt, each is held to its state's mean as by so many shots.
+_IMAGINED_SHOTS = 0.5
+# A state's variance is from the shots that it has this share of. It is held to the common one as by so many numbers.
+_SURE_SHARE = 0.9
+_IMAGINED_NUMBERS = 30
+# The weights are cheap and slow to settle, so they take several steps in each round of a fit.
+_ROUNDS = 6
+_WEIGHT_STEPS = 3
+# The median of a unit normal number's size; and the least noise, as a share of the widest or of the states' distance.
+_MEDIAN_DEVIATION = 0.6745
+_LEAST_WIDTH = 1e-3
+_LEAST_WEIGHT = 1e-3
+_PREFIX = "clusters_"
+
+
+class Guess(NamedTuple):
+    """Where a drift may have taken the clusters."""
+
+    centres: np.ndarray  # (states, dimensions)
+    noise: np.ndarray  # a shot's covariance
+    leeway: np.ndarray  # the covariance of the centres' further drift, (states · dimensions) squared
+
+
+class Fit(NamedTuple):
+    centres: np.ndarray
+    moves: np.ndarray  # the part of each centre's change that is put down to a drift
+    noise: np.ndarray
+    shares: np.ndarray  # (shots, states); what is missing from one is a stray's
+    log_evidence: float  # the shots' likelihood, averaged over what the guess leaves open
+
+    @property
+    def variance(self) -> float:
+        return float(np.linalg.det(self.noise) ** (1 / len(self.noise)))
+
+
+@dataclass(frozen=True, eq=False)
+class Clusters:
+    """
+    Attributes:
+        modes: The bins that are sketched, and the first of the cosine modes.
+        whitener: Takes a sketch to a point with round noise of width 1.
+        centres: Among those points, (states, dimensions).
+        counts: The shots that placed each.
+        variances: Of each state's own shots, since some blobs are wider than others.
+        slack: How far a centre may be off in any direction, beyond what its count says.
+        strays: The largest share of a state's shots that lay in no cluster, as leaked levels do.
+        noise_shots: How many shots the noise is worth.
+        pulls: The usual moves of the centres with the neighbours' states, (moves, states · dimensions).
+    """
+
+    modes: np.ndarray
+    whitener: np.ndarray
+    centres: np.ndarray
+    counts: np.ndarray
+    variances: np.ndarray
+    slack: np.ndarray
+    strays: np.ndarray = field(default_factory=lambda: np.zeros(1))
+
+    noise_shots: np.ndarray = field(default_factory=lambda: np.full(1, _SUREST_NOISE_SHOTS))
+    pulls: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
+
+    @classmethod
+    def learn(cls, means: np.ndarray, conditioned: np.ndarray, groups: np.ndarray, bins: int) -> "Clusters":
+        """From the states' mean traces and some shots. Each group of those has its own mix of the states."""
+        differences = (means - means.mean(axis=0))[:, :bins, :_MOST_COMPONENTS]
+        powers = (abs(np.fft.rfft(differences, 2 * bins, axis=1)) ** 2).sum(axis=(0, 2))[:bins]
+        # Unless a tone is left in the traces, these are the slowest modes.
+        modes = np.array([bins, max(0, min(powers.argmax() - _MODES // 2, bins - _MODES))])
+        sketches, starts = _sketch(conditioned, modes), _sketch(means, modes)
+        own = groups if groups.any() else squared_distances(sketches, starts).argmin(axis=1)
+        width = np.sqrt(np.median((sketches - starts[own]) ** 2, axis=0)) / _MEDIAN_DEVIATION
+        width = np.maximum(width, _LEAST_WIDTH * max(width.max(), np.ptp(starts))) + 1e-30
+        ones, none, imagined = np.ones(len(means)), np.zeros(1), np.array([len(width) + 1.0])
+        vague = cls(modes, np.diag(1 / width), starts / width, _IMAGINED_SHOTS * ones, ones, none, none, imagined)
+        [fit] = vague.fitted(sketches / width, [vague.unmoved], groups)
+        counts = fit.shares.sum(axis=0)
+        freedom = max(counts.sum() - len(means), 1)
+        whitener = _whitener(fit.noise * np.outer(width, width) * (1 + len(means) / freedom), freedom)
+        points, centres = sketches @ whitener, fit.centres * width @ whitener
+        is_sure = fit.shares > _SURE_SHARE
+        squares = (is_sure * squared_distances(points, centres)).sum(axis=0)
+        variances = (squares + _IMAGINED_NUMBERS) / (is_sure.sum(axis=0) * len(width) + _IMAGINED_NUMBERS)
+        learnt = cls(modes, whitener, centres, counts + 1, variances, none)
+        strays = np.bincount(groups, learnt.is_stray(points)) / np.bincount(groups).clip(1)
+        noise_shots = 1 / (1 / (learnt.counts.sum() + imagined) + 1 / _SUREST_NOISE_SHOTS)
+        return replace(learnt, strays=strays.max(keepdims=True), noise_shots=noise_shots)
+
+    @classmethod
+    def stored_in(cls, reference: Reference) -> "Clusters | None":
+        own = {key.removeprefix(_PREFIX): value for key, value in reference.items() if key.startswith(_PREFIX)}
+        return cls(**own) if own else None
+
+    @property
+    def reference(self) -> Reference:
+        return {_PREFIX + each.name: getattr(self, each.name) for each in fields(self)}
+
+    def beside(self, conditioned: np.ndarray, labels: np.ndarray, neighbours: list[np.ndarray]) -> "Clusters":
+        """With the pulls of the neighbours' states, from the labels of the qubit and of each of those."""
+        if not neighbours:
+            return self
+        points, blocks = self.points(conditioned), [centred_one_hot(own) for own in neighbours]
+        design = np.hstack([np.ones((len(points), 1)), *blocks])
+        effects = [np.linalg.lstsq(design[labels == k], points[labels == k])[0][1:] for k in range(len(self.centres))]
+        levels = block_diag(*(np.unique(block, axis=0) / block.shape[1] ** 0.5 for block in blocks))
+        return replace(self, pulls=levels @ np.hstack(effects))
+
+    def points(self, conditioned: np.ndarray) -> np.ndarray:
+        return _sketch(conditioned, self.modes) @ self.whitener
+
+    def moved(self, conditioned: np.ndarray, moves: np.ndarray) -> np.ndarray:
+        """The shots whose points lie further by these moves, and that are otherwise the same."""
+        basis = _basis(self.modes)
+        by_mode = (moves @ np.linalg.inv(self.whitener)).reshape(len(moves), basis.shape[1], -1)
+        result = conditioned.copy()
+        result[:, : len(basis), :_MOST_COMPONENTS] += basis @ by_mode
+        return result
+
+    def is_stray(self, points: np.ndarray) -> np.ndarray:
+        reach = _stray_reach(points.shape[1]) * self.unsure_noise**0.5 + self.slack
+        reach = reach + np.linalg.norm(self.pulls) / len(self.centres) ** 0.5
+        return (squared_distances(points, self.centres) > reach**2).all(axis=1)
+
+    @cached_property
+    def gaps(self) -> np.ndarray:
+        """From each centre to the nearest other."""
+        return np.sort(squared_distances(self.centres, self.centres), axis=1)[:, 1] ** 0.5
+
+    @property
+    def unsure_noise(self) -> float:
+        """The factor by which new shots' variance may pass what so few shots have shown."""
+        return 1 + CHANCE_SIGMAS * (2 / self.counts.sum()) ** 0.5 + 2 * self.centres.shape[1] / self.counts.sum()
+
+    @property
+    def unmoved(self) -> Guess:
+        return Guess(self.centres, np.eye(self.centres.shape[1]), np.zeros((self.centres.size, self.centres.size)))
+
+    def fitted(self, points: np.ndarray, guesses: list[Guess], groups: np.ndarray | None = None) -> list[Fit]:
+        """By expectation and maximisation, for all the guesses at once. They are the first axis of every array."""
+        starts, first_noises, leeways = map(np.array, zip(*guesses, strict=True))
+        states, dimensions = self.centres.shape
+        is_in = np.ones((len(points), 1)) if groups is None else np.eye(groups.max() + 1)[groups]
+        blobs = _Blobs.of(states)
+        [noise_shots] = self.noise_shots
+        centres, noises, weights = starts, first_noises, np.full((len(guesses), states, is_in.shape[1]), 1 / states)
+        shares, weights, log_likelihoods = blobs.shared_out(points, centres, noises, weights, is_in)
+        for round_ in range(_ROUNDS):
+            pulls = shares / blobs.variances
+            counts, sums = pulls.sum(axis=2, keepdims=True), pulls @ points
+            # The centres' Gaussian posterior, in a form that needs no inverse of their prior.
+            prior = _kron(np.diag(1 / self.counts), noises) + _kron(self._slacks(weights), first_noises)
+            prior += leeways + self.pulls.T @ self.pulls
+            is_own = blobs.blends == 1
+            precisions = np.linalg.inv(noises)
+            narrowing = np.eye(self.centres.size) + _kron(is_own.T @ (counts * is_own), precisions) @ prior
+            slopes = is_own.T @ (sums - counts * (blobs.blends @ starts)) @ precisions
+            steps = np.linalg.solve(narrowing, slopes.reshape(len(guesses), -1, 1))
+            centres = starts + (prior @ steps).reshape(starts.shape)
+            # A noise that widens at once would swallow a move.
+            if round_:
+                means = blobs.blends @ centres
+                scatter = points.T * pulls.sum(axis=1, keepdims=True) @ points
+                scatter -= sums.mT @ means + means.mT @ (sums - counts * means)
+                noises = (scatter + noise_shots * first_noises) / (shares.sum(axis=(1, 2), keepdims=True) + noise_shots)
+            shares, weights, log_likelihoods = blobs.shared_out(points, centres, noises, weights, is_in)
+        ratios = np.linalg.solve(noises, first_noises)
+        noise_costs = noise_shots * (ratios.trace(0, 1, 2) - np.linalg.slogdet(ratios)[1] - dimensions)
+        centre_costs = (steps.mT @ prior @ steps).ravel() + np.linalg.slogdet(narrowing)[1]
+        moves = starts + (leeways @ steps).reshape(starts.shape) - self.centres
+        log_evidences = log_likelihoods - (noise_costs + centre_costs) / 2
+        return list(map(Fit, centres, moves, noises, shares.mT @ blobs.blends, log_evidences))
+
+    def _slacks(self, weights: np.ndarray) -> np.ndarray:
+        """The centres' variances with no drift, (guesses, states, states). A tail is under half the fullest."""
+        filling = weights.mean(axis=2)
+        tails = _TAIL_SLACK * self.gaps * np.maximum(1 - 2 * filling / filling.max(axis=1, keepdims=True), 0)
+        return (_LEAST_SLACK**2 + self.slack**2 / 2 + tails**2)[:, None] * np.eye(len(self.centres))
+
+
+class _Blobs(NamedTuple):
+    """One for each state, and one for the shots that jumped between each two."""
+
+    blends: np.ndarray  # of the states' centres, (blobs, states)
+    parts: np.ndarray  # of each state's weight, (blobs, states)
+    variances: np.ndarray  # (blobs, 1)
+
+    @classmethod
+    def of(cls, states: int) -> "_Blobs":
+        blends = np.array([(a + b) / 2 for a, b in itertools.combinations_with_replacement(np.eye(states), 2)])
+        is_pure = blends.max(axis=1, keepdims=True) == 1
+        parts = blends * np.where(is_pure, 1 - _JUMPED, 2 * _JUMPED / (states - 1))
+        return cls(blends, parts, np.where(is_pure, 1, _JUMPED_VARIANCE))
+
+    def shared_out(
+        self, points: np.ndarray, centres: np.ndarray, noises: np.ndarray, weights: np.ndarray, is_in: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each blob's share of each point, the states' new weights in each group, and the points' log likelihood."""
+        dimensions = points.shape[1]
+        whiteners = np.linalg.inv(np.linalg.cholesky(noises)).mT
+        squares = squared_distances(self.blends @ centres @ whiteners, points @ whiteners) / self.variances
+        heights = np.linalg.det(whiteners)[:, None, None] * self.variances ** (-dimensions / 2)
+        densities = heights * np.exp(-squares / 2)
+        background = math.exp(-((_stray_reach(dimensions) + 1) ** 2) / 2)
+        for _ in range(_WEIGHT_STEPS):
+            joint = densities * (self.parts @ weights @ is_in.T)
+            totals = joint.sum(axis=1, keepdims=True) + background
+            shares = joint / totals
+            weights = self.blends.T @ (shares @ is_in) + _LEAST_WEIGHT
+            weights /= weights.sum(axis=1, keepdims=True)
+        return shares, weights, np.log(totals).sum(axis=(1, 2))
+
+
+def squared_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
+    """(…, points, others)."""
+    squares = (points**2).sum(axis=-1)[..., None] + (others**2).sum(axis=-1)[..., None, :]
+    return np.maximum(squares - 2 * points @ others.mT, 0)
+
+
+def _basis(modes: np.ndarray) -> np.ndarray:
+    """Orthonormal, (bins, modes)."""
+    bins, first = modes
+    waves = np.cos(np.pi / bins * np.outer(np.arange(bins) + 0.5, np.arange(first, min(first + _MODES, bins))))
+    return waves / np.linalg.norm(waves, axis=0)
+
+
+def _sketch(conditioned: np.ndarray, modes: np.ndarray) -> np.ndarray:
+    return (_basis(modes).T @ conditioned[:, : modes[0], :_MOST_COMPONENTS]).reshape(len(conditioned), -1)
+
+
+def _whitener(noise: np.ndarray, shots: float) -> np.ndarray:
+    """Few shots make round noise look stretched. James and Stein's factor takes out what chance explains."""
+    variances, axes = np.linalg.eigh(noise)
+    logs, by_chance = np.log(variances), (len(noise) + 1) / shots
+    kept = max(0, 1 - by_chance / (logs.var() + 1e-30))
+    return axes * np.exp(-(logs.mean() + kept * (logs - logs.mean())) / 2)
+
+
+def _kron(by_state: np.ndarray, by_dimension: np.ndarray) -> np.ndarray:
+    """The Kronecker product for each guess."""
+    products = by_state[..., :, None, :, None] * by_dimension[:, None, :, None, :]
+    return products.reshape(len(products), by_state.shape[-1] * by_dimension.shape[-1], -1)
+
+
+def _stray_reach(dimensions: int) -> float:
+    return dimensions**0.5 + _STRAY_WIDTHS
