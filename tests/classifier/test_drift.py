@@ -8,9 +8,11 @@ from functools import cache
 import numpy as np
 import pytest
 from lab import lab_shots, line
+from scipy.stats import multivariate_normal
 
 import kerr_readout as kr
 from kerr_readout.classifier.alignment import derive_frontend
+from kerr_readout.classifier.clusters import Clusters
 from kerr_readout.classifier.model import read
 from kerr_readout.classifier.preparation import prepare
 from kerr_readout.records.records import finite_traces
@@ -222,6 +224,8 @@ HARD_DRIFTS = {
     "turned onto the other": ([5, 5j], 400, 1, np.arange(500) % 5 // 4, lambda z: np.exp(1.8j) * z),
     "turned exactly onto the other": ([5, 5j], 400, 1, np.arange(500) % 5 // 4, lambda z: 1j * z),
     "an offset that a method doubts": ([0, 8], 24, 200, np.arange(500) % 2, lambda z: z + 1.9 / 200**0.5),
+    "turned onto the other, of few shots": ([5, 5j], 24, 25, np.arange(500) % 6 // 5, lambda z: np.exp(1.65j) * z),
+    "overlapping, turned in a small batch": ([4, 4 + 2.6j], 1000, 1, np.arange(60) % 2, lambda z: np.exp(0.6j) * z),
     "an offset in a small batch": ([0, 4.5, 4.5j], 40, 25, np.arange(60) % 3, lambda z: z + 0.26 * (1 + 1j)),
 }
 
@@ -237,6 +241,46 @@ def test_a_drift_that_leaves_the_shots_near_a_cluster_is_refused(name, seed):
     assert np.mean(model.predict(shots) == states.astype(str)) > 0.85
     with pytest.raises(kr.InputError, match="refit"):
         model.predict(drift(shots))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("centres", [[-2.5, 2.5], [-8, -3, 3, 8]])
+def test_a_weaker_drive_under_the_same_noise_is_refused(centres, seed):
+    labels = np.arange(500) % len(centres)
+    train = kr.Records.from_arrays(blobs(centres, labels[:200], seed, 25), labels[:200])
+    model = kr.ShrinkageDiscriminant().fit(train)
+    with pytest.raises(kr.InputError, match="refit"):
+        model.predict(blobs(0.4 * np.array(centres), labels, seed + 10, 25))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_one_state_is_labelled_with_the_leaked_level_that_it_had_in_training(seed):
+    labels, centres = np.arange(600) % 2, [3, -3, -3 + 9j]
+    levels = labels * (1 + (np.arange(600) % 10 == 1))
+    model = kr.Mixture().fit(kr.Records.from_arrays(blobs(centres, levels, seed), labels))
+    assert np.mean(model.predict(blobs(centres, levels[labels == 1], seed + 10)) == "1") > 0.97
+
+
+def test_a_neighbours_pull_does_not_excuse_a_turn():
+    model = on_line(np.array(list(np.ndindex(2, 2, 2))), pull=-0.6, noise=1.0)
+    shots = line(400, seed=4, pull=-0.6, noise=1.0).traces @ [1, 1j]
+    model.predict(shots)
+    with pytest.raises(kr.InputError, match="refit"):
+        model.predict(np.exp(0.35j) * shots)
+
+
+def test_the_evidence_for_a_drift_is_that_of_gaussian_means():
+    labels = np.arange(4000) % 2
+    points = np.random.default_rng(0).normal(size=(4000, 2)) + np.outer(labels, [40, 0]) + [0.5, -0.3]
+    centres, counts = np.array([[0.0, 0], [40, 0]]), np.array([20.0, 50])
+    clusters = Clusters(np.array([1, 0]), np.eye(2), centres, counts, np.ones(2), np.zeros(1))
+    leeway = 0.4 * np.kron(np.ones((2, 2)), np.eye(2))
+    unmoved, shifted = clusters.fitted(points, [clusters.unmoved, clusters.unmoved._replace(leeway=leeway)])
+    offsets = (np.array([points[labels == k].mean(axis=0) for k in range(2)]) - centres).ravel()
+    chance = np.diag(np.repeat(1 / counts + 1 / 2000 + 0.1**2, 2))
+    with_drift, without = (multivariate_normal(cov=chance + each).logpdf(offsets) for each in (leeway, 0))
+    assert shifted.log_evidence - unmoved.log_evidence == pytest.approx(with_drift - without, rel=0.05)
+    np.testing.assert_allclose(shifted.moves.ravel(), leeway @ np.linalg.solve(chance + leeway, offsets), atol=0.01)
 
 
 def test_a_model_of_few_faint_shots_rarely_refuses_a_small_batch():

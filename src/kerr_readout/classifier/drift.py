@@ -29,6 +29,8 @@ _SLIGHT_ASIDE = 0.03
 _OFFSET_ASIDE = 0.2
 # Far beyond what the check on units lets through.
 _MOST_GAIN = 20
+# Shots that spread over less than this share of the states' extent may be of one state.
+_LEAST_SPREAD = 0.25
 # In natural logarithms: by how much a drift must beat none in a batch, and in each of its stretches; how much rarer a
 # far drift is than a slight one; and how far behind the best a drift may be, and still not be ruled out.
 _CLEARLY_LIKELIER = 2.0
@@ -37,7 +39,8 @@ _FAR_RARITY = 3.0
 _AS_LIKELY = 2.5
 # Few shots misplace the noise and the centres, so the margins grow by so much for each number that rests on one shot.
 _FEW_SHOTS_MARGIN = 2.0
-# Real clusters are not quite Gaussian, and a far drift may fit their flaws better by so much for each shot.
+# A far drift may lay an idle cluster on the flaws of a full one. So unless a slight drift is sure too, it must lead by
+# so much more for each shot by which the fullest cluster outnumbers the rest.
 _FLAWS_A_SHOT = 0.03
 # A cluster with this share of the shots is filled. Two such that stand in their places rule a drift out.
 _FILLED = 0.1
@@ -57,6 +60,8 @@ _MEANS_SLACK = 0.06
 _NEIGHBOURS_SLACK = 0.2
 # A noise that the new shots gave may have swallowed their drift, so it counts as only so many shots.
 _BORROWED_NOISE_SHOTS = 2.0
+# The states are taken to span at most so many of its widths.
+_MOST_WIDTHS = 25
 # The shots' peak is climbed in so many steps, from the best of so many of them.
 _PEAK_STEPS = 4
 _PEAK_STARTS = 64
@@ -78,12 +83,16 @@ def _clusters_for(calibration: Calibration, conditioned: np.ndarray, has_neighbo
     means = calibration.reference["state_means"]
     own = Clusters.learn(means, conditioned, np.zeros(len(conditioned), int), calibration.readout_bins)
     shots = np.inf if calibration.provenance.mean_traces else calibration.reference.get("shots", [len(means)])[0]
-    middle = means.mean(axis=0)
-    own = replace(own, centres=own.points(middle + _MEANS_WIDENING * (means - middle)))
+    # A fit would not find a cluster that is off by many widths.
+    own = replace(own, whitener=own.whitener / max(1, np.ptp(own.points(means), axis=0).max() / _MOST_WIDTHS))
+    middle = own.points(means).mean(axis=0)
+    layout = own.points(means) - middle
+    own = replace(own, centres=middle + _MEANS_WIDENING * layout)
+    distances = np.maximum(own.gaps.max(), 2 * np.linalg.norm(layout, axis=1))
     return replace(
         own,
         counts=np.full(len(means), min(shots / len(means) / _MEANS_WIDENING**2, CHECKED_SHOTS)),
-        slack=(_MEANS_SLACK + _NEIGHBOURS_SLACK * has_neighbours) * own.gaps.max(keepdims=True),
+        slack=(_MEANS_SLACK + _NEIGHBOURS_SLACK * has_neighbours) * distances,
         strays=np.zeros(1),
         noise_shots=np.array([_BORROWED_NOISE_SHOTS]),
     )
@@ -95,6 +104,7 @@ def _shows_drift(method: Reader, clusters: Clusters, shots: np.ndarray, share: f
     is_stray = clusters.is_stray(points)
     usual = _MOST_STRAYS + clusters.strays[0]
     is_astray = is_stray.mean() > min(usual + CHANCE_SIGMAS * (usual / 4 / len(points)) ** 0.5, 1 / 2)
+    strays = shots[is_stray]
     # A few strays are a leaked level's, and some turn would lay an empty cluster on them.
     if not is_astray:
         points, shots = points[~is_stray], shots[~is_stray]
@@ -107,7 +117,8 @@ def _shows_drift(method: Reader, clusters: Clusters, shots: np.ndarray, share: f
         likely = likely[:1]
     elif is_astray or _has_left(clusters, best, filling.argmax()):
         return True
-    return _adds_overlap(clusters, best) or any(_adds_errors(method, clusters, fit, shots, share) for fit in likely)
+    adds_errors = (_adds_errors(method, clusters, fit, shots, strays, share) for fit in likely)
+    return _adds_overlap(clusters, best) or any(adds_errors)
 
 
 def _guesses(calibration: Calibration, clusters: Clusters, points: np.ndarray) -> list[Guess]:
@@ -124,6 +135,10 @@ def _guesses(calibration: Calibration, clusters: Clusters, points: np.ndarray) -
             moved = (centres - origin) @ (gain[0] * same + gain[1] * turn) + origin
             # An amplifier's gain scales the noise too, and the drive's does not.
             guesses += [Guess(moved, gain @ gain * same, leeway), Guess(moved, same, leeway)]
+    # States that lie around the origin show their gain only in their spread.
+    gain = np.sqrt(max(points.var(axis=0).sum() - len(same), 0) / (centres.var(axis=0).sum() + 1e-30))
+    if gain > _LEAST_SPREAD:
+        guesses.append(Guess(gain * (centres - centres.mean(axis=0)) + points.mean(axis=0), same, leeway))
     return guesses
 
 
@@ -168,7 +183,7 @@ def _likely(clusters: Clusters, unmoved: Fit, drifted: list[Fit], margin: float)
     shots = len(unmoved.shares)
     margin += _FEW_SHOTS_MARGIN * (unmoved.noise.size / (clusters.noise_shots[0] + shots) + 1 / clusters.counts.min())
     if leads[0] < margin:
-        margin += _FLAWS_A_SHOT * shots
+        margin += _FLAWS_A_SHOT * max(0, 2 * unmoved.shares.sum(axis=0).max() - shots)
     return [drifted[index] for index in np.argsort(-leads) if leads[index] > max(margin, leads.max() - _AS_LIKELY)]
 
 
@@ -188,17 +203,27 @@ def _adds_overlap(clusters: Clusters, fit: Fit) -> bool:
     return bool(now - before > np.dot(_ADDED_OVERLAP, [1, before]))
 
 
-def _adds_errors(method: Reader, clusters: Clusters, fit: Fit, conditioned: np.ndarray, share: float) -> bool:
+def _adds_errors(
+    method: Reader, clusters: Clusters, fit: Fit, shots: np.ndarray, strays: np.ndarray, share: float
+) -> bool:
     """Each shot is taken for each state that it may be, and read as it is and as it would be without the drift."""
     rows, states = np.nonzero(fit.shares > _LEAST_SHARE)
     if not len(rows):
         return False
-    weights = fit.shares[rows, states] / len(conditioned)
-    noise = clusters.points(conditioned)[rows] - fit.centres[states]
+    weights = fit.shares[rows, states] / len(shots)
+    noise = clusters.points(shots)[rows] - fit.centres[states]
     new_noise = max(0, 1 - (clusters.variances.max(initial=1) / fit.variance) ** 0.5) * noise
-    logits = method.conditioned_logits(clusters.moved(conditioned[rows], -fit.moves[states] - new_noise))
+    logits = method.conditioned_logits(clusters.moved(shots[rows], -fit.moves[states] - new_noise))
     before = weights @ (logits.argmax(axis=1) != states)
-    now = weights @ (method.conditioned_logits(conditioned).argmax(axis=1)[rows] != states)
+    added = weights @ (_answers(method, shots)[rows] != states) - before
+    if len(strays):
+        # A stray has no cluster to say what it is, so any change of its label counts.
+        moves = fit.moves[squared_distances(clusters.points(strays), fit.centres).argmin(axis=1)]
+        added += (_answers(method, strays) != _answers(method, clusters.moved(strays, -moves))).sum() / len(shots)
     # The clusters know nothing of a bad preparation, and a method of few shots expects too many errors.
     usual = (before + weights @ (1 - softmax(calibrated(logits, method.odds)).max(axis=1))) / 2
-    return bool(share**0.5 * (now - before) > np.dot(_ADDED_ERROR, [1, usual]) + 1 / len(conditioned))
+    return bool(share**0.5 * added > np.dot(_ADDED_ERROR, [1, usual]))
+
+
+def _answers(method: Reader, conditioned: np.ndarray) -> np.ndarray:
+    return method.conditioned_logits(conditioned).argmax(axis=1)
