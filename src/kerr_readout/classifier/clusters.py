@@ -29,7 +29,7 @@ _JUMPED = 0.05
 _JUMPED_VARIANCE = 2.0
 # A cluster with few of the shots may be made of a fuller one's that jumped, and be off by this share of its gap.
 _TAIL_SLACK = 0.1
-# Real clusters are not quite alike, so no centre is surer than this many widths, and no noise than so many shots say.
+# Real clusters are not quite alike, so no centre is surer than this many widths, and no noise than from so many shots.
 _LEAST_SLACK = 0.1
 _SUREST_NOISE_SHOTS = 100.0
 # While the clusters are learnt, each is held to its state's mean as by so many shots.
@@ -89,7 +89,6 @@ class Clusters:
     variances: np.ndarray
     slack: np.ndarray
     strays: np.ndarray = field(default_factory=lambda: np.zeros(1))
-
     noise_shots: np.ndarray = field(default_factory=lambda: np.full(1, _SUREST_NOISE_SHOTS))
     pulls: np.ndarray = field(default_factory=lambda: np.zeros((1, 1)))
 
@@ -174,16 +173,17 @@ class Clusters:
         states, dimensions = self.centres.shape
         is_in = np.ones((len(points), 1)) if groups is None else np.eye(groups.max() + 1)[groups]
         blobs = _Blobs.of(states)
+        # The shots that jumped do not place a centre.
+        is_own = blobs.blends == 1
         [noise_shots] = self.noise_shots
         centres, noises, weights = starts, first_noises, np.full((len(guesses), states, is_in.shape[1]), 1 / states)
         shares, weights, log_likelihoods = blobs.shared_out(points, centres, noises, weights, is_in)
         for round_ in range(_ROUNDS):
-            pulls = shares / blobs.variances
-            counts, sums = pulls.sum(axis=2, keepdims=True), pulls @ points
+            masses = shares / blobs.variances
+            counts, sums = masses.sum(axis=2, keepdims=True), masses @ points
             # The centres' Gaussian posterior, in a form that needs no inverse of their prior.
             prior = _kron(np.diag(1 / self.counts), noises) + _kron(self._slacks(weights), first_noises)
             prior += leeways + self.pulls.T @ self.pulls
-            is_own = blobs.blends == 1
             precisions = np.linalg.inv(noises)
             narrowing = np.eye(self.centres.size) + _kron(is_own.T @ (counts * is_own), precisions) @ prior
             slopes = is_own.T @ (sums - counts * (blobs.blends @ starts)) @ precisions
@@ -192,7 +192,7 @@ class Clusters:
             # A noise that widens at once would swallow a move.
             if round_:
                 means = blobs.blends @ centres
-                scatter = points.T * pulls.sum(axis=1, keepdims=True) @ points
+                scatter = points.T * masses.sum(axis=1, keepdims=True) @ points
                 scatter -= sums.mT @ means + means.mT @ (sums - counts * means)
                 noises = (scatter + noise_shots * first_noises) / (shares.sum(axis=(1, 2), keepdims=True) + noise_shots)
             shares, weights, log_likelihoods = blobs.shared_out(points, centres, noises, weights, is_in)

@@ -42,7 +42,7 @@ _FEW_SHOTS_MARGIN = 2.0
 # A far drift may lay an idle cluster on the flaws of a full one. So unless a slight drift is sure too, it must lead by
 # so much more for each shot by which the fullest cluster outnumbers the rest.
 _FLAWS_A_SHOT = 0.03
-# A cluster with this share of the shots is filled. Two such that stand in their places rule a drift out.
+# A cluster with this share of the shots is filled. Two such vouch for each other.
 _FILLED = 0.1
 # A lone one could be any state's beside so many more strays than in training, or once it has moved by this share of
 # its gap and a noise width.
@@ -112,17 +112,19 @@ def _shows_drift(method: Reader, clusters: Clusters, shots: np.ndarray, share: f
     likely = _likely(clusters, unmoved, drifted, _CLEARLY_LIKELIER if share == 1 else _CLEARLY_IN_A_STRETCH)
     best = likely[0] if likely else unmoved
     filling = best.shares.mean(axis=0)
-    if (filling > _FILLED).sum() > 1:
-        # Else any turn of two opposite states would be refused, since half a circle more fits as well.
-        likely = likely[:1]
-    elif is_astray or _has_left(clusters, best, filling.argmax()):
+    is_lone, fullest = (filling > _FILLED).sum() < 2, filling.argmax()
+    has_left = np.linalg.norm(best.moves[fullest]) > max(_FARTHEST_MOVE * clusters.gaps[fullest], 1)
+    if is_lone and (is_astray or has_left):
         return True
+    if not (is_lone or has_left):
+        # Else the least turn of two opposite states would be refused, since half a circle more fits as well.
+        likely = likely[:1]
     adds_errors = (_adds_errors(method, clusters, fit, shots, strays, share) for fit in likely)
     return _adds_overlap(clusters, best) or any(adds_errors)
 
 
 def _guesses(calibration: Calibration, clusters: Clusters, points: np.ndarray) -> list[Guess]:
-    """No drift, a slight one, and the far ones that take a state to the shots' peak, or the middle to their mean."""
+    """No drift, a slight one, and far ones that lay a state on the shots' peak, or all states on all the shots."""
     origin, turn = _origin_and_turn(calibration, clusters)
     centres, same = clusters.centres, clusters.unmoved.noise
     leeway, wide_leeway = (_leeway(centres - origin, turn, aside) for aside in (_SLIGHT_ASIDE, _OFFSET_ASIDE))
@@ -187,14 +189,11 @@ def _likely(clusters: Clusters, unmoved: Fit, drifted: list[Fit], margin: float)
     return [drifted[index] for index in np.argsort(-leads) if leads[index] > max(margin, leads.max() - _AS_LIKELY)]
 
 
-def _has_left(clusters: Clusters, fit: Fit, state: np.intp) -> bool:
-    return bool(np.linalg.norm(fit.moves[state]) > max(_FARTHEST_MOVE * clusters.gaps[state], 1))
-
-
 def _adds_overlap(clusters: Clusters, fit: Fit) -> bool:
     """At the old boundaries, with no luck of single shots. Under more noise the odds would be far too sure."""
     by_chance = clusters.unsure_noise * (1 + CHANCE_SIGMAS * (2 / (fit.shares.sum() + 1)) ** 0.5)
-    rise = max(1, fit.noise.trace() / len(fit.noise) / by_chance / clusters.variances.max(initial=1))
+    variance = fit.noise.trace() / len(fit.noise)
+    rise = np.clip(1, variance / by_chance / clusters.variances.max(initial=1), variance)
     own, other = np.nonzero(1 - np.eye(len(clusters.centres)))
     lines = clusters.centres[other] - clusters.centres[own]
     gaps = np.linalg.norm(lines, axis=1) + 1e-30
@@ -222,7 +221,8 @@ def _adds_errors(
         added += (_answers(method, strays) != _answers(method, clusters.moved(strays, -moves))).sum() / len(shots)
     # The clusters know nothing of a bad preparation, and a method of few shots expects too many errors.
     usual = (before + weights @ (1 - softmax(calibrated(logits, method.odds)).max(axis=1))) / 2
-    return bool(share**0.5 * added > np.dot(_ADDED_ERROR, [1, usual]))
+    # One changed label is no harm, however few the shots.
+    return bool(share**0.5 * (added - 1 / len(shots)) > np.dot(_ADDED_ERROR, [1, usual]))
 
 
 def _answers(method: Reader, conditioned: np.ndarray) -> np.ndarray:
