@@ -256,7 +256,8 @@ def test_a_state_passes_its_own_photons_only_with_a_warning():
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_searches", "short_curves")
 def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
-    first = designed(LOPSIDED, quadratures=2)
+    # Not the cached twin, which is of whole or short searches, as the tests' order falls.
+    first = kr.design_pulse(kr.Twin().fit(LOPSIDED.records(3000, 0)), SQUARE, slot=SLOT, quadratures=2)
     assert "sign of the generator's Q" in first.remarks[0]
     assert LOPSIDED.peak_and_left(first.heights)[1] < 0.01 < LOPSIDED.peak_and_left(first.heights.conj())[1]
 
