@@ -269,6 +269,15 @@ def test_a_neighbours_pull_does_not_excuse_a_turn():
         model.predict(np.exp(0.35j) * shots)
 
 
+def test_joint_states_that_pull_a_qubits_states_together_are_labelled():
+    every = np.array(list(np.ndindex(2, 2, 2)))
+    model = on_line(every, pull=-1.0, noise=1.0)
+    for pair in ([[0, 1, 0], [1, 0, 1]], [[0, 0, 0], [1, 1, 1]]):
+        labels = np.resize(pair, (400, 3))
+        shots = line(400, seed=5, labels=labels, pull=-1.0, noise=1.0)
+        assert np.mean(model.predict(shots.traces) == labels.astype(str)) > 0.8
+
+
 def test_the_evidence_for_a_drift_is_that_of_gaussian_means():
     labels = np.arange(4000) % 2
     points = np.random.default_rng(0).normal(size=(4000, 2)) + np.outer(labels, [40, 0]) + [0.5, -0.3]

@@ -135,7 +135,10 @@ class Clusters:
         design = np.hstack([np.ones((len(points), 1)), *blocks])
         effects = [np.linalg.lstsq(design[labels == k], points[labels == k])[0][1:] for k in range(len(self.centres))]
         levels = block_diag(*(np.unique(block, axis=0) / block.shape[1] ** 0.5 for block in blocks))
-        return replace(self, pulls=levels @ np.hstack(effects))
+        # Each state may come with its own states of the neighbours.
+        pulls = block_diag(*(levels @ effect for effect in effects))
+        # The pulls were part of the noise, and neighbours that keep their states take that part away.
+        return replace(self, pulls=pulls, noise_shots=self.noise_shots / (1 + (pulls**2).sum()))
 
     def points(self, conditioned: np.ndarray) -> np.ndarray:
         return _sketch(conditioned, self.modes) @ self.whitener

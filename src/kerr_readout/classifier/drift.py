@@ -140,7 +140,7 @@ def _guesses(calibration: Calibration, clusters: Clusters, points: np.ndarray) -
     # States that lie around the origin show their gain only in their spread.
     gain = np.sqrt(max(points.var(axis=0).sum() - len(same), 0) / (centres.var(axis=0).sum() + 1e-30))
     if gain > _LEAST_SPREAD:
-        guesses.append(Guess(gain * (centres - centres.mean(axis=0)) + points.mean(axis=0), same, leeway))
+        guesses.append(Guess(gain * (centres - origin) + origin, same, leeway))
     return guesses
 
 
