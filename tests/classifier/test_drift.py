@@ -216,6 +216,7 @@ def blobs(centres, labels, seed, samples=1):
     return (noise + np.take(centres, labels)[:, None] / samples**0.5).squeeze()
 
 
+MOSTLY_THE_FIRST = np.resize([0] * 10 + [1, 2], 480)
 # The states' centres in noise widths, the training shots, the samples, the new shots' states, and the drift.
 HARD_DRIFTS = {
     "merged by a gain": ([4, 8.5], 100, 1, np.arange(500) % 2, lambda z: 0.6 * z),
@@ -227,6 +228,8 @@ HARD_DRIFTS = {
     "turned onto the other, of few shots": ([5, 5j], 24, 25, np.arange(500) % 6 // 5, lambda z: np.exp(1.65j) * z),
     "overlapping, turned in a small batch": ([4, 4 + 2.6j], 1000, 1, np.arange(60) % 2, lambda z: np.exp(0.6j) * z),
     "an offset in a small batch": ([0, 4.5, 4.5j], 40, 25, np.arange(60) % 3, lambda z: z + 0.26 * (1 + 1j)),
+    "half a circle and an offset": ([-3 + 1j, 3 + 1j], 24, 25, np.arange(60) % 2, lambda z: -1.3 * z + 0.2 - 0.2j),
+    "turned about the fullest": ([0, 5, 2.3 + 4.5j], 40, 1, MOSTLY_THE_FIRST, lambda z: np.exp(0.85j) * z),
 }
 
 
@@ -247,7 +250,7 @@ def test_a_drift_that_leaves_the_shots_near_a_cluster_is_refused(name, seed):
 @pytest.mark.parametrize("centres", [[-2.5, 2.5], [-8, -3, 3, 8]])
 def test_a_weaker_drive_under_the_same_noise_is_refused(centres, seed):
     labels = np.arange(500) % len(centres)
-    train = kr.Records.from_arrays(blobs(centres, labels[:200], seed, 25), labels[:200])
+    train = kr.Records.from_arrays(blobs(centres, labels[:60], seed, 25), labels[:60])
     model = kr.ShrinkageDiscriminant().fit(train)
     with pytest.raises(kr.InputError, match="refit"):
         model.predict(blobs(0.4 * np.array(centres), labels, seed + 10, 25))
@@ -283,13 +286,13 @@ def test_the_evidence_for_a_drift_is_that_of_gaussian_means():
     points = np.random.default_rng(0).normal(size=(4000, 2)) + np.outer(labels, [40, 0]) + [0.5, -0.3]
     centres, counts = np.array([[0.0, 0], [40, 0]]), np.array([20.0, 50])
     clusters = Clusters(np.array([1, 0]), np.eye(2), centres, counts, np.ones(2), np.zeros(1))
-    leeway = 0.4 * np.kron(np.ones((2, 2)), np.eye(2))
-    unmoved, shifted = clusters.fitted(points, [clusters.unmoved, clusters.unmoved._replace(leeway=leeway)])
+    prior = 0.4 * np.kron(np.ones((2, 2)), np.eye(2))
+    unmoved, shifted = clusters.fitted(points, [clusters.unmoved, clusters.unmoved._replace(drift_prior=prior)])
     offsets = (np.array([points[labels == k].mean(axis=0) for k in range(2)]) - centres).ravel()
     chance = np.diag(np.repeat(1 / counts + 1 / 2000 + 0.1**2, 2))
-    with_drift, without = (multivariate_normal(cov=chance + each).logpdf(offsets) for each in (leeway, 0))
+    with_drift, without = (multivariate_normal(cov=chance + each).logpdf(offsets) for each in (prior, 0))
     assert shifted.log_evidence - unmoved.log_evidence == pytest.approx(with_drift - without, rel=0.05)
-    np.testing.assert_allclose(shifted.moves.ravel(), leeway @ np.linalg.solve(chance + leeway, offsets), atol=0.01)
+    np.testing.assert_allclose(shifted.moves.ravel(), prior @ np.linalg.solve(chance + prior, offsets), atol=0.01)
 
 
 def test_a_model_of_few_faint_shots_rarely_refuses_a_small_batch():

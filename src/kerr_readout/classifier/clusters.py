@@ -52,7 +52,8 @@ class Guess(NamedTuple):
 
     centres: np.ndarray  # (states, dimensions)
     noise: np.ndarray  # a shot's covariance
-    leeway: np.ndarray  # the covariance of the centres' further drift, (states · dimensions) squared
+    drift_prior: np.ndarray  # the covariance of the centres' further drift, (states · dimensions) squared
+    drive: float | np.ndarray = 1.0  # the signals' gain over the noise's, which scales the centres' errors too
 
 
 class Fit(NamedTuple):
@@ -95,28 +96,28 @@ class Clusters:
     @classmethod
     def learn(cls, means: np.ndarray, conditioned: np.ndarray, groups: np.ndarray, bins: int) -> "Clusters":
         """From the states' mean traces and some shots. Each group of those has its own mix of the states."""
-        differences = (means - means.mean(axis=0))[:, :bins, :_MOST_COMPONENTS]
-        powers = (abs(np.fft.rfft(differences, 2 * bins, axis=1)) ** 2).sum(axis=(0, 2))[:bins]
-        # Unless a tone is left in the traces, these are the slowest modes.
-        modes = np.array([bins, max(0, min(powers.argmax() - _MODES // 2, bins - _MODES))])
-        sketches, starts = _sketch(conditioned, modes), _sketch(means, modes)
-        own = groups if groups.any() else squared_distances(sketches, starts).argmin(axis=1)
-        width = np.sqrt(np.median((sketches - starts[own]) ** 2, axis=0)) / _MEDIAN_DEVIATION
-        width = np.maximum(width, _LEAST_WIDTH * max(width.max(), np.ptp(starts))) + 1e-30
-        ones, none, imagined = np.ones(len(means)), np.zeros(1), np.array([len(width) + 1.0])
-        vague = cls(modes, np.diag(1 / width), starts / width, _IMAGINED_SHOTS * ones, ones, none, none, imagined)
-        [fit] = vague.fitted(sketches / width, [vague.unmoved], groups)
-        counts = fit.shares.sum(axis=0)
+        modes = _modes_of(means, bins)
+        sketches = _sketch(conditioned, modes)
+        vague = cls._vague(modes, _sketch(means, modes), sketches, groups)
+        [fit] = vague.fitted(sketches @ vague.whitener, [vague.unmoved], groups)
+        counts, widths = fit.shares.sum(axis=0), 1 / vague.whitener.diagonal()
         freedom = max(counts.sum() - len(means), 1)
-        whitener = _whitener(fit.noise * np.outer(width, width) * (1 + len(means) / freedom), freedom)
-        points, centres = sketches @ whitener, fit.centres * width @ whitener
-        is_sure = fit.shares > _SURE_SHARE
-        squares = (is_sure * squared_distances(points, centres)).sum(axis=0)
-        variances = (squares + _IMAGINED_NUMBERS) / (is_sure.sum(axis=0) * len(width) + _IMAGINED_NUMBERS)
-        learnt = cls(modes, whitener, centres, counts + 1, variances, none)
+        whitener = _whitener(fit.noise * np.outer(widths, widths) * (1 + len(means) / freedom), freedom)
+        points, centres = sketches @ whitener, fit.centres * widths @ whitener
+        learnt = cls(modes, whitener, centres, counts + 1, _variances(points, centres, fit.shares), vague.slack)
         strays = np.bincount(groups, learnt.is_stray(points)) / np.bincount(groups).clip(1)
-        noise_shots = 1 / (1 / (learnt.counts.sum() + imagined) + 1 / _SUREST_NOISE_SHOTS)
+        noise_shots = 1 / (1 / (learnt.counts.sum() + vague.noise_shots) + 1 / _SUREST_NOISE_SHOTS)
         return replace(learnt, strays=strays.max(keepdims=True), noise_shots=noise_shots)
+
+    @classmethod
+    def _vague(cls, modes: np.ndarray, means: np.ndarray, sketches: np.ndarray, groups: np.ndarray) -> "Clusters":
+        """Where a fit starts: at the sketched means, with a noise that the shots that jumped do not widen."""
+        own = groups if groups.any() else squared_distances(sketches, means).argmin(axis=1)
+        widths = np.sqrt(np.median((sketches - means[own]) ** 2, axis=0)) / _MEDIAN_DEVIATION
+        widths = np.maximum(widths, _LEAST_WIDTH * max(widths.max(), np.ptp(means))) + 1e-30
+        ones, noise_shots = np.ones(len(means)), np.array([len(widths) + 1.0])
+        counts, slack = _IMAGINED_SHOTS * ones, np.zeros(1)
+        return cls(modes, np.diag(1 / widths), means / widths, counts, ones, slack, noise_shots=noise_shots)
 
     @classmethod
     def stored_in(cls, reference: Reference) -> "Clusters | None":
@@ -152,7 +153,7 @@ class Clusters:
         return result
 
     def is_stray(self, points: np.ndarray) -> np.ndarray:
-        reach = _stray_reach(points.shape[1]) * self.unsure_noise**0.5 + self.slack
+        reach = _stray_reach(points.shape[1]) * self.noise_tolerance**0.5 + self.slack
         reach = reach + np.linalg.norm(self.pulls) / len(self.centres) ** 0.5
         return (squared_distances(points, self.centres) > reach**2).all(axis=1)
 
@@ -162,7 +163,7 @@ class Clusters:
         return np.sort(squared_distances(self.centres, self.centres), axis=1)[:, 1] ** 0.5
 
     @property
-    def unsure_noise(self) -> float:
+    def noise_tolerance(self) -> float:
         """The factor by which new shots' variance may pass what so few shots have shown."""
         return 1 + CHANCE_SIGMAS * (2 / self.counts.sum()) ** 0.5 + 2 * self.centres.shape[1] / self.counts.sum()
 
@@ -172,45 +173,35 @@ class Clusters:
 
     def fitted(self, points: np.ndarray, guesses: list[Guess], groups: np.ndarray | None = None) -> list[Fit]:
         """By expectation and maximisation, for all the guesses at once. They are the first axis of every array."""
-        starts, first_noises, leeways = map(np.array, zip(*guesses, strict=True))
+        first = Guess(*map(np.array, zip(*guesses, strict=True)))
         states, dimensions = self.centres.shape
         is_in = np.ones((len(points), 1)) if groups is None else np.eye(groups.max() + 1)[groups]
         blobs = _Blobs.of(states)
-        # The shots that jumped do not place a centre.
-        is_own = blobs.blends == 1
         [noise_shots] = self.noise_shots
-        centres, noises, weights = starts, first_noises, np.full((len(guesses), states, is_in.shape[1]), 1 / states)
-        shares, weights, log_likelihoods = blobs.shared_out(points, centres, noises, weights, is_in)
+        noises, weights = first.noise, np.full((len(guesses), states, is_in.shape[1]), 1 / states)
+        shares, weights, log_likelihoods = blobs.shared_out(points, first.centres, noises, weights, is_in)
         for round_ in range(_ROUNDS):
-            masses = shares / blobs.variances
-            counts, sums = masses.sum(axis=2, keepdims=True), masses @ points
-            # The centres' Gaussian posterior, in a form that needs no inverse of their prior.
-            prior = _kron(np.diag(1 / self.counts), noises) + _kron(self._slacks(weights), first_noises)
-            prior += leeways + self.pulls.T @ self.pulls
-            precisions = np.linalg.inv(noises)
-            narrowing = np.eye(self.centres.size) + _kron(is_own.T @ (counts * is_own), precisions) @ prior
-            slopes = is_own.T @ (sums - counts * (blobs.blends @ starts)) @ precisions
-            steps = np.linalg.solve(narrowing, slopes.reshape(len(guesses), -1, 1))
-            centres = starts + (prior @ steps).reshape(starts.shape)
+            prior = self._centres_prior(first, noises, weights)
+            steps, centre_costs = blobs.centre_steps(points, shares, first.centres, prior, noises)
+            centres = first.centres + (prior @ steps).reshape(first.centres.shape)
             # A noise that widens at once would swallow a move.
             if round_:
-                means = blobs.blends @ centres
-                scatter = points.T * masses.sum(axis=1, keepdims=True) @ points
-                scatter -= sums.mT @ means + means.mT @ (sums - counts * means)
-                noises = (scatter + noise_shots * first_noises) / (shares.sum(axis=(1, 2), keepdims=True) + noise_shots)
+                scatter = blobs.scatter(points, shares, centres) + noise_shots * first.noise
+                noises = scatter / (shares.sum(axis=(1, 2), keepdims=True) + noise_shots)
             shares, weights, log_likelihoods = blobs.shared_out(points, centres, noises, weights, is_in)
-        ratios = np.linalg.solve(noises, first_noises)
-        noise_costs = noise_shots * (ratios.trace(0, 1, 2) - np.linalg.slogdet(ratios)[1] - dimensions)
-        centre_costs = (steps.mT @ prior @ steps).ravel() + np.linalg.slogdet(narrowing)[1]
-        moves = starts + (leeways @ steps).reshape(starts.shape) - self.centres
-        log_evidences = log_likelihoods - (noise_costs + centre_costs) / 2
+        ratios = np.linalg.solve(noises, first.noise)
+        noise_costs = noise_shots * (ratios.trace(0, 1, 2) - np.linalg.slogdet(ratios)[1] - dimensions) / 2
+        moves = first.centres + (first.drift_prior @ steps).reshape(centres.shape) - self.centres
+        log_evidences = log_likelihoods - noise_costs - centre_costs
         return list(map(Fit, centres, moves, noises, shares.mT @ blobs.blends, log_evidences))
 
-    def _slacks(self, weights: np.ndarray) -> np.ndarray:
-        """The centres' variances with no drift, (guesses, states, states). A tail is under half the fullest."""
+    def _centres_prior(self, first: Guess, noises: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The centres' covariance about each guess. A cluster under half the fullest may be a tail."""
         filling = weights.mean(axis=2)
         tails = _TAIL_SLACK * self.gaps * np.maximum(1 - 2 * filling / filling.max(axis=1, keepdims=True), 0)
-        return (_LEAST_SLACK**2 + self.slack**2 / 2 + tails**2)[:, None] * np.eye(len(self.centres))
+        slacks = (_LEAST_SLACK**2 + self.slack**2 / 2 + tails**2)[:, None] * np.eye(len(self.centres))
+        errors = _kron(np.diag(1 / self.counts), noises) + _kron(slacks, first.noise)
+        return np.reshape(first.drive, (-1, 1, 1)) ** 2 * errors + first.drift_prior + self.pulls.T @ self.pulls
 
 
 class _Blobs(NamedTuple):
@@ -245,11 +236,40 @@ class _Blobs(NamedTuple):
             weights /= weights.sum(axis=1, keepdims=True)
         return shares, weights, np.log(totals).sum(axis=(1, 2))
 
+    def centre_steps(
+        self, points: np.ndarray, shares: np.ndarray, starts: np.ndarray, prior: np.ndarray, noises: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The Gaussian posterior lies `prior @ steps` from the starts, so the prior needs no inverse.
+
+        Second comes what the steps and the posterior's narrowness cost the evidence.
+        """
+        # The shots that jumped do not place a centre.
+        is_own = self.blends == 1
+        counts, precisions = is_own.T @ shares.sum(axis=2, keepdims=True), np.linalg.inv(noises)
+        narrowing = np.eye(prior.shape[1]) + _kron(counts * np.eye(is_own.shape[1]), precisions) @ prior
+        slopes = (is_own.T @ (shares @ points) - counts * starts) @ precisions
+        steps = np.linalg.solve(narrowing, slopes.reshape(len(starts), -1, 1))
+        return steps, ((steps.mT @ prior @ steps).ravel() + np.linalg.slogdet(narrowing)[1]) / 2
+
+    def scatter(self, points: np.ndarray, shares: np.ndarray, centres: np.ndarray) -> np.ndarray:
+        """The sum of the points' outer products about their blobs, each over its blob's variance."""
+        masses, means = shares / self.variances, self.blends @ centres
+        counts, sums = masses.sum(axis=2, keepdims=True), masses @ points
+        about_zero = points.T * masses.sum(axis=1, keepdims=True) @ points
+        return about_zero - sums.mT @ means - means.mT @ (sums - counts * means)
+
 
 def squared_distances(points: np.ndarray, others: np.ndarray) -> np.ndarray:
     """(…, points, others)."""
     squares = (points**2).sum(axis=-1)[..., None] + (others**2).sum(axis=-1)[..., None, :]
     return np.maximum(squares - 2 * points @ others.mT, 0)
+
+
+def _modes_of(means: np.ndarray, bins: int) -> np.ndarray:
+    """Those in which the states differ most. Unless a tone is left in the traces, they are the slowest."""
+    differences = (means - means.mean(axis=0))[:, :bins, :_MOST_COMPONENTS]
+    powers = (abs(np.fft.rfft(differences, 2 * bins, axis=1)) ** 2).sum(axis=(0, 2))[:bins]
+    return np.array([bins, max(0, min(powers.argmax() - _MODES // 2, bins - _MODES))])
 
 
 def _basis(modes: np.ndarray) -> np.ndarray:
@@ -269,6 +289,12 @@ def _whitener(noise: np.ndarray, shots: float) -> np.ndarray:
     logs, by_chance = np.log(variances), (len(noise) + 1) / shots
     kept = max(0, 1 - by_chance / (logs.var() + 1e-30))
     return axes * np.exp(-(logs.mean() + kept * (logs - logs.mean())) / 2)
+
+
+def _variances(points: np.ndarray, centres: np.ndarray, shares: np.ndarray) -> np.ndarray:
+    is_sure = shares > _SURE_SHARE
+    squares = (is_sure * squared_distances(points, centres)).sum(axis=0)
+    return (squares + _IMAGINED_NUMBERS) / (is_sure.sum(axis=0) * points.shape[1] + _IMAGINED_NUMBERS)
 
 
 def _kron(by_state: np.ndarray, by_dimension: np.ndarray) -> np.ndarray:

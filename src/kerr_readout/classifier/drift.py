@@ -5,6 +5,7 @@ explains the shots clearly better than none does and about as well as any other,
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtr
@@ -31,6 +32,8 @@ _OFFSET_ASIDE = 0.2
 _MOST_GAIN = 20
 # Shots that spread over less than this share of the states' extent may be of one state.
 _LEAST_SPREAD = 0.25
+# So many turns around the circle are scanned for the one that fits best.
+_TURNS = 24
 # In natural logarithms: by how much a drift must beat none in a batch, and in each of its stretches; how much rarer a
 # far drift is than a slight one; and how far behind the best a drift may be, and still not be ruled out.
 _CLEARLY_LIKELIER = 2.0
@@ -41,13 +44,19 @@ _AS_LIKELY = 2.5
 _FEW_SHOTS_MARGIN = 2.0
 # A far drift may lay an idle cluster on the flaws of a full one. So unless a slight drift is sure too, it must lead by
 # so much more for each shot by which the fullest cluster outnumbers the rest.
-_FLAWS_A_SHOT = 0.03
+_FLAWS_A_SHOT = 0.015
 # A cluster with this share of the shots is filled. Two such vouch for each other.
 _FILLED = 0.1
-# A lone one could be any state's beside so many more strays than in training, or once it has moved by this share of
-# its gap and a noise width.
+# A lone one could be any state's beside this share more strays than in training, passed by so many standard errors.
+# No leaked level holds the third share.
 _MOST_STRAYS = 0.1
-_FARTHEST_MOVE = 0.25
+_STRAY_SIGMAS = 1.5
+_NEVER_LEAKED = 0.5
+# A cluster may move by these shares of its gap, or by so many noise widths. Beside another, it may turn by this angle.
+_FARTHEST_ALONE = 0.25
+_FARTHEST_TOGETHER = 0.4
+_NEAR_WIDTHS = 1.0
+_SLIGHT_TURN = 0.25
 # A drift may add this much to the method's error, and this share of it. The clusters' overlap may grow by more.
 _ADDED_ERROR = (0.004, 0.2)
 _ADDED_OVERLAP = (0.01, 1.0)
@@ -62,18 +71,68 @@ _NEIGHBOURS_SLACK = 0.2
 _BORROWED_NOISE_SHOTS = 2.0
 # The states are taken to span at most so many of its widths.
 _MOST_WIDTHS = 25
-# The shots' peak is climbed in so many steps, from the best of so many of them.
+# The shots' peak is climbed in so many steps, from the best of so many of them, under a kernel that holds this share.
 _PEAK_STEPS = 4
 _PEAK_STARTS = 64
+_PEAK_SHARE = 0.25
+
+
+class _Drifts(NamedTuple):
+    """How a model's clusters can move."""
+
+    clusters: Clusters
+    origin: np.ndarray  # the point of no signal
+    turn: np.ndarray  # the matrix of a quarter turn of the lab's I and Q, or zero without that pair
+    slight_prior: np.ndarray
+    offset_prior: np.ndarray
+
+    @classmethod
+    def of(cls, calibration: Calibration, clusters: Clusters) -> "_Drifts":
+        frontend, whitener = calibration.frontend, clusters.whitener
+        [origin] = clusters.points(frontend(np.zeros((1, calibration.samples, calibration.channels))))
+        turn = np.zeros_like(whitener)
+        if frontend.components == 2:
+            of_pair = np.linalg.solve(frontend.axes, np.array([[0, 1], [-1, 0]]) @ frontend.axes)
+            turn = np.linalg.solve(whitener, np.kron(np.eye(len(origin) // 2), of_pair) @ whitener)
+        priors = (_drift_prior(clusters.centres - origin, turn, aside) for aside in (_SLIGHT_ASIDE, _OFFSET_ASIDE))
+        return cls(clusters, origin, turn, *priors)
+
+    def guesses(self, points: np.ndarray) -> list[Guess]:
+        """No drift, a slight one, and far ones that lay a state on the shots' peak, or all states on all the shots."""
+        unmoved, centres, peak = self.clusters.unmoved, self.clusters.centres, _peak(points)
+        guesses = [unmoved, self._scaled(1)]
+        for old, new in [*((centre, peak) for centre in centres), (centres.mean(axis=0), points.mean(axis=0))]:
+            guesses.append(Guess(centres - old + new, unmoved.noise, self.offset_prior))
+            signal = old - self.origin
+            gain = complex(*np.linalg.lstsq(np.column_stack([signal, signal @ self.turn]), new - self.origin)[0])
+            if 1 / _MOST_GAIN < abs(gain) < _MOST_GAIN:
+                guesses += [self._scaled(gain, is_amplified=True), self._scaled(gain)]
+        # States that lie around the origin show their gain only in their spread. Only this guess scales the centres'
+        # errors: faint centres are mostly error, and a gain near zero from the peak would win by dropping that.
+        spread = np.sqrt(max(points.var(axis=0).sum() - len(self.origin), 0) / (centres.var(axis=0).sum() + 1e-30))
+        if spread > _LEAST_SPREAD:
+            guesses.append(self._scaled(spread)._replace(drive=spread))
+        # A peak at the origin says nothing of the turn.
+        if self.turn.any():
+            turned = [self._scaled(gain) for gain in np.exp(2j * np.pi * np.arange(1, _TURNS) / _TURNS)]
+            nearest = squared_distances(np.array([guess.centres for guess in turned]), points).min(axis=1)
+            guesses.append(turned[np.sqrt(nearest).sum(axis=1).argmin()])
+        return guesses
+
+    def _scaled(self, gain: complex, is_amplified: bool = False) -> Guess:
+        """An amplifier's gain scales the noise too, and the drive's does not."""
+        signals, same = self.clusters.centres - self.origin, np.eye(len(self.origin))
+        centres = self.origin + gain.real * signals + gain.imag * signals @ self.turn
+        return Guess(centres, abs(gain) ** 2 * same if is_amplified else same, self.slight_prior)
 
 
 def has_drifted(method: Reader, conditioned: np.ndarray, has_neighbours: bool = False) -> bool:
     """Of sound shots behind the front end, in the order of acquisition."""
     if len(conditioned) < FEWEST_SHOTS or "state_means" not in method.calibration.reference:
         return False
-    clusters = _clusters_for(method.calibration, conditioned, has_neighbours)
+    drifts = _Drifts.of(method.calibration, _clusters_for(method.calibration, conditioned, has_neighbours))
     stretches = np.array_split(conditioned, _STRETCHES) if len(conditioned) >= _STRETCHES * _STRETCH_SHOTS else []
-    return any(_shows_drift(method, clusters, part, len(part) / len(conditioned)) for part in (conditioned, *stretches))
+    return any(_shows_drift(method, drifts, part, len(part) / len(conditioned)) for part in (conditioned, *stretches))
 
 
 def _clusters_for(calibration: Calibration, conditioned: np.ndarray, has_neighbours: bool) -> Clusters:
@@ -83,11 +142,11 @@ def _clusters_for(calibration: Calibration, conditioned: np.ndarray, has_neighbo
     means = calibration.reference["state_means"]
     own = Clusters.learn(means, conditioned, np.zeros(len(conditioned), int), calibration.readout_bins)
     shots = np.inf if calibration.provenance.mean_traces else calibration.reference.get("shots", [len(means)])[0]
+    centres = own.points(means)
     # A fit would not find a cluster that is off by many widths.
-    own = replace(own, whitener=own.whitener / max(1, np.ptp(own.points(means), axis=0).max() / _MOST_WIDTHS))
-    middle = own.points(means).mean(axis=0)
-    layout = own.points(means) - middle
-    own = replace(own, centres=middle + _MEANS_WIDENING * layout)
+    widening = max(1, np.ptp(centres, axis=0).max() / _MOST_WIDTHS)
+    middle, layout = centres.mean(axis=0) / widening, (centres - centres.mean(axis=0)) / widening
+    own = replace(own, whitener=own.whitener / widening, centres=middle + _MEANS_WIDENING * layout)
     distances = np.maximum(own.gaps.max(), 2 * np.linalg.norm(layout, axis=1))
     return replace(
         own,
@@ -98,63 +157,45 @@ def _clusters_for(calibration: Calibration, conditioned: np.ndarray, has_neighbo
     )
 
 
-def _shows_drift(method: Reader, clusters: Clusters, shots: np.ndarray, share: float) -> bool:
+def _shows_drift(method: Reader, drifts: _Drifts, shots: np.ndarray, share: float) -> bool:
     """These conditioned shots are this share of their batch."""
+    clusters = drifts.clusters
     points = clusters.points(shots)
     is_stray = clusters.is_stray(points)
-    usual = _MOST_STRAYS + clusters.strays[0]
-    is_astray = is_stray.mean() > min(usual + CHANCE_SIGMAS * (usual / 4 / len(points)) ** 0.5, 1 / 2)
+    is_astray = _are_astray(clusters, is_stray)
     strays = shots[is_stray]
     # A few strays are a leaked level's, and some turn would lay an empty cluster on them.
     if not is_astray:
         points, shots = points[~is_stray], shots[~is_stray]
-    unmoved, *drifted = clusters.fitted(points, _guesses(method.calibration, clusters, points))
+    unmoved, *drifted = clusters.fitted(points, drifts.guesses(points))
     likely = _likely(clusters, unmoved, drifted, _CLEARLY_LIKELIER if share == 1 else _CLEARLY_IN_A_STRETCH)
     best = likely[0] if likely else unmoved
-    filling = best.shares.mean(axis=0)
-    is_lone, fullest = (filling > _FILLED).sum() < 2, filling.argmax()
-    has_left = np.linalg.norm(best.moves[fullest]) > max(_FARTHEST_MOVE * clusters.gaps[fullest], 1)
-    if is_lone and (is_astray or has_left):
+    is_filled = best.shares.mean(axis=0) > _FILLED
+    is_lone = is_filled.sum() < 2
+    has_left = np.linalg.norm(best.moves, axis=1) > _farthest_moves(drifts, is_lone)
+    if (is_lone and is_astray) or has_left[is_filled].any() or _adds_overlap(clusters, best):
         return True
-    if not (is_lone or has_left):
-        # Else the least turn of two opposite states would be refused, since half a circle more fits as well.
-        likely = likely[:1]
-    adds_errors = (_adds_errors(method, clusters, fit, shots, strays, share) for fit in likely)
-    return _adds_overlap(clusters, best) or any(adds_errors)
+    # Two opposite states fit as well with half a circle more, so their least turn would be refused.
+    return _adds_errors(method, clusters, likely if is_lone else likely[:1], shots, strays, share)
 
 
-def _guesses(calibration: Calibration, clusters: Clusters, points: np.ndarray) -> list[Guess]:
-    """No drift, a slight one, and far ones that lay a state on the shots' peak, or all states on all the shots."""
-    origin, turn = _origin_and_turn(calibration, clusters)
-    centres, same = clusters.centres, clusters.unmoved.noise
-    leeway, wide_leeway = (_leeway(centres - origin, turn, aside) for aside in (_SLIGHT_ASIDE, _OFFSET_ASIDE))
-    guesses = [clusters.unmoved, Guess(centres, same, leeway)]
-    peak = _peak(points)
-    for old, new in [*((centre, peak) for centre in centres), (centres.mean(axis=0), points.mean(axis=0))]:
-        guesses.append(Guess(centres - old + new, same, wide_leeway))
-        gain = np.linalg.lstsq(np.column_stack([old - origin, (old - origin) @ turn]), new - origin)[0]
-        if 1 / _MOST_GAIN < np.linalg.norm(gain) < _MOST_GAIN:
-            moved = (centres - origin) @ (gain[0] * same + gain[1] * turn) + origin
-            # An amplifier's gain scales the noise too, and the drive's does not.
-            guesses += [Guess(moved, gain @ gain * same, leeway), Guess(moved, same, leeway)]
-    # States that lie around the origin show their gain only in their spread.
-    gain = np.sqrt(max(points.var(axis=0).sum() - len(same), 0) / (centres.var(axis=0).sum() + 1e-30))
-    if gain > _LEAST_SPREAD:
-        guesses.append(Guess(gain * (centres - origin) + origin, same, leeway))
-    return guesses
+def _are_astray(clusters: Clusters, is_stray: np.ndarray) -> bool:
+    """Whether there are clearly more strays than a leaked level explains."""
+    usual = _MOST_STRAYS + clusters.strays[0]
+    return bool(is_stray.mean() > min(usual + _STRAY_SIGMAS * (usual / len(is_stray)) ** 0.5, _NEVER_LEAKED))
 
 
-def _origin_and_turn(calibration: Calibration, clusters: Clusters) -> tuple[np.ndarray, np.ndarray]:
-    """The point of no signal, and the matrix of a quarter turn of the lab's I and Q. Without that pair it is zero."""
-    frontend, whitener = calibration.frontend, clusters.whitener
-    [origin] = clusters.points(frontend(np.zeros((1, calibration.samples, calibration.channels))))
-    if frontend.components != 2:
-        return origin, np.zeros_like(whitener)
-    turn = np.linalg.solve(frontend.axes, np.array([[0, 1], [-1, 0]]) @ frontend.axes)
-    return origin, np.linalg.solve(whitener, np.kron(np.eye(len(origin) // 2), turn) @ whitener)
+def _farthest_moves(drifts: _Drifts, is_lone: bool) -> np.ndarray:
+    """Beyond these a cluster could be another state's, as after half a circle and an offset."""
+    clusters = drifts.clusters
+    if is_lone:
+        return np.maximum(_FARTHEST_ALONE * clusters.gaps, _NEAR_WIDTHS)
+    # A slight turn carries states that lie far from the origin a long way, and leaves them in their order.
+    turned = _SLIGHT_TURN * np.linalg.norm(clusters.centres - drifts.origin, axis=1)
+    return np.maximum(_FARTHEST_TOGETHER * clusters.gaps, turned).clip(_NEAR_WIDTHS) + 2 * clusters.slack
 
 
-def _leeway(signals: np.ndarray, turn: np.ndarray, aside: float) -> np.ndarray:
+def _drift_prior(signals: np.ndarray, turn: np.ndarray, aside: float) -> np.ndarray:
     """The covariance of a slight drift of the states' signals."""
     common = signals.mean(axis=0)
     layout = signals - common
@@ -168,10 +209,10 @@ def _leeway(signals: np.ndarray, turn: np.ndarray, aside: float) -> np.ndarray:
 
 
 def _peak(points: np.ndarray) -> np.ndarray:
-    """Where they lie densest, under a kernel that holds about a quarter of them."""
+    """Where they lie densest."""
     starts = points[:: -(-len(points) // _PEAK_STARTS)]
     squares = squared_distances(starts, points)
-    variance = np.median(np.quantile(squares, 0.25, axis=1)) + 1e-6
+    variance = np.median(np.quantile(squares, _PEAK_SHARE, axis=1)) + 1e-6
     peak = starts[np.exp(-squares / variance).sum(axis=1).argmax()]
     for _ in range(_PEAK_STEPS):
         peak = np.average(points, axis=0, weights=np.exp(-((points - peak) ** 2).sum(axis=1) / variance / 2))
@@ -191,7 +232,7 @@ def _likely(clusters: Clusters, unmoved: Fit, drifted: list[Fit], margin: float)
 
 def _adds_overlap(clusters: Clusters, fit: Fit) -> bool:
     """At the old boundaries, with no luck of single shots. Under more noise the odds would be far too sure."""
-    by_chance = clusters.unsure_noise * (1 + CHANCE_SIGMAS * (2 / (fit.shares.sum() + 1)) ** 0.5)
+    by_chance = clusters.noise_tolerance * (1 + CHANCE_SIGMAS * (2 / (fit.shares.sum() + 1)) ** 0.5)
     variance = fit.noise.trace() / len(fit.noise)
     rise = np.clip(1, variance / by_chance / clusters.variances.max(initial=1), variance)
     own, other = np.nonzero(1 - np.eye(len(clusters.centres)))
@@ -203,26 +244,32 @@ def _adds_overlap(clusters: Clusters, fit: Fit) -> bool:
 
 
 def _adds_errors(
-    method: Reader, clusters: Clusters, fit: Fit, shots: np.ndarray, strays: np.ndarray, share: float
+    method: Reader, clusters: Clusters, fits: list[Fit], shots: np.ndarray, strays: np.ndarray, share: float
 ) -> bool:
-    """Each shot is taken for each state that it may be, and read as it is and as it would be without the drift."""
-    rows, states = np.nonzero(fit.shares > _LEAST_SHARE)
-    if not len(rows):
+    """Under any of the fits. A shot is taken for each state that it may be, and read with and without the drift."""
+    fits = [fit for fit in fits if (fit.shares > _LEAST_SHARE).any()]
+    if not fits:
         return False
-    weights = fit.shares[rows, states] / len(shots)
-    noise = clusters.points(shots)[rows] - fit.centres[states]
-    new_noise = max(0, 1 - (clusters.variances.max(initial=1) / fit.variance) ** 0.5) * noise
-    logits = method.conditioned_logits(clusters.moved(shots[rows], -fit.moves[states] - new_noise))
-    before = weights @ (logits.argmax(axis=1) != states)
-    added = weights @ (_answers(method, shots)[rows] != states) - before
-    if len(strays):
-        # A stray has no cluster to say what it is, so any change of its label counts.
-        moves = fit.moves[squared_distances(clusters.points(strays), fit.centres).argmin(axis=1)]
-        added += (_answers(method, strays) != _answers(method, clusters.moved(strays, -moves))).sum() / len(shots)
-    # The clusters know nothing of a bad preparation, and a method of few shots expects too many errors.
-    usual = (before + weights @ (1 - softmax(calibrated(logits, method.odds)).max(axis=1))) / 2
-    # One changed label is no harm, however few the shots.
-    return bool(share**0.5 * (added - 1 / len(shots)) > np.dot(_ADDED_ERROR, [1, usual]))
+    points = clusters.points(shots)
+    answers, stray_answers = np.split(_answers(method, np.concatenate([shots, strays])), [len(shots)])
+    for fit in fits:
+        rows, states = np.nonzero(fit.shares > _LEAST_SHARE)
+        weights = fit.shares[rows, states] / len(shots)
+        new_share = max(0, 1 - (clusters.variances.max(initial=1) / fit.variance) ** 0.5)
+        new_noise = new_share * (points[rows] - fit.centres[states])
+        logits = method.conditioned_logits(clusters.moved(shots[rows], -fit.moves[states] - new_noise))
+        before = weights @ (logits.argmax(axis=1) != states)
+        added = weights @ (answers[rows] != states) - before
+        if len(strays):
+            # A stray has no cluster to say what it is, so any change of its label counts.
+            moves = fit.moves[squared_distances(clusters.points(strays), fit.centres).argmin(axis=1)]
+            added += (stray_answers != _answers(method, clusters.moved(strays, -moves))).sum() / len(shots)
+        # The clusters know nothing of a bad preparation, and a method of few shots expects too many errors.
+        usual = (before + weights @ (1 - softmax(calibrated(logits, method.odds)).max(axis=1))) / 2
+        # One changed label is no harm, however few the shots.
+        if share**0.5 * (added - 1 / len(shots)) > np.dot(_ADDED_ERROR, [1, usual]):
+            return True
+    return False
 
 
 def _answers(method: Reader, conditioned: np.ndarray) -> np.ndarray:
