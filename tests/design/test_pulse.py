@@ -1,7 +1,6 @@
 """Pulses that are designed on a twin, and played on the device that the twin was fitted to."""
 
 from dataclasses import dataclass, replace
-from functools import cache
 
 import numpy as np
 import pytest
@@ -26,7 +25,6 @@ FAINT_TRANSMISSION = {"direct": 0, "kerr": 0, "signal": 1.8}
 LOPSIDED = replace(DEVICE, detunings=(2.9, -0.2), signal=3.2)
 
 
-@cache
 def designed(device=DEVICE, **options):
     return kr.design_pulse(twin_of(device), SQUARE, **{"slot": SLOT} | options)
 
@@ -256,8 +254,7 @@ def test_a_state_passes_its_own_photons_only_with_a_warning():
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_searches", "short_curves")
 def test_a_complex_pulse_warns_until_shots_have_shown_the_sign_of_q():
-    # Not the cached twin, which is of whole or short searches, as the tests' order falls.
-    first = kr.design_pulse(kr.Twin().fit(LOPSIDED.records(3000, 0)), SQUARE, slot=SLOT, quadratures=2)
+    first = designed(LOPSIDED, quadratures=2)
     assert "sign of the generator's Q" in first.remarks[0]
     assert LOPSIDED.peak_and_left(first.heights)[1] < 0.01 < LOPSIDED.peak_and_left(first.heights.conj())[1]
 
