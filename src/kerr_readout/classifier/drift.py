@@ -1,7 +1,8 @@
 """Whether new shots still lie where a model's states did. They have no labels, and may hold any mix of the states.
 
 They are fitted by the states' clusters as those were, and under several turns, gains and offsets. A drift counts if it
-explains the shots clearly better than none does and about as well as any other, and if it adds to the method's errors.
+explains the shots clearly better than none does and about as well as any other. It is refused if it adds to the
+method's errors, or takes a cluster so far that it could be another state's.
 """
 
 from dataclasses import replace
@@ -47,12 +48,12 @@ _FEW_SHOTS_MARGIN = 2.0
 _FLAWS_A_SHOT = 0.015
 # A cluster with this share of the shots is filled. Two such vouch for each other.
 _FILLED = 0.1
-# A lone one could be any state's beside this share more strays than in training, passed by so many standard errors.
-# No leaked level holds the third share.
+# A lone one could be any state's if the strays pass their share in training by this much, and so many standard errors.
+# No leaked level holds the third share of the shots.
 _MOST_STRAYS = 0.1
 _STRAY_SIGMAS = 1.5
 _NEVER_LEAKED = 0.5
-# A cluster may move by these shares of its gap, or by so many noise widths. Beside another, it may turn by this angle.
+# A cluster may move by these shares of its gap, or by so many widths. Beside another, it may turn by so many radians.
 _FARTHEST_ALONE = 0.25
 _FARTHEST_TOGETHER = 0.4
 _NEAR_WIDTHS = 1.0
@@ -98,7 +99,7 @@ class _Drifts(NamedTuple):
         return cls(clusters, origin, turn, *priors)
 
     def guesses(self, points: np.ndarray) -> list[Guess]:
-        """No drift, a slight one, and far ones that lay a state on the shots' peak, or all states on all the shots."""
+        """No drift, a slight one, and far ones from the shots' peak, their mean, their spread and a scan of turns."""
         unmoved, centres, peak = self.clusters.unmoved, self.clusters.centres, _peak(points)
         guesses = [unmoved, self._scaled(1)]
         for old, new in [*((centre, peak) for centre in centres), (centres.mean(axis=0), points.mean(axis=0))]:
@@ -110,7 +111,7 @@ class _Drifts(NamedTuple):
         # States that lie around the origin show their gain only in their spread. Only this guess scales the centres'
         # errors: faint centres are mostly error, and a gain near zero from the peak would win by dropping that.
         spread = np.sqrt(max(points.var(axis=0).sum() - len(self.origin), 0) / (centres.var(axis=0).sum() + 1e-30))
-        if spread > _LEAST_SPREAD:
+        if _LEAST_SPREAD < spread < _MOST_GAIN:
             guesses.append(self._scaled(spread)._replace(drive=spread))
         # A peak at the origin says nothing of the turn.
         if self.turn.any():
