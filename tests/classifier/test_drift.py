@@ -257,6 +257,13 @@ def test_a_weaker_drive_under_the_same_noise_is_refused(centres, seed):
 
 
 @pytest.mark.parametrize("seed", range(3))
+def test_a_slight_turn_that_carries_far_states_along_their_boundary_is_labelled(seed):
+    labels, centres = np.arange(600) % 2, [30, 38]
+    model = kr.ShrinkageDiscriminant().fit(kr.Records.from_arrays(blobs(centres, labels, seed, 25), labels))
+    assert np.mean(model.predict(np.exp(0.12j) * blobs(centres, labels, seed + 10, 25)) == labels.astype(str)) > 0.99
+
+
+@pytest.mark.parametrize("seed", range(3))
 def test_one_state_is_labelled_with_the_leaked_level_that_it_had_in_training(seed):
     labels, centres = np.arange(600) % 2, [3, -3, -3 + 9j]
     levels = labels * (1 + (np.arange(600) % 10 == 1))
