@@ -87,6 +87,15 @@ def test_labels_in_a_second_file(labels, tmp_path):
     np.testing.assert_array_equal(shots.traces[..., 0], VALUES)
 
 
+@pytest.mark.parametrize("title", ["", "prepared\n", "----\nCooldown seven\n----\n"])
+@pytest.mark.parametrize("labels", ["g" * 60 + "e" * 60, "fff" + "ge" * 60], ids=["blocks", "rare"])
+def test_the_first_labels_are_no_title_though_the_last_are_others(labels, title, tmp_path):
+    (tmp_path / "labels.txt").write_text(title + "\n".join(labels))
+    np.save(tmp_path / "shots.npy", np.random.default_rng(0).normal(size=(len(labels), 60)))
+    shots = read_records(tmp_path / "shots.npy", labels=str(tmp_path / "labels.txt"), dt=1)
+    assert "".join(shots.states[label] for label in shots.labels) == labels
+
+
 @pytest.mark.parametrize(
     ("content", "cause"),
     [

@@ -108,7 +108,7 @@ def _is_counted(cells: list[str], fewest: int = 4) -> bool:
     return bool(np.allclose(steps, steps[0], rtol=0.02, atol=0))
 
 
-def _is_data(row: Row, below: list[Row]) -> bool:
+def _is_data(row: Row, below: list[Row], labels: set[str]) -> bool:
     cells = row.cells
     if row.is_comment or any(names.split_unit(cell)[0] in _KNOWN_NAMES for cell in cells[:3] + cells[-3:]):
         return False
@@ -119,7 +119,7 @@ def _is_data(row: Row, below: list[Row]) -> bool:
         return False
     numeric = [column for column, cell in enumerate(below[-1].cells[: len(cells)]) if is_number(cell)]
     return sum(is_number(cells[column]) for column in numeric) >= len(numeric) / 2 and (
-        bool(numeric) or any(cells[-1:] == other.cells[-1:] for other in below) or len(below) < 3
+        bool(numeric) or cells[-1] in labels or any(cells[-1] == other.cells[-1] for other in below) or len(below) < 3
     )
 
 
@@ -154,13 +154,16 @@ def read_grid(path: Path, spec: FileSpec) -> Grid:
     plain = [row for row in rows if not row.is_comment] or rows
     width = text.usual_width(plain[len(plain) // 2 :])
     tail = [row for row in plain[-50:] if len(row.cells) == width]
+    # States in blocks, and rare ones, are not among the last rows. A title's rule may stand twice.
+    endings = Counter(cell for row in plain for cell in row.cells[-1:])
+    labels = {cell for cell, count in endings.items() if count > 2}
 
     def starts_table(row: Row) -> bool:
         # A title or a "key, value" line is short or wordy; a ragged first row is neither.
         if len(row.cells) != width:
             numbers = sum(map(is_number, row.cells))
             return not row.is_comment and numbers >= max(2, len(row.cells) / 2, width / 4)
-        return _is_data(row, [other for other in tail if other is not row] or tail)
+        return _is_data(row, [other for other in tail if other is not row] or tail, labels)
 
     first = next((index for index, row in enumerate(rows) if starts_table(row)), None)
     if first is None:
