@@ -7,6 +7,7 @@ cache_limit: 5.0          # in GB; the least recently used goes first. null: no 
 progress: true
 
 hydra:
+  output_subdir: null       # the commands write .hydra themselves, together with their results
   run:
     dir: outputs/${now:%Y-%m-%d}/${now:%H-%M-%S-%f}
   sweep:

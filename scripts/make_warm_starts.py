@@ -8,7 +8,7 @@ from threadpoolctl import threadpool_limits
 from kerr_readout.design import warm_starts
 from kerr_readout.design.settings import TAILORED
 from kerr_readout.design.tailor import search_on
-from kerr_readout.files import write_json
+from kerr_readout.files import json_text
 from kerr_readout.synthetic.family import random_device
 from kerr_readout.twin.model import Twin
 
@@ -26,4 +26,5 @@ def tailored(seed: int) -> dict[str, Any]:
 
 if __name__ == "__main__":
     threadpool_limits(1, "blas")
-    write_json(warm_starts.PATH, {"version": warm_starts.VERSION, "networks": [tailored(seed) for seed in DEVICES]})
+    starts = {"version": warm_starts.VERSION, "networks": [tailored(seed) for seed in DEVICES]}
+    warm_starts.PATH.write_text(json_text(starts), encoding="utf-8")

@@ -1,19 +1,17 @@
-"""Atomic writes: a reader sees the old file or the whole new one."""
+"""The paths that users give, and the spelling of JSON and CSV. Writing is in `outputs`."""
 
 import json
 import os
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Iterable
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any
 
 from kerr_readout.errors import InputError, SettingError
 
 PARTIAL_SUFFIX = ".partial"
 NEVER_UNPICKLE = "which can run code and is never opened. Save plain arrays, for example with numpy.savez."
 # Strict JSON. NumPy values become plain ones.
-_JSON = json.JSONEncoder(indent=2, ensure_ascii=False, allow_nan=False, default=lambda value: value.tolist())
+JSON = json.JSONEncoder(indent=2, ensure_ascii=False, allow_nan=False, default=lambda value: value.tolist())
 
 
 def user_path(path: str | Path) -> Path:
@@ -29,59 +27,14 @@ def require_not_input(out: str | Path, inputs: Iterable[str | Path | None], key:
             raise SettingError(key, f"would write {out}, which is also an input. Choose another name.")
 
 
-@contextmanager
-def atomic_path(path: str | Path) -> Iterator[Path]:
-    """Yield a scratch path that takes the place of `path` once the block has succeeded."""
-    path = user_path(path)
-    if path.is_dir():
-        raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
-    path.parent.mkdir(parents=True, exist_ok=True)
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
-    try:
-        yield scratch
-        with scratch.open("rb+") as written:
-            os.fsync(written.fileno())
-        scratch.replace(path)
-    finally:
-        scratch.unlink(missing_ok=True)
-
-
-def write_bytes(path: str | Path, content: bytes) -> None:
-    with atomic_path(path) as scratch:
-        scratch.write_bytes(content)
-
-
-def write_text(path: str | Path, text: str) -> None:
-    write_bytes(path, text.encode())
-
-
 def json_text(content: Any) -> str:
-    return _JSON.encode(content) + "\n"
-
-
-def write_json(path: str | Path, content: Any) -> None:
-    with text_stream(path) as stream:
-        stream.writelines(_JSON.iterencode(content))
-        stream.write("\n")
-
-
-@contextmanager
-def text_stream(path: str | Path) -> Iterator[TextIO]:
-    with atomic_path(path) as scratch, scratch.open("w", newline="", encoding="utf-8") as stream:
-        yield stream
+    return JSON.encode(content) + "\n"
 
 
 def csv_cell(cell: object) -> str:
     """One cell, quoted where needed, with text kept from running as a spreadsheet formula."""
     text = f"'{cell}" if _looks_like_formula(cell) else str(cell)
     return '"' + text.replace('"', '""') + '"' if any(mark in text for mark in ',"\r\n') else text
-
-
-@contextmanager
-def csv_rows(path: str | Path) -> Iterator[Callable[[Sequence[object]], object]]:
-    """Yield a function that writes one CSV row."""
-    with text_stream(path) as stream:
-        yield lambda row: stream.write(",".join(map(csv_cell, row)) + "\r\n")
 
 
 def _looks_like_formula(cell: object) -> bool:

@@ -8,6 +8,7 @@ import pytest
 from lab import lab_shots
 
 import kerr_readout as kr
+from kerr_readout.outputs import MANIFEST
 
 pytestmark = pytest.mark.usefixtures("short_searches", "undrawn")
 NAMES = np.array(["g", "<b>$e$</b>", "=f"])
@@ -66,7 +67,7 @@ def test_predict_refuses_data_that_does_not_fit(command, lab_readout, change, op
     np.save("new.npy", change(lab_shots(20, samples=450, tone=0.1)[0]))
     result = command("predict", "model=model.safetensors", "data.path=new.npy", option)
     assert (result.code, cause in result.err) == (2, True)
-    assert sorted(path.name for path in Path().iterdir()) == ["model.safetensors", "new.npy"]
+    assert sorted(path.name for path in Path().iterdir()) == [MANIFEST, "model.safetensors", "new.npy"]
 
 
 @pytest.mark.slow

@@ -43,7 +43,17 @@ def test_it_writes_the_pulse_its_weights_its_page_and_its_log(pulse, command):
     weights = np.load("out/weights.npy")
     margins = ((shots.traces @ [1, 1j])[:, : weights.shape[1]] @ weights[0]).real
     assert np.mean((margins > np.median(margins)) == shots.labels) > 0.9
-    assert command("export", "model=out/filter.safetensors", "target=qua", "out=weights").code == 0
+    assert (
+        command(
+            "export",
+            "model=out/filter.safetensors",
+            "target=qick",
+            "acquisition.scale=1",
+            "acquisition.halved=true",
+            "out=weights",
+        ).code
+        == 0
+    )
 
     again = pulse("slot=320ns", "played=out/pulse.npy")
     assert (again.code, "also an input" in again.err) == (2, True)

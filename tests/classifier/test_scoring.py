@@ -12,7 +12,7 @@ from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.calibration import Calibration
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.scoring import LineScore, wilson_interval
-from kerr_readout.files import atomic_path, csv_rows
+from kerr_readout.outputs import csv_rows
 from kerr_readout.tasks.parity.tracking import latch, track
 
 
@@ -85,14 +85,6 @@ def test_tracking_counts_delays_alarms_and_misses():
     assert result.delays.tolist() == [3.0]
     assert (result.missed.tolist(), result.false_alarms.tolist()) == ([0, 1, 0, 0], [0, 0, 2, 0])
     np.testing.assert_allclose(result.correct, [0.94, 0.4, 0.98, 0.95])
-
-
-def test_an_interrupted_write_leaves_the_old_file_and_no_other(tmp_path):
-    (tmp_path / "result").write_text("old")
-    with pytest.raises(KeyboardInterrupt), atomic_path(tmp_path / "result") as scratch:
-        scratch.write_text("half")
-        raise KeyboardInterrupt
-    assert [(path.name, path.read_text()) for path in tmp_path.iterdir()] == [("result", "old")]
 
 
 def test_text_in_a_csv_cannot_become_a_formula(tmp_path):

@@ -59,7 +59,7 @@ def test_a_stored_chip_still_opens_and_exports_the_same_cuts(tmp_path):
         for name, found in chip.predict_proba(dict.fromkeys(["q3", "B2"], expected["points"])).items():
             np.testing.assert_allclose(found, expected[name], atol=1e-4)
     assert vars(chip.qubits["B2"].calibration.origin) == {"qubit": "B2", "setting": (0.2,)}
-    kr.export_model(chip, "qua", tmp_path)
+    kr.export_model(chip, "qua", tmp_path, acquisition={"scale": 4096})
     found = json.loads((tmp_path / "thresholds.json").read_bytes())
     kept = json.loads((DATA / "thresholds-v1.json").read_bytes())
     for own, other in zip(found["qubits"], kept["qubits"], strict=True):

@@ -96,7 +96,7 @@ def test_a_refit_to_shots_that_state_nothing_makes_the_export_ask(tmp_path):
     model = kr.PerStateFilter().fit(kr.read_records(one_qubit(tmp_path)))
     later = kr.read_records(one_qubit(tmp_path / "later", seed=1))
     refitted = kr.refit_readout(model, kr.Records(later.traces, later.labels, later.states, later.dt, "s"))
-    with pytest.raises(kr.InputError, match=r"also needs acquisition\.scale, acquisition\.demodulated"):
+    with pytest.raises(kr.InputError, match=r"needs acquisition\.scale, acquisition\.demodulated"):
         kr.export_model(refitted, "qblox", tmp_path / "weights")
 
 
@@ -169,7 +169,7 @@ def test_a_feedlines_warnings_and_refits_keep_the_labs_names(tmp_path):
     with pytest.warns(UserWarning, match="^q1, q2: The labels of q1, q2"):
         refitted = kr.refit_readout(line, unnamed)
     # The new shots do not say how they were taken, and the old ones' facts need not hold for them.
-    with pytest.raises(kr.InputError, match=r"^q1: target=qblox also needs acquisition\.scale"):
+    with pytest.raises(kr.InputError, match=r"^q1: target=qblox needs acquisition\.scale"):
         kr.export_model(replace(refitted, crosstalk=0 * line.crosstalk), "qblox", tmp_path / "weights")
 
 

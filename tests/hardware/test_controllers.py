@@ -77,12 +77,20 @@ RUNS = {
 }
 
 
+def raw(target, tone="60MHz", **changes):
+    """The facts of traces in the controller's own unit, with the tone in them."""
+    own = {"halved": True} if target == "qick" else {"demodulated": False}
+    return {"scale": 1, **own, **({"tone": tone} if target == "qua" else {}), **changes}
+
+
 def exported(target, folder, states=2, tone=60, stride=2, pair=True, count=1.0):
     """The entry, fresh shots at 2 GS/s, and Python's labels for them."""
     (train, labels), test = signal(400, states, tone, 0), signal(1500, states, tone, 1)[0]
     train, test = (train, test) if pair else (train.real, test.real)
     model = kr.PerStateFilter().fit(kr.Records.from_arrays(count * train[:, ::stride], labels, f"{FINE * stride}ns"))
-    assert "not run on an instrument" in kr.export_model(model, target, folder, volts_per_count=count)
+    assert "not run on an instrument" in kr.export_model(
+        model, target, folder, acquisition=raw(target, f"{tone}MHz", scale=count)
+    )
     expected = model.predict_proba(count * test[:, ::stride]).argmax(axis=1)
     return json.loads((folder / "weights.json").read_text())["qubits"][0], test, expected
 
@@ -114,7 +122,7 @@ def test_what_a_controller_cannot_express_is_refused_with_a_target_that_can(lab_
         (filter_on(1.0), "qua", "no unit"),
     ):
         with pytest.raises(kr.InputError, match=words):
-            kr.export_model(model, target, tmp_path)
+            kr.export_model(model, target, tmp_path, acquisition=raw(target))
     assert not list(tmp_path.iterdir())
 
 
@@ -146,10 +154,8 @@ def toned_filter(tone="60MHz"):
     return kr.PerStateFilter().fit(kr.Records.from_arrays(traces[:, ::2], labels, "1ns"), intermediate_frequency=tone)
 
 
-def test_an_export_asks_for_what_the_shots_do_not_state(tmp_path):
+def test_an_export_checks_what_is_stated(tmp_path):
     model = toned_filter()
-    with pytest.warns(UserWarning, match="Nothing states acquisition.scale, acquisition.halved"):
-        kr.export_model(model, "qick", tmp_path)
     with pytest.warns(UserWarning, match="the scope ends at 1"):
         kr.export_model(model, "qblox", tmp_path, acquisition={"scale": 1, "demodulated": False})
     with pytest.warns(UserWarning, match="only every 4 ns, which loses"):
@@ -170,6 +176,10 @@ def test_an_export_asks_for_what_the_shots_do_not_state(tmp_path):
 @pytest.mark.parametrize(
     ("target", "stated", "missing"),
     [
+        ("qua", {}, "acquisition.scale, acquisition.demodulated, acquisition.tone,"),
+        ("qick", {}, "acquisition.scale, acquisition.halved,"),
+        ("qblox", {}, "acquisition.scale, acquisition.demodulated,"),
+        ("shfqa", {}, "acquisition.scale, acquisition.demodulated,"),
         ("qua", {"tone": "60MHz"}, "acquisition.scale, acquisition.demodulated,"),
         ("qua", {"scale": 1, "tone": "60MHz", "demodulated": True}, "acquisition.wiring,"),
         ("qick", {"scale": 1}, "acquisition.halved,"),
@@ -177,24 +187,15 @@ def test_an_export_asks_for_what_the_shots_do_not_state(tmp_path):
         ("shfqa", {"demodulated": False}, "acquisition.scale,"),
     ],
 )
-def test_shots_that_are_described_in_part_are_refused(target, stated, missing, tmp_path):
-    with pytest.raises(kr.InputError, match=f"also needs {missing} which"):
+def test_an_export_guesses_no_fact_of_the_signal_path(target, stated, missing, tmp_path):
+    with pytest.raises(kr.InputError, match=f"needs {missing} which"):
         kr.export_model(toned_filter(), target, tmp_path, acquisition=stated)
     assert not list(tmp_path.iterdir())
 
 
-def test_a_released_programs_export_is_written_and_its_loader_asks_again(tmp_path):
-    kr.export_model(toned_filter(), "qick", tmp_path, volts_per_count=0.5)
-    with pytest.warns(UserWarning, match=r"Export them again with acquisition\.halved\.$"):
-        runpy.run_path(str(tmp_path / "load_weights.py"))
-    kr.export_model(toned_filter(), "qick", tmp_path, volts_per_count=0.5, acquisition={"halved": True})
-    with warnings.catch_warnings(action="error"):
-        runpy.run_path(str(tmp_path / "load_weights.py"))
-
-
 @pytest.mark.parametrize("tone", ["60MHz", 0])
 def test_weights_that_hold_a_tone_are_not_offered_to_a_scheduler(tone, tmp_path):
-    kr.export_model(toned_filter(tone), "qblox", tmp_path)
+    kr.export_model(toned_filter(tone), "qblox", tmp_path, acquisition=raw("qblox"))
     loader = runpy.run_path(str(tmp_path / "load_weights.py"))
     assert "threshold_per_sample" not in loader["QUBITS"][0]
     with pytest.raises(ValueError, match="gain and phase"):
@@ -203,7 +204,7 @@ def test_weights_that_hold_a_tone_are_not_offered_to_a_scheduler(tone, tmp_path)
 
 def test_quas_loader_asks_for_the_phase_of_raw_traces(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "qm", mock.Mock())
-    kr.export_model(toned_filter(), "qua", tmp_path)
+    kr.export_model(toned_filter(), "qua", tmp_path, acquisition=raw("qua"))
     add_to_config = runpy.run_path(str(tmp_path / "load_weights.py"))["add_to_config"]
 
     def loaded(**changes):
@@ -213,32 +214,27 @@ def test_quas_loader_asks_for_the_phase_of_raw_traces(tmp_path, monkeypatch):
         weights = config["integration_weights"]["kerr_q0_s1_out1"]
         return np.array(weights["cosine"])[:, 0] + 1j * np.array(weights["sine"])[:, 0]
 
-    # Within a step, the retuned weights times the element's carrier are the old ones times theirs.
-    drift = np.exp(2j * np.pi * 0.4e-3 * (1.5 + 4 * np.arange(len(loaded()))))
-    np.testing.assert_allclose(loaded(intermediate_frequency=60.4e6, time_of_flight=2500), loaded() * drift)
     for changes, words in (
         ({"time_of_flight": 204}, "acquisition.phase=86.40"),
         ({"smearing": 8}, "smearing"),
         ({"outputs": {"out1": ("con1", 1)}}, "the element has"),
-        ({"intermediate_frequency": 65e6}, "acquisition.tone=65000000"),
+        ({"intermediate_frequency": 65e6}, "were taken at 60000000"),
     ):
         with pytest.raises(ValueError, match=words):
             loaded(**changes)
 
-    # A tone that was stated is no estimate, so another frequency is another set-up.
-    stated = {"scale": 1, "demodulated": False, "tone": "60MHz", "phase": 0}
-    kr.export_model(toned_filter(), "qua", tmp_path, acquisition=stated)
+    unturned = loaded()
+    kr.export_model(toned_filter(), "qua", tmp_path, acquisition=raw("qua", phase=90))
     add_to_config = runpy.run_path(str(tmp_path / "load_weights.py"))["add_to_config"]
-    np.testing.assert_allclose(loaded(intermediate_frequency=-60e6), loaded().conj())
-    with pytest.raises(ValueError, match="were taken at 60000000"):
-        loaded(intermediate_frequency=60.4e6)
+    np.testing.assert_allclose(loaded(), 1j * unturned, atol=1e-12)
+    np.testing.assert_allclose(loaded(intermediate_frequency=-60e6), 1j * unturned.conj(), atol=1e-12)
 
 
 def test_quas_steps_for_one_input_are_the_least_squares_ones(tmp_path):
     traces, labels = signal(200, 2, 60, 0)
     shots = kr.Records.from_arrays(traces.real[:, ::2], labels, "1ns")
     model = kr.PerStateFilter().fit(shots, intermediate_frequency="60MHz")
-    kr.export_model(model, "qua", tmp_path)
+    kr.export_model(model, "qua", tmp_path, acquisition=raw("qua"))
     weights = json.loads((tmp_path / "weights.json").read_bytes())["qubits"][0]["weights"][0]["out1"]
     found = np.transpose([np.array(weights[part])[:-1, 0] for part in ("cosine", "sine")])
     own = np.diff(raw_filter(model)[0][: 4 * len(found), 0]).reshape(-1, 4)
@@ -276,19 +272,19 @@ def test_a_line_needs_no_more_integrators_than_a_channel_has(tmp_path):
     qutrit = kr.Boxcar().fit(lab_records(90, states=3))
     line = kr.Feedline([qutrit] * 9, np.zeros((27, 27)))
     with pytest.raises(kr.InputError, match=r"need 18 integrators, and a channel has 16"):
-        kr.export_model(line, "shfqa", tmp_path)
+        kr.export_model(line, "shfqa", tmp_path, acquisition=raw("shfqa"))
     with pytest.warns(UserWarning, match="need 10 integrators"):
-        kr.export_model(line, "shfqa", tmp_path, qubit=["q0", "q2", "q4", "q6", "q8"])
+        kr.export_model(line, "shfqa", tmp_path, acquisition=raw("shfqa"), qubit=["q0", "q2", "q4", "q6", "q8"])
     assert json.loads((tmp_path / "weights.json").read_bytes())["qubits"][4]["name"] == "q8"
 
 
 def test_a_line_needs_no_more_sequencers_than_a_module_has(tmp_path):
     line = kr.Feedline([kr.Boxcar().fit(lab_records(90))] * 9, np.zeros((18, 18)))
     with pytest.raises(kr.InputError, match=r"need 9 sequencers on one input, but a QRM has 6, and a QRC has 8"):
-        kr.export_model(line, "qblox", tmp_path)
+        kr.export_model(line, "qblox", tmp_path, acquisition=raw("qblox"))
     assert not list(tmp_path.iterdir())
     with pytest.warns(UserWarning, match="need 8 sequencers on one input, and so a QRC"):
-        kr.export_model(line, "qblox", tmp_path, qubit=[f"q{index}" for index in range(8)])
+        kr.export_model(line, "qblox", tmp_path, acquisition=raw("qblox"), qubit=[f"q{index}" for index in range(8)])
 
 
 def cut_of_points(states):
@@ -299,20 +295,18 @@ def cut_of_points(states):
 def test_a_cut_that_a_controller_cannot_hold_is_refused(tmp_path):
     chip = kr.ChipReadout({"q3": cut_of_points(2), "q7": cut_of_points(3)})
     with pytest.raises(kr.InputError, match=r"q7: target=qblox cannot.*more than two states.*'qubit="):
-        kr.export_model(chip, "qblox", tmp_path)
+        kr.export_model(chip, "qblox", tmp_path, acquisition={"scale": 1})
     with pytest.raises(kr.InputError, match=r"its threshold is [\d.]+, and the limit is 8\."):
         kr.export_model(cut_of_points(2), "qua", tmp_path, acquisition={"scale": 1})
     assert not list(tmp_path.iterdir())
 
 
-def test_cuts_load_only_once_their_unit_is_stated(tmp_path):
+def test_cuts_are_written_only_once_their_unit_is_stated(tmp_path):
     def loaded():
         return runpy.run_path(str(tmp_path / "load_thresholds.py"))["scheduler"]()
 
-    with pytest.warns(UserWarning, match="the loader will refuse"):
+    with pytest.raises(kr.InputError, match=r"needs acquisition\.scale, which"):
         kr.export_model(cut_of_points(2), "qblox", tmp_path)
-    with pytest.raises(ValueError, match=r"Export again with acquisition\.scale"):
-        loaded()
     kr.export_model(cut_of_points(2), "qblox", tmp_path, acquisition={"scale": 2048})
     in_own_unit = json.loads((tmp_path / "thresholds.json").read_bytes())["qubits"][0]["threshold"]
     assert loaded()["acq_threshold"] == pytest.approx(in_own_unit / 2048)
@@ -343,7 +337,7 @@ def test_todays_check_reads_a_kept_file_of_version_1(tmp_path):
 @pytest.mark.parametrize("target", RUNS)
 def test_weights_keep_every_key_of_earlier_files(target, version, tmp_path):
     kept = json.loads((DATA / f"weights-v{version}.json").read_bytes())[target]["qubits"][0]
-    kr.export_model(kr.load_readout(DATA / "boxcar-v2.safetensors"), target, tmp_path)
+    kr.export_model(kr.load_readout(DATA / "boxcar-v2.safetensors"), target, tmp_path, acquisition=raw(target))
     found = json.loads((tmp_path / "weights.json").read_bytes())["qubits"][0]
     # Version 1 offered a scheduler these weights, which hold a tone. That read at chance.
     assert kept.keys() - {"threshold_per_sample"} <= found.keys()

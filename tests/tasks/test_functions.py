@@ -48,8 +48,8 @@ def test_export_model_makes_the_commands_chip(command, simulator):
 
 def test_an_export_names_what_an_earlier_one_left_in_its_folder(tmp_path):
     model = kr.Boxcar().fit(lab_records(100))
-    kr.export_model(model, "qua", tmp_path)
-    with pytest.warns(UserWarning, match="load_weights.py, check.json, check.py, from an earlier export"):
+    kr.export_model(model, "qick", tmp_path, acquisition={"scale": 1, "halved": True})
+    with pytest.warns(UserWarning, match="check.json, check.py, load_weights.py, weights.json, from an earlier export"):
         kr.export_model(model, "c", tmp_path)
 
 

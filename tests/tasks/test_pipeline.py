@@ -210,7 +210,7 @@ def test_a_run_replaces_the_earlier_runs_baselines_and_names_files_that_are_not_
     (tmp_path / "baselines/mine.safetensors").write_text("mine")
     result = kr.compare(points(100), points(100, 1), baselines=["iq"], out=tmp_path)
     assert sorted(path.stem for path in (tmp_path / "baselines").iterdir()) == ["iq", "mine"]
-    assert result.remarks == ["The folder's baselines also has mine.safetensors, which this run did not write."]
+    assert result.remarks == ["The folder also has baselines/mine.safetensors, which this run did not write."]
 
 
 def test_every_state_is_among_the_kept_shots_of_a_sorted_file():

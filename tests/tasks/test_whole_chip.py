@@ -86,7 +86,7 @@ def test_every_qubit_is_scored_or_marked_and_one_model_serves_them_all(chip_run,
     assert list(refitted.qubits) == list(DISTANCES)
     assert np.mean(refitted.predict({"q7": 2j * chip_values(2)[0].ravel()})["q7"].astype(int) == truth) > 0.98
 
-    assert command("export", "model=run/model.safetensors", "target=qua", "out=cuts").code == 0
+    assert command("export", "model=run/model.safetensors", "target=qua", "acquisition.scale=100", "out=cuts").code == 0
     cuts = {entry["name"]: entry for entry in json.loads(Path("cuts/thresholds.json").read_bytes())["qubits"]}
     for name, values in zip(("q7", "<b>=B2"), chip_values(3), strict=False):
         angle, threshold = (cuts[name][key] for key in ("angle_degrees", "threshold"))
@@ -154,7 +154,9 @@ def test_traces_of_several_qubits_get_every_method(tmp_path):
     result = kr.compare(shots, train_shots=200, baselines=["lda", "twin"], solver="fused", out=tmp_path)
     assert [list(result.methods[name].qubits) for name in ("reservoir", "lda", "twin")] == [["q3", "q5"]] * 3
     assert all("device" in entry for entry in metrics(tmp_path)["qubits"].values())
-    kr.export_model(result.methods["lda"], "shfqa", tmp_path / "weights")
+    kr.export_model(
+        result.methods["lda"], "shfqa", tmp_path / "weights", acquisition={"scale": 1, "demodulated": False}
+    )
     assert [entry["name"] for entry in json.loads((tmp_path / "weights/weights.json").read_bytes())["qubits"]] == [
         "q3",
         "q5",

@@ -44,6 +44,7 @@ BENCHES = {
         | {
             "three states": THREE,
             "mirrored": {"wiring": "mirrored", "origin": "window"},
+            "either side": {"tones": [62e6, -62e6]},
             "one input": {"wiring": "single", "tones": [-53e6]},
             "raw": {"raw": True, "stated": RAW | {"phase": 360 * 53e6 * 188e-9}},
             "raw, mirrored": {"raw": True, "origin": "window", "wiring": "mirrored", "stated": RAW | {"phase": 0}},
@@ -67,8 +68,13 @@ BENCHES = {
     ),
     "zhinst": (
         "shfqa",
-        {},
-        TONES | {"qutrits": LINE | THREE, "points in three states": POINTS | THREE | {"stated": {"scale": 1}}},
+        {"measure_line": {}},
+        TONES
+        | {
+            "late pulse": {"measure_line": {"port_delay": 24e-9, "delay_signal": 16e-9}},
+            "qutrits": LINE | THREE,
+            "points in three states": POINTS | THREE | {"stated": {"scale": 1}},
+        },
     ),
     "qblox": (
         "qblox",

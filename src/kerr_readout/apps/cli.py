@@ -9,7 +9,7 @@ import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import chdir, contextmanager
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
@@ -17,13 +17,18 @@ from typing import Any
 
 import hydra
 from hydra.errors import HydraException, MissingConfigException
+from hydra.utils import get_original_cwd
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from kerr_readout.apps import sweep
 from kerr_readout.apps.arguments import is_sweep, protected, with_file_data
-from kerr_readout.apps.job import in_sweep, overrides, run_directory
+from kerr_readout.apps.job import composed, config_files, in_sweep, overrides, run_directory
 from kerr_readout.errors import InputError
+from kerr_readout.outputs import require_free, write_files
+
+# These commands store their config as one of a run's files.
+_RUNS = ("train", "design")
 
 
 def _cores() -> int:
@@ -94,12 +99,19 @@ def _job(name: str, config: DictConfig) -> float | None:
     def attempt() -> float | None:
         warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
         values: Any = OmegaConf.to_container(config, resolve=True)
-        return _loaded(f"kerr_readout.apps.commands.{name}").run(values)
+        composed[:] = [config]
+        require_free(run_directory(), config_files())
+        result = _loaded(f"kerr_readout.apps.commands.{name}").run(values)
+        if name not in _RUNS:
+            write_files(run_directory(), config_files())
+        return result
 
-    if in_sweep():
-        return sweep.run_job(attempt, run_directory(), overrides())
-    with _one_message():  # before Hydra adds a line of its own
-        return attempt()
+    # Under hydra.job.chdir, a typed path still starts from the folder in which it was typed.
+    with chdir(get_original_cwd()):
+        if in_sweep():
+            return sweep.run_job(attempt, run_directory(), overrides())
+        with _one_message():  # before Hydra adds a line of its own
+            return attempt()
 
 
 def launch(name: str, after_sweep: Callable[[sweep.Sweep], None] | None = None) -> None:

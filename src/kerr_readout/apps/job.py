@@ -8,16 +8,29 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
 
 from kerr_readout.apps import sweep
 from kerr_readout.errors import warn
+from kerr_readout.outputs import Files
 
 # A job's composed config.
 Values = dict[str, Any]
+# The running job's config, as Hydra composed it.
+composed: list[DictConfig] = []
 
 
 def run_directory() -> Path:
     return Path(HydraConfig.get().runtime.output_dir)
+
+
+def config_files() -> Files:
+    """What Hydra would write into .hydra before the job starts, and so over an earlier run's. It is told not to."""
+    hydra = HydraConfig.get()
+    if hydra.output_subdir is not None:
+        return {}
+    parts = {"config": composed[0], "hydra": HydraConfig.instance().cfg, "overrides": hydra.overrides.task}
+    return {f".hydra/{name}.yaml": OmegaConf.to_yaml(part) for name, part in parts.items()}
 
 
 def in_sweep() -> bool:

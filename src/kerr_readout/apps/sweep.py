@@ -7,6 +7,7 @@ import os
 import shutil
 import traceback
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -17,7 +18,8 @@ from omegaconf import DictConfig
 
 from kerr_readout.apps import slurm
 from kerr_readout.errors import InputError
-from kerr_readout.files import csv_rows, write_json, write_text
+from kerr_readout.files import json_text
+from kerr_readout.outputs import csv_rows, remove_own, write_private, write_text
 from kerr_readout.report.numbers import Shown
 from kerr_readout.report.table import Table
 
@@ -86,10 +88,10 @@ def claim(out: Path) -> Path:
 def run_job(attempt: Callable[[], float | None], folder: Path, overrides: list[str]) -> float | None:
     def record(failure: str | None) -> None:
         status = {"folder": str(folder), "overrides": overrides, "failure": failure}
-        write_json(_ledger() / f"{HydraConfig.get().job.num}.json", status)
+        write_private(_ledger() / f"{HydraConfig.get().job.num}.json", json_text(status).encode())
 
     record(_UNFINISHED)
-    (folder / _TRACEBACK).unlink(missing_ok=True)  # an earlier sweep's
+    remove_own(folder / _TRACEBACK)  # an earlier sweep's
     try:
         if not _is_mine(folder / "metrics.json"):
             raise InputError(f"Another job of this sweep writes to {folder}. Give each its own hydra.sweep.subdir.")
@@ -101,7 +103,8 @@ def run_job(attempt: Callable[[], float | None], folder: Path, overrides: list[s
         return math.nan
     except Exception as error:
         if not isinstance(error, InputError):
-            write_text(folder / _TRACEBACK, traceback.format_exc())
+            with suppress(InputError, OSError):  # the failure itself is recorded all the same
+                write_text(folder / _TRACEBACK, traceback.format_exc())
         record(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
         return math.nan
     record(None)
@@ -179,12 +182,14 @@ def summarise(sweep: Sweep) -> None:
     leading = [name for name in ("main", "fidelity", "error") if name in columns]
     shown_columns = list(dict.fromkeys([*leading, *columns]))
     rows = []
-    with csv_rows(sweep.folder / "summary.csv") as write:
-        write(["job", *keys, *columns, "failure"])
-        for job, result in zip(sweep.jobs, results, strict=True):
-            start = [job.folder.name, *(job.overrides.get(key, "") for key in keys)]
-            write([*start, *(result.get(name, "") for name in columns), job.failure or ""])
-            cells = _shown(result)
-            rows.append([*start, *(cells.get(name, "") for name in shown_columns), "FAILED" if job.failure else ""])
+    lines: list[list[object]] = [["job", *keys, *columns, "failure"]]
+    for job, result in zip(sweep.jobs, results, strict=True):
+        start = [job.folder.name, *(job.overrides.get(key, "") for key in keys)]
+        lines.append([*start, *(result.get(name, "") for name in columns), job.failure or ""])
+        cells = _shown(result)
+        rows.append([*start, *(cells.get(name, "") for name in shown_columns), "FAILED" if job.failure else ""])
     print(Table(["job", *keys, *shown_columns, ""], rows).text())
+    with csv_rows(sweep.folder / "summary.csv") as write:
+        for line in lines:
+            write(line)
     print(f"\nSummary: {sweep.folder / 'summary.csv'}")

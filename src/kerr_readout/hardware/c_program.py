@@ -11,7 +11,7 @@ import numpy as np
 from kerr_readout.classifier.calibration import Calibration
 from kerr_readout.errors import InputError
 from kerr_readout.hardware.c_source import c_template
-from kerr_readout.hardware.folder import Files
+from kerr_readout.outputs import Files
 
 _FEEDBACK = "For feedback within a shot, export a filter as a controller's weights."
 

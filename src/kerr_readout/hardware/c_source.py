@@ -11,8 +11,8 @@ from kerr_readout.classifier.model import Model, by_name, qubits_of, read
 from kerr_readout.errors import SettingError
 from kerr_readout.hardware.examples import clearest, noisy_shots
 from kerr_readout.hardware.fixed_point import FixedModel, to_fixed_point
-from kerr_readout.hardware.folder import Files
 from kerr_readout.hardware.templates import TEMPLATES, filled
+from kerr_readout.outputs import Files
 
 USUAL_PREFIX = "kr"
 # timing.c reads just so many.

@@ -15,7 +15,8 @@ from filelock import FileLock
 from safetensors import SafetensorError
 
 from kerr_readout.errors import warn
-from kerr_readout.files import user_path, write_bytes
+from kerr_readout.files import user_path
+from kerr_readout.outputs import write_private
 
 CACHE_VERSION = 1
 DEFAULT_LIMIT_GB = 5.0
@@ -91,7 +92,7 @@ def _warn_unwritable(root: Path, error: OSError) -> None:
 def _keep(root: Path, path: Path, arrays: Arrays) -> None:
     content = safetensors.numpy.save(arrays, {"version": str(CACHE_VERSION)})
     try:
-        write_bytes(path, content)
+        write_private(path, content)
     except OSError as error:
         _warn_unwritable(root, error)
     else:

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import h5py
 
-from kerr_readout.files import atomic_path
+from kerr_readout.outputs import new_hdf5
 from kerr_readout.records.records import Records
 
 FORMAT = "kerr-readout-records"
@@ -16,7 +16,7 @@ VERSION = 1
 def write_records(path: str | Path, chunks: Iterable[Records], shots: int, settings: str = "") -> None:
     """Write `shots` shots as they come, atomically. `settings` says how they were made."""
     remaining = iter(chunks)
-    with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+    with new_hdf5(path) as (file, require_written):
         first = next(remaining)
         shape = (first.samples,) if first.channels == 1 else (first.samples, first.channels)
         records = file.create_dataset("records", (shots, *shape), first.traces.dtype)
@@ -28,6 +28,7 @@ def write_records(path: str | Path, chunks: Iterable[Records], shots: int, setti
             records[written : written + len(chunk)] = chunk.traces.reshape(-1, *shape)
             labels[written : written + len(chunk)] = chunk.labels
             written += len(chunk)
+            require_written()
         if written != shots:
             raise ValueError(f"Expected {shots} shots for {path}, got {written}.")
 

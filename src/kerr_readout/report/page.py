@@ -10,7 +10,7 @@ from typing import Any
 
 import jinja2
 
-from kerr_readout.files import text_stream
+from kerr_readout.outputs import text_stream
 from kerr_readout.report.table import Table
 
 _COLUMNS = 100

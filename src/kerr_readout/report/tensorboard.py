@@ -1,21 +1,39 @@
 """A run's loss, figures and hyperparameters, for TensorBoard."""
 
-from collections.abc import Sequence
-from pathlib import Path
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.compat.proto.summary_pb2 import Summary
 
+from kerr_readout.outputs import Output
 from kerr_readout.readout.trainer import writing_logs
 from kerr_readout.report.page import Section
 
+_FOLDER = "tensorboard"
 
-def open_logger(folder: Path) -> TensorBoardLogger:
-    # TensorBoard would merge an earlier run's events in this folder with the new ones.
-    for events in (folder / "tensorboard").glob("events.out.tfevents.*"):
-        events.unlink()
-    return TensorBoardLogger(folder, name="tensorboard", version="", default_hp_metric=False)
+
+class _EventLogger(TensorBoardLogger):
+    def save(self) -> None:
+        """The settings are among the events. Lightning's own hparams.yaml would outlive its run."""
+
+
+@contextmanager
+def open_logger(output: Output) -> Iterator[TensorBoardLogger]:
+    """TensorBoard would merge an earlier run's events with these, so beside those they wait in the scratch folder."""
+    suffix = f".kerr-{output.kind}"
+    earlier = list((output.folder / _FOLDER).glob(f"events.out.tfevents.*{suffix}"))
+    output.stale.update(earlier)
+    elsewhere = (output.scratch / _FOLDER).absolute() if earlier else None
+    logger = _EventLogger(
+        output.folder, _FOLDER, "", default_hp_metric=False, sub_dir=elsewhere, filename_suffix=suffix
+    )
+    with writing_logs():
+        try:
+            yield logger
+        finally:
+            logger.finalize("success")
 
 
 def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
@@ -28,7 +46,6 @@ def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
     return flat
 
 
-@writing_logs()
 def log_run(
     logger: TensorBoardLogger, config: dict[str, Any], metrics: dict[str, Any], sections: Sequence[Section]
 ) -> None:
@@ -48,4 +65,3 @@ def log_run(
             logger.experiment._get_file_writer().add_summary(
                 Summary(value=[Summary.Value(tag=picture.name, image=image)]), 0
             )
-    logger.finalize("success")

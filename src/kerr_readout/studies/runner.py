@@ -8,7 +8,8 @@ from typing import Any
 
 from kerr_readout.design.recipes import RandomReservoir
 from kerr_readout.errors import SettingError, require_choice
-from kerr_readout.files import user_path, write_bytes, write_json
+from kerr_readout.files import json_text, user_path
+from kerr_readout.outputs import is_ours, output_in, require_free, write_json
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.quantum.system import System
 from kerr_readout.records.cache import fingerprint
@@ -30,6 +31,7 @@ from kerr_readout.studies.bench import Bench
 from kerr_readout.studies.findings import RULE, VERDICTS, Findings
 
 RESULTS_VERSION = 1
+_PAGE = "report.html"
 _RESULTS = "results.json"
 # Raise this when a change alters what a study finds: it retires saved parts.
 _STUDIES_VERSION = 5
@@ -117,14 +119,8 @@ def _saved(folder: Path, name: str, key: str) -> dict[str, Any] | None:
 
 
 def _run(bench: Bench, folder: Path, name: str, key: str) -> None:
-    # Until the new figures are all written, neither the old part nor the new one describes the folder.
-    part = folder / "parts" / f"{name}.json"
     with styled():
         findings = STUDIES[name][1](bench)
-    part.unlink(missing_ok=True)
-    for file_name, (figure, _) in findings.figures.items():
-        for kind in ("png", "pdf"):
-            write_bytes(folder / f"{file_name}.{kind}", render(figure, kind, dpi=160))
     content = {
         "key": key,
         "claims": [asdict(claim) | {"reproduced": claim.reproduced} for claim in findings.claims],
@@ -132,7 +128,12 @@ def _run(bench: Bench, folder: Path, name: str, key: str) -> None:
         "figures": {file_name: caption for file_name, (_, caption) in findings.figures.items()},
         "data": findings.data,
     }
-    write_json(part, content)
+    with output_in(folder, []) as output:
+        # The folder's summary describes the earlier figures, and is written again from the parts.
+        output.stale.update(filter(is_ours, [folder / _RESULTS, folder / _PAGE]))
+        for file_name, (figure, _) in findings.figures.items():
+            output.add({f"{file_name}.{kind}": render(figure, kind, dpi=160) for kind in ("png", "pdf")})
+        output.add({f"parts/{name}.json": json_text(content)})
 
 
 def run_studies(bench: Bench, names: Sequence[str], folder: Path, progress: bool) -> list[dict[str, Any]]:
@@ -147,6 +148,7 @@ def run_studies(bench: Bench, names: Sequence[str], folder: Path, progress: bool
         "quick": bench.quick,
     }
     key = fingerprint([_STUDIES_VERSION, settings])
+    require_free(folder, [_RESULTS, _PAGE])
     for index, name in enumerate(names, 1):
         done = _saved(folder, name, key)
         if progress:
@@ -166,7 +168,7 @@ def run_studies(bench: Bench, names: Sequence[str], folder: Path, progress: bool
         folder / _RESULTS,
         {"version": RESULTS_VERSION, "settings": settings, "claims": claims, "studies": studies},
     )
-    write_page(folder / "report.html", "The paper beside our results", sections, settings)
+    write_page(folder / _PAGE, "The paper beside our results", sections, settings)
     return claims
 
 

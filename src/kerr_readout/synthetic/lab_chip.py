@@ -7,7 +7,7 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from kerr_readout.files import atomic_path
+from kerr_readout.outputs import new_hdf5
 
 # Each qubit's own values are drawn from these ranges. Distances are in widths of the noise, at an amplitude of 1.
 _DISTANCES = (4.0, 7.0)
@@ -65,7 +65,7 @@ class LabChip:
     def write(self, path: Path, shots: int, seed: int = 0) -> None:
         """As HDF5 with named axes: I, Q and state over (qubit, amplitude, shot), or (qubit, shot) with no sweep."""
         random = np.random.default_rng(seed)
-        with atomic_path(path) as scratch, h5py.File(scratch, "w") as file:
+        with new_hdf5(path) as (file, require_written):
             in_phase, quadrature, state = self._datasets(file, shots)
             for number in range(self.qubits):
                 qubit = _Qubit.drawn(number)
@@ -77,6 +77,7 @@ class LabChip:
                         in_phase[where] = points.real
                         quadrature[where] = points.imag
                         state[where] = labels
+                        require_written()
 
     @property
     def values_a_shot(self) -> int:

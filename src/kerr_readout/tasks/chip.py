@@ -13,9 +13,10 @@ from kerr_readout.classifier.model import AnyModel, check_shots, class_name, lab
 from kerr_readout.errors import InputError, SettingError, require_positive, warn
 from kerr_readout.files import json_text
 from kerr_readout.hardware.chip import to_chip
-from kerr_readout.hardware.folder import require_free, write_export
+from kerr_readout.hardware.folder import write_export
 from kerr_readout.hardware.noise import NoiseSettings, noise_study
 from kerr_readout.hardware.robustness import RobustnessSettings, robustness
+from kerr_readout.outputs import require_free
 from kerr_readout.readout.model import Readout
 from kerr_readout.records.records import Records
 from kerr_readout.records.units import SIMULATION_UNIT, parse_frequency

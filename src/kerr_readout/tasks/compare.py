@@ -27,7 +27,7 @@ from kerr_readout.reservoir.solver import Solver
 from kerr_readout.tasks.classify.baselines import BASELINES, Choices, chosen_baselines
 from kerr_readout.tasks.classify.comparison import Comparison
 from kerr_readout.tasks.classify.plan import UNCORRECTED, Frequencies, Plan
-from kerr_readout.tasks.run import Output, run_task
+from kerr_readout.tasks.run import Destination, run_task
 from kerr_readout.tasks.sources import Source, Splits, given_splits, splits_of
 from kerr_readout.tasks.task import Task
 from kerr_readout.twin.driven.played import Played
@@ -121,8 +121,8 @@ def compare(
         qubit_frequency=qubit_frequency,
         played=played,
     )
-    output = None if out is None else Output(user_path(out), "out")
-    return run_task(task, splits, plan, trainer or {}, output, remarks).comparison
+    to = None if out is None else Destination(user_path(out), "out")
+    return run_task(task, splits, plan, trainer or {}, to, remarks).comparison
 
 
 def _split_by_hand(

@@ -13,10 +13,11 @@ from kerr_readout.errors import InputError, warn
 from kerr_readout.hardware.agreement import measure_agreement
 from kerr_readout.hardware.c_program import compiled, integers_only, measured_rate, rate_in_words
 from kerr_readout.hardware.c_source import c_files
-from kerr_readout.hardware.folder import Files, folder_names
+from kerr_readout.hardware.folder import folder_names
 from kerr_readout.hardware.linear import as_linear
 from kerr_readout.hardware.request import Request
 from kerr_readout.hardware.templates import filled
+from kerr_readout.outputs import Files
 from kerr_readout.records.lab_file import LabFile
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.shots import Shots, is_chip, joined_remarks, require_shots

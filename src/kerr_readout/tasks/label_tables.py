@@ -5,7 +5,7 @@ import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
-from kerr_readout.files import csv_rows
+from kerr_readout.outputs import csv_rows
 from kerr_readout.records.places import Place
 
 # Each table is opened for so many rows at a time, since a process may not hold a thousand files open.

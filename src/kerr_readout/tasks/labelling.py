@@ -27,7 +27,8 @@ from kerr_readout.classifier.model import (
 )
 from kerr_readout.classifier.reading import Reading, shots_at_once
 from kerr_readout.errors import about, warn
-from kerr_readout.files import csv_cell, require_not_input, text_stream
+from kerr_readout.files import csv_cell, require_not_input
+from kerr_readout.outputs import require_free_file, text_stream
 from kerr_readout.readout.running import running_with
 from kerr_readout.records.lab_file import LabFile
 from kerr_readout.records.places import Place
@@ -82,6 +83,7 @@ def write_labels(
 ) -> int:
     """`announce` tells the user what was understood of the file."""
     require_not_input(out, file.paths)
+    require_free_file(out)
     first = first_readable(file, model, labelled=False)
     announce(first)
     if len(file.places) == 1 and not isinstance(model, ChipReadout):

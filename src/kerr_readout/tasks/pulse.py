@@ -5,6 +5,7 @@ from dataclasses import asdict
 from pathlib import Path
 
 import numpy as np
+from lightning.pytorch.loggers import TensorBoardLogger
 
 from kerr_readout.classifier.each_qubit import each_qubit
 from kerr_readout.classifier.feedline import Feedline
@@ -14,8 +15,8 @@ from kerr_readout.design.pulse.request import PulseRequest
 from kerr_readout.design.pulse.tuning import Monitor
 from kerr_readout.errors import InputError, SettingError, warn
 from kerr_readout.files import require_not_input, user_path
-from kerr_readout.hardware.folder import Files, folder_names, require_free, write_export
-from kerr_readout.readout.trainer import writing_logs
+from kerr_readout.hardware.folder import folder_names
+from kerr_readout.outputs import output_in
 from kerr_readout.records.feedline import alias
 from kerr_readout.records.lab_file import listed
 from kerr_readout.records.spec import names_in
@@ -89,30 +90,31 @@ def _designs(
 ) -> dict[str, PulseDesign]:
     """One qubit's trouble gets a warning, unless it is everyone's."""
     folders = {name: "" if len(twins) == 1 else f"{own}/" for name, own in folder_names(list(twins)).items()}
-    if out is not None:
-        names = [folder + name for folder in folders.values() for name in FILE_NAMES]
-        for name in names:
-            require_not_input(out / name, [played_file(request.played)])
-        require_free(out, names)
-    logger = None if out is None else open_logger(out)
 
-    def design(name: str) -> PulseDesign:
-        monitor = Monitor(logger, progress, prefix=folders[name])
-        return design_for(twins[name], request, _distance_to_neighbour(model, name), monitor)
+    def designed(logger: TensorBoardLogger | None) -> dict[str, PulseDesign]:
+        def design(name: str) -> PulseDesign:
+            monitor = Monitor(logger, progress, prefix=folders[name])
+            return design_for(twins[name], request, _distance_to_neighbour(model, name), monitor)
 
-    # The tensors are small, and more threads would only wait for each other.
-    with writing_logs(), one_blas_thread(), kernels_only():
-        designs, failed = each_qubit(list(twins), design, progress)
-    for name, reason in failed.items():
-        warn(f"{name} gets no pulse: {reason}", stacklevel=3)
-    if out is not None:
-        settings = asdict(request) | {
-            "played": played_file(request.played) or np.array2string(np.asarray(request.played))
-        }
-        files: Files = {}
+        # The tensors are small, and more threads would only wait for each other.
+        with one_blas_thread(), kernels_only():
+            designs, failed = each_qubit(list(twins), design, progress)
+        for name, reason in failed.items():
+            warn(f"{name} gets no pulse: {reason}", stacklevel=4)
+        return designs
+
+    if out is None:
+        return designed(None)
+    names = [folder + name for folder in folders.values() for name in FILE_NAMES]
+    for name in names:
+        require_not_input(out / name, [played_file(request.played)])
+    settings = asdict(request) | {"played": played_file(request.played) or np.array2string(np.asarray(request.played))}
+    with output_in(out, names, "pulse") as output, open_logger(output) as logger:
+        # An earlier design's pulse must not pass for that of a qubit which now gets none.
+        output.stale.update(out / name for name in names)
+        designs = designed(logger)
         for name, own in designs.items():
-            files |= {folders[name] + file: content for file, content in pulse_files(own, name, settings).items()}
-        write_export(out, files)
+            output.add({folders[name] + file: content for file, content in pulse_files(own, name, settings).items()})
     return designs
 
 

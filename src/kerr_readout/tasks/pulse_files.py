@@ -10,9 +10,9 @@ from kerr_readout.classifier.storage.saving import contents_of
 from kerr_readout.design.pulse.design import PulseDesign, TriedPulse
 from kerr_readout.files import json_text
 from kerr_readout.hardware.controllers.contract import as_pairs
-from kerr_readout.hardware.folder import Files
 from kerr_readout.hardware.kernel import Kernel
 from kerr_readout.hardware.templates import filled
+from kerr_readout.outputs import Files
 from kerr_readout.report.page import page_text
 from kerr_readout.report.pulse import figure_sections, verdict_section
 

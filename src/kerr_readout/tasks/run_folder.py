@@ -1,9 +1,7 @@
 """The folder that holds one run's results, and nothing of an earlier run's."""
 
-import json
-from collections.abc import Iterable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,11 +10,11 @@ import numpy as np
 from kerr_readout.classifier.model import AnyModel, qubits_of, users_class
 from kerr_readout.classifier.storage.saving import contents_of
 from kerr_readout.errors import NotStorableError
-from kerr_readout.files import atomic_path, require_not_input, write_json
+from kerr_readout.files import require_not_input
+from kerr_readout.outputs import Output, earlier_files, output_in, write_json
 from kerr_readout.report.page import Section, write_page
 from kerr_readout.tasks.classify.baselines import CHOSEN, NETWORK
 from kerr_readout.tasks.classify.comparison import Comparison
-from kerr_readout.tasks.classify.metrics import TOP_LEVEL
 from kerr_readout.tasks.sources import Splits
 from kerr_readout.threads import thread_count
 
@@ -26,76 +24,51 @@ METRICS = "metrics.json"
 REPORT = "report.html"
 EXAMPLE_SHOTS = "example_shots.npy"
 _EXAMPLES = 20
+_RUN = "run"
 
 
 def method_path(folder: Path, name: str, main: str) -> Path:
-    return folder / MODEL if name == main else _baseline_path(folder, name)
+    return folder / (MODEL if name == main else _baseline_name(name))
 
 
-def _baseline_path(folder: Path, name: str) -> Path:
-    return folder / "baselines" / f"{name}.safetensors"
+def _baseline_name(name: str) -> str:
+    return f"baselines/{name}.safetensors"
 
 
-def _earlier_baselines(folder: Path) -> list[Path]:
-    """The files in `baselines` that the folder's last run says are its own."""
-    with suppress(OSError, ValueError, KeyError, TypeError):
-        metrics = json.loads((folder / METRICS).read_bytes())
-        names = {*metrics["baselines"], *(name for name in TOP_LEVEL if name in metrics)}
-        return [path for path in (folder / "baselines").glob("*.safetensors") if path.stem in names]
-    return []
+@contextmanager
+def run_output(folder: Path, names: Iterable[str], inputs: Sequence[Path], key: str) -> Iterator[Output]:
+    """An output that takes the place of the folder's earlier run. Those of its files that are `inputs` stay."""
+    names = list(names)
+    for name in names:
+        require_not_input(folder / name, inputs, key)
+    with output_in(folder, names, _RUN) as output:
+        kept = {path.resolve() for path in inputs}
+        output.stale.update(path for path in earlier_files(folder, _RUN) if path.resolve() not in kept)
+        yield output
 
 
-def require_free(folder: Path, baselines: Iterable[str], inputs: Sequence[Path], key: str) -> None:
-    """Refuse a folder in which the run would replace or remove one of its inputs."""
-    own = [folder / name for name in (MODEL, METRICS, REPORT)]
-    for path in (*own, *(_baseline_path(folder, name) for name in baselines), *_earlier_baselines(folder)):
-        require_not_input(path, inputs, key)
+def file_names(baselines: Iterable[str], splits: Splits) -> list[str]:
+    """Of all that a run may write."""
+    return [MODEL, METRICS, REPORT, *map(_baseline_name, baselines), *([] if splits.spec else [EXAMPLE_SHOTS])]
 
 
-@dataclass(frozen=True, eq=False)
-class Files:
-    """What a run will store and remove. It is known before anything is written, so that the report can say it.
-
-    Attributes:
-        examples: A few shots to try the models on, for a run whose own are in no file.
-        stale: The earlier run's files that none of these replaces.
-        unsaved: The methods that no file can hold.
-    """
-
-    folder: Path
-    models: dict[Path, AnyModel]
-    examples: np.ndarray | None
-    stale: set[Path]
-    unsaved: frozenset[str]
-    remarks: list[str]
-
-    @classmethod
-    def of(cls, folder: Path, comparison: Comparison, splits: Splits) -> "Files":
-        unsaved = {name: reason for name, model in comparison.methods.items() if (reason := _why_not_storable(model))}
-        saved = {name: model for name, model in comparison.methods.items() if name not in unsaved}
-        only_as_model = {NETWORK, CHOSEN} & {comparison.main}
-        baselines = [name for name in saved if name in comparison.scores and name not in only_as_model]
-        models = {_baseline_path(folder, name): saved[name] for name in baselines}
-        if comparison.main in saved:
-            models[folder / MODEL] = saved[comparison.main]
-        stale = {folder / MODEL, *_earlier_baselines(folder)} - models.keys()
-        if splits.spec and not any(path.name == EXAMPLE_SHOTS for path in splits.inputs):
-            stale.add(folder / EXAMPLE_SHOTS)
-        remarks = [f"{name} is scored, but not saved. {reason}" for name, reason in unsaved.items()]
-        if foreign := set((folder / "baselines").glob("*.safetensors")) - models.keys() - stale:
-            names = ", ".join(sorted(path.name for path in foreign))
-            remarks.append(f"The folder's baselines also has {names}, which this run did not write.")
-        examples = None if splits.spec else _examples(comparison.train.traces)
-        return cls(folder, models, examples, stale, frozenset(unsaved), remarks)
-
-    def write(self) -> None:
-        for path, model in self.models.items():
-            model.save(path)
-        if self.examples is not None:
-            with atomic_path(self.folder / EXAMPLE_SHOTS) as scratch, scratch.open("wb") as stream:
-                np.save(stream, self.examples)
-        for path in self.stale:
-            path.unlink(missing_ok=True)
+def store_models(output: Output, comparison: Comparison, splits: Splits) -> frozenset[str]:
+    """Returns the methods that no file can hold. The comparison's remarks say why."""
+    unsaved = {name: reason for name, model in comparison.methods.items() if (reason := _why_not_storable(model))}
+    comparison.remarks += [f"{name} is scored, but not saved. {reason}" for name, reason in unsaved.items()]
+    saved = {name: model for name, model in comparison.methods.items() if name not in unsaved}
+    only_as_model = {NETWORK, CHOSEN} & {comparison.main}
+    models = {_baseline_name(name): saved[name] for name in saved if name in comparison.scores.keys() - only_as_model}
+    if comparison.main in saved:
+        models[MODEL] = saved[comparison.main]
+    for name, model in models.items():
+        model.save(output.path(name))
+    if not splits.spec:
+        np.save(output.path(EXAMPLE_SHOTS), _examples(comparison.train.traces))
+    there = {*output.folder.glob(_baseline_name("*")), *output.folder.glob(MODEL)} - output.stale
+    if foreign := sorted({path.relative_to(output.folder).as_posix() for path in there} - models.keys()):
+        comparison.remarks.append(f"The folder also has {', '.join(foreign)}, which this run did not write.")
+    return frozenset(unsaved)
 
 
 def _why_not_storable(model: AnyModel) -> str | None:

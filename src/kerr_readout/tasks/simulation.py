@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from kerr_readout.errors import InputError, SettingError, require_at_least, require_choice
 from kerr_readout.files import user_path
+from kerr_readout.outputs import remove_own
 from kerr_readout.quantum.simulator import BLOCK_SHOTS, Simulator
 from kerr_readout.records.reader import open_shots
 from kerr_readout.records.records import Records
@@ -158,5 +159,5 @@ def join_shards(out: Path, shards: int) -> int:
     chunks = chain.from_iterable(file.chunks(file.usable) for file in files)
     write_records(out, (by_qubit(chunk)[0] for chunk in chunks), shots, settings.pop())
     for path in paths:
-        path.unlink()
+        remove_own(path)
     return shots

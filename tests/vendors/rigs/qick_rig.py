@@ -1,9 +1,18 @@
 """A QICK board behind the real program classes: its readouts, and the weighted buffer of matched_filter.vhd."""
 
+import sys
+from functools import partial
+from types import SimpleNamespace
+from unittest import mock
+
 import numpy as np
 from bench import PULSE_NS, arriving, failing_after, keeps_whole_rounds, levels_of, refuses, serve
 from qick import AveragerProgram, QickConfig, get_version
 from qick.asm_v2 import AveragerProgramV2
+
+# The drivers import PYNQ, which runs only on a board. Their checks and their handling of the data need none of it.
+with mock.patch.dict(sys.modules, dict.fromkeys(("pynq", "pynq.buffer", "pynq.overlay"), mock.Mock(DefaultIP=object))):
+    from qick.drivers.readout import AxisWeightedBuffer
 
 RATE = 307.2
 SAMPLES = int(PULSE_NS * RATE / 1000)
@@ -53,8 +62,9 @@ def firmware(case, **changes):
     )
 
 
-def usual_readout(program, channel, **options):
-    program.declare_readout(channel, SAMPLES / RATE if program.USER_DURATIONS else SAMPLES, **options)
+def usual_readout(program, channel, samples=SAMPLES, **options):
+    options = {} if "tproc_ctrl" in program.soccfg["readouts"][channel] else options
+    program.declare_readout(channel, samples / RATE if program.USER_DURATIONS else samples, **options)
 
 
 def new_program(case, soccfg, board, prepared, delay_us, declare=usual_readout):
@@ -77,7 +87,7 @@ def new_program(case, soccfg, board, prepared, delay_us, declare=usual_readout):
         def _initialize(self, cfg):
             for channel, frequency in megahertz.items():
                 self.declare_gen(channel)
-                declare(self, channel, **({} if case.dynamic else {"freq": frequency, "gen_ch": channel}))
+                declare(self, channel, freq=frequency, gen_ch=channel)
                 if case.dynamic:
                     self.add_readoutconfig(channel, f"ro{channel}", freq=frequency, gen_ch=channel)
                     self.send_readoutconfig(channel, f"ro{channel}", t=0)
@@ -95,10 +105,33 @@ def new_program(case, soccfg, board, prepared, delay_us, declare=usual_readout):
     return program
 
 
+class Buffer(AxisWeightedBuffer):
+    """The vendor's driver, of a buffer that has the older firmware's repeated first sample. Only the DMA is ours."""
+
+    FIRST_OUT_SAMPLE_BUG_FIX = False
+
+    def __init__(self, settings):
+        self._cfg, self.switch_buf, self.switch_wgt = settings, None, None
+        self.buf_buff, self.wgt_buff = (np.zeros(settings[key], np.int32) for key in ("buf_maxlen", "wgt_maxlen"))
+        self.dma_buf, self.dma_wgt = SimpleNamespace(recvchannel=self), mock.Mock()
+        self.memory = np.zeros((settings["buf_maxlen"], 2), np.int16)
+
+    def disable(self, *_):
+        pass
+
+    _start_transfer = _stop_transfer = wait = disable
+
+    def transfer(self, target, nbytes):
+        assert nbytes <= target.nbytes, "PYNQ refuses a transfer that is larger than its buffer"
+        samples = np.roll(self.memory, -self.buf_dr_addr_reg, axis=0)[: nbytes // 4]
+        target[: len(samples)], self.transferred = samples.view(np.int32)[:, 0], nbytes
+
+
 class Board:
     def __init__(self, case):
         self.case, self.known, self.shot = case, {}, 0
         self.weights, self.lengths = {}, {}
+        self.drivers = [Buffer(settings) for settings in firmware(case)["readouts"]]
 
     def __getattr__(self, name):
         """The driver's other calls change nothing here."""
@@ -108,7 +141,11 @@ class Board:
         _, self.prepared, self.delay_us = self.known[id(binary)]
 
     def load_weights(self, channel, weights):
-        self.weights[channel] = np.array(weights) @ [1, 1j]
+        self.drivers[channel].load_weights(np.array(weights, np.int16))
+        self.weights[channel] = self.drivers[channel].wgt_buff[: len(weights)].view(np.int16).reshape(-1, 2) @ [1, 1j]
+
+    def config_buf(self, channel, length):
+        self.drivers[channel].config_buf(length=length)
 
     def config_avg(self, channel, length, **_):
         self.lengths[channel] = length
@@ -134,7 +171,9 @@ class Board:
         return len(self.prepared)
 
     def get_decimated(self, ch, address, length):
-        return np.concatenate(self.buffers[ch])[:length]
+        samples = np.concatenate(self.buffers[ch])
+        self.drivers[ch].memory[: len(samples)] = samples
+        return self.drivers[ch].transfer_buf(address, length)
 
     def get_accumulated(self, ch, address=0, length=None):
         return np.sum(self.buffers[ch], axis=1).astype(np.int64)
@@ -146,14 +185,24 @@ class Board:
 def acquire(case, script):
     board, soccfg = Board(case), firmware(case, has_weights=case.weighted)
 
-    def make_program(states, reps, delay_us):
-        return new_program(case, soccfg, board, [levels_of(case, states)] * reps, delay_us)
+    def make_program(states, reps, delay_us, declare=usual_readout):
+        return new_program(case, soccfg, board, [levels_of(case, states)] * reps, delay_us, declare)
 
     script.acquire(board, make_program, case.delay / 1000)
     board.start_tproc = failing_after(len(script.ROUND) + 1, board.start_tproc)
     keeps_whole_rounds(script, lambda path: script.acquire(board, make_program, 0.2, path), script.LONGEST_BLOCK)
-    soccfg = firmware(case, buf_maxlen=64)
-    refuses("holds 64", script.acquire, board, make_program, 0.2, "more.npz")
+
+    def of_length(samples):
+        declare = partial(usual_readout, samples=samples)
+        script.acquire(board, partial(make_program, declare=declare), 0.2, f"{samples}.npz")
+
+    # These would fill the buffer exactly, or leave too little of it for the driver's own extra samples.
+    for samples in (128, 341, 512, 1020):
+        board = Board(case)
+        board.start_tproc = failing_after(len(script.ROUND), board.start_tproc)
+        refuses("own trouble", of_length, samples)
+        assert np.load(f"{samples}.npz")["traces_0"].shape[1] == samples
+    refuses("holds 1024", of_length, 1023)
 
 
 def acquired(case, prepared, delay_us, options=lambda program: {}, declare=usual_readout):
@@ -174,6 +223,8 @@ def read(case, loader, prepared):
         ("512", {"f_output": 512}),
     ):
         refuses(words, new_program, case, firmware(case, **change), Board(case), prepared, 0.2, declare)
+    detuned = SimpleNamespace(**vars(case) | {"tones": [tone + 25e6 for tone in case.tones]})
+    refuses("MHz", new_program, detuned, firmware(case), Board(case), prepared, 0.2, declare)
     program = acquired(case, prepared, loader.delay_us(), lambda _: loader.acquisition(case.qubits), declare)
     lengths = [declared["length"] for declared in program.ro_chs.values()]
     return np.hstack(program.get_shots()), [

@@ -2,12 +2,13 @@
 
 import operator
 from collections import defaultdict
+from contextlib import suppress
 from copy import deepcopy
 from functools import cache
 from types import SimpleNamespace
 
 import numpy as np
-from bench import PULSE_NS, arriving, refuses, serve
+from bench import PULSE_NS, arriving, keeps_whole_rounds, refuses, serve
 from google.protobuf.json_format import MessageToDict
 from qm import QuantumMachinesManager, generate_qua_script, qua
 from qm.program import load_config
@@ -184,6 +185,27 @@ class Machine:
         return self.kernels[key]
 
 
+class Stopped(Machine):
+    """Its job is cut short after so many shots, in the middle of a round."""
+
+    def __init__(self, case, shots):
+        super().__init__(case)
+        self.shots = shots
+
+    def do_wait(self, node):
+        if self.shot + 1 >= self.shots:
+            raise InterruptedError
+        super().do_wait(node)
+
+    def execute(self, program):
+        with suppress(InterruptedError):
+            super().execute(program)
+        return self
+
+    def wait_for_all_values(self):
+        raise ValueError("the lab's own trouble")
+
+
 def acquire(case, script):
     if case.raw:  # as a lab's own adc_stream would give them
         prepared = np.array(script.ROUND * script.ROUNDS)
@@ -197,9 +219,12 @@ def acquire(case, script):
             qua.play(state, f"{name}_drive")
 
     config = new_config(case)
-    script.acquire(Machine(case), config, prepare)
+    script.acquire(Machine(case), config, prepare, slice_ns=16.0, reset_ns=2e5)
     assert config == new_config(case)
     refuses("exists already", script.acquire, Machine(case), config, prepare)
+    keeps_whole_rounds(
+        script, lambda path: script.acquire(Stopped(case, 3.5 * len(script.ROUND)), config, prepare, path), 3
+    )
 
 
 def played(case, config, prepared, measure):

@@ -16,6 +16,7 @@ KERNEL = np.full(2 * PULSE_NS, 0.6 + 0.7j)
 # LabOne Q adds this to every delay, for the way through the instrument.
 OWN_DELAY_NS = 212
 READOUT = "qachannels/0/readout"
+GENERATOR_DELAY = "qachannels/0/generator/delay"
 
 
 def emulated(session, compiled):
@@ -35,7 +36,7 @@ def new_session(case):
         readout = {"oscillator": oscillator, "local_oscillator": centre}
         for line, port, settings in (
             ("drive", f"SGCHANNELS/{index}/OUTPUT", {"local_oscillator": drive_centre}),
-            ("measure", "QACHANNELS/0/OUTPUT", readout),
+            ("measure", "QACHANNELS/0/OUTPUT", readout | case.measure_line),
             ("acquire", "QACHANNELS/0/INPUT", readout | {"port_delay": (case.delay - OWN_DELAY_NS) * 1e-9}),
         ):
             setup.add_connections("qc", lq.create_connection(to_signal=f"{name}/{line}", ports=port))
@@ -78,7 +79,11 @@ def acquire(case, script):
             np.testing.assert_array_equal(made_up.imag, np.arange(len(made_up)))
             data[handle] = int(made_up[0].real) // 10, np.shape(result.data)
         numbers = [next(shots) for _ in rows]
-        delay = set_nodes["scopes/0/trigger/delay"]
+        delay = set_nodes["scopes/0/trigger/delay"] - set_nodes[GENERATOR_DELAY]
+        # As the export's README says.
+        np.testing.assert_allclose(
+            [delay, set_nodes[GENERATOR_DELAY]], [case.delay / 1e9, sum(case.measure_line.values())], atol=1e-12
+        )
         traces = {
             handle: window(case, delay, rows[segment], numbers[segment], np.prod(shape)).reshape(shape)
             for handle, (segment, shape) in data.items()
@@ -118,7 +123,8 @@ def own_nodes(nodes, qudit, kind):
 
 def integrated(case, nodes, prepared):
     """For each qubit, (shots, weights)."""
-    delay, samples = nodes[f"{READOUT}/integration/delay"], nodes[f"{READOUT}/integration/length"]
+    delay = nodes[f"{READOUT}/integration/delay"] - nodes[GENERATOR_DELAY]
+    samples = nodes[f"{READOUT}/integration/length"]
     traces = np.transpose([window(case, delay, levels, shot, samples) for shot, levels in enumerate(prepared)])
     return [
         np.transpose([multistate.weighted_integration(wave, traces) for wave in own_nodes(nodes, qudit, "weights")])

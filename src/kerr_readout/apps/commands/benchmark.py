@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 from kerr_readout.apps.config import build
 from kerr_readout.apps.job import Values
 from kerr_readout.errors import require_choice
-from kerr_readout.files import write_text
+from kerr_readout.outputs import require_free_file, write_text
 
 # Each case, and the module of `benchmark` that has it. They load late: a child process imports this file again.
 _CASES = {
@@ -48,6 +48,7 @@ def run(values: Values) -> None:
     names = [config.only] if isinstance(config.only, str) else config.only or list(_CASES)
     for name in names:
         require_choice("only", name, _CASES)
+    require_free_file(config.out)
     threadpool_limits(1, "blas")  # as the commands do
     pieces = [f"{platform.system()} {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"]
     print(pieces[0])

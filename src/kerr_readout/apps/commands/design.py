@@ -18,12 +18,14 @@ from kerr_readout.design.settings import DesignSettings
 from kerr_readout.design.shots import design_shots, require_drift
 from kerr_readout.errors import SettingError
 from kerr_readout.files import require_not_input
+from kerr_readout.outputs import output_in, require_free_file
 from kerr_readout.quantum.simulator import AnySystem
 from kerr_readout.records.records import Records
 from kerr_readout.records.shots import by_qubit
 from kerr_readout.report.numbers import Shown
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.tasks.invocation import Invocation, key_value, layout_keys, shown_path
+from kerr_readout.tasks.run_folder import MODEL, run_output
 from kerr_readout.tasks.sources import first_readable
 from kerr_readout.tasks.split import split_file
 
@@ -55,7 +57,8 @@ def run(values: Values) -> float:
     config = build(DesignConfig, with_system(values))
     config.claim_resources()
     folder = job.run_directory()
-    out = job.own_output(config.out or folder / "model.safetensors")
+    out = job.own_output(config.out or folder / MODEL)
+    require_free_file(out)
     settings = replace(config.design, solver=config.ode.solver(Solver.of(config.design.solver).name) or "torchdiffeq")
     data = config.data
     if isinstance(data, FileData):
@@ -68,7 +71,6 @@ def run(values: Values) -> float:
 
     # Lightning loads last, so that bad input is refused at once.
     from kerr_readout.design.search import design_readout
-    from kerr_readout.readout.trainer import writing_logs
     from kerr_readout.report.tensorboard import open_logger
 
     trainer = trainer_options(config.trainer)
@@ -87,15 +89,17 @@ def run(values: Values) -> float:
         if not leads:
             design()
             return math.nan
-        logger = open_logger(folder)
-        with writing_logs():
+        # With its model in the folder, a design is that folder's run.
+        inputs = data.paths if isinstance(data, FileData) else []
+        own = output_in(folder, [], "design") if config.out else run_output(folder, [MODEL], inputs, "hydra.run.dir")
+        with own as output, open_logger(output) as logger:
             readout = design(
                 on_round=lambda index, loss: logger.log_metrics({"design/validation_loss": loss}, index),
                 progress=config.shows_progress,
             )
-            logger.finalize("success")
-    readout.notes["command"] = " ".join(["scripts/design.py", *job.typed_keys(without=_LOCAL_KEYS)])
-    readout.save(out)
+            readout.notes["command"] = " ".join(["scripts/design.py", *job.typed_keys(without=_LOCAL_KEYS)])
+            readout.save(out if config.out else output.path(MODEL))
+            output.add(job.config_files())
     fidelity = readout.notes["validation_fidelity"]
     print(
         f"Designed on {len(train):,} shots. Fidelity on the {len(validation):,} validation shots that chose it: "

@@ -26,7 +26,7 @@ from kerr_readout.tasks.classify.task import ClassifyTask
 from kerr_readout.tasks.compare import trainer_is_idle
 from kerr_readout.tasks.invocation import Invocation, key_value
 from kerr_readout.tasks.parity.task import ParityTask
-from kerr_readout.tasks.run import Output, run_task
+from kerr_readout.tasks.run import Destination, run_task
 from kerr_readout.tasks.run_folder import REPORT
 from kerr_readout.tasks.tomography.task import TomographyTask
 
@@ -81,9 +81,10 @@ def run(values: Values) -> float:
     if isinstance(config.reservoir, StoredReservoir) and config.reservoir.path:
         splits = replace(splits, inputs=[*splits.inputs, config.reservoir.path])
     trainer = trainer_options(config.trainer)
-    output = Output(job.run_directory(), "hydra.run.dir", values, Invocation(job.checkout(), _tailoring_keys(config)))
+    invocation = Invocation(job.checkout(), _tailoring_keys(config))
+    to = Destination(job.run_directory(), "hydra.run.dir", values, invocation, job.config_files())
     with among_processes(trainer) as leads, in_group("", intermediate_frequency="data.intermediate_frequency"):
-        comparison, sections = run_task(config.task, splits, plan, trainer, output, remarks)
+        comparison, sections = run_task(config.task, splits, plan, trainer, to, remarks)
     if not leads:
         return math.nan
     if NETWORK in comparison.left_out and not comparison.has_traces:
@@ -93,7 +94,7 @@ def run(values: Values) -> float:
     if not comparison.diagnoses:
         note_unused("it is for the diagnosis by a twin of traces", "data.played")
     if not job.in_sweep():
-        print(terminal_text(sections), f"Report: {output.folder / REPORT}", sep="\n\n")
+        print(terminal_text(sections), f"Report: {to.folder / REPORT}", sep="\n\n")
     # A sweeper must not take a filter's fidelity for that of a network that failed.
     has_failed = splits.are_means or (NETWORK in comparison.left_out and comparison.has_traces)
     return math.nan if has_failed else comparison.scores[comparison.main].fidelity

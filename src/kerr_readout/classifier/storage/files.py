@@ -10,7 +10,8 @@ import safetensors.numpy
 from safetensors import safe_open
 
 from kerr_readout.errors import InputError, require_known_version
-from kerr_readout.files import require_readable, user_path, write_bytes
+from kerr_readout.files import require_readable, user_path
+from kerr_readout.outputs import write_bytes
 
 FORMAT = "kerr-readout-model"
 VERSION = 8

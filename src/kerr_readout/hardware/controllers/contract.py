@@ -57,7 +57,7 @@ class Controller:
         cuts: The entry for a filter of points.
         most_states: That it can tell apart; None for any number.
         needs: The facts that the weights depend on.
-        route: Where the shots must be from, if they state nothing.
+        example: Ends the sentence "If they…" with the usual way to take shots, and its keys.
         needs_once_demodulated: More such facts, for traces whose tone it has taken out.
         threshold_limit: A threshold on points must be smaller than this, in its own unit.
         full_scale: The most that a sample can be, in its own unit; None if that unit is a count.
@@ -68,7 +68,7 @@ class Controller:
     cuts: Callable[[PointCuts], Entry]
     most_states: int | None
     needs: tuple[str, ...]
-    route: str
+    example: str
     needs_once_demodulated: tuple[str, ...] = ()
     threshold_limit: float = math.inf
     full_scale: float | None = None
@@ -106,8 +106,8 @@ def require_scope_traces(taken: Acquisition) -> None:
 
 
 def scale_of(taken: Acquisition) -> float:
-    """Shots that state nothing stay in their own unit, and `facts.doubts_on` says so."""
-    return taken.scale or 1.0
+    assert taken.scale is not None  # `facts_of` has refused shots without one
+    return taken.scale
 
 
 def as_pairs(values: np.ndarray) -> dict[str, list]:

@@ -1,10 +1,9 @@
 """What an export knows of how its shots were taken, and what it must ask."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 from kerr_readout.baselines.filters import Filter
-from kerr_readout.errors import InputError, SettingError
+from kerr_readout.errors import InputError, SettingError, warn
 from kerr_readout.hardware.controllers import CONTROLLERS
 from kerr_readout.hardware.controllers.contract import scale_of
 from kerr_readout.hardware.kernel import Kernel
@@ -12,32 +11,21 @@ from kerr_readout.hardware.request import Request
 from kerr_readout.records.acquisition import CONTROLLER_TITLES, Acquisition
 
 
-class Facts(NamedTuple):
-    """How one qubit's shots were taken, and the keys that its export needs and nothing states."""
-
-    taken: Acquisition
-    unstated: list[str]
-
-
-def facts_of(method: Filter, request: Request, index: int, qubits: int) -> Facts:
-    """Shots that are described must be described in full.
-
-    Released programs describe nothing, and must keep working. Their traces get the route that was documented for them.
-    """
+def facts_of(method: Filter, request: Request, index: int, qubits: int) -> Acquisition:
+    """With every fact that the target needs. A wrong guess would give weights that load, and read at chance."""
     controller = CONTROLLERS[request.target]
     are_points = method.samples == 1
     taken = _described(method, request, index, qubits)
-    is_described = taken != Acquisition()
     if controller.is_in_counts and not are_points and request.volts_per_count != 1:
         taken = replace(taken, scale=request.count(stated=taken.scale))
     needs = ("scale",) if are_points else controller.needs_of(taken)
-    unstated = [f"acquisition.{key}" for key in needs if getattr(taken, key) is None]
-    if unstated and is_described:
+    if unstated := [f"acquisition.{key}" for key in needs if getattr(taken, key) is None]:
+        example = "are as the controller reported them, give acquisition.scale=1"
         raise InputError(
-            f"target={request.target} also needs {', '.join(unstated)}, which the shots do not state. "
-            "The keys are described in docs/controllers.md."
+            f"target={request.target} needs {', '.join(unstated)}, which the shots do not state. If they "
+            f"{example if are_points else controller.example}. The keys are described in docs/controllers.md."
         )
-    return Facts(taken, unstated)
+    return taken
 
 
 def _described(method: Filter, request: Request, index: int, qubits: int) -> Acquisition:
@@ -60,26 +48,12 @@ def _described(method: Filter, request: Request, index: int, qubits: int) -> Acq
     return taken
 
 
-def doubts_on(kernel: Kernel, facts: Facts, target: str) -> list[str]:
-    """Ask for what the shots do not say, and for a unit that cannot be right."""
-    controller = CONTROLLERS[target]
-    keys = ", ".join(facts.unstated)
-    if kernel.method.samples == 1:
-        question = (
-            f"Nothing states {keys}, so the thresholds are in the points' own unit, and the loader will refuse them. "
-            f"Give {keys}=1 if the points are as the controller reported them."
+def warn_of_other_unit(kernel: Kernel, taken: Acquisition, target: str) -> None:
+    """For traces that no scope could have given in the unit that is stated."""
+    most = CONTROLLERS[target].full_scale
+    reach = abs(kernel.usual).max() / scale_of(taken)
+    if most and kernel.method.samples > 1 and reach > 2**0.5 * most:
+        warn(
+            f"The shots reach {reach:.3g}, and the scope ends at {most:g}. They are in another unit, and the threshold "
+            "is wrong until acquisition.scale gives it."
         )
-        return [question] if facts.unstated else []
-    doubts = []
-    if facts.unstated:
-        doubts.append(
-            f"Nothing states {keys}. This export reads right only if the shots are {controller.route}. "
-            "State those keys to confirm or correct that."
-        )
-    reach = abs(kernel.usual).max() / scale_of(facts.taken)
-    if controller.full_scale and reach > 2**0.5 * controller.full_scale:
-        doubts.append(
-            f"The shots reach {reach:.3g}, and the scope ends at {controller.full_scale:g}. They are in another unit, "
-            "and the threshold is wrong until acquisition.scale gives it."
-        )
-    return doubts

@@ -11,20 +11,19 @@ from kerr_readout.baselines.filters import Filter
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.frontend import as_complex
 from kerr_readout.classifier.model import AnyModel, by_name, calibration_of, class_name, crosstalk_of
-from kerr_readout.errors import InputError, SettingError, about, warn
+from kerr_readout.errors import InputError, SettingError, about
 from kerr_readout.hardware.controllers import CONTROLLERS
 from kerr_readout.hardware.controllers.contract import BeyondLimitError, Entry, HeldFilter, as_pairs, scale_of
-from kerr_readout.hardware.controllers.facts import doubts_on, facts_of
+from kerr_readout.hardware.controllers.facts import facts_of, warn_of_other_unit
 from kerr_readout.hardware.controllers.points import held_cuts
 from kerr_readout.hardware.examples import clearest, mean_shots, noisy_shots
-from kerr_readout.hardware.folder import Files
 from kerr_readout.hardware.kernel import Kernel
 from kerr_readout.hardware.linear import as_linear, require_resolved
 from kerr_readout.hardware.request import Request
 from kerr_readout.hardware.templates import filled
+from kerr_readout.outputs import Files
 from kerr_readout.records.acquisition import CONTROLLER_TITLES, Acquisition
 from kerr_readout.records.lab_file import listed
-from kerr_readout.records.shots import joined_remarks
 
 WEIGHTS_VERSION = 2
 THRESHOLDS_VERSION = 1
@@ -38,24 +37,23 @@ def controller_files(model: AnyModel, request: Request) -> tuple[Files, str]:
     """Each file's content by name, and what to tell the user."""
     filters = _filters(model, request)
     are_points = calibration_of(model).samples == 1
-    entries = []
+    entries: list[Entry] = []
     checks = []
-    remarks = []
     for index, (name, method) in enumerate(filters.items()):
         kernel = Kernel.of(method)
         with about(name) if len(filters) > 1 else nullcontext(), _naming_limits(request.target, len(filters)):
-            facts = facts_of(method, request, index, len(filters))
-            held = _held(kernel, facts.taken, request.target)
-        heading = {"name": name, "states": method.states, "acquisition": asdict(facts.taken)}
+            CONTROLLERS[request.target].require_states(kernel.states)
+            taken = facts_of(method, request, index, len(filters))
+            held = _held(kernel, taken, request.target)
+            warn_of_other_unit(kernel, taken, request.target)
+        heading = {"name": name, "states": method.states, "acquisition": asdict(taken)}
         spacing = method.dt if method.time_unit == "s" else None
-        entries.append(heading | {"unstated": facts.unstated, "dt": spacing} | held.entry)
+        # The format has `unstated`, although nothing that is needed can be any more.
+        entries.append(heading | {"unstated": [], "dt": spacing} | held.entry)
         checks.append(heading | _check(kernel, held))
-        remarks.append(doubts_on(kernel, facts, request.target))
     if not are_points:
         with _naming_limits(request.target, len(filters)):
             CONTROLLERS[request.target].check_together(entries, isinstance(model, Feedline))
-    for remark in joined_remarks(remarks, list(filters)):
-        warn(remark)
 
     kind, version = ("thresholds", THRESHOLDS_VERSION) if are_points else ("weights", WEIGHTS_VERSION)
     values = {"target": request.target, "title": CONTROLLER_TITLES[request.target], "kind": kind, "untried": UNTRIED}
@@ -107,7 +105,6 @@ def _held(kernel: Kernel, taken: Acquisition, target: str) -> HeldFilter:
     if not kernel.weights.any():
         raise InputError("This filter's weights are all zero: its training shots held no signal.")
     controller = CONTROLLERS[target]
-    controller.require_states(kernel.states)
     if kernel.method.samples == 1:
         return held_cuts(kernel, taken, target)
     if controller.is_in_counts and kernel.method.calibration.acquisition.scale is None:

@@ -14,11 +14,9 @@ def held_cuts(kernel: Kernel, taken: Acquisition, target: str) -> HeldFilter:
     factors = kernel.weights[:, 0] / size + 0j
     gain = 1 / (size * scale_of(taken))
     thresholds = (factors * kernel.usual[0]).real / scale_of(taken) - gain * kernel.margins
-    # In an unknown unit, a threshold cannot be set beside a limit. The loader refuses those.
-    if taken.scale is not None:
-        largest = abs(thresholds).max()
-        limit = controller.threshold_limit
-        require(largest < limit, f"its threshold is {largest:.4g}, and the limit is {limit:,.0f}")
+    largest = abs(thresholds).max()
+    limit = controller.threshold_limit
+    require(largest < limit, f"its threshold is {largest:.4g}, and the limit is {limit:,.0f}")
     entry = _in_own_terms(kernel) | {target: controller.cuts(PointCuts(factors, thresholds))}
     return HeldFilter(entry, thresholds, gain)
 

@@ -91,7 +91,8 @@ CONTROLLER = Controller(
     cuts,
     most_states=2,
     needs=("scale", "demodulated"),
-    route="the scope's own traces, in fractions of full scale, with the tone in them",
+    example="are the scope's own traces in fractions of full scale, give acquisition.scale=1 "
+    "acquisition.demodulated=false",
     threshold_limit=_MOST_THRESHOLD,
     full_scale=1.0,
     check_together=check_together,

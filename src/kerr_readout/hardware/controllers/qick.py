@@ -39,8 +39,7 @@ def weights(kernel: Kernel, taken: Acquisition) -> HeldFilter:
     exact = replace(kernel, tone=0.0).weights_on(kernel.grid(kernel.dt))[0]
     to_whole = _LARGEST_WEIGHT / abs(exact.view(float)).max()
     whole = np.round(to_whole * exact)
-    # Weights load only on a weighted buffer, so that is where traces come from, unless they say otherwise.
-    passed = _DROPPED if taken.halved is False else _LARGEST_WEIGHT
+    passed = _LARGEST_WEIGHT if taken.halved else _DROPPED
     gain = to_whole / (passed * scale_of(taken) * len(whole))
     threshold, changed_share = _rounding(kernel, whole, gain, passed, scale_of(taken))
     if changed_share > _MOST_CHANGED:
@@ -87,5 +86,6 @@ CONTROLLER = Controller(
     cuts,
     most_states=2,
     needs=("scale", "halved"),
-    route="from acquire_decimated(remove_offset=False), on the weighted buffer itself with its default weights",
+    example="are counts from acquire_decimated(remove_offset=False), give acquisition.scale=1, with "
+    "acquisition.halved=true for a weighted buffer and false for a plain one",
 )

@@ -54,15 +54,19 @@ class _Steps(NamedTuple):
 
 def weights(kernel: Kernel, taken: Acquisition) -> HeldFilter:
     fine = sampled(kernel, NANOSECOND, _CYCLE_NS, _LONGEST_NS)
-    is_sliced = _is_sliced(kernel, taken)
-    tones = [0.0] if is_sliced else _possible_tones(kernel, taken.tone)
+    is_sliced = bool(taken.demodulated)
+    cycles_a_sample = kernel.dt / _CYCLE
+    is_on_cycles = bool(np.isclose(cycles_a_sample, max(1, round(cycles_a_sample))))
+    require(is_on_cycles or not is_sliced, f"its slices are no multiple of {_CYCLE_NS} ns")
+    assert taken.tone is not None
+    # Two inputs may carry I + iQ or I − iQ, so the shots choose the sign.
+    tones = [0.0] if is_sliced else [abs(taken.tone), -abs(taken.tone)][: 1 + kernel.has_pair]
     choices = [_in_cycles(replace(kernel, tone=tone), fine) for tone in tones]
     kernel, steps, lost_share = min(choices, key=lambda choice: choice.lost_share)
     if lost_share > _MOST_LOST:
         warn(
             f"QUA's weights change only every {_CYCLE_NS} ns, which loses {lost_share:.1%} of this filter, so some "
-            "labels will differ from Python's. Sliced shots avoid that. If these hold a tone that is not stated, give "
-            "it, as in acquisition.tone=50MHz."
+            "labels will differ from Python's. Sliced shots avoid that. Check acquisition.tone too."
         )
     gain = 1 / max(abs(steps).max(), _CYCLE_NS * abs(steps).sum(axis=1).max() / _MOST_WEIGHT_SUM)
     steps = np.round(gain * steps / _WEIGHT_STEP) * _WEIGHT_STEP
@@ -73,29 +77,12 @@ def weights(kernel: Kernel, taken: Acquisition) -> HeldFilter:
         wiring = taken.wiring
     entry = {
         "sliced": is_sliced,
-        "intermediate_frequency": (taken.tone or 0.0) if is_sliced else kernel.tone,
+        "intermediate_frequency": taken.tone if is_sliced else kernel.tone,
         "length_ns": fine.size,
         "weights": [_by_input(row, wiring) for row in steps],
         "thresholds": thresholds.tolist(),
     }
     return HeldFilter(entry, thresholds, gain * to_result)
-
-
-def _is_sliced(kernel: Kernel, taken: Acquisition) -> bool:
-    """Shots that state nothing are slices if they could be. The loader then asks for that to be confirmed."""
-    cycles_a_sample = kernel.dt / _CYCLE
-    is_on_cycles = bool(np.isclose(cycles_a_sample, max(1, round(cycles_a_sample))))
-    if taken.demodulated is None:
-        return is_on_cycles and not kernel.turning_frequency
-    require(is_on_cycles or not taken.demodulated, f"its slices are no multiple of {_CYCLE_NS} ns")
-    return taken.demodulated
-
-
-def _possible_tones(kernel: Kernel, stated: float | None) -> list[float]:
-    """Two inputs may carry I + iQ or I − iQ, so the shots choose the sign."""
-    if stated is None:
-        return [kernel.tone]
-    return [abs(stated), -abs(stated)] if kernel.has_pair else [abs(stated)]
 
 
 def _in_cycles(kernel: Kernel, fine: Grid) -> _Steps:
@@ -149,7 +136,8 @@ CONTROLLER = Controller(
     cuts,
     most_states=None,
     needs=("scale", "demodulated", "tone"),
-    route="raw ADC traces, or QUA's own slices, with out1 as I and out2 as Q",
+    example="are slices in counts with out1 as I and out2 as Q, give acquisition.scale=1 acquisition.demodulated=true "
+    "acquisition.wiring=iq, and the element's frequency as in acquisition.tone=50MHz",
     needs_once_demodulated=("wiring",),
     threshold_limit=_FIXED_RANGE,
 )

@@ -7,8 +7,8 @@ from itertools import product
 import numpy as np
 
 from kerr_readout.errors import SettingError
-from kerr_readout.hardware.folder import Files
 from kerr_readout.hardware.templates import filled
+from kerr_readout.outputs import Files
 from kerr_readout.records.acquisition import CONTROLLER_TITLES
 from kerr_readout.records.layouts import acquired
 

@@ -71,7 +71,7 @@ CONTROLLER = Controller(
     cuts,
     most_states=4,
     needs=("scale", "demodulated"),
-    route="the scope's own traces, in volts, with the tone in them",
+    example="are the scope's own traces in volts, give acquisition.scale=1 acquisition.demodulated=false",
     full_scale=_MOST_VOLTS,
     check_together=check_together,
 )

@@ -54,9 +54,12 @@ class NextSteps:
             return ["A controller needs the time between samples. Run again with it, as in data.dt=1ns."], ""
         keys = f"model={shown_path(self.folder / MODEL)}", "target=shfqa", f"out={shown_path(self.folder / 'weights')}"
         advice = (
-            "To write them for a controller, choose the target: shfqa, qblox, qua or qick. It names what it must know."
+            "To write them for a controller, choose the target: shfqa, qblox, qua or qick. It names what it must know. "
+            "If these are the SHFQA's own scope traces, in volts:"
         )
-        return [advice], self.invocation.command("export", *keys)
+        return [advice], self.invocation.command(
+            "export", *keys, "acquisition.scale=1", "acquisition.demodulated=false"
+        )
 
     def _examples(self, comparison: Comparison) -> FileSpec:
         """A chip's are its first qubit's."""
