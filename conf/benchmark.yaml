@@ -10,6 +10,5 @@ quick: false              # tiny sizes: checks that everything runs, and measure
 out: outputs/benchmark.md
 
 hydra:
-  output_subdir: null
   run:
     dir: .

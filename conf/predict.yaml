@@ -13,6 +13,5 @@ solver: null              # torchdiffeq or fused; null: the model's own
 hydra:
   help:
     app_name: "kerr-predict: label a file of shots with a stored model."
-  output_subdir: null
   run:
     dir: .

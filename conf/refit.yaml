@@ -13,6 +13,5 @@ solver: null              # torchdiffeq or fused; null: the model's own
 hydra:
   help:
     app_name: "kerr-refit: adapt a stored model to a few new labelled shots."
-  output_subdir: null
   run:
     dir: .

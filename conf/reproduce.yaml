@@ -15,6 +15,5 @@ backend: torchsde         # or fused
 hydra:
   help:
     app_name: "kerr-reproduce: the paper's figures, and each of its numbers beside ours."
-  output_subdir: null
   run:
     dir: .

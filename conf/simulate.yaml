@@ -17,6 +17,5 @@ shard: null               # which shard this job makes; null with shards > 1 joi
 hydra:
   help:
     app_name: "kerr-simulate: write simulated shots to HDF5."
-  output_subdir: null
   run:
     dir: .

@@ -27,8 +27,8 @@ from kerr_readout.apps.job import composed, config_files, in_sweep, overrides, r
 from kerr_readout.errors import InputError
 from kerr_readout.outputs import require_free, write_files
 
-# These commands store their config as one of a run's files.
-_RUNS = ("train", "design")
+# These commands keep their config in their folder. So do train and design, as one of a run's files.
+_EXPORTS = ("export", "pulse", "acquire")
 
 
 def _cores() -> int:
@@ -63,6 +63,14 @@ def _one_message() -> Iterator[None]:
         sys.exit(128 + signal.SIGPIPE)
     except (InputError, OSError, HydraException, OmegaConfBaseException) as error:
         print(f"error: {_explain(error)}", file=sys.stderr)
+        sys.exit(2)
+    except OverflowError as error:
+        print(f"error: A setting is far too large or too small ({error}). Check the units.", file=sys.stderr)
+        sys.exit(2)
+    except (MemoryError, RuntimeError) as error:
+        if not isinstance(error, MemoryError) and not re.search("can't allocate memory|out of memory", str(error)):
+            raise
+        print("error: The memory ran out. Use fewer shots, samples or nodes.", file=sys.stderr)
         sys.exit(2)
     except KeyboardInterrupt:
         print("\nInterrupted. Finished files are whole, and cached work is kept.", file=sys.stderr)
@@ -100,9 +108,9 @@ def _job(name: str, config: DictConfig) -> float | None:
         warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
         values: Any = OmegaConf.to_container(config, resolve=True)
         composed[:] = [config]
-        require_free(run_directory(), config_files())
+        require_free(run_directory(), config_files() if name in _EXPORTS else [])
         result = _loaded(f"kerr_readout.apps.commands.{name}").run(values)
-        if name not in _RUNS:
+        if name in _EXPORTS:
             write_files(run_directory(), config_files())
         return result
 

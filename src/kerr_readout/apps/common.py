@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from kerr_readout.apps.config import in_group
 from kerr_readout.apps.job import in_sweep, note_unused
 from kerr_readout.errors import SettingError, require_at_least
+from kerr_readout.limits import require_size
 from kerr_readout.records.cache import set_cache_limit
 from kerr_readout.reservoir.solver import FIXED_STEP, Solver
 
@@ -26,7 +27,7 @@ class Common:
     def __post_init__(self) -> None:
         require_at_least("seed", self.seed, 0)
         if self.threads is not None:
-            require_at_least("threads", self.threads, 1)
+            require_size("threads", self.threads, 1, "threads")
         if self.cache_limit is not None:
             require_at_least("cache_limit", self.cache_limit, 0)
         kind, _, number = self.device.partition(":")

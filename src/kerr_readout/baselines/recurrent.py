@@ -12,7 +12,8 @@ from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.odds import OddsCurve, Trial
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.timing import choose_readout
-from kerr_readout.errors import InputError, require_at_least
+from kerr_readout.errors import InputError
+from kerr_readout.limits import require_size
 from kerr_readout.records.records import balanced_weights, bin_samples
 from kerr_readout.records.splits import stratified_order
 
@@ -51,8 +52,8 @@ class RecurrentNetwork(Classifier):
     """
 
     def __init__(self, hidden: int = 16, steps: int = 1500, seed: int = 0) -> None:
-        require_at_least("hidden", hidden, 1)
-        require_at_least("steps", steps, 1)
+        require_size("hidden", hidden, 1, "nodes")
+        require_size("steps", steps, 1, "steps")
         self.hidden = hidden
         self.steps = steps
         self.seed = seed

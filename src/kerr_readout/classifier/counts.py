@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.scoring import Assignment
 from kerr_readout.errors import InputError
+from kerr_readout.limits import require_within
 from kerr_readout.records.labels import match_states, names_tell_order, physical_order
-from kerr_readout.records.limits import require_within
 
 # A register with no more outcomes than this is corrected as one whole array.
 _MOST_DENSE = 2**22

@@ -3,6 +3,7 @@
 from dataclasses import dataclass, field, replace
 
 from kerr_readout.errors import SettingError, require_at_least, require_positive
+from kerr_readout.limits import require_size, require_within
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.reservoir.tunable import Limits
 
@@ -52,15 +53,21 @@ class DesignSettings:
     warm_effort: float | None = None
 
     def __post_init__(self) -> None:
-        for key in ("nodes", "starts", "steps", "batch"):
-            require_at_least(key, getattr(self, key), 1)
-        for key in ("swaps", "polish_steps", "scatter", "noise", "amplifier_noise", "seed"):
+        require_size("nodes", self.nodes, 1, "nodes")
+        require_size("starts", self.starts, 1, "tries")
+        require_size("swaps", self.swaps, 0, "tries")
+        require_size("steps", self.steps, 1, "steps")
+        require_size("polish_steps", self.polish_steps, 0, "steps")
+        require_size("batch", self.batch, 1, "simulated shots")
+        for key in ("scatter", "noise", "amplifier_noise", "seed"):
             require_at_least(key, getattr(self, key), 0)
         require_positive("learning_rate", self.learning_rate)
         Solver.of(self.solver)
-        for key in ("photon_scale", "warm_effort"):
-            if (value := getattr(self, key)) is not None:
-                require_positive(key, value)
+        if self.photon_scale is not None:
+            require_positive("photon_scale", self.photon_scale)
+        if self.warm_effort is not None:
+            require_positive("warm_effort", self.warm_effort)
+            require_within("tries", self.warm_effort * (self.starts + self.swaps), "With this warm_effort, the search")
         for key in ("readout", "window"):
             if (share := getattr(self, key)) is not None and not 0 < share <= 1:
                 raise SettingError(key, f"is a share of the record, above 0 and at most 1; got {share}.")

@@ -4,7 +4,8 @@ import itertools
 import math
 from dataclasses import replace
 
-from kerr_readout.errors import SettingError, require_at_least
+from kerr_readout.errors import SettingError
+from kerr_readout.limits import require_size
 from kerr_readout.quantum.general.system import OpenSystem
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.records.records import Records
@@ -38,12 +39,14 @@ def design_shots(
     require_drift(drift)
     devices = _drifted(simulator, drift) if drift else [simulator]
 
-    def shots(key: str, total: int, split: str) -> Records:
-        require_at_least(f"data.{key}", total, len(simulator.system.states) * len(devices))
+    for key, total in (("data.train_shots", train_shots), ("data.test_shots", test_shots)):
+        require_size(key, total, len(simulator.system.states) * len(devices), "simulated shots")
+
+    def shots(total: int, split: str) -> Records:
         parts = [
             device.records(math.ceil(total / len(devices)), seed=seed, split=f"{split} {index}" if drift else split)
             for index, device in enumerate(devices)
         ]
         return Records.concatenate(parts)
 
-    return shots("train_shots", train_shots, "design"), shots("test_shots", test_shots, "validation")
+    return shots(train_shots, "design"), shots(test_shots, "validation")

@@ -11,6 +11,7 @@ from torch import Tensor
 from kerr_readout.classifier.evaluation import fidelity_on
 from kerr_readout.classifier.screening import screen
 from kerr_readout.errors import require_at_least
+from kerr_readout.limits import require_size
 from kerr_readout.readout.model import Readout, plain_loop
 from kerr_readout.readout.refit import refit_screened, tones_in
 from kerr_readout.readout.running import running_with
@@ -33,7 +34,7 @@ class RobustnessSettings:
     chips: int = 10
 
     def __post_init__(self) -> None:
-        require_at_least("chips", self.chips, 2)
+        require_size("chips", self.chips, 2, "tries")
         for key in ("scatter", "noise"):
             for level in getattr(self, key):
                 require_at_least(key, level, 0)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from kerr_readout.errors import SettingError, require_memory
+from kerr_readout.limits import require_within
 from kerr_readout.quantum.operators import total_jump_rate
 from kerr_readout.quantum.system import System
 
@@ -50,6 +51,7 @@ def require_space(system: System, cutoff: int) -> None:
 
 
 def require_dimension(what: str, dimension: int, way_out: str) -> None:
+    require_within("levels", dimension, "The system", way_out)
     require_memory(what, _WORK_MATRICES * 16 * dimension**2, way_out)
 
 

@@ -9,7 +9,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from kerr_readout.errors import InputError, SettingError, require_at_least, require_memory
+from kerr_readout.errors import InputError, SettingError, require_memory
+from kerr_readout.limits import require_size
 from kerr_readout.quantum import operators, resolution
 from kerr_readout.quantum.general.signals import TIME_ROUNDING, as_pairs, from_pairs
 from kerr_readout.quantum.general.space import Space, is_empty
@@ -147,7 +148,7 @@ class MeasurementSDE(nn.Module):
         self.efficiency = system.efficiency
         self.pulse = system.pulse
         self.cutoff = cutoff = cutoff or resolution.choose_cutoff(system)
-        require_at_least("cutoff", cutoff, 2)
+        require_size("cutoff", cutoff, 2, "levels")
         resolution.require_space(system, cutoff)
         self.space = Space([cutoff, *[2] * system.qubits])
         d = np.kron(operators.cavity_lowering(cutoff), np.eye(len(system.states)))

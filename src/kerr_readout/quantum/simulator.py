@@ -18,6 +18,7 @@ from kerr_readout.errors import (
     require_memory,
     require_positive,
 )
+from kerr_readout.limits import require_size, require_within
 from kerr_readout.quantum.cavity_engine import CavityEngine
 from kerr_readout.quantum.engine import Engine, Numerics
 from kerr_readout.quantum.general.system import OpenSystem
@@ -89,12 +90,16 @@ class Simulator:
         if self.step is not None:
             require_positive("step", self.step)
         if self.cutoff is not None:
-            require_at_least("cutoff", self.cutoff, 3)
+            require_size("cutoff", self.cutoff, 3, "levels")
+        way_out = "Shorten the duration, or lengthen dt and step."
+        require_within("samples a shot", self.duration / self.dt, "The record", way_out)
+        require_within("steps", self.duration / (self.step or self.dt), "The record", way_out)
         if not math.isclose(self.samples * self.dt, self.duration, rel_tol=1e-6):
             raise SettingError("duration", f"must be a whole number of samples of {self.dt}, got {self.duration}.")
         if self.backend == "fused" and self.device != "cpu":
             raise SettingError("backend", f"fused runs on the CPU only. Use torchsde on {self.device}.")
         steps = self.samples * self.substeps
+        require_within("steps", steps, "The record", way_out)
         require_memory(f"A record of {steps:,} steps", 24 * BLOCK_SHOTS * steps, "Shorten the duration.")
 
     @property
@@ -202,7 +207,7 @@ class Simulator:
         return {**self._engine.description(), "dt": float(self.dt), **numerics, **engine}
 
     def _require_room(self, shots: int, values_per_sample: int) -> None:
-        require_at_least("shots", shots, 1)
+        require_size("shots", shots, 1, "simulated shots")
         needed = 8 * shots * self.samples * values_per_sample
         require_memory(f"Holding {shots:,} shots", needed, "Ask for fewer, or write them out with kerr-simulate.")
 

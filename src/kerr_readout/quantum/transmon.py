@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from kerr_readout.errors import SettingError, require_at_least, require_choice, require_positive
+from kerr_readout.limits import require_size
 from kerr_readout.quantum.dressing import Ladder, dress
 from kerr_readout.quantum.general.timed import require_measured
 from kerr_readout.quantum.pulse import drive_text, read_drive
@@ -77,9 +78,11 @@ class Transmon:
         for key in ("anharmonicity", "phase"):
             if not math.isfinite(getattr(self, key)):
                 raise SettingError(key, f"must be finite, got {getattr(self, key)}.")
+        if self.kappa >= self.resonator_frequency:
+            raise SettingError("kappa", f"is in MHz, and must be below the resonator's frequency; got {self.kappa:g}.")
         if self.prepared not in range(2, len(_LEVEL_NAMES) + 1):
             raise SettingError("prepared", f"must be 2, 3 or 4 levels, got {self.prepared}.")
-        require_at_least("levels", self.levels, self.prepared + 1)
+        require_size("levels", self.levels, self.prepared + 1, "transmon levels")
         require_at_least("thermal", self.thermal, 0)
         require_measured(1, self.efficiency)
         require_choice("detection", self.detection, ("homodyne", "heterodyne"))

@@ -73,9 +73,9 @@ def _jumps(transmon: Transmon, ladder: Ladder) -> list[np.ndarray]:
 
 def transmon_operators(transmon: Transmon, pulse: Pulse, duration: float, cutoffs: list[int]) -> OpenSystem:
     """On transmon ⊗ resonator (⊗ filter). Each level's own energy is left out: it only turns that level's phase."""
-    line, ladder = _Line(transmon), transmon.ladder(cutoffs[0])
     dims = [transmon.reached, *cutoffs]
     resolution.require_dimension(f"A transmon with dims {dims}", math.prod(dims), "Use a weaker drive.")
+    line, ladder = _Line(transmon), transmon.ladder(cutoffs[0])
     with_filter = partial(np.kron, b=np.eye(math.prod(cutoffs[1:])))
     energies = ladder.energies - ladder.energies[:, :1] - line.frequency * np.arange(cutoffs[0])
     hamiltonian = with_filter(np.diag(PER_NS * energies.ravel()))

@@ -8,6 +8,7 @@ from torch import Tensor, nn
 
 from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.errors import InputError, SettingError, require_at_least, require_positive
+from kerr_readout.limits import require_size
 
 
 @dataclass(frozen=True)
@@ -30,7 +31,7 @@ class HeadSettings:
     def __post_init__(self) -> None:
         if self.l2 is not None:
             require_positive("l2", self.l2)
-        require_at_least("max_steps", self.max_steps, 1)
+        require_size("max_steps", self.max_steps, 1, "steps")
         if self.window is not None and not (len(self.window) == 2 and 0 <= self.window[0] < self.window[1] <= 1):
             raise SettingError("window", f"must be [start, end] with 0 ≤ start < end ≤ 1, got {list(self.window)}.")
 

@@ -1,4 +1,4 @@
-"""Telling mean traces from single shots."""
+"""What the means of shots show: whether they are mean traces already, and whether they follow some labels."""
 
 import itertools
 
@@ -14,6 +14,9 @@ MOST_AVERAGES = 50
 # Single shots are independent. A mean trace's neighbouring samples correlate by more than this, and drift far less.
 _SMOOTH = 0.8
 _FEWEST_SAMPLES = 16
+# Neighbouring qubits' means differ by twice the variance of them all, and neighbouring samples' by less than this.
+_MOST_ROUGHNESS = 0.3
+_TOO_FEW_TO_TELL = 8
 
 
 def separation(shots: Records) -> float:
@@ -42,6 +45,26 @@ def separation(shots: Records) -> float:
 def are_means(traces: Records) -> bool:
     """Whether traces are too few to be anything else, or few and far too clean."""
     return traces.counts.max() == 1 or separation(traces) > _AVERAGED_SEPARATION
+
+
+def contrast(traces: np.ndarray, labels: np.ndarray) -> float:
+    """The variance between the labels' mean shots, over one sample's noise, less what chance could give."""
+    values = np.nan_to_num(traces.reshape(len(traces), -1).astype(float))
+    groups = np.unique(labels, return_inverse=True)[1]
+    means = np.stack([values[groups == group].mean(axis=0) for group in range(groups.max() + 1)])[groups]
+    chance = groups.max() * values.shape[1]
+    return means.var(axis=0).sum() / ((values - means).var() or np.inf) - (chance + 6 * chance**0.5) / len(values)
+
+
+def may_be_qubits(traces: np.ndarray, labels: np.ndarray) -> bool:
+    """Whether the samples could be several qubits' points, which would read far better together than each does."""
+    if contrast(traces, labels) <= 0:
+        return False
+    states = [traces[labels == state].astype(float) for state in np.unique(labels)]
+    steps = sum(np.square(np.diff(own.mean(axis=0), axis=0)).sum() for own in states)
+    noise = sum(np.diff(own, axis=1).var(axis=0).sum() / len(own) for own in states)
+    spread = sum(own.mean(axis=0).var(axis=0).sum() for own in states) * traces.shape[1]
+    return traces.shape[1] <= _TOO_FEW_TO_TELL or steps > 2 * noise + _MOST_ROUGHNESS * spread
 
 
 def is_smooth(points: np.ndarray) -> bool:

@@ -59,9 +59,15 @@ def _recurring_share(traces: np.ndarray, distinct: int) -> float:
     return float((gaps.min() / np.median(gaps)) ** np.count_nonzero(np.ptp(points, axis=0)) * distinct / len(points))
 
 
+def shortest_run(commonest_share: float, shots: int, places: int = 1) -> int:
+    """The length of a run that chance lets no shot begin, if it may match any of so many `places`."""
+    chance = _STATES_FACTOR * commonest_share
+    return min(shots, int(np.ceil(np.log(_FALSE_RUNS / shots / places) / np.log(chance)))) if 0 < chance < 1 else shots
+
+
 def _is_in_repeated_run(prints: np.ndarray) -> np.ndarray:
-    chance = _STATES_FACTOR * np.unique(prints, return_counts=True)[1].max() / len(prints)
-    length = int(np.ceil(np.log(_FALSE_RUNS / len(prints) ** 2) / np.log(chance))) if chance < 1 else len(prints)
+    commonest = np.unique(prints, return_counts=True)[1].max()
+    length = shortest_run(commonest / len(prints), len(prints), places=len(prints))
     if length >= len(prints):
         return np.zeros(len(prints), bool)
     starts = _is_repeat(_mixed(np.lib.stride_tricks.sliding_window_view(prints, length)))

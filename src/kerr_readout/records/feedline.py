@@ -8,9 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.errors import InputError, SettingError, require_choice
+from kerr_readout.limits import require_within
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.labels import encode_labels, is_missing, label_name, physical_order, spelling
-from kerr_readout.records.limits import require_within
 from kerr_readout.records.records import Records, chunk_shots, finite_traces
 from kerr_readout.records.units import format_frequency, parse_frequency, parse_time
 

@@ -1,12 +1,15 @@
 """A lab's file as a set of shots for each qubit, setting and round, none of which is opened until it is wanted."""
 
+import re
 import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.records.layouts.assembly import assembled
+from kerr_readout.records.layouts.joint import Seat
 from kerr_readout.records.layouts.parts import Shape
 from kerr_readout.records.layouts.pieces import Piece, Swept
 from kerr_readout.records.places import Place, Setting, nearest_setting, shown_setting, shown_value
@@ -15,6 +18,11 @@ from kerr_readout.records.spec import FileSpec
 
 # A message lists so many names.
 _MOST_LISTED = 24
+Pieces = dict[Place, dict[str | None, Piece]]
+
+
+def _in_counting_order(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(9), name)
 
 
 def listed(names: Sequence[str]) -> str:
@@ -27,10 +35,31 @@ class LabFile:
     """
     Attributes:
         pieces: For each place in the file's order, its piece; or with a file a state, each state's.
+        heralds: The same, of the measurement before each shot, if that is asked for.
+        register: All of the file's qubits, in the order in which a joint label such as 011 names them.
     """
 
     spec: FileSpec
-    pieces: dict[Place, dict[str | None, Piece]]
+    pieces: Pieces
+    heralds: Pieces
+    register: list[str]
+
+    @classmethod
+    def of(cls, spec: FileSpec, pieces: Pieces, heralds: Pieces) -> "LabFile":
+        """If no arrays are a herald's, a herald that is asked for is the first of a shot's measurements."""
+        if spec.herald and not heralds:
+            heralds = {place._replace(round=1): own for place, own in pieces.items() if place.round == 0}
+            pieces = {place: own for place, own in pieces.items() if place.round}
+        if spec.herald and not heralds.keys() & pieces.keys():
+            raise SettingError(
+                "data.herald",
+                "needs a measurement before each shot: a first round, or arrays such as I_pre and Q_pre beside I and "
+                "Q. If another word marks them, give that, as in data.herald=before.",
+            )
+        first = {place.name: next(iter(own.values())) for place, own in pieces.items()}
+        return cls(
+            spec, pieces, heralds, sorted(first, key=lambda name: (first[name].position, _in_counting_order(name)))
+        )
 
     @property
     def places(self) -> list[Place]:
@@ -71,7 +100,7 @@ class LabFile:
     def by_qubit(self) -> dict[str, "LabFile"]:
         parts: dict[str, LabFile] = {}
         for place, pieces in self.pieces.items():
-            parts.setdefault(place.name, LabFile(self.spec, {})).pieces[place] = pieces
+            parts.setdefault(place.name, replace(self, pieces={})).pieces[place] = pieces
         return parts
 
     def first_round(self) -> "LabFile":
@@ -87,7 +116,10 @@ class LabFile:
         """A file that does not name its one qubit, as that qubit's."""
         if self.places[0].qubit is not None:
             return self
-        return replace(self, pieces={place._replace(qubit=name): pieces for place, pieces in self.pieces.items()})
+        pieces, heralds = (
+            {at._replace(qubit=name): own for at, own in each.items()} for each in (self.pieces, self.heralds)
+        )
+        return LabFile(self.spec, pieces, heralds, [name])
 
     def selected(self) -> "LabFile":
         """What data.qubit, data.setting and data.round ask for."""
@@ -99,7 +131,9 @@ class LabFile:
             file = file.where(lambda place: place.name in wanted)
         if spec.round is not None:
             if spec.round not in file.rounds:
-                raise SettingError("data.round", f"must be from 0 to {file.rounds[-1]} here, got {spec.round}.")
+                raise SettingError(
+                    "data.round", f"must be from {file.rounds[0]} to {file.rounds[-1]} here, got {spec.round}."
+                )
             file = file.where(lambda place: place.round == spec.round)
         if spec.setting is not None:
             chosen = file.at(tuple(spec.setting) if isinstance(spec.setting, tuple | list) else (spec.setting,))
@@ -136,8 +170,11 @@ class LabFile:
         return self.first_round().places[0]
 
     def open(self, place: Place, *, labelled: bool = True, model_shape: Shape | None = None) -> ShotFile:
-        shots = assembled(self.pieces[place], self.spec, labelled, model_shape)
-        return replace(shots, place=place, interleaved=self.spec.interleaved)
+        seat = Seat(self.register.index(place.name), len(self.register))
+        shots = assembled(self.pieces[place], self.spec, labelled, model_shape, seat)
+        before = self.heralds.get(place) if labelled else None
+        herald = partial(assembled, before, self.spec, labelled, model_shape, seat) if before else None
+        return replace(shots, place=place, interleaved=self.spec.interleaved, herald=herald)
 
     def numbering(self, place: Place) -> int:
         """Equal for two places if nothing in the file speaks against the nth shot of each being the same shot."""

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 
 from kerr_readout.errors import InputError
-from kerr_readout.records.limits import require_within
+from kerr_readout.limits import require_within
+from kerr_readout.records.names import decode
 
 _TRANSMON_LEVELS = "gefh"
 _LEVEL_WORDS = (
@@ -92,11 +93,7 @@ def label_name(value: object) -> str:
     if isinstance(value, np.generic):
         value = value.item()
     if isinstance(value, bytes):
-        raw = value
-        try:
-            value = raw.decode()
-        except UnicodeDecodeError:
-            value = raw.decode("cp1252", errors="replace")
+        value = decode(value.rstrip(b"\0"))
     if isinstance(value, complex) and not value.imag:
         value = value.real
     if isinstance(value, float) and value.is_integer():

@@ -1,7 +1,11 @@
-"""The names that labs give their arrays and columns, in lower case."""
+"""The names that labs give their arrays and columns, in lower case, and how bytes become text."""
 
 import re
 from collections.abc import Sequence
+
+import chardet
+
+from kerr_readout.errors import SettingError
 
 _PREPARED = ("prepared", "prep", "preparation", "initial", "init", "input", "target", "true")
 # The likeliest come first. Beside a prepared state, a plain `state` is what the lab's own threshold read.
@@ -42,6 +46,10 @@ SHOT_IDS = (
 )
 SAMPLE_IDS = ("sample", "sample_index")
 IQ_PAIRS = (("i", "q"), ("real", "imag"), ("re", "im"), ("y0", "y1"))
+# A signal is two arrays: I and Q, or else a magnitude and a phase.
+PAIRS = (*IQ_PAIRS, ("magnitude", "phase"))
+ANGLE_UNIT = re.compile(r"deg(?:rees?)?|°|(?P<radians>rad(?:ians?|s)?)", re.IGNORECASE)
+PART = r"[iq]|re|im|real|imag|mag[a-z]*|amp[a-z]*|phase[a-z]*"
 STATE = r"[gefh]{1,3}|ground|excited"
 
 SPACING = re.compile(
@@ -55,7 +63,24 @@ _WITH_UNIT = re.compile(
 )
 _PARTS = "|".join(part for pair in IQ_PAIRS for part in pair)
 _QUADRATURE = re.compile(rf"(?P<stem>.*?)(?:^|[_.-])(?P<part>{_PARTS})|(?P<first>{_PARTS})[_.-](?P<rest>.*)")
+_POLAR = re.compile(
+    r"(?P<stem>(?:.*[_.-])?)(?:(?P<size>mag(?:n|nitude)?|amp(?:l|litude)?|abs|msr)|(?<!in[_-])phase|angle|arg)"
+    r"(?:_(?:dbm?|[mu]?v|deg\w*|°|rad\w*))?(?P<rest>(?:[_.\d-].*?)??)(?:_(?:dbm?|[mu]?v|deg\w*|°|rad\w*))?"
+)
+# The statistics of a few names cannot tell one code page from another, so only Windows' Western one is considered.
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
 _SYNONYMS = {"inphase": "i", "in_phase": "i", "in-phase": "i", "quadrature": "q", "imaginary": "imag"}
+
+
+def decode(raw: bytes, encoding: str | None = None, cautions: list[str] | None = None) -> str:
+    """In the `encoding` that the user states, or else in the one that chardet finds."""
+    found = encoding or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
+    if cautions is not None and not encoding and "1252" in found:
+        cautions.append("the text is not Unicode, and was read as cp1252 (Windows-1252); data.encoding overrules")
+    try:
+        return raw.decode(found, "strict" if encoding else "replace").removeprefix("\ufeff")
+    except (LookupError, UnicodeError) as error:
+        raise SettingError("data.encoding", f"is {encoding}, which cannot read this text: {error}.") from None
 
 
 def split_unit(name: str) -> tuple[str, str]:
@@ -66,18 +91,28 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def split_quadrature(key: str) -> tuple[str, str]:
-    """Turn "adc_i" or "i_adc" into ("adc", "i"). Any other name has no part."""
-    match = _QUADRATURE.fullmatch(key := _SYNONYMS.get(key, key))
-    return (
-        (key, "") if not match else (match["stem"], match["part"]) if match["part"] else (match["rest"], match["first"])
-    )
+    """Turn "adc_i" or "i_adc" into ("adc", "i"), and "s21_mag" into ("s21", "magnitude"). Others have no part."""
+    if match := _QUADRATURE.fullmatch(key := _SYNONYMS.get(key, key)):
+        return (match["stem"], match["part"]) if match["part"] else (match["rest"], match["first"])
+    if match := _POLAR.fullmatch(key):
+        return (match["stem"] + match["rest"]).strip("_.-"), "magnitude" if match["size"] else "phase"
+    return key, ""
 
 
 def iq_order(pair: Sequence[str]) -> tuple[int, int] | None:
-    """Where I and Q stand, if these two names are theirs. Beside r, an i is the imaginary part."""
+    """Where I and Q stand, or the magnitude and the phase, if these two names are theirs."""
     keys = [split_unit(name)[0] for name in pair]
     parts = [split_quadrature(key)[1] or key for key in keys]
-    for first, second in (*IQ_PAIRS, ("r", "i"), ("x", "y")):
+    # Beside r, an i is the imaginary part.
+    for first, second in (*PAIRS, ("r", "i"), ("x", "y")):
         if sorted(parts) == sorted((first, second)):
             return parts.index(first), parts.index(second)
     return None
+
+
+def joint_states(names: Sequence[str], qubits: int) -> list[str] | None:
+    """Of names such as cal_01 or |ge>, the parts with a letter a qubit; None unless just those parts differ."""
+    pattern = re.compile(rf"(?<![a-z0-9])(?:state)?([012]{{{qubits}}}|[gef]{{{qubits}}})(?![a-z0-9])", re.IGNORECASE)
+    parts = [pattern.split(name) for name in names]
+    is_alike = all(len(each) == 3 and each[::2] == parts[0][::2] for each in parts)
+    return [each[1].lower() for each in parts] if is_alike and len(set(names)) > 1 else None

@@ -5,41 +5,56 @@ from pathlib import Path
 from typing import Any
 
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.files import user_path
+from kerr_readout.limits import require_within
 from kerr_readout.records.formats import open_file
-from kerr_readout.records.formats.arrays import Contents
+from kerr_readout.records.formats.arrays import reading
+from kerr_readout.records.formats.json_files import QISKIT
+from kerr_readout.records.herald import apart_from_herald, heralded
 from kerr_readout.records.lab_file import LabFile
+from kerr_readout.records.layouts import named_axes, named_columns, named_qubits, numbered, pycqed, qibocal
 from kerr_readout.records.layouts.acquired import acquired_pieces
 from kerr_readout.records.layouts.assembly import stored_states
-from kerr_readout.records.layouts.division import divided
 from kerr_readout.records.layouts.parts import Shape
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.places import Place
 from kerr_readout.records.shot_file import ShotFile
-from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.spec import FileSpec, is_in_memory
+
+# Each takes a piece to its parts, or to itself alone if it is not laid out that way. A new lab's layout is one more.
+_LAYOUTS = (
+    pycqed.divide,
+    numbered.divide,
+    qibocal.divide,
+    named_qubits.divide,
+    named_axes.divide,
+    named_columns.divide,
+)
 
 
-def read_records(path: str | Path | dict[str, str], **options: Any) -> Any:
+def read_records(path: Any, **options: Any) -> Any:
     """Read labelled shots from any supported file. Whatever had to be guessed gets a warning.
 
     Args:
-        path: A file; or one a state, as a list or as {state: file}.
+        path: A file; or one a state, as a list or as {state: file}. A pandas `DataFrame` or an xarray
+            `Dataset` may stand for a file.
         **options: The `data.` keys that describe a file: dt, records, labels, states, axes, time_axis, state_axis, iq,
-            averaged, interleaved, drop_nan, decimal and encoding; qubit, setting and round, which choose a part of it;
-            and for a feedline, tones and bit_order. A sweep needs `setting`. Of repeated measurements, the first is
-            the default.
+            phase_unit, bit_order, averaged, interleaved, drop_nan, decimal and encoding; qubit, setting, round and
+            herald, which choose a part of it; and for a feedline, tones. A sweep needs `setting`. Of repeated
+            measurements, the first is the default.
 
     Returns:
         `Records`; for several qubits, a dictionary of them by name; or with `tones`, `FeedlineRecords`.
     """
     spec = FileSpec(path, **options)
     file = open_lab_file(spec).selected().first_round()
+    if len(file.settings) > 1:
+        file.open(file.places[0])  # what looks like a sweep may be the states
     file.require_one_setting()
     by_name = {}
     for place in file.places:
         shots = file.open(place)
         shots.warn_of_guesses()
-        by_name[place.qubit] = shots.load()
+        by_name[place.qubit] = shots.load(heralded(shots, shots.usable))
     return by_name if len(by_name) > 1 or isinstance(spec.qubit, tuple | list) else by_name.popitem()[1]
 
 
@@ -53,33 +68,45 @@ def open_lab_file(spec: FileSpec) -> LabFile:
     """Work out which qubits, settings and rounds a file holds."""
     files = _files(spec)
     by_place: dict[Place, dict[str | None, Piece]] = {}
-    for state, path in files.items():
-        for piece in _pieces(open_file(path, spec), spec):
+    heralds: dict[Place, dict[str | None, Piece]] = {}
+    for state, source in files.items():
+        contents = open_file(source, spec)
+        own = replace(spec, bit_order=spec.bit_order or "right") if contents.kind == QISKIT else spec
+        shots, before = apart_from_herald(Piece(contents, own))
+        for piece in _pieces(shots):
             by_place.setdefault(piece.place, {})[state] = piece
             if piece.spec.tones is not None:
                 spec = replace(spec, tones=piece.spec.tones)  # a file may state them itself
-    if spec.tones is not None and spec.qubit is not None:
-        raise SettingError("data.qubit", "cannot go with a feedline (data.tones), whose qubits are read together.")
+        for piece in _pieces(before) if before else ():
+            heralds.setdefault(piece.place, {})[state] = piece
+    if spec.tones is not None and (spec.qubit is not None or spec.herald):
+        key = "data.herald" if spec.herald else "data.qubit"
+        raise SettingError(key, "cannot go with a feedline (data.tones), whose qubits are read together.")
     if any(len(pieces) < len(files) for pieces in by_place.values()):
         raise InputError("The files in data.path differ in their qubits, settings or rounds. Each needs the same ones.")
-    return LabFile(spec, by_place)
+    return LabFile.of(spec, by_place, heralds)
 
 
-def _pieces(contents: Contents, spec: FileSpec) -> list[Piece]:
-    if acquired := acquired_pieces(contents, spec):
+def _pieces(whole: Piece) -> list[Piece]:
+    if acquired := acquired_pieces(whole.contents, whole.spec):
         return acquired
-    is_whole = stored_states(contents) is not None or spec.tones is not None
-    return [Piece(contents, spec)] if is_whole else divided(contents, spec)
+    pieces = [whole]
+    is_whole = stored_states(whole.contents) is not None or whole.spec.tones is not None
+    with reading(whole.contents.path):
+        for divide in () if is_whole else _LAYOUTS:
+            pieces = [part for piece in pieces for part in divide(piece)]
+            require_within("sets of shots", len(pieces), whole.contents.path)
+    return pieces
 
 
-def _files(spec: FileSpec) -> dict[str | None, Path]:
-    if isinstance(spec.path, str | Path):
-        return {None: user_path(spec.path)}
+def _files(spec: FileSpec) -> dict[str | None, Any]:
     if isinstance(spec.path, dict):
-        return {str(state): user_path(path) for state, path in spec.path.items()}
-    stems = [Path(str(path).removesuffix(".gz")).stem for path in spec.path]
+        return {str(state): source for state, source in spec.path.items()}
+    if not isinstance(spec.path, tuple | list):
+        return {None: spec.path}
+    stems = ["" if is_in_memory(path) else Path(str(path).removesuffix(".gz")).stem for path in spec.path]
     # Files that are named after the states given keep their own, in whatever order they were listed.
-    states = spec.states if spec.states and set(spec.states) != set(stems) else stems
+    states = spec.states if spec.states and set(spec.states) != set(stems) and len(spec.states) == len(stems) else stems
     if len(set(states)) != len(spec.path):
         raise InputError("Each file in data.path needs a state name of its own: 'data.path={g:a.npy,e:b.npy}'.")
-    return {state: user_path(path) for state, path in zip(states, spec.path, strict=True)}
+    return dict(zip(states, spec.path, strict=True))

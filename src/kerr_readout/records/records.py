@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.errors import InputError, require_positive
+from kerr_readout.limits import require_within
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.labels import encode_labels, match_states
-from kerr_readout.records.limits import require_within
 from kerr_readout.records.splits import some_rows
 from kerr_readout.records.units import format_time, parse_time
 

@@ -1,21 +1,61 @@
 """A lab's shots, understood but still on disk."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
 from kerr_readout.errors import InputError, require_memory, warn
 from kerr_readout.records.acquisition import Acquisition
-from kerr_readout.records.copies import copies_remarks, exact_prints, is_copy
+from kerr_readout.records.copies import copies_remarks, exact_prints, is_copy, shortest_run
 from kerr_readout.records.feedline import FeedlineRecords, Tones
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.layouts.axes import Source
 from kerr_readout.records.places import Place
 from kerr_readout.records.records import Records, chunk_shots, is_finite, list_shots
 from kerr_readout.records.shots import Shots
+from kerr_readout.records.splits import some_rows, strata
 from kerr_readout.records.units import format_time
+
+_SAMPLED_SHOTS = 2000
+
+
+class Screening(NamedTuple):
+    """For each shot, whether all its samples are numbers, and whether it is storage that nothing was written to."""
+
+    is_finite: np.ndarray
+    is_unwritten: np.ndarray
+
+    @classmethod
+    def of(cls, sources: list[Source]) -> "Screening":
+        finite, unwritten = [], []
+        for source in sources:
+            size = chunk_shots(source.samples * source.channels)
+            blank = []
+            for start in range(0, source.shots, size):
+                traces = source.read(start, min(start + size, source.shots))
+                finite.append(is_finite(traces))
+                blank.append(is_blank := traces[:, 0] == np.real(source.blank or 0))
+                if is_blank.any():
+                    is_blank &= (traces == traces[:, :1]).all(axis=1)
+            unwritten.append(_is_unwritten(np.concatenate(blank), source) & (source.blank is not None))
+        return cls(np.concatenate(finite), np.concatenate(unwritten))
+
+
+def _is_unwritten(is_blank: np.ndarray, source: Source) -> np.ndarray:
+    """Of (shots, channels). A point in whole counts may be blank by chance, but not in a long run."""
+    is_blank = is_blank[:, ~is_blank.all(axis=0)]
+    suspects: np.ndarray = np.asarray(is_blank.any(axis=1))
+    if source.samples > 1 or not suspects.any():
+        return suspects
+    first = int(suspects.argmin())
+    points = source.read(first, stop := min(first + _SAMPLED_SHOTS, source.shots))[~suspects[first:stop], 0]
+    commonest = min(np.unique(channel, return_counts=True)[1].max(initial=0) for channel in points.T)
+    length = shortest_run(commonest / max(len(points), 1), len(suspects))
+    runs = np.convolve(np.convolve(suspects, np.ones(length, int), "valid") == length, np.ones(length, bool))
+    return runs | (is_blank.all(axis=1) & (commonest == 1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +78,7 @@ class ShotFile:
     outline: tuple[str, ...] = ()  # what else its file holds
     acquisitions: tuple[Acquisition, ...] = ()  # its qubit's, or each qubit's of a feedline, if the file says
     interleaved: bool = False  # as in `Records`
+    herald: Callable[[], "ShotFile"] | None = None  # opens the measurement before each shot, if that is asked for
 
     @property
     def samples(self) -> int:
@@ -77,20 +118,29 @@ class ShotFile:
         require_memory(f"Working on {len(shots):,} shots of {self.name} at once", needed, "Lower data.train_shots.")
         return self._records(np.sort(shots), np.concatenate([traces for _, traces in self.traces(np.sort(shots))]))
 
-    def screened(self, drop_nan: bool) -> "ShotFile":
-        """Look through every shot for NaN, and drop those shots or refuse the file."""
-        finite = np.concatenate([is_finite(traces) for _, traces in self.traces(self.usable)])
-        finite &= (self.labels[self.usable] >= 0).reshape(len(finite), -1).all(axis=1)
-        if finite.all():
-            return self
-        bad = list_shots(self.usable[~finite])
-        if not finite.any():
+    def sample(self) -> Shots:
+        """A few shots from all over the file."""
+        count = min(_SAMPLED_SHOTS, 10 * chunk_shots(self.samples * self.channels))
+        return self.load(self.usable[some_rows(strata(self.labels[self.usable]), count)])
+
+    def screened(self, screening: Screening, drop_nan: bool) -> "ShotFile":
+        """Without the shots that were never written. Those with NaN are dropped too, or the file is refused."""
+        is_whole = screening.is_finite & (self.labels >= 0).reshape(len(self.labels), -1).all(axis=1)
+        file = replace(self, usable=np.flatnonzero(is_whole & ~screening.is_unwritten))
+        if len(unwritten := np.flatnonzero(screening.is_unwritten)):
+            file.cautions.append(
+                f"{len(unwritten):,} rows were never written, and are left out: {list_shots(unwritten)}"
+            )
+        if is_whole.all():
+            return file
+        bad = list_shots(np.flatnonzero(~is_whole))
+        if not len(file.usable):
             raise InputError(f"Every shot in {self.name} has NaN, infinite or missing samples.")
         if not drop_nan:
             raise InputError(
                 f"{self.name} has NaN, infinite or missing samples in {bad}. Drop them with data.drop_nan=true."
             )
-        return replace(self, usable=self.usable[finite], drops=(f"dropped {bad} for missing values",))
+        return replace(file, drops=(f"dropped {bad} for missing values",))
 
     def without_copies(self) -> tuple["ShotFile", list[str]]:
         """With the remark, if there were any."""

@@ -3,14 +3,31 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from kerr_readout.errors import SettingError, require_choice
 from kerr_readout.files import user_path
 from kerr_readout.records.vocabulary import Role
 
+# The values of `labels` that give the states by the shots' order.
+ORDERS = ("alternating", "blocks")
+_CHOICES = {
+    "iq": ("interleaved", "blocks", "none"),
+    "decimal": ("point", "comma"),
+    "bit_order": ("left", "right"),
+    "phase_unit": ("degrees", "radians"),
+}
+
+
+def is_in_memory(source: object) -> bool:
+    """Whether it is pandas' or xarray's, and so stands for a file. Neither is imported to find out."""
+    return any(kind.__name__ in ("DataFrame", "Dataset", "DataArray") for kind in type(source).__mro__)
+
 
 def names_in(qubit: str | Sequence[str] | None) -> list[str]:
-    """Of a `qubit` key, which has one name or a list. A name such as 4 may come as a number."""
+    """Of a key such as `qubit`, which has one name or a list. A name such as 4 may come as a number."""
     if qubit is None:
         return []
     return list(map(str, qubit)) if isinstance(qubit, list | tuple) else [str(qubit)]
@@ -22,24 +39,30 @@ class FileSpec:
 
     Attributes:
         path: A file; or one file a state, as a list (states are named after the files) or {state: file}.
+            A DataFrame or a Dataset may stand for a file.
         dt: The sample spacing, such as "2ns".
-        records: The array of samples; [I, Q] for a pair; or {state: either} for arrays per state.
-        labels: An array or column in the file, a second file, or "alternating" (with `states`).
-        states: Names for labels 0, 1, 2…, or the order in which alternating shots were prepared.
+        records: The array of samples; [I, Q] for a pair; or {state: either} for arrays per state. A
+            table's column may also go by its number, from 1.
+        labels: An array or column in the file, a second file; or "alternating" or "blocks", with `states`.
+        states: Names for labels 0, 1, 2…, or the order in which the states took turns or came in blocks.
         time_axis: The axis along which time runs, from 0.
         iq: "interleaved" if I and Q alternate along the time axis, "blocks" if all of Q follows all of I, or "none".
         drop_nan: Leave out shots with NaN or infinite samples.
         decimal: "point" or "comma", for text.
-        encoding: The encoding of text that is neither ASCII nor Unicode, such as "cp1252".
+        encoding: Of a text file, and of labels that are stored as bytes, such as "gbk".
         state_axis: The axis that counts the states, from 0.
         tones: For a feedline: each qubit's tone, or "auto".
-        bit_order: For a feedline's labels such as 01101: whether qubit 0 is on the "left" or the "right".
+        bit_order: For joint labels such as 01101: whether qubit 0 is on the "left" or the "right". None is left, but
+            right in Qiskit's results.
         qubit: Only this qubit, or these, by the file's own names.
         setting: Only this setting of a sweep: a value for each thing that was swept.
         round: Only this one of a shot's measurements, from 0.
         axes: What each axis is, in order; or {name: what} for some axes or columns. See `vocabulary.Role`.
         averaged: Whether each trace is the mean of many shots. None lets the file and its noise tell.
         interleaved: Whether the states took turns at the instrument, although the file holds one after the other.
+        phase_unit: "degrees" or "radians", for a magnitude and a phase.
+        herald: Keep only the shots that a measurement before them found in the ground state. A word says how that
+            measurement's arrays are marked, such as "pre".
     """
 
     path: str | Path | tuple[str, ...] | dict[str, str]
@@ -54,44 +77,64 @@ class FileSpec:
     encoding: str | None = None
     state_axis: int | None = None
     tones: str | tuple[float | str, ...] | None = None
-    bit_order: str = "left"
+    bit_order: str | None = None
     qubit: str | tuple[str, ...] | None = None
     setting: float | str | tuple[float | str, ...] | None = None
     round: int | None = None
     axes: tuple[str, ...] | dict[str, str] | None = None
     averaged: bool | None = None
     interleaved: bool = False
+    phase_unit: str | None = None
+    herald: bool | str = False
 
     @property
     def qubits(self) -> list[str] | None:
         return None if self.qubit is None else names_in(self.qubit)
 
     @property
+    def sources(self) -> list[Any]:
+        if isinstance(self.path, dict):
+            return list(self.path.values())
+        return list(self.path) if isinstance(self.path, tuple | list) else [self.path]
+
+    @property
     def paths(self) -> list[Path]:
         """Every file that it names."""
-        named = (
-            self.path.values()
-            if isinstance(self.path, dict)
-            else self.path
-            if isinstance(self.path, tuple | list)
-            else [self.path]
-        )
-        return [*map(user_path, named), *filter(None, [self.labels_path])]
+        return [
+            *(user_path(each) for each in self.sources if not is_in_memory(each)),
+            *filter(None, [self.labels_path]),
+        ]
+
+    @property
+    def record_names(self) -> list[str]:
+        wanted = self.records.values() if isinstance(self.records, dict) else [self.records]
+        return [name for each in wanted for name in names_in(each)]
+
+    def ordered_labels(self, shots: int) -> np.ndarray | None:
+        """Indices into `states`, if the shots' order gives them."""
+        if self.labels not in ORDERS or not self.states:
+            return None
+        count = len(self.states)
+        return np.arange(shots) % count if self.labels == "alternating" else np.arange(shots) * count // shots
 
     @property
     def labels_path(self) -> Path | None:
         """The second file, if the labels are in one."""
-        return user_path(self.labels) if self.labels and user_path(self.labels).is_file() else None
+        return (
+            user_path(self.labels)
+            if self.labels and self.labels not in ORDERS and user_path(self.labels).is_file()
+            else None
+        )
 
     def __post_init__(self) -> None:
-        if not self.path:
+        if not is_in_memory(self.path) and not self.path:
             raise SettingError("path", "is needed: the file of shots, e.g. data.path=shots.h5.")
-        if self.iq is not None:
-            require_choice("iq", self.iq, ("interleaved", "blocks", "none"))
-        require_choice("bit_order", self.bit_order, ("left", "right"))
+        for key, choices in _CHOICES.items():
+            if getattr(self, key) is not None:
+                require_choice(key, getattr(self, key), choices)
         if self.states is not None:
             object.__setattr__(self, "states", tuple(map(str, self.states)))
-        if isinstance(self.labels, Path):
+        if isinstance(self.labels, Path | int):
             object.__setattr__(self, "labels", str(self.labels))
         if isinstance(self.axes, dict):
             object.__setattr__(self, "axes", {str(name): role for name, role in self.axes.items()})
@@ -99,9 +142,7 @@ class FileSpec:
             require_choice("axes", role, list(Role))
         if self.qubits == []:
             raise SettingError("qubit", "names no qubit. Leave it out to read them all.")
-        if self.decimal is not None:
-            require_choice("decimal", self.decimal, ("point", "comma"))
         if self.states is not None and len(set(self.states)) != len(self.states):
             raise SettingError("states", f"names a state twice: {list(self.states)}.")
-        if self.labels == "alternating" and not self.states:
-            raise SettingError("states", "is needed with alternating labels: their order, e.g. 'data.states=[g,e]'.")
+        if self.labels in ORDERS and not self.states:
+            raise SettingError("states", f"is needed with labels={self.labels}: their order, e.g. 'data.states=[g,e]'.")

@@ -6,6 +6,7 @@ from enum import StrEnum
 
 import numpy as np
 
+from kerr_readout.limits import LIMITS
 from kerr_readout.records import names
 
 
@@ -22,6 +23,7 @@ class Role(StrEnum):
 
 # The roles that divide a file into separate sets of shots.
 DIVIDING = Role.QUBIT, Role.SETTING, Role.ROUND
+ROLE_LIMITS = {Role.QUBIT: "qubits in a file", Role.SETTING: "settings", Role.ROUND: "rounds", Role.CHANNEL: "channels"}
 # No calibration routine prepares more.
 MOST_PREPARED_STATES = 4
 # What the user says in data.axes: a role for each axis in turn, or roles by name or by number.
@@ -110,6 +112,22 @@ def is_counter(values: np.ndarray) -> bool:
         return False
     distinct = np.unique(values)
     return len(distinct) > _MOST_STEPS and bool((np.diff(distinct) == 1).all())
+
+
+def offered_roles(
+    name: str,
+    length: int,
+    stated: StatedRoles,
+    lacks_states: bool,
+    without: Role | None = None,
+    first: Role = Role.QUBIT,
+) -> str:
+    """The key for the likeliest role of an axis or a column with so many values, and every other role that fits."""
+    most = {role: LIMITS[limit] for role, limit in ROLE_LIMITS.items()} | {Role.STATE: LIMITS["states"] * lacks_states}
+    first = Role.STATE if lacks_states and length <= MOST_PREPARED_STATES else first
+    roles = dict.fromkeys([first, *DIVIDING, Role.STATE, Role.SHOT, Role.CHANNEL, Role.TIME])
+    likeliest, *others = (role for role in roles if length <= most.get(role, length) and role != without)
+    return axes_key(name, likeliest, stated) + f", or the same with {' or '.join(others)}" * bool(others)
 
 
 def axes_key(name: str, role: Role, stated: StatedRoles) -> str:

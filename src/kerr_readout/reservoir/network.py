@@ -8,6 +8,7 @@ from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
 from kerr_readout.errors import InputError, SettingError, require_at_least, require_positive
+from kerr_readout.limits import require_size
 from kerr_readout.reservoir.dynamics import integrate
 from kerr_readout.reservoir.equation import Network, inputs_for
 from kerr_readout.reservoir.solver import Solver, usable
@@ -98,8 +99,8 @@ class KerrReservoir(nn.Module):
             dt: The sample spacing of a call that gives none, as in `nn.Sequential`.
             solver: The solver of a call that names none.
         """
-        require_at_least("nodes", nodes, 1)
-        require_at_least("inputs", inputs, 1)
+        require_size("nodes", nodes, 1, "nodes")
+        require_size("inputs", inputs, 1, "channels")
         require_positive("mu", mu)
         for key, value in (("alpha", alpha), ("nonlinearity", nonlinearity), ("seed", seed)):
             require_at_least(key, value, 0)

@@ -3,11 +3,11 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-from kerr_readout.errors import SettingError, require_at_least, require_choice, warn
+from kerr_readout.errors import SettingError, require_choice, warn
 from kerr_readout.hardware.controllers import CONTROLLERS
 from kerr_readout.hardware.controllers.script import script_files
 from kerr_readout.hardware.folder import write_export
-from kerr_readout.records.limits import require_within
+from kerr_readout.limits import require_size
 
 
 def acquisition_script(
@@ -30,8 +30,7 @@ def acquisition_script(
         shots: In all. It is rounded up so that every preparation comes equally often.
     """
     require_choice("target", target, CONTROLLERS)
-    require_at_least("shots", shots, 1)
-    require_within("shots", shots, "The script")
+    require_size("shots", shots, 1, "shots")
     qubits = _names("qubits", qubits, least=1)
     states = _names("states", states, least=2)
     files, taken = script_files(target, qubits, states, shots)

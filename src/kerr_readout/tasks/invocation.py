@@ -8,7 +8,7 @@ import sysconfig
 from dataclasses import dataclass, fields
 from pathlib import Path
 
-from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.spec import ORDERS, FileSpec
 
 # A model knows its own qubits, so these describe only labels that are to be learnt from.
 _FOR_TRAINING = ("tones", "bit_order", "averaged", "interleaved")
@@ -49,7 +49,7 @@ def layout_keys(spec: FileSpec) -> list[str]:
     values = {field.name: getattr(spec, field.name) for field in fields(FileSpec)}
     defaults = {field.name: field.default for field in fields(FileSpec)}
     # A label column must be named, so that it is not read as samples. Labels from elsewhere are not the new shots'.
-    if spec.labels == "alternating" or spec.labels_path:
+    if spec.labels in ORDERS or spec.labels_path:
         del values["labels"]
     return [
         f"data.{key}={key_value(value)}"

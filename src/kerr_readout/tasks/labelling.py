@@ -51,7 +51,7 @@ class _BadShotError(Exception):
 
 def label_file(
     model: AnyModel,
-    path: str | Path,
+    path: Any,
     out: str | Path,
     *,
     solver: str | Solver | None = None,
@@ -63,7 +63,7 @@ def label_file(
 
     Args:
         model: Any fitted method. A chip's labels each of its qubits that the file has, in columns under its name.
-        path: The file of shots.
+        path: The file of shots; or a DataFrame or a Dataset.
         out: The CSV. It may not be an input.
         solver: For a network; None keeps the model's.
         device: Where a network is integrated; None keeps the model's.

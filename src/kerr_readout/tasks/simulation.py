@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 from kerr_readout.errors import InputError, SettingError, require_at_least, require_choice
 from kerr_readout.files import user_path
+from kerr_readout.limits import require_size
 from kerr_readout.outputs import remove_own
 from kerr_readout.quantum.simulator import BLOCK_SHOTS, Simulator
 from kerr_readout.records.reader import open_shots
@@ -71,9 +72,9 @@ class Simulation:
     shard: int | None
 
     def __post_init__(self) -> None:
-        require_at_least("shots", self.shots, 1)
+        require_size("shots", self.shots, 1, "shots")
         require_at_least("seed", self.seed, 0)
-        require_at_least("shards", self.shards, 1)
+        require_size("shards", self.shards, 1, "tries")
         if self.shards > self._blocks:
             raise SettingError(
                 "shards", f"is {self.shards}, but a shard takes at least {BLOCK_SHOTS} of the {self.shots} shots."

@@ -5,26 +5,27 @@ from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 from kerr_readout.classifier.chip import ChipReadout, methods_for
 from kerr_readout.classifier.model import AnyModel
 from kerr_readout.errors import InputError, SettingError, require_memory
+from kerr_readout.limits import require_within
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.records.averages import MOST_AVERAGES, are_means
 from kerr_readout.records.lab_file import LabFile, listed
 from kerr_readout.records.layouts.pieces import Swept
-from kerr_readout.records.limits import require_within
 from kerr_readout.records.places import Place, Setting
 from kerr_readout.records.records import Records
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.shots import Shots, by_qubit, is_chip, require_shots
-from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.spec import FileSpec, is_in_memory
 from kerr_readout.records.units import SIMULATION_UNIT
 from kerr_readout.tasks.matching import method_of, open_for, shots_for
 from kerr_readout.tasks.split import MOST_TRAIN_SHOTS, Split, split_file, split_given, split_records, split_simulated
 
 # Shots, or where they come from: each qubit's by name, a simulator, a file, or a file a state.
+# A DataFrame or a Dataset may stand for a file.
 Source = Shots | Mapping[str, Records] | Simulator | str | Path | list[str] | tuple[str, ...] | dict[str, str]
 # Of training and of test shots.
 Counts = tuple[int | None, int | None]
@@ -64,9 +65,9 @@ class Splits:
 
 def file_spec(source: Source | None, options: dict[str, Any]) -> FileSpec | None:
     """The file that a public function's `source` names, with the `options` that describe it; None if it is no file."""
-    if isinstance(source, str | Path | dict) and not is_chip(source):
-        return FileSpec(source, **options)
-    if isinstance(source, list | tuple) and all(isinstance(path, str | Path) for path in source):
+    if is_in_memory(source) or (isinstance(source, str | Path | dict) and not is_chip(source)):
+        return FileSpec(cast(Any, source), **options)
+    if isinstance(source, list | tuple) and all(isinstance(each, str | Path) or is_in_memory(each) for each in source):
         return FileSpec(tuple(source), **options)
     if options:
         raise SettingError(next(iter(options)), "is no option here, unless it describes a file and the shots are one.")
@@ -154,7 +155,8 @@ def file_splits(
             remarks=[*_news(shots, first), *split.remarks],
         )
 
-    common: dict[str, Any] = {"swept": file.swept, "spec": file.spec, "inputs": file.paths}
+    spec = None if any(map(is_in_memory, file.spec.sources)) else file.spec
+    common: dict[str, Any] = {"swept": file.swept, "spec": spec, "inputs": file.paths}
     if model is None and _holds_means(file, first, opened):
         file.require_one_setting()
         places = file.first_round().places

@@ -8,9 +8,11 @@ import numpy as np
 from kerr_readout.classifier import checks
 from kerr_readout.classifier.model import Model, calibration_of
 from kerr_readout.errors import InputError, SettingError
+from kerr_readout.limits import require_size
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.records.copies import without_copies
 from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.records.herald import heralded
 from kerr_readout.records.labels import is_lone
 from kerr_readout.records.places import Place
 from kerr_readout.records.records import Records, list_shots, require_finite
@@ -36,6 +38,8 @@ class Split:
         later_rounds: Each opens a further measurement of the same shots.
         file_shots: The shots at this place in the file, whether they are used or not.
         remarks: What reading these shots showed, beyond what has been said of their file.
+        unheralded: If a herald chose the shots: their file, and the held-out shots from before it did.
+        kept_share: Of all that file's shots, those that the herald kept.
     """
 
     train: Shots
@@ -46,10 +50,14 @@ class Split:
     later_rounds: Sequence[Callable[[], ShotFile]] = ()
     file_shots: int = 0
     remarks: Sequence[str] = ()
+    unheralded: tuple[ShotFile, np.ndarray] | None = None
+    kept_share: float = 1.0
 
 
 def split_simulated(simulator: Simulator, train: int, test: int, seed: int) -> Split:
     _require_each_state(len(simulator.system.states), train_shots=train, test_shots=test)
+    require_size("data.train_shots", train, 1, "simulated shots")
+    require_size("data.test_shots", test, 1, "simulated shots")
     return Split(simulator.records(train, seed=seed), simulator.stream(test, seed=seed, split="test"), simulator)
 
 
@@ -95,14 +103,22 @@ def split_file(
         by_qubit(file.load(shuffled(file.labels, file.usable, seed)[: len(file.states)]))[0].require_trainable()
     _require_no_lone_label(file.labels[file.usable], file.usable, file.states)
     _require_each_state(len(file.states), train_shots=train, test_shots=test)
-    if len(file.usable) < _FEW_SHOTS and train is None and test is None and not must_hold_out:
+    if len(file.usable) < _FEW_SHOTS and train is None and test is None and not must_hold_out and not file.herald:
         return Split(file.load(), None, place=file.place, remarks=remarks)
     is_seen = np.zeros(len(file.labels), bool)
     if model is not None and len(calibration_of(model).seen.table):
         for numbers, traces in file.traces(file.usable):
             is_seen[numbers] = checks.shaped(calibration_of(model), traces)
     kept, held = _choose(file.labels, file.usable, is_seen, train, test, seed, file.name)
-    return Split(file.load(kept), file.chunks(held), place=file.place, remarks=remarks)
+    found = heralded(file, file.usable, training=kept)
+    return Split(
+        file.load(np.intersect1d(kept, found, assume_unique=True) if file.herald else kept),
+        file.chunks(np.intersect1d(held, found, assume_unique=True) if file.herald else held),
+        place=file.place,
+        remarks=remarks,
+        unheralded=(file, held[~is_seen[held]]) if file.herald else None,
+        kept_share=len(found) / len(file.usable),
+    )
 
 
 def _require_no_lone_label(labels: np.ndarray, numbers: np.ndarray, states: tuple[str, ...]) -> None:

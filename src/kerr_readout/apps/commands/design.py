@@ -89,9 +89,14 @@ def run(values: Values) -> float:
         if not leads:
             design()
             return math.nan
+        config_files = job.config_files()
         # With its model in the folder, a design is that folder's run.
         inputs = data.paths if isinstance(data, FileData) else []
-        own = output_in(folder, [], "design") if config.out else run_output(folder, [MODEL], inputs, "hydra.run.dir")
+        own = (
+            output_in(folder, config_files, "design")
+            if config.out
+            else run_output(folder, [MODEL, *config_files], inputs, "hydra.run.dir")
+        )
         with own as output, open_logger(output) as logger:
             readout = design(
                 on_round=lambda index, loss: logger.log_metrics({"design/validation_loss": loss}, index),
@@ -99,7 +104,7 @@ def run(values: Values) -> float:
             )
             readout.notes["command"] = " ".join(["scripts/design.py", *job.typed_keys(without=_LOCAL_KEYS)])
             readout.save(out if config.out else output.path(MODEL))
-            output.add(job.config_files())
+            output.add(config_files)
     fidelity = readout.notes["validation_fidelity"]
     print(
         f"Designed on {len(train):,} shots. Fidelity on the {len(validation):,} validation shots that chose it: "

@@ -14,6 +14,7 @@ from kerr_readout.classifier.model import Model
 from kerr_readout.errors import require_at_least
 from kerr_readout.files import require_not_input
 from kerr_readout.readout.refit import refit_chip, refit_readout
+from kerr_readout.records.herald import heralded
 from kerr_readout.records.places import Place
 from kerr_readout.records.shots import Shots
 from kerr_readout.report.numbers import Shown
@@ -40,7 +41,7 @@ def run(values: Values) -> None:
 
     def load(place: Place) -> Shots:
         own = first if place == first.place else shots_for(old, file, place)
-        return own.load(shuffled(own.labels, own.usable, config.seed)[:count])
+        return own.load(shuffled(own.labels, heralded(own, own.usable), config.seed)[:count])
 
     if isinstance(old, ChipReadout):
         new = refit_chip(old, {place.name: partial(load, place) for place in file.places}, driver=None)

@@ -9,8 +9,8 @@ from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.guard import Guard
 from kerr_readout.classifier.odds import OddsCurve
+from kerr_readout.limits import LIMITS
 from kerr_readout.records.acquisition import Acquisition
-from kerr_readout.records.limits import LIMITS
 from kerr_readout.records.seen import SeenShots
 
 

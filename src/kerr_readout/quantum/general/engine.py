@@ -102,6 +102,8 @@ class GeneralEngine:
         """As few steps a sample as are accurate, or enough to be no longer than the `step` that was asked for."""
         numerics = self.numerics
         fewest = math.ceil(numerics.dt / numerics.step - 1e-9) if numerics.step else 1
+        if fewest > 1 and numerics.samples * fewest > _MOST_STEPS:
+            raise SettingError("step", f"gives more than {_MOST_STEPS:,} steps a record, which is this system's limit.")
         resolved = self._refined(fewest, self._objection_of_operators)
         key = [_RULES_VERSION, self._identify(resolved), numerics.samples, numerics.dt, resolved]
 

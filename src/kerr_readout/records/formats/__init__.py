@@ -6,54 +6,94 @@ import gzip
 import lzma
 import shutil
 import tempfile
+import zipfile
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
 from kerr_readout.errors import InputError
-from kerr_readout.files import require_readable
-from kerr_readout.records.formats import binary, hdf5, table, text
-from kerr_readout.records.formats.arrays import Contents, reading, require_small
-from kerr_readout.records.limits import require_within
-from kerr_readout.records.spec import FileSpec
+from kerr_readout.files import require_readable, user_path
+from kerr_readout.limits import require_within
+from kerr_readout.records.formats import binary, frames, hdf5, json_files, text
+from kerr_readout.records.formats.arrays import Array, Contents, reading, require_small
+from kerr_readout.records.formats.grid import grid_of
+from kerr_readout.records.formats.table import read_table
+from kerr_readout.records.labels import label_name
+from kerr_readout.records.names import decode
+from kerr_readout.records.spec import FileSpec, is_in_memory
 
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _OTHERS = {
     b"CDF\x05": "CDF-5, which is not supported. Convert it with `nccopy -k nc4`",
-    b"PAR1": "a Parquet file, which is not supported. Save it as CSV or HDF5",
-    b"ARROW1": "a Feather file, which is not supported. Save it as CSV or HDF5",
-    b"\xd0\xcf\x11\xe0": "a spreadsheet. Export it as CSV",
+    b"ARROW1": "a Feather file, which is not supported. Save it as Parquet or HDF5",
+    b"\xd0\xcf\x11\xe0": "an old or a protected spreadsheet. Save it as .xlsx or CSV",
 }
 
 
-def open_file(path: Path, spec: FileSpec, *, only_labels: bool = False) -> Contents:
-    """Open a file of any supported format, which is told by its first bytes."""
+def open_file(source: Any, spec: FileSpec, *, only_labels: bool = False) -> Contents:
+    """Open a DataFrame, a Dataset, or a file of any supported format, which is told by its first bytes."""
+    if is_in_memory(source):
+        path = Path(f"the {type(source).__name__}")
+        is_frame = not hasattr(source, "dims")
+        contents = frames.read_frame(source, path, spec, only_labels) if is_frame else frames.read_dataset(source, path)
+    else:
+        contents = _open_path(user_path(source), spec, only_labels)
+    require_within("arrays in a file", len(contents.arrays), contents.path)
+    contents.arrays = [_with_text(array, spec.encoding, contents.cautions) for array in contents.arrays]
+    return contents
+
+
+def _with_text(array: Array, encoding: str | None, cautions: list[str]) -> Array:
+    """With its bytes as strings, and so too the names that an enum gives its values."""
+
+    def word(value: Any) -> Any:
+        return decode(value, encoding, cautions) if isinstance(value, bytes) else value
+
+    def words(values: np.ndarray) -> np.ndarray:
+        known = {value: word(value) for value in {each for each in values.flat if isinstance(each, bytes)}}
+        return np.array([known.get(each, each) for each in values.flat]).reshape(values.shape) if known else values
+
+    if array.meanings:
+        return replace(array, meanings={value: label_name(word(name)) for value, name in array.meanings.items()})
+    return array.mapped(words, object) if array.dtype.kind in "SO" else array
+
+
+def _open_path(path: Path, spec: FileSpec, only_labels: bool) -> Contents:
     head = require_readable(path)
     opener = next((opener for magic, opener in _COMPRESSED.items() if head.startswith(magic)), None)
     plain = _unpacked(path, opener) if opener else path
     try:
-        contents = _open_plain(plain, require_readable(plain) if opener else head, spec, only_labels)
+        with reading(plain):
+            return replace(_open_plain(plain, require_readable(plain), spec, only_labels), path=path)
     except InputError as error:
-        raise (InputError(str(error).replace(str(plain), str(path))) if opener else error) from None
-    contents.path = path
-    require_within("arrays in a file", len(contents.arrays), path)
-    return contents
+        raise InputError(str(error).replace(str(plain), str(path))) from None
 
 
 def _open_plain(path: Path, head: bytes, spec: FileSpec, only_labels: bool) -> Contents:
-    with reading(path):
-        # HDF5 may follow a user block of any doubling of 512 bytes, as it does in MATLAB's v7.3 files.
-        if not head.startswith((b"\x93NUMPY", b"PK\x03\x04")) and h5py.is_hdf5(path):
-            return hdf5.read(path, matlab=head.startswith(b"MATLAB"))
-        for magic, problem in _OTHERS.items():
-            if head.startswith(magic):
-                raise InputError(f"{path} is {problem}.")
-        for magic, reader in binary.READERS.items():
-            if head.startswith(magic):
-                return reader(path)
-        return table.read_labels(path, spec) if only_labels else table.read_shots(path, spec)
+    is_zip = head.startswith(b"PK\x03\x04")
+    # HDF5 may follow a user block of any doubling of 512 bytes, as it does in MATLAB's v7.3 files.
+    if not is_zip and not head.startswith(b"\x93NUMPY") and h5py.is_hdf5(path):
+        return hdf5.read(path, matlab=head.startswith(b"MATLAB"))
+    if is_zip and zipfile.Path(path, "xl/workbook.xml").exists():
+        return frames.read_workbook(path, spec, only_labels)
+    if head.startswith(b"PAR1"):
+        return frames.read_parquet(path, spec, only_labels)
+    for magic, problem in _OTHERS.items():
+        if head.startswith(magic):
+            raise InputError(f"{path} is {problem}.")
+    for magic, reader in binary.READERS.items():
+        if head.startswith(magic):
+            return reader(path)
+    cautions: list[str] = []
+    content = text.read_text(path, spec, cautions)
+    if json_files.START.match(content):
+        return replace(json_files.read_json(content, path), cautions=cautions)
+    contents = read_table(grid_of(text.split_text(content, path), path, spec), spec, only_labels)
+    return replace(contents, cautions=cautions + contents.cautions)
 
 
 def _unpacked(path: Path, opener: Callable[..., Any]) -> Path:

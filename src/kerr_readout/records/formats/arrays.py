@@ -13,12 +13,14 @@ import numpy as np
 
 from kerr_readout.errors import InputError
 from kerr_readout.records.labels import label_name
-from kerr_readout.records.names import iq_order, split_unit
+from kerr_readout.records.names import iq_order, split_quadrature, split_unit
 from kerr_readout.records.vocabulary import Role
 
 # The most that is ever read in one piece: a MATLAB v5 file, labels, or a table that needs sorting.
 WHOLE_READ_LIMIT = 1_000_000_000
 _STRETCH_VALUES = 1_000_000
+# The `kind` of whatever has columns and a header: text, a spreadsheet, Parquet or a DataFrame.
+TABLE = "table"
 Index = tuple[slice, ...]
 _BREAKAGE = (
     OSError,
@@ -28,6 +30,8 @@ _BREAKAGE = (
     EOFError,
     RuntimeError,
     OverflowError,
+    AttributeError,
+    SyntaxError,  # of a workbook's XML
     zipfile.BadZipFile,
     zlib.error,
 )
@@ -69,8 +73,8 @@ class Array:
     alias: str = ""  # Quantify keeps the real name in an attribute
     dims: tuple[str, ...] = ()
     attributes: dict[str, Any] = field(default_factory=dict)
-    meanings: dict[int, str] = field(default_factory=dict)  # the names that an enum gives its values
-    blank: complex | None = None  # what storage that was never written reads as
+    meanings: dict[int, Any] = field(default_factory=dict)  # the names that an enum gives its values
+    blank: complex | None = 0  # what storage that was never written reads as
     identity: object = None  # equal for two links to one array
     lines: np.ndarray | None = None  # in a text file, the line of each entry
     roles: tuple[Role | None, ...] = ()  # what each axis is, once that has been worked out
@@ -207,7 +211,7 @@ class Array:
             return [self]
         if len(fields) == 2 and all(self.dtype[name].kind in "iuf" for name in fields):
             order = iq_order(fields) or ((0, 1) if fields == ("f0", "f1") else None)
-            if order:
+            if order and split_quadrature(fields[order[1]].lower())[1] != "phase":
                 return [self.mapped(lambda pairs: pairs[fields[order[0]]] + 1j * pairs[fields[order[1]]], complex)]
         return [array for name in fields for array in self._field(name).unpacked()]
 

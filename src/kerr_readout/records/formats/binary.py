@@ -6,6 +6,7 @@ import struct
 import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
@@ -15,9 +16,9 @@ import numpy as np
 
 from kerr_readout.errors import InputError
 from kerr_readout.files import NEVER_UNPICKLE
+from kerr_readout.limits import require_within
 from kerr_readout.records.formats.arrays import Array, Contents, Index, require_small, stacked_cells
 from kerr_readout.records.formats.conventions import decoded
-from kerr_readout.records.limits import require_within
 
 # Members of an .npz file up to this size are read whole, which also checks their checksum.
 _SMALL_MEMBER = 20_000_000
@@ -114,7 +115,7 @@ def _read_npz(path: Path) -> Contents:
                 with archive.open(member) as stream:
                     arrays.append(_npy_array(member.filename[:-4], stream, member.file_size, locate, path))
     if not arrays:
-        raise InputError(f"{path} is a zip archive with no NumPy arrays. Export a spreadsheet as CSV.")
+        raise InputError(f"{path} is a zip archive with no NumPy arrays.")
     return Contents(path, "NumPy", _with_masks([part for array in arrays for part in array.unpacked()]))
 
 
@@ -146,7 +147,14 @@ def _read_netcdf(path: Path) -> Contents:
     return Contents(path, "NetCDF-3", arrays, {"": own})
 
 
-def _matlab_arrays(variables: dict[str, Any], path: Path, prefix: str = "") -> Iterator[Array]:
+def _plain(cell: Any) -> np.ndarray:
+    with suppress(ValueError):  # ragged
+        return np.asarray(np.nan if cell is None else cell)
+    return np.array(None)
+
+
+def nested_arrays(variables: dict[str, Any], path: Path, prefix: str = "") -> Iterator[Array]:
+    """Of MATLAB's structs and cells, or of JSON's objects and lists."""
     require_within("levels of nesting", prefix.count("/") + 1, path)
     for name, value in variables.items():
         if name.startswith("__"):
@@ -156,17 +164,15 @@ def _matlab_arrays(variables: dict[str, Any], path: Path, prefix: str = "") -> I
         if cells and all(isinstance(cell, dict) for cell in cells):  # a struct array, such as one struct a shot
             value = {key: [cell[key] for cell in cells] for key in cells[0]}
         if isinstance(value, dict):
-            yield from _matlab_arrays(value, path, f"{prefix}{name}/")
+            yield from nested_arrays(value, path, f"{prefix}{name}/")
         elif cells and any(isinstance(cell, str) for cell in cells):
             yield Array.in_memory(prefix + name, np.array([cell if isinstance(cell, str) else "" for cell in cells]))
-        elif cells and all(
-            np.asarray(cell, object if isinstance(cell, list) else None).dtype.kind in "biufc" for cell in cells
-        ):
-            dtype = np.result_type(*{np.asarray(cell).dtype for cell in cells})
-            yield stacked_cells(prefix + name, [np.shape(cell) for cell in cells], dtype, cells.__getitem__)
+        elif (blocks := list(map(_plain, cells))) and all(block.dtype.kind in "biufc" for block in blocks):
+            dtype = np.result_type(*{block.dtype for block in blocks})
+            yield stacked_cells(prefix + name, [block.shape for block in blocks], dtype, blocks.__getitem__)
         elif is_cell or type(value).__name__ == "MatlabOpaque":
             yield Array.refused(
-                prefix + name, (0,), f"{name} is a MATLAB object or a nested cell. Save it with cellstr() or double()."
+                prefix + name, (0,), f"{name} is no plain array. Save it as one; in MATLAB, with cellstr() or double()."
             )
         else:
             yield Array.in_memory(prefix + name, np.asarray(value))
@@ -183,7 +189,7 @@ def _read_matlab(path: Path) -> Contents:
         variables = scipy.io.loadmat(path, simplify_cells=True)
     except scipy.io.matlab.MatReadError as error:
         raise ValueError(error) from None
-    return Contents(path, "MATLAB v5", list(_matlab_arrays(variables, path)))
+    return Contents(path, "MATLAB v5", list(nested_arrays(variables, path)))
 
 
 READERS: dict[bytes, Callable[[Path], Contents]] = {

@@ -1,8 +1,10 @@
-"""A text file's table, set apart from its title, header rows and comments."""
+"""A sheet's table, set apart from its title, header rows and comments."""
 
 import re
 from collections import Counter
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
+from functools import cached_property
 from itertools import accumulate
 from pathlib import Path
 
@@ -11,9 +13,9 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.records import names
 from kerr_readout.records.formats import text
-from kerr_readout.records.formats.text import Row, is_number
+from kerr_readout.records.formats.text import Sheet, is_number
 from kerr_readout.records.spec import FileSpec
-from kerr_readout.records.units import SECONDS, seconds_in
+from kerr_readout.records.units import SECONDS
 
 _KNOWN_NAMES = {*names.LABELS, *names.TIMES, *names.SHOT_IDS, *names.SAMPLE_IDS}
 _TRUTHS = {"true": 1.0, "false": 0.0}
@@ -21,58 +23,46 @@ _FACT = re.compile(
     r"([A-Za-z][\w ()\[\]/µ]*?)\s*[=:,]\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?(?:\s*,?\s*[a-zA-Zµμ/]+\b(?![\w ]*[=:]))?)"
 )
 _MANGLED = re.compile(r"[\d.,]+\s*(-|[a-zA-Zµ]{1,2})")
-_UNITS = {
-    *SECONDS,
-    "",
-    "-",
-    "v",
-    "mv",
-    "uv",
-    "µv",
-    "counts",
-    "count",
-    "adc",
-    "adu",
-    "a.u.",
-    "au",
-    "arb",
-    "unit",
-    "units",
-}
+_UNIT = re.compile(r"|-|[muµ]?v|counts?|adc|adu|a\.u\.|au|arb|units?|deg\w*|°|rad\w*|dbm?|[(\[].*[)\]]", re.IGNORECASE)
+# QTLab describes each column in comments of its own.
+_DESCRIBED = re.compile(r"^column (\d+):?\n(?:(?!column \d).*\n)*?name: *(.+)", re.IGNORECASE | re.MULTILINE)
 
 
 @dataclass
 class Grid:
-    path: Path
-    rows: list[Row]
-    header: list[str]  # all empty if the file has none
-    units: list[str]
-    above: list[list[str]]  # other rows of the header, such as one of labels
-    mark: str
-    facts: dict[str, str]  # what lines above the table state, such as dt
-    empty_lines: list[int]
-    cautions: list[str]
+    """A table's body, whose `table` of cells has text or numbers, and what its header says."""
 
-    @property
+    path: Path
+    table: np.ndarray
+    header: list[str]  # all empty if the file has none
+    lines: np.ndarray
+    units: dict[int, str] = field(default_factory=dict)  # by column, from a row of them
+    above: list[list[str]] = field(default_factory=list)  # other rows of the header, such as one of labels
+    mark: str = "."
+    facts: dict[str, str] = field(default_factory=dict)  # what lines above the table state, such as dt
+    empty_lines: list[int] = field(default_factory=list)
+
+    @cached_property
     def keys(self) -> list[str]:
         return [names.split_unit(name)[0] for name in self.header]
 
-    def find(self, *keys: str) -> int | None:
-        own = self.keys
-        return next((own.index(key) for key in keys if key in own), None)
+    def name(self, column: int) -> str:
+        return self.header[column].replace("/", " ") or f"column {column + 1}"
 
-    def cells(self, column: int) -> list[str]:
-        return [row.cells[column] for row in self.rows]
+    def unit(self, column: int) -> str:
+        return self.units.get(column) or names.split_unit(self.header[column])[1]
+
+    def find(self, *keys: str) -> int | None:
+        return next((self.keys.index(key) for key in keys if key in self.keys), None)
+
+    def cells(self, column: int, rows: int | None = None) -> list[str]:
+        return list(map(str, self.table[:rows, column]))
 
     def is_text(self, column: int) -> bool:
-        cells = self.cells(column)[:200]
+        cells = self.cells(column, 200)
         # A mangled number is no word: its column holds samples, and is refused when it is read.
         words = [cell for cell in cells if not (is_number(cell) or text.is_missing(cell) or _MANGLED.fullmatch(cell))]
         return len(words) > len(cells) / 2
-
-    @property
-    def lines(self) -> np.ndarray:
-        return np.array([row.line for row in self.rows])
 
     def truths(self, column: int) -> np.ndarray | None:
         """A column of True and False, or of 1 and 0, as numbers."""
@@ -81,7 +71,19 @@ class Grid:
         return np.array([known[cell] for cell in cells]) if set(cells) <= set(known) else None
 
     def numbers(self, columns: list[int]) -> np.ndarray:
-        return text.to_numbers(self.rows, columns, self.mark, self.path)
+        """As (rows, columns). A missing value becomes NaN, and anything else that is unreadable is refused."""
+        if self.mark == ".":
+            with suppress(TypeError, ValueError):
+                return self.table[:, columns].astype(float)
+
+        def number(row: int, column: int) -> complex:
+            try:
+                return text.to_number(cell := str(self.table[row, column]), self.mark)
+            except ValueError:
+                where = f"{self.path}, line {self.lines[row]}, column {column + 1}"
+                raise InputError(f"{where}: {cell!r} is not a number.") from None
+
+        return np.array([[number(row, column) for column in columns] for row in range(len(self.table))])
 
     def labels(self, column: int) -> np.ndarray:
         """Labels stay as typed, so that 00 and 01 keep their zeros; 1.0 and 1e0 are 1."""
@@ -108,23 +110,22 @@ def _is_counted(cells: list[str], fewest: int = 4) -> bool:
     return bool(np.allclose(steps, steps[0], rtol=0.02, atol=0))
 
 
-def _is_data(row: Row, below: list[Row], labels: set[str]) -> bool:
-    cells = row.cells
-    if row.is_comment or any(names.split_unit(cell)[0] in _KNOWN_NAMES for cell in cells[:3] + cells[-3:]):
+def _is_data(cells: list[str], below: list[list[str]], labels: set[str]) -> bool:
+    if any(names.split_unit(cell)[0] in _KNOWN_NAMES for cell in cells[:3] + cells[-3:]):
         return False
     # pandas numbers unnamed columns, and leaves the index's header empty.
-    if (_is_counted(cells) and not _is_counted(below[-1].cells)) or (
-        not cells[0] and all(r.cells[0] for r in below) and _is_counted(cells, 1)
+    if (_is_counted(cells) and not _is_counted(below[-1])) or (
+        not cells[0] and all(row[0] for row in below) and _is_counted(cells, 1)
     ):
         return False
-    numeric = [column for column, cell in enumerate(below[-1].cells[: len(cells)]) if is_number(cell)]
+    numeric = [column for column, cell in enumerate(below[-1]) if is_number(cell)]
     return sum(is_number(cells[column]) for column in numeric) >= len(numeric) / 2 and (
-        bool(numeric) or cells[-1] in labels or any(cells[-1] == other.cells[-1] for other in below) or len(below) < 3
+        bool(numeric) or cells[-1] in labels or any(cells[-1] == row[-1] for row in below) or len(below) < 3
     )
 
 
 def _is_units(cells: list[str]) -> bool:
-    return all(cell.lower() in _UNITS or (cell[0] in "([" and cell[-1] in ")]") for cell in cells)
+    return all(cell.lower() in SECONDS or _UNIT.fullmatch(cell) for cell in cells)
 
 
 def _flattened(header: list[str], heads: list[list[str]]) -> tuple[list[str], list[list[str]]]:
@@ -148,61 +149,63 @@ def _flattened(header: list[str], heads: list[list[str]]) -> tuple[list[str], li
     return header, heads
 
 
-def read_grid(path: Path, spec: FileSpec) -> Grid:
-    cautions: list[str] = []
-    rows, empty = text.read_rows(path, spec, cautions)
-    plain = [row for row in rows if not row.is_comment] or rows
-    width = text.usual_width(plain[len(plain) // 2 :])
-    tail = [row for row in plain[-50:] if len(row.cells) == width]
+def _body(sheet: Sheet, path: Path) -> tuple[int, np.ndarray, int]:
+    """Where the header ends, the rows of data, and their width."""
+    plain = np.flatnonzero(~sheet.is_comment)
+    if not len(plain):
+        raise InputError(f"{path} holds no rows of data.")
+    counts = np.bincount(sheet.widths[plain[len(plain) // 2 :]])
+    width = int(np.flatnonzero(counts == counts.max())[-1])
+    tail = {index: sheet.row(index) for index in plain[sheet.widths[plain] == width][-50:]}
     # States in blocks, and rare ones, are not among the last rows. A title's rule may stand twice.
-    endings = Counter(cell for row in plain for cell in row.cells[-1:])
-    labels = {cell for cell, count in endings.items() if count > 2}
+    labels = {cell for cell, count in Counter(sheet.cells[plain, sheet.widths[plain] - 1]).items() if count > 2}
 
-    def starts_table(row: Row) -> bool:
+    def starts_table(index: int) -> bool:
+        cells = sheet.row(index)
         # A title or a "key, value" line is short or wordy; a ragged first row is neither.
-        if len(row.cells) != width:
-            numbers = sum(map(is_number, row.cells))
-            return not row.is_comment and numbers >= max(2, len(row.cells) / 2, width / 4)
-        return _is_data(row, [other for other in tail if other is not row] or tail, labels)
+        if len(cells) != width:
+            return sum(map(is_number, cells)) >= max(2, len(cells) / 2, width / 4)
+        return _is_data(cells, [row for other, row in tail.items() if other != index] or [cells], labels)
 
-    first = next((index for index, row in enumerate(rows) if starts_table(row)), None)
+    first = next(filter(starts_table, map(int, plain)), None)
     if first is None:
         raise InputError(f"{path} holds no rows of data.")
     # Under a header of several levels, pandas gives the index's name a row of its own.
-    names_index = (
-        first > 1 and rows[first].cells[0] and not is_number(rows[first].cells[0]) and not any(rows[first].cells[2:])
-    )
-    body = [row for row in rows[first + bool(names_index and width > 3) :] if not row.is_comment]
-    for row in body:
-        if any(row.cells[width:]) or (len(row.cells) < width and any(other.cells[len(row.cells)] for other in tail)):
-            cause = "is truncated or has ragged rows" if row is body[-1] else "has ragged rows"
-            raise InputError(f"{path} {cause}: line {row.line} has {len(row.cells)} values, and most have {width}.")
-        row.cells.extend([""] * (width - len(row.cells)))
+    opening = sheet.row(first)
+    names_index = first > 1 and width > 3 and opening[0] and not is_number(opening[0]) and not any(opening[2:])
+    body = plain[plain >= first + bool(names_index)]
+    is_needed = np.array([*(any(column) for column in zip(*tail.values(), strict=True)), False])
+    is_ragged = (sheet.cells[body, width:] != "").any(axis=1) | is_needed[np.minimum(sheet.widths[body], width)]
+    for row in body[is_ragged][:1]:
+        cause = "is truncated or has ragged rows" if row == body[-1] else "has ragged rows"
+        raise InputError(
+            f"{path} {cause}: line {sheet.lines[row]} has {sheet.widths[row]} values, and most have {width}."
+        )
+    return first, body, width
 
-    used = [column for column in range(width) if any(row.cells[column] for row in body)]
-    heads = [row.cells + [""] * (width - len(row.cells)) for row in rows[:first] if len(row.cells) > used[-1]]
-    heads = [
-        [cells[column] for column in used]
-        for cells in heads
-        if 2 * sum(map(bool, cells)) >= len(used) or _is_units(cells)
-    ]
-    if len(used) < width:
-        body = [Row(row.line, [row.cells[column] for column in used]) for row in body]
-    blank = [""] * len(used)
-    units = heads.pop() if len(heads) > 1 and _is_units(heads[-1]) else blank
+
+def grid_of(sheet: Sheet, path: Path, spec: FileSpec) -> Grid:
+    first, body, width = _body(sheet, path)
+    used = np.flatnonzero((sheet.cells[body, :width] != "").any(axis=0))
+    table = sheet.cells[np.ix_(body, used)]
+    heads = [sheet.cells[index, used].tolist() for index in range(first) if sheet.widths[index] > used[-1]]
+    heads = [cells for cells in heads if 2 * sum(map(bool, cells)) >= len(used) or _is_units(cells)]
+    above = [list(filter(None, sheet.row(index))) for index in range(first)]
+    if described := dict(_DESCRIBED.findall("\n".join(map(" ".join, above)))):
+        heads = [[described.get(str(column + 1), "") for column in used]]
+    units = heads.pop() if len(heads) > 1 and _is_units(heads[-1]) else []
     # Of several rows, the names are the one that tells most columns apart.
-    header = max(reversed(heads), key=lambda cells: len(set(cells)), default=blank)
+    header = max(reversed(heads), key=lambda cells: len(set(cells)), default=[""] * len(used))
     header, heads = _flattened(header, heads)
-    in_header = [names.split_unit(name)[1] for name in header]
-    units = [own if seconds_in(own) else unit.strip("()[] ") for own, unit in zip(in_header, units, strict=True)]
-    mark = text.decimal_mark(body, path, spec)
-    stated = (
-        ",".join(filter(None, row.cells))
-        for row in rows[:first]
-        if sum(map(bool, row.cells)) < len(used) / 2 or row.is_comment
-    )
-    facts = {key: value.replace(",", " ") for line in stated for key, value in _FACT.findall(line)}
-    inside = [line for line in empty if body[0].line - 1 <= line]
+    stated = (cells for index, cells in enumerate(above) if len(cells) < len(used) / 2 or sheet.is_comment[index])
     return Grid(
-        path, body, header, units, [cells for cells in heads if cells is not header], mark, facts, inside, cautions
+        path,
+        table,
+        header,
+        sheet.lines[body],
+        {column: unit.strip("()[] -") for column, unit in enumerate(units)},
+        [cells for cells in heads if cells is not header],
+        text.decimal_mark(table, path, spec),
+        {key: value.replace(",", " ") for cells in stated for key, value in _FACT.findall(",".join(cells))},
+        [line for line in sheet.empty_lines if sheet.lines[body[0]] - 1 <= line],
     )

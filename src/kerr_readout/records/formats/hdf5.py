@@ -11,10 +11,10 @@ import h5py
 import numpy as np
 
 from kerr_readout.errors import InputError
+from kerr_readout.limits import require_within
 from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import Array, Contents, Index, as_text, is_above, require_small, stacked_cells
 from kerr_readout.records.formats.conventions import decoded
-from kerr_readout.records.limits import require_within
 
 _BOOKKEEPING = {"DIMENSION_LIST", "REFERENCE_LIST", "MATLAB_fields"}
 _NEAR_LEVELS = 3
@@ -131,7 +131,7 @@ def _array(name: str, data: h5py.Dataset, attributes: dict[str, Any]) -> Array:
         dims = tuple(
             axis.label or (as_text(axis[0].name).rsplit("/", 1)[-1] if len(axis) else "") for axis in data.dims
         )
-    meanings = {int(value): as_text(key) for key, value in (h5py.check_enum_dtype(data.dtype) or {}).items()}
+    meanings = {int(value): key for key, value in (h5py.check_enum_dtype(data.dtype) or {}).items()}
     array = Array(name, data.shape, data.dtype, read, dims=dims, meanings=meanings, identity=data.id)
     if not array.is_numeric or meanings:
         return decoded(array, attributes)

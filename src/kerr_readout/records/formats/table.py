@@ -1,17 +1,16 @@
-"""What the columns of a text table are: samples, labels, an index or a time."""
+"""What the columns of a table are: samples, labels, an index or a time."""
 
 import re
 from collections import Counter
 from itertools import takewhile
-from pathlib import Path
 
 import numpy as np
 
 from kerr_readout.errors import InputError
 from kerr_readout.records import names
-from kerr_readout.records.formats.arrays import Array, Contents
+from kerr_readout.records.formats.arrays import TABLE, Array, Contents
 from kerr_readout.records.formats.columns import Series, find_series, quadratures
-from kerr_readout.records.formats.grid import Grid, read_grid
+from kerr_readout.records.formats.grid import Grid
 from kerr_readout.records.formats.text import is_number
 from kerr_readout.records.labels import is_one_hot
 from kerr_readout.records.spec import FileSpec
@@ -19,13 +18,15 @@ from kerr_readout.records.vocabulary import DIVIDING, Role, is_stepped, repeats,
 
 _COUNTER = re.compile(r"\d+(?:\.\d+)?")
 _MOST_STATES = 16
-_OF_A_STATE = re.compile(rf"[iq]_?(?:{names.STATE})|(?:{names.STATE})_?[iq]")
+_OF_A_STATE = re.compile(rf"(?:{names.PART})_?(?:{names.STATE})|(?:{names.STATE})_?(?:{names.PART})")
 # Columns that are no samples stand within so many of a table's edge.
 _MOST_BESIDE = 6
 
 
-def _contents(grid: Grid) -> Contents:
-    return Contents(grid.path, "text", [], {"": dict(grid.facts)}, cautions=grid.cautions)
+def read_table(grid: Grid, spec: FileSpec, only_labels: bool) -> Contents:
+    contents = Contents(grid.path, TABLE, [], {"": dict(grid.facts)})
+    (_add_labels if only_labels else _add_shots)(contents, grid, spec)
+    return contents
 
 
 def _index_columns(grid: Grid) -> list[int]:
@@ -57,9 +58,8 @@ def _one_hot(grid: Grid, columns: list[int]) -> np.ndarray | None:
     return np.array([head[shared:] for head in heads])[table.argmax(axis=1)] if all(heads) else table.argmax(axis=1)
 
 
-def read_labels(path: Path, spec: FileSpec) -> Contents:
+def _add_labels(contents: Contents, grid: Grid, spec: FileSpec) -> None:
     """A file of labels: one column or row of them, one-hot rows, or a column a qubit; with or without an index."""
-    grid = read_grid(path, spec)
     columns = [column for column in range(len(grid.header)) if column not in _index_columns(grid)]
     if len(columns) > 1 and (_counts_up(grid, columns[0]) or grid.keys[columns[0]] in names.SHOT_IDS):
         columns = columns[1:]
@@ -68,22 +68,21 @@ def read_labels(path: Path, spec: FileSpec) -> Contents:
     if values is None:
         values = (
             grid.numbers(columns)
-            if len(grid.rows) > 1 and not grid.is_text(columns[0])
+            if len(grid.lines) > 1 and not grid.is_text(columns[0])
             else np.stack([grid.labels(c) for c in columns], axis=1)
         )
-    contents = _contents(grid)
-    contents.arrays.append(Array.in_memory("labels", values, lines=grid.lines if len(grid.rows) > 1 else None))
-    return contents
+    contents.arrays.append(Array.in_memory("labels", values, lines=grid.lines if len(grid.lines) > 1 else None))
 
 
-def read_shots(path: Path, spec: FileSpec) -> Contents:
-    grid = read_grid(path, spec)
-    contents, indices = _contents(grid), _index_columns(grid)
+def _add_shots(contents: Contents, grid: Grid, spec: FileSpec) -> None:
+    # A column that is chosen by its number must keep that number.
+    is_numbered = any(name.isdecimal() for name in spec.record_names)
+    indices = [] if is_numbered else _index_columns(grid)
     asked = names.split_unit(spec.labels)[:1] if spec.labels else ()
     label, time = grid.find(*asked, *names.LABELS), grid.find(*names.TIMES)
-    stated = [stated_role(spec.axes, _column_name(grid, column)) for column in range(len(grid.header))]
+    stated = [stated_role(spec.axes, grid.name(column)) for column in range(len(grid.header))]
     label = stated.index(Role.STATE) if Role.STATE in stated else label
-    is_named = bool(spec.records) and grid.find(*_keys_in(spec.records)) is not None
+    is_named = is_numbered or grid.find(*(names.split_unit(name)[0] for name in spec.record_names)) is not None
     if (
         is_named
         or Role.TIME in stated
@@ -91,7 +90,7 @@ def read_shots(path: Path, spec: FileSpec) -> Contents:
         or _has_a_column_each(grid, spec)
     ):
         contents.arrays += [_column(grid, c, c == label) for c in range(len(grid.header)) if c not in indices]
-        return contents
+        return
 
     if time is not None and (label is not None or grid.is_text(time)):
         time = None  # with a label a row, it is when the shot was taken
@@ -100,14 +99,13 @@ def read_shots(path: Path, spec: FileSpec) -> Contents:
         indices = [0]
         contents.notes.append("column 1 counts up, and was taken as an index")
     for column in (column for column in indices if not grid.is_text(column)):
-        if stray := next((row for row in grid.rows if re.fullmatch(r"[^\W\d].*", row.cells[column])), None):
-            raise InputError(
-                f"{path}, line {stray.line}: {stray.cells[column]!r} is no shot's number. Delete any row of totals."
-            )
+        for line, cell in zip(grid.lines, grid.cells(column), strict=True):
+            if re.match(r"[^\W\d]", cell):
+                raise InputError(f"{grid.path}, line {line}: {cell!r} is no shot's number. Delete any row of totals.")
     columns = [column for column in range(len(grid.header)) if column not in (label, time, *indices)]
     labels = None if label is None else grid.labels(label)
     if label is not None and spec.labels is None:
-        contents.notes.append(f"column {_column_name(grid, label)} = state")
+        contents.notes.append(f"column {grid.name(label)} = state")
     # Beside the labels, a further column of states is what the lab's own threshold read.
     roles = DIVIDING if label is None else (*DIVIDING, Role.STATE)
     beside = [column for column in columns if time is None and (stated[column] or _is_named_as(roles, grid, column))]
@@ -122,7 +120,7 @@ def read_shots(path: Path, spec: FileSpec) -> Contents:
         name = spec.labels if spec.labels and label is not None and grid.keys[label] in asked else "labels"
         contents.arrays.append(Array.in_memory(name, labels, lines=grid.lines))
     if time is not None:
-        contents.arrays.append(Array.in_memory("time", grid.numbers([time])[:, 0], unit=grid.units[time]))
+        contents.arrays.append(Array.in_memory("time", grid.numbers([time])[:, 0], unit=grid.unit(time)))
     if time is None:
         beside += _stepped_columns(grid, columns)
     samples = [column for column in columns if column not in beside]
@@ -131,19 +129,14 @@ def read_shots(path: Path, spec: FileSpec) -> Contents:
         # The shots' numbers tell which rows of two qubits or rounds are the same shot.
         beside += [column for column in indices if grid.keys[column] in names.SHOT_IDS]
     contents.arrays += [_column(grid, column, is_label=False) for column in beside]
-    return contents
-
-
-def _column_name(grid: Grid, column: int) -> str:
-    return grid.header[column].replace("/", " ") or f"column {column + 1}"
 
 
 def _column(grid: Grid, column: int, is_label: bool) -> Array:
-    name = _column_name(grid, column)
+    name = grid.name(column)
     # A label or a qubit's name stays as it was typed.
     is_typed = is_label or grid.is_text(column) or usual_role(name) in (Role.QUBIT, Role.STATE)
     values = grid.labels(column) if is_typed else grid.numbers([column])[:, 0]
-    return Array.in_memory(name, values, unit=grid.units[column], lines=grid.lines)
+    return Array.in_memory(name, values, unit=grid.unit(column), lines=grid.lines)
 
 
 def _has_a_column_each(grid: Grid, spec: FileSpec) -> bool:
@@ -186,24 +179,19 @@ def _unnamed_labels(grid: Grid, columns: list[int], joint: bool) -> tuple[np.nda
     return (None, []) if column is None else (grid.labels(column), [column])
 
 
-def _keys_in(records: object) -> list[str]:
-    if isinstance(records, str):
-        return [names.split_unit(records)[0]]
-    parts = records.values() if isinstance(records, dict) else records if isinstance(records, tuple | list) else ()
-    return [key for part in parts for key in _keys_in(part)]
-
-
 def _has_a_row_a_sample_of_many_shots(grid: Grid, time: int | None) -> bool:
     """Long tables repeat their shot numbers or times down the rows, and have few columns."""
     repeating = [time, grid.find(*names.SHOT_IDS), grid.find(*names.SAMPLE_IDS)]
     if len(grid.header) > 12 or sum(bool(_COUNTER.search(key)) for key in grid.keys) > 4:
         return False
-    is_one_point = any(set(pair) <= set(grid.keys) for pair in names.IQ_PAIRS)
-    return is_one_point or any(len(set(grid.cells(c))) <= len(grid.rows) / 2 for c in repeating if c is not None)
+    parts = {names.split_quadrature(key)[1] for key in grid.keys if not _COUNTER.search(key) or key in ("y0", "y1")}
+    has_angle = sum(bool(names.ANGLE_UNIT.fullmatch(grid.unit(column))) for column in range(len(grid.keys))) == 1
+    is_one_point = any(set(pair) <= parts for pair in names.PAIRS) or (has_angle and len(grid.keys) < _MOST_BESIDE)
+    return is_one_point or any(len(set(grid.cells(c))) <= len(grid.lines) / 2 for c in repeating if c is not None)
 
 
 def _counts_up(grid: Grid, column: int) -> bool:
-    if len(grid.rows) < 4 or not all(map(is_number, grid.cells(column))):
+    if len(grid.lines) < 4 or not all(map(is_number, grid.cells(column))):
         return False
     steps = np.diff(grid.numbers([column])[:, 0].real)
     return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0))
@@ -213,7 +201,7 @@ def _unnamed_label_column(grid: Grid, columns: list[int]) -> int | None:
     """Text, or else a few small integers at either end of the table."""
 
     def has_few_values(column: int) -> bool:
-        return 1 < len(set(grid.cells(column))) <= min(_MOST_STATES, max(2, len(grid.rows) / 2))
+        return 1 < len(set(grid.cells(column))) <= min(_MOST_STATES, max(2, len(grid.lines) / 2))
 
     def is_small_integers(column: int) -> bool:
         values = grid.numbers([column])
@@ -222,7 +210,7 @@ def _unnamed_label_column(grid: Grid, columns: list[int]) -> int | None:
 
     texts = [column for column in columns if grid.is_text(column) and has_few_values(column)]
     if len(texts) > 1:
-        choices = " or ".join(grid.header[column] or f"column {column + 1}" for column in texts)
+        choices = " or ".join(grid.name(column) for column in texts)
         raise InputError(f"In {grid.path}, {choices} could be the labels. Name the column with data.labels.")
     if texts or len(columns) < 3:
         return texts[0] if texts else None
@@ -262,7 +250,7 @@ def _add_samples(contents: Contents, grid: Grid, columns: list[int], labelled_ro
     if column_labels is not None:
         contents.arrays.append(Array.in_memory("labels", column_labels))
     if left_out := sorted(set(columns).difference(*(group.columns for group in groups))):
-        shown = ", ".join(grid.header[column] or f"column {column + 1}" for column in left_out[:5])
+        shown = ", ".join(grid.name(column) for column in left_out[:5])
         has_numbers = any(column in numeric for column in left_out)
         (contents.cautions if has_numbers else contents.notes).append(f"not taken as samples: {shown}")
     if groups[0].unit and not timed_rows:
@@ -271,6 +259,6 @@ def _add_samples(contents: Contents, grid: Grid, columns: list[int], labelled_ro
     # With no label or time to tell, a line of separators alone is a shot that is missing, and keeps its place.
     gaps = np.searchsorted(grid.lines, [] if dims else [line for line in grid.empty_lines if line < grid.lines[-1]])
     for name, group in zip(("I", "Q") if pair else ("table",), groups, strict=True):
-        contents.arrays.append(
-            Array.in_memory(name, np.insert(grid.numbers(group.columns), gaps, np.nan, axis=0), dims=dims)
-        )
+        values = np.insert(grid.numbers(group.columns), gaps, np.nan, axis=0)
+        title = f"{grid.header[group.columns[0]]} {grid.unit(group.columns[0])}" if pair else ""
+        contents.arrays.append(Array.in_memory(name, values, dims=dims, attributes={"long_name": title}))

@@ -1,30 +1,40 @@
 """From the arrays of one qubit, setting and round to labelled shots."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
 from kerr_readout.errors import InputError, require_known_version
+from kerr_readout.limits import LIMITS, require_within
 from kerr_readout.records import store
-from kerr_readout.records.averages import is_smooth
+from kerr_readout.records.averages import contrast, is_smooth, may_be_qubits
 from kerr_readout.records.feedline import joint_labels, stated_tones
 from kerr_readout.records.formats.arrays import Array, Contents, as_text, reading
 from kerr_readout.records.layouts import roles
-from kerr_readout.records.layouts.axes import Hints, Source
+from kerr_readout.records.layouts.axes import Hints
+from kerr_readout.records.layouts.joint import Seat, follows_mirror
 from kerr_readout.records.layouts.labelling import Labels, find_label_array, load_labels, states_of
 from kerr_readout.records.layouts.parts import Part, Shape, as_mean_trace, open_part
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.layouts.scope import Scope
-from kerr_readout.records.limits import LIMITS, require_within
 from kerr_readout.records.records import chunk_shots
-from kerr_readout.records.shot_file import ShotFile
-from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.shot_file import Screening, ShotFile
+from kerr_readout.records.spec import ORDERS, FileSpec
 from kerr_readout.records.units import format_time, parse_time
-from kerr_readout.records.vocabulary import Role, axes_key
+from kerr_readout.records.vocabulary import MOST_PREPARED_STATES, Role, axes_key
+
+# So many runs of so many shots, from all over a file, show the order of its states.
+_RUNS, _RUN_SHOTS = 24, 120
+# A longer axis is taken for time, if the array's name says that it holds records.
+_MOST_QUBITS = 256
 
 
-def assembled(pieces: dict[str | None, Piece], spec: FileSpec, labelled: bool, model_shape: Shape | None) -> ShotFile:
+def assembled(
+    pieces: dict[str | None, Piece], spec: FileSpec, labelled: bool, model_shape: Shape | None, seat: Seat
+) -> ShotFile:
     """The shots of one place, each checked but none kept in memory. With a file a state, `pieces` has one of each."""
+    first = next(iter(pieces.values()))
     files = [piece.contents for piece in pieces.values()]
     parts = [part for state, piece in pieces.items() for part in _parts(piece, state, labelled, model_shape)]
     if labelled and model_shape is None and _are_traces_as_points(parts, spec):
@@ -34,28 +44,20 @@ def assembled(pieces: dict[str | None, Piece], spec: FileSpec, labelled: bool, m
         raise InputError(f"The states in {name} differ in (samples, channels): {sorted(shapes)}.")
     require_within("shots", shots := sum(part.source.shots for part in parts), name)
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
-    cautions = list(dict.fromkeys(caution for contents in files for caution in contents.cautions))
-    labels, states = np.zeros(shots, int), tuple[str, ...]()
-    if labelled and spec.tones is not None:
-        cycle = np.resize(spec.states, shots) if spec.labels == "alternating" and spec.states else None
-        labels, states = joint_labels(
-            _joined(parts).values if cycle is None else cycle, spec.tones, spec.bit_order, spec.drop_nan
-        )
-        if spec.states and cycle is None:
-            if len(spec.states) != len(states):
-                raise InputError(
-                    f"data.states names {len(spec.states)} levels, but {name} has {len(states)}: {', '.join(states)}."
-                )
-            states = tuple(spec.states)
-    elif labelled and spec.labels == "alternating" and spec.states:
-        labels, states = np.arange(shots) % len(spec.states), tuple(spec.states)
-    elif labelled:
-        stored = stored_states(files[0])
-        labels, states = states_of(_joined(parts), spec, stored, name, cautions.append)
+    cautions: list[str] = []
+    screening = Screening.of([part.source for part in parts])
+    labels, states, mirrored = np.zeros(shots, int), tuple[str, ...](), None
+    if labelled:
+        values = _labels(parts, spec, name)
+        # What stands for the label of a shot that was never taken must not become a state.
+        values = values[np.where(screening.is_unwritten, screening.is_unwritten.argmin(), np.arange(shots))]
+        if spec.tones is not None:
+            labels, states = _feedline_states(values, spec, name)
+        else:
+            labels, states, mirrored = _own_states(values, first, seat, name, cautions)
     dt, unit = _spacing(parts, spec, name, model_shape is not None, notes)
     if labelled and spec.tones is not None and not isinstance(spec.tones, str):
         stated_tones(spec.tones, dt or 1.0, unit, parts[0].source.channels)
-    paths = [*spec.paths, *(path for contents in files for path in contents.linked)]
     file = ShotFile(
         name,
         [part.source for part in parts],
@@ -65,12 +67,69 @@ def assembled(pieces: dict[str | None, Piece], spec: FileSpec, labelled: bool, m
         unit,
         notes,
         np.arange(shots),
-        paths,
-        cautions,
+        [*spec.paths, *(path for contents in files for path in contents.linked)],
+        list(dict.fromkeys([*(caution for contents in files for caution in contents.cautions), *cautions])),
         spec.tones if labelled else None,
-        acquisitions=next(iter(pieces.values())).acquisitions,
-    )
-    return file.screened(spec.drop_nan)
+        acquisitions=first.acquisitions,
+    ).screened(screening, spec.drop_nan)
+    is_guess = dt is None and parts[0].doubt and labelled and spec.tones is None and model_shape is None
+    if is_guess and 1 < file.samples <= _MOST_QUBITS and may_be_qubits((some := file.sample()).traces, some.labels):
+        raise InputError(
+            f"It is not clear whether {name} holds traces. {parts[0].doubt} If they are samples in time, give their "
+            "spacing, as in data.dt=2ns."
+        )
+    if mirrored is not None and follows_mirror(file, mirrored):
+        own, other = ("right", "left") if first.spec.bit_order == "right" else ("left", "right")
+        problem = f"the order of the qubits in the labels looks reversed, since {first.place.name} follows another's"
+        if spec.bit_order is None:
+            raise InputError(f"In {name}, {problem}. Set data.bit_order={other}; or ={own}, if that is right.")
+        file.cautions.append(f"{problem}: check data.bit_order")
+    return file
+
+
+def _labels(parts: list[Part], spec: FileSpec, name: str) -> Labels:
+    shots = sum(part.source.shots for part in parts)
+    if (ordered := spec.ordered_labels(shots)) is not None and spec.states:
+        if spec.labels == "blocks" and shots % len(spec.states):
+            raise InputError(
+                f"The {shots:,} shots of {name} make no {len(spec.states)} equal blocks. Check data.states."
+            )
+        return Labels(np.array(spec.states)[ordered])
+    found = [part.labels for part in parts if part.labels is not None]
+    return found[0] if len(found) == 1 else Labels(np.concatenate([labels.values for labels in found]))
+
+
+def _feedline_states(values: Labels, spec: FileSpec, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    assert spec.tones is not None
+    labels, states = joint_labels(values.values, spec.tones, spec.bit_order or "left", spec.drop_nan)
+    if not spec.states or spec.labels in ORDERS:
+        return labels, states
+    if len(spec.states) != len(states):
+        raise InputError(
+            f"data.states names {len(spec.states)} levels, but {name} has {len(states)}: {', '.join(states)}."
+        )
+    return labels, spec.states
+
+
+def _own_states(
+    values: Labels, piece: Piece, seat: Seat, name: str, cautions: list[str]
+) -> tuple[np.ndarray, tuple[str, ...], np.ndarray | None]:
+    """With joint labels, also the letters that the other bit order would give. `data.states` may be joint or not."""
+    spec = replace(piece.spec, labels=None)
+    stored = stored_states(piece.contents)
+    if seat.qubits > 1:
+        is_given = spec.states and seat.letters(spec.states, None) is not None
+        own = replace(spec, states=spec.states if is_given else None)
+        indices, states = states_of(values, own, stored, name, lambda _: None, tolerated=spec.states)
+        if (letters := seat.letters(states, spec.bit_order)) is not None:
+            # A shot with no label has the index −1.
+            mine, mirrored = (np.append(each, "")[indices] for each in letters)
+            spec = replace(spec, states=None if is_given else spec.states)
+            return *states_of(Labels(mine), spec, None, name, cautions.append), mirrored
+    labels, states = states_of(values, spec, stored, name, cautions.append)
+    if not spec.states and not stored:
+        seat.require_levels(states, name)
+    return labels, states, None
 
 
 def _are_traces_as_points(parts: list[Part], spec: FileSpec) -> bool:
@@ -113,14 +172,16 @@ def _parts(piece: Piece, state: str | None, labelled: bool, model_shape: Shape |
         hints = Hints(
             _time_axis(spec, chosen[0], next(iter(signals.values()))[0]),
             shot_axis=uneven[0] if len(uneven) == 1 else None,
+            lacks_states=labelled and labels is None and None in signals and state is None and spec.labels is None,
+            stated=spec.axes,
         )
         parts = []
         for own_state, arrays in signals.items():
             parts.append(part := open_part(Scope.around(contents, arrays, chosen), labels, hints, spec, model_shape))
             if (name := own_state or state) is not None:
                 part.labels = Labels(np.full(part.source.shots, name))
-            elif labelled and part.labels is None and spec.labels != "alternating":
-                raise contents.refuse(_no_labels(piece, part.source))
+            elif labelled and part.labels is None and spec.labels not in ORDERS:
+                raise contents.refuse(_no_labels(piece, part))
     return parts
 
 
@@ -131,27 +192,41 @@ def _naming_labels(contents: Contents, labels: Array, spec: FileSpec) -> Content
     return contents.part(contents.arrays, f"column {labels.leaf} = state")
 
 
-def _no_labels(piece: Piece, source: Source) -> str:
-    cycle = ",".join("gef"[: _cycle_length(source)])
-    swept = [
-        f" If {each.name} is the state, set {axes_key(each.name, Role.STATE, piece.spec.axes)}." for each in piece.swept
-    ]
-    return (
-        f"No labels were found. If the states alternate, set data.labels=alternating 'data.states=[{cycle}]'. "
-        f"Otherwise set data.labels to an array, a column or a second file; or data.state_axis, if an axis counts "
-        f"the states.{''.join(swept[:1])}"
-    )
-
-
-def _cycle_length(source: Source) -> int:
-    """3 if the signal repeats every third shot more than every second one, and else 2."""
-    levels = source.read(0, min(source.shots, chunk_shots(source.samples * source.channels))).mean(axis=1, dtype=float)
-    levels = np.nan_to_num(levels - levels[0])
-    levels -= levels.mean(axis=0)
-    powers = {
-        length: np.linalg.norm(np.exp(2j * np.pi * np.arange(len(levels)) / length) @ levels) for length in (2, 3)
+def _no_labels(piece: Piece, part: Part) -> str:
+    """With the way out that the shots make likeliest in front."""
+    source, first = part.source, part.scope.signals[0]
+    run = min(_RUN_SHOTS, -(-source.shots // _RUNS), chunk_shots(source.samples * source.channels))
+    starts = np.linspace(0, source.shots - run, _RUNS).astype(int)
+    traces = np.concatenate([source.read(start, start + run) for start in starts])
+    shots = (starts[:, None] + np.arange(run)).ravel()
+    fits = {
+        (order, count): contrast(traces, shots % count if order == "alternating" else shots * count // source.shots)
+        for order in ORDERS
+        for count in range(2, MOST_PREPARED_STATES + 1)
+        if order == "alternating" or not source.shots % count
     }
-    return 3 if powers[3] > powers[2] else 2
+    # A further state must explain a tenth more.
+    best = max(fits, key=lambda each: fits[each] * 0.9 ** each[1])
+    order, count = best if fits[best] > 0 else ("alternating", 2)
+    how = {"alternating": "alternate", "blocks": "come in equal blocks"}
+    by_order = [
+        f"If the states {how[each]}, set data.labels={each} 'data.states=[{','.join('gefh'[:count])}]'."
+        for each in sorted(ORDERS, key=lambda each: each != order)
+    ]
+    # The last axis of one real array is I and Q, if it has two entries.
+    lengths = first.shape[: -1 if first.shape[-1] == 2 and first.dtype.kind != "c" else None]
+    roles = first.roles or [None] * len(lengths)
+    short = [
+        n
+        for n, size, role in zip(first.axis_numbers, lengths, roles, strict=False)
+        if 1 < size <= MOST_PREPARED_STATES and not role
+    ]
+    keys = {f"axis {number}": f"data.state_axis={number}" for number in short}
+    keys |= {each.name: axes_key(each.name.removeprefix("axis "), Role.STATE, piece.spec.axes) for each in piece.swept}
+    by_axis = [f"If {what} counts the states, set {key}." for what, key in keys.items()]
+    is_clear = fits[best] > 0 and not short and (order == "alternating" or not piece.swept)
+    ways = by_order + by_axis if is_clear else by_axis + by_order
+    return f"No labels were found. {' '.join(ways)} Otherwise set data.labels to an array, a column or a second file."
 
 
 def _time_axis(spec: FileSpec, stored: Array, read: Array) -> int | None:
@@ -168,11 +243,6 @@ def stored_states(contents: Contents) -> tuple[str, ...] | None:
         return None
     require_known_version(contents.path, int(contents.attributes["version"]), store.VERSION)
     return tuple(map(as_text, contents.attributes["states"]))
-
-
-def _joined(parts: list[Part]) -> Labels:
-    found = [part.labels for part in parts if part.labels is not None]
-    return found[0] if len(found) == 1 else Labels(np.concatenate([labels.values for labels in found]))
 
 
 def _spacing(

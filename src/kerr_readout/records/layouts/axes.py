@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from kerr_readout.errors import InputError
+from kerr_readout.limits import require_within
 from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import Array, Contents, reading
 from kerr_readout.records.labels import label_name
-from kerr_readout.records.limits import require_within
 from kerr_readout.records.records import as_traces
-from kerr_readout.records.vocabulary import Role, axes_key
+from kerr_readout.records.vocabulary import MOST_PREPARED_STATES, Role, StatedRoles, offered_roles
 
 
 @dataclass(frozen=True)
@@ -23,6 +23,7 @@ class Source:
     samples: int
     channels: int
     read: Callable[[int, int], np.ndarray]
+    blank: complex | None = None  # what a shot that was never written reads as
 
     def in_quadratures(self, layout: str) -> "Source":
         """One real row as I and Q, "interleaved" or in "blocks"."""
@@ -57,6 +58,8 @@ class Hints:
     samples: tuple[int, ...] = ()
     shot_axis: int | None = None
     for_model: bool = False
+    lacks_states: bool = False
+    stated: StatedRoles = None
 
 
 def channels_of(arrays: list[Array]) -> int:
@@ -82,11 +85,7 @@ def oriented_source(contents: Contents, arrays: list[Array], hints: Hints) -> tu
                 np.moveaxis(a.along(shot_axis, slice(start, stop)), (shot_axis, time_axis), (0, 1)) for a in arrays
             ]
         parts = [as_traces(part.reshape(*part.shape[:2], -1)) for part in parts]
-        traces = np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
-        # A shot of nothing but the fill value was never written.
-        if (blank := arrays[0].blank) is not None and traces[0].size > 4 and (traces[:, 0, 0] == blank.real).any():
-            return np.where((traces == blank.real).all(axis=(1, 2), keepdims=True), np.nan, traces)
-        return traces
+        return np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
 
     shots, samples = shape[shot_axis], shape[time_axis]
     source = Source(shots, samples, channels_of(arrays) * arrays[0].size // (shots * samples), read)
@@ -148,16 +147,17 @@ def _choose_axes(contents: Contents, array: Array, hints: Hints) -> tuple[int, i
         times = sorted({time for _, time in pairs})
         choices = " or ".join(f"data.time_axis={array.axis_numbers[time]} ({shape[time]} samples)" for time in times)
         shortest = min(times, key=shape.__getitem__)
-        raise contents.refuse(
-            f"It is not clear which axis of {array.name} is time. Set {choices}. {if_not_time(array, shortest)}"
-        )
+        ways = [f"For traces, set {choices}.", if_not_time(array, shortest, hints)]
+        ways = ways[:: -1 if shape[shortest] <= MOST_PREPARED_STATES else 1]  # so few are likelier no samples
+        raise contents.refuse(f"It is not clear which axis of {array.name} is time, if any. {' '.join(ways)}")
     return min(pairs, key=lambda pair: shape[pair[1]])
 
 
-def if_not_time(array: Array, axis: int) -> str:
+def if_not_time(array: Array, axis: int, hints: Hints) -> str:
     """The way out for an axis that was about to be taken for time."""
-    key = axes_key(str(array.axis_numbers[axis]), Role.QUBIT, None)
-    return f"If these are points of {array.shape[axis]} qubits, set {key}; or the same with setting or round."
+    number, length = array.axis_numbers[axis], array.shape[axis]
+    offer = offered_roles(str(number), length, hints.stated, hints.lacks_states, without=Role.TIME)
+    return f"If these are points, say what axis {number}, of length {length}, counts: {offer}."
 
 
 def looks_like_blocks(traces: np.ndarray) -> bool:

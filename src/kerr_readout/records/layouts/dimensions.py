@@ -6,17 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from kerr_readout.errors import InputError
+from kerr_readout.limits import LIMITS
 from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import Array, Contents
 from kerr_readout.records.labels import is_one_hot, label_name, level_of
 from kerr_readout.records.layouts.pieces import Piece, values_of
-from kerr_readout.records.limits import LIMITS
 from kerr_readout.records.units import seconds_in
 from kerr_readout.records.vocabulary import (
     DIVIDING,
     Role,
-    axes_key,
     is_anonymous,
+    offered_roles,
     split_qubit,
     stated_role,
     usual_role,
@@ -38,7 +38,9 @@ def with_roles(piece: Piece) -> Piece | None:
     labels = piece.labels()
     for axis, name in enumerate(dims):
         if not name and (listing := _listing(piece, first, axis, roles[axis], labels)):
-            dims[axis] = listing.leaf
+            roles[axis] = roles[axis] or stated_role(piece.spec.axes, listing.leaf)
+            # Its values say nothing of which state is which.
+            dims[axis] = "" if roles[axis] == Role.STATE != usual_role(listing.leaf) else listing.leaf
         elif not name and not roles[axis] and _labels_differ_along(piece, first, axis, labels):
             roles[axis] = Role.QUBIT
     has_said = piece.spec.axes is not None and any(roles)
@@ -174,7 +176,7 @@ def _by_elimination(piece: Piece, array: Array, roles: Roles) -> Roles:
     # In traces, one name that says nothing is time's, and another may be the shots'.
     spare = may_hold_time + (may_hold_time and Role.SHOT not in roles)
     if unclear := named[spare:] if may_hold_time or Role.TIME in roles else open_axes():
-        raise _unclear(piece, array, min(unclear, key=array.shape.__getitem__))
+        raise _unclear(piece, array, min(unclear, key=array.shape.__getitem__), roles)
     _require_few_channels(piece, array, roles)
     return roles
 
@@ -193,12 +195,11 @@ def _require_few_channels(piece: Piece, array: Array, roles: Roles) -> None:
         is_point = Role.TIME not in roles and None not in roles
         is_more = array.shape[axis] > 1 and not _could_be_quadratures(piece, array, axis)
         if role == Role.CHANNEL and is_point and is_more and _stated(piece, array)[axis] is None:
-            raise _unclear(piece, array, axis)
+            raise _unclear(piece, array, axis, roles)
 
 
-def _unclear(piece: Piece, array: Array, axis: int) -> InputError:
+def _unclear(piece: Piece, array: Array, axis: int, roles: Roles) -> InputError:
     name = str(array.axis_numbers[axis]) if is_anonymous(array.dims[axis]) else array.dims[axis]
-    return piece.contents.refuse(
-        f"It is not clear what {shown_axis(array, axis)} of {array.name}, of length {array.shape[axis]}, counts. Set "
-        f"{axes_key(name, Role.QUBIT, piece.spec.axes)}, or the same with setting, round, state, shot, channel or time."
-    )
+    offer = offered_roles(name, array.shape[axis], piece.spec.axes, piece.lacks_states() and Role.STATE not in roles)
+    what = f"{shown_axis(array, axis)} of {array.name}, of length {array.shape[axis]}"
+    return piece.contents.refuse(f"It is not clear what {what}, counts. Set {offer}.")

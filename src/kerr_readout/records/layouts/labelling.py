@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kerr_readout.errors import InputError
+from kerr_readout.limits import require_within
 from kerr_readout.records import names
 from kerr_readout.records.formats import open_file
 from kerr_readout.records.formats.arrays import Array
@@ -20,8 +21,7 @@ from kerr_readout.records.labels import (
     physical_order,
 )
 from kerr_readout.records.layouts.scope import Scope
-from kerr_readout.records.limits import require_within
-from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.spec import ORDERS, FileSpec
 
 
 @dataclass(frozen=True)
@@ -57,7 +57,7 @@ def _spelt_out(array: Array, signal: Array) -> Array:
 def find_label_array(scope: Scope, spec: FileSpec) -> Array | None:
     """The labels that `spec` names, in this file or another, or else the nearest ones with a usual name."""
     contents, signal = scope.contents, scope.signals[0]
-    if spec.labels == "alternating":
+    if spec.labels in ORDERS:
         return None
     if spec.labels is None:
         near = [array for tier in scope.tiers for array in scope.arrays(tier)]
@@ -131,7 +131,12 @@ def _from_matrix(scope: Scope, array: Array, values: np.ndarray) -> np.ndarray:
 
 
 def states_of(
-    labels: Labels, spec: FileSpec, stored: tuple[str, ...] | None, name: str, note: Callable[[str], None]
+    labels: Labels,
+    spec: FileSpec,
+    stored: tuple[str, ...] | None,
+    name: str,
+    note: Callable[[str], None],
+    tolerated: tuple[str, ...] | None = None,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each shot's index, −1 for one that has no label and may be dropped, and the states' names."""
     kept = np.flatnonzero(~is_missing(labels.values)) if spec.drop_nan else np.arange(len(labels))
@@ -142,7 +147,7 @@ def states_of(
         shot = kept[index]
         return f"shot {shot} (row {shot + 1} of the labels)" if labels.lines is None else f"line {labels.lines[shot]}"
 
-    found, states = encode_labels(labels.values[kept], note, place, tolerated=spec.states or stored or ())
+    found, states = encode_labels(labels.values[kept], note, place, tolerated or spec.states or stored or ())
     indices = np.full(len(labels), -1)
     if given := tuple(spec.states or stored or ()):
         found, states = _renamed(states, given, bool(spec.states), name, note)[found], given

@@ -4,13 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kerr_readout.limits import require_within
 from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import Array, Contents, reading
 from kerr_readout.records.labels import label_name, spelling
 from kerr_readout.records.layouts.axes import Source, channels_of, point_source
 from kerr_readout.records.layouts.labelling import Labels
 from kerr_readout.records.layouts.scope import Scope
-from kerr_readout.records.limits import require_within
 from kerr_readout.records.records import CHUNK_VALUES, as_traces, chunk_shots
 
 

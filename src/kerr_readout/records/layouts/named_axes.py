@@ -1,16 +1,15 @@
 """Arrays with an axis that counts qubits, settings or rounds, as xarray writes them."""
 
-import re
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from kerr_readout.records.formats.arrays import Array
+from kerr_readout.limits import LIMITS, require_within
+from kerr_readout.records.formats.arrays import TABLE, Array
 from kerr_readout.records.labels import label_name
 from kerr_readout.records.layouts.dimensions import shown_axis, with_roles
 from kerr_readout.records.layouts.pieces import Piece, Swept, values_of
-from kerr_readout.records.limits import LIMITS, require_within
 from kerr_readout.records.vocabulary import DIVIDING, Role, usual_role
 
 
@@ -24,8 +23,8 @@ def divide(piece: Piece) -> list[Piece]:
     count = np.prod([length for length, role in zip(first.shape, first.roles, strict=True) if role in DIVIDING])
     require_within("sets of shots", int(count), piece.contents.path)
     axes = ", ".join(f"{shown_axis(first, axis)} = {role}" for axis, role in enumerate(first.roles) if role)
-    # Text has columns, and the names of its axes are ours.
-    if axes and len(first.shape) > 1 and piece.contents.kind != "text":
+    # A table has columns, and the names of its axes are ours.
+    if axes and len(first.shape) > 1 and piece.contents.kind != TABLE:
         known = known.holding(known.contents.arrays, f"axes: {axes}")
     return [_as_shots(each) for each in _divided(known)]
 
@@ -46,25 +45,9 @@ def _divided(piece: Piece) -> Iterator[Piece]:
     swept = Swept(
         shown_axis(first, axis).replace(piece.place.qubit or "", "").strip("_"), coordinate.unit if coordinate else ""
     )
-    labels = piece.labels() if role == Role.QUBIT else None
     for position, value in enumerate(values):
         arrays = [a.layer(a.dims.index(name), position) if name in a.dims else a for a in piece.contents.arrays]
-        if labels and name not in labels.dims and (own := _own_letters(piece, labels, position, length)):
-            arrays = [own if array.name == own.name else array for array in arrays]
         yield from _divided(piece.holding(arrays).at(role, value, position, swept))
-
-
-def _own_letters(piece: Piece, labels: Array, position: int, qubits: int) -> Array | None:
-    """One qubit's labels, if these are joint ones such as 01101."""
-    if qubits < 2 or labels.is_numeric or labels.rank != 1:
-        return None
-    distinct, places = np.unique(values_of(labels), return_inverse=True)
-    texts = [label_name(value).strip("|>⟩") for value in distinct]
-    if not all(re.fullmatch(f"[012gef]{{{qubits}}}", text) for text in texts):
-        return None
-    letter = position if piece.spec.bit_order == "left" else -1 - position
-    letters = np.array([text[letter] for text in texts])[places].reshape(labels.shape)
-    return Array.in_memory(labels.name, letters, dims=labels.dims, alias=labels.alias)
 
 
 def _as_shots(piece: Piece) -> Piece:

@@ -7,21 +7,20 @@ from dataclasses import replace
 import numpy as np
 
 from kerr_readout.errors import InputError
+from kerr_readout.limits import LIMITS
 from kerr_readout.records.formats.arrays import WHOLE_READ_LIMIT, Array
 from kerr_readout.records.labels import is_lone, is_missing, label_name
 from kerr_readout.records.layouts.pieces import Piece, Swept, values_of
 from kerr_readout.records.layouts.roles import coordinates_of
 from kerr_readout.records.layouts.spacing import find_times
-from kerr_readout.records.limits import LIMITS
 from kerr_readout.records.names import SHOT_IDS
 from kerr_readout.records.records import as_traces
 from kerr_readout.records.vocabulary import (
     DIVIDING,
-    MOST_PREPARED_STATES,
     Role,
-    axes_key,
     is_counter,
     is_stepped,
+    offered_roles,
     repeats,
     stated_role,
     usual_role,
@@ -109,9 +108,7 @@ def _states(piece: Piece, labels: Array | None, rows: int) -> np.ndarray:
     """A number for each row's state, or all the same if nothing tells them apart."""
     if labels and labels.rank == 1 and labels.size == rows and "problem" not in labels.attributes:
         return np.unique(values_of(labels), return_inverse=True)[1]
-    return (
-        np.arange(rows) % len(piece.spec.states or [0]) if piece.spec.labels == "alternating" else np.zeros(rows, int)
-    )
+    return np.zeros(rows, int) if (ordered := piece.spec.ordered_labels(rows)) is None else ordered
 
 
 def _with_stated_names(piece: Piece) -> Piece:
@@ -160,7 +157,9 @@ def _divided(table: _Table) -> Iterator[Piece]:
             )
             continue
         part = rest.rows(groups[position])
-        part.piece = part.piece.at(role, distinct[position], int(position), Swept(_name(column), column.unit))
+        part.piece = part.piece.at(
+            role, distinct[position], int(position) * (role == Role.ROUND), Swept(_name(column), column.unit)
+        )
         yield from _divided(part)
 
 
@@ -247,15 +246,12 @@ def _require_harmless(table: _Table, column: Array) -> None:
 
 
 def _unclear(piece: Piece, column: Array) -> InputError:
-    if piece.lacks_states() and len(np.unique(values_of(column))) <= MOST_PREPARED_STATES:
-        likely = Role.STATE
-    else:
-        likely = Role.SETTING if column.is_numeric else Role.QUBIT
-    others = ", ".join(role for role in (*DIVIDING, Role.STATE) if role != likely)
+    first = Role.SETTING if column.is_numeric else Role.QUBIT
+    count = len(np.unique(values_of(column)))
+    offer = offered_roles(_name(column), count, piece.spec.axes, piece.lacks_states(), Role.CHANNEL, first)
     return piece.contents.refuse(
-        f"The signal depends on the column {_name(column)}, and it is not clear what that is. Set "
-        f"{axes_key(_name(column), likely, piece.spec.axes)}, or the same with {others} or time; or with ignore, to "
-        "pool its rows."
+        f"The signal depends on the column {_name(column)}, and it is not clear what that is. Set {offer}; or with "
+        "ignore, to pool its rows."
     )
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kerr_readout.records.formats.arrays import Array
+from kerr_readout.records.formats.arrays import TABLE, Array
 from kerr_readout.records.layouts.axes import (
     Hints,
     Source,
@@ -15,6 +15,7 @@ from kerr_readout.records.layouts.axes import (
 )
 from kerr_readout.records.layouts.labelling import Labels
 from kerr_readout.records.layouts.long_table import fold
+from kerr_readout.records.layouts.polar import in_i_and_q
 from kerr_readout.records.layouts.scope import Scope
 from kerr_readout.records.layouts.spacing import Spacing, find_times, stated_spacing
 from kerr_readout.records.names import split_unit
@@ -64,11 +65,14 @@ def open_part(scope: Scope, labels: Labels | None, hints: Hints, spec: FileSpec,
         elif is_plain and not contents.kind.startswith("MATLAB") and not is_time_first and hints.shot_axis is None:
             hints = replace(hints, shot_axis=0)
         source, time_axis = oriented_source(contents, arrays, hints)
-        doubt = "" if contents.kind != "text" and Role.TIME in first.roles else if_not_time(first, time_axis)
+        is_stated = spec.time_axis is not None or spec.iq is not None
+        is_known = is_stated or (Role.TIME in first.roles and contents.kind != TABLE)
+        doubt = "" if is_known else if_not_time(first, time_axis, hints)
         notes = [
             f"{contents.kind}: {read_from}, "
             + (f"with time along axis {first.axis_numbers[time_axis]}" if source.samples > 1 else "one point a shot")
         ]
+    source = in_i_and_q(replace(source, blank=first.blank), contents, arrays, spec, notes)
     if source.samples == 1:
         return Part(source, labels, None, True, contents.notes + notes, scope)
     if times is not None and len(times) not in (source.samples, source.samples / 2):

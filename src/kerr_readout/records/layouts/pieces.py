@@ -3,12 +3,12 @@
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 
 from kerr_readout.errors import InputError
+from kerr_readout.limits import require_within
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.formats.arrays import Array, Contents
 from kerr_readout.records.labels import label_name
@@ -16,12 +16,10 @@ from kerr_readout.records.layouts import roles
 from kerr_readout.records.layouts.labelling import find_label_array
 from kerr_readout.records.layouts.scope import Scope
 from kerr_readout.records.layouts.spacing import find_times, stated_spacing
-from kerr_readout.records.limits import require_within
 from kerr_readout.records.places import Place
 from kerr_readout.records.spec import FileSpec
-from kerr_readout.records.vocabulary import Role
+from kerr_readout.records.vocabulary import ROLE_LIMITS, Role
 
-_LIMITED = {Role.QUBIT: "qubits in a file", Role.SETTING: "settings", Role.ROUND: "rounds"}
 _NO_UNIT = {"na", "none", "-", "1"}
 _LABELS_FROM_ELSEWHERE = "labels file"
 
@@ -44,6 +42,7 @@ class Piece:
         swept: What each value of the place's setting is a value of.
         shot_ids: What the file calls each shot. None if the nth shot here is the nth of every other piece.
         acquisitions: How its qubit's shots were taken, or each qubit's of a feedline, if the file says.
+        position: Of its qubit along an axis of them; 0 if only their names order them.
     """
 
     contents: Contents
@@ -52,6 +51,7 @@ class Piece:
     swept: tuple[Swept, ...] = ()
     shot_ids: np.ndarray | None = None
     acquisitions: tuple[Acquisition, ...] = ()
+    position: int = 0
 
     def holding(self, arrays: list[Array], *notes: str) -> "Piece":
         return replace(self, contents=self.contents.part(arrays, *notes))
@@ -59,7 +59,7 @@ class Piece:
     def at(self, role: Role, value: object, position: int, swept: Swept) -> "Piece":
         """As the qubit, setting or round that has this value, and this position among the others."""
         if role == Role.QUBIT:
-            return replace(self, place=self.place._replace(qubit=label_name(value)))
+            return replace(self, place=self.place._replace(qubit=label_name(value)), position=position)
         if role == Role.ROUND:
             return replace(self, place=self.place._replace(round=position))
         is_number = isinstance(value, int | float | np.integer | np.floating) and not isinstance(value, bool)
@@ -68,7 +68,7 @@ class Piece:
         return replace(self, place=self.place._replace(setting=(*self.place.setting, step)), swept=(*self.swept, swept))
 
     def require_few(self, role: Role, count: int, way_out: str = "") -> None:
-        require_within(_LIMITED[role], count, self.contents.path, way_out)
+        require_within(ROLE_LIMITS[role], count, self.contents.path, way_out)
 
     def signals(self) -> list[Array]:
         """Every array of samples, of whatever state."""
@@ -108,7 +108,7 @@ class Piece:
     def lacks_states(self) -> bool:
         """Whether nothing gives the states yet: no labels, and no axis, array or file for each."""
         spec = self.spec
-        is_stated = spec.labels is not None or spec.state_axis is not None or not isinstance(spec.path, str | Path)
+        is_stated = spec.labels is not None or spec.state_axis is not None or len(spec.sources) > 1
         is_by_state = None not in self._signals() or Role.STATE in self.signals()[0].roles
         return not is_stated and not is_by_state and self.labels() is None
 

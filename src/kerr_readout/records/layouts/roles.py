@@ -3,6 +3,7 @@
 import re
 import shlex
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +11,7 @@ import numpy as np
 from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import Array, Contents, as_text, distinct
 from kerr_readout.records.labels import label_name, state_order
-from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.spec import FileSpec, names_in
 from kerr_readout.records.vocabulary import (
     DIVIDING,
     Role,
@@ -27,7 +28,7 @@ Signals = dict[str | None, list[Array]]
 
 _PER_STATE = (
     re.compile(rf"(?P<part>[iq])_?(?P<state>{names.STATE}|[0-9]+)"),
-    re.compile(rf"(?P<state>{names.STATE})_?(?P<part>[iq]|re|im|real|imag)"),
+    re.compile(rf"(?P<state>{names.STATE})_?(?P<part>{names.PART})"),
     re.compile(rf"(?P<part>\w+_|)(?P<state>{names.STATE})"),
     re.compile(r"(?P<part>\w*state_?)(?P<state>[0-9]+)"),
 )
@@ -76,6 +77,9 @@ def find_signals(contents: Contents, spec: FileSpec) -> Signals:
     pairs = _iq_pairs(matrices) or [
         pair for pair in _iq_pairs(lists) if not any(counts & set(a.shape) for a in matrices)
     ]
+    # A swept amplitude and phase are no signal, and neither are those that were derived from a complex one.
+    if not pairs and not any(array.dtype.kind == "c" for array in lists):
+        pairs = _polar_pairs([array for array in matrices or lists if not _is_bookkeeping(array)])
     if len(pairs) > 1:
         raise contents.refuse(
             f"Several groups hold I and Q. Name one pair, e.g. {_records_key(pairs[0])}. If each group is a qubit, set "
@@ -130,7 +134,14 @@ def _one_of(contents: Contents, candidates: list[Array]) -> Signals:
     )
 
 
-def _iq_pairs(arrays: list[Array]) -> list[list[Array]]:
+def _polar_pairs(arrays: list[Array]) -> list[list[Array]]:
+    """By their names; or the only two that could be samples, if one has the unit of an angle."""
+    two = [array for array in arrays if _NOT_SIGNALS.isdisjoint(array.keys)]
+    has_angle = len(two) == 2 and sum(bool(names.ANGLE_UNIT.fullmatch(array.unit)) for array in two) == 1
+    return _iq_pairs(arrays, names.PAIRS[-1:]) or [two] * has_angle
+
+
+def _iq_pairs(arrays: list[Array], kinds: Sequence[tuple[str, str]] = names.IQ_PAIRS) -> list[list[Array]]:
     """Two arrays of one group whose names differ only as I and Q do, such as adc_I and adc_Q."""
     found: dict[tuple[str, str], dict[str, Array]] = defaultdict(dict)
     for array in arrays:
@@ -140,7 +151,7 @@ def _iq_pairs(arrays: list[Array]) -> list[list[Array]]:
     pairs = {
         key: [parts[first], parts[second]]
         for key, parts in found.items()
-        for first, second in reversed(names.IQ_PAIRS)
+        for first, second in reversed(kinds)
         if first in parts and second in parts
     }
     bare = [pair for (_, stem), pair in pairs.items() if not stem]
@@ -149,7 +160,7 @@ def _iq_pairs(arrays: list[Array]) -> list[list[Array]]:
 
 def _named(contents: Contents, wanted: str | tuple[str, ...]) -> list[Array]:
     arrays = []
-    for name in [wanted] if isinstance(wanted, str) else wanted:
+    for name in names_in(wanted):
         if not (array := contents.named(name)):
             problem = (
                 "several arrays. Give its whole path" if contents.matching(name.lower()) else "no array in the file"

@@ -16,7 +16,7 @@ from kerr_readout.records.layouts.pieces import Swept
 from kerr_readout.records.places import Setting
 from kerr_readout.records.records import Records
 from kerr_readout.records.shots import Shots
-from kerr_readout.tasks.classify.rounds import Rounds
+from kerr_readout.tasks.classify.rounds import Heralding, Rounds
 from kerr_readout.twin.diagnosis import Diagnosis
 
 # A method reads better than chance if its whole interval lies this far above it.
@@ -94,6 +94,7 @@ class QubitResult:
     setting: Setting = ()
     sweep: list[SweepPoint] = field(default_factory=list)
     rounds: Rounds | None = None
+    heralding: Heralding | None = None
 
     @property
     def score(self) -> Score:

@@ -17,7 +17,7 @@ from kerr_readout.report.point_figures import Points
 from kerr_readout.tasks.classify.baselines import CHOSEN, NETWORK, STORED
 from kerr_readout.tasks.classify.comparison import Comparison, QubitResult
 from kerr_readout.tasks.classify.health import Status, health_of
-from kerr_readout.tasks.classify.rounds import Rounds
+from kerr_readout.tasks.classify.rounds import Heralding, Rounds
 from kerr_readout.tasks.classify.together import Together
 
 # These stand at the top level, and every other method under `baselines`.
@@ -115,6 +115,7 @@ def _qubit(comparison: Comparison, qubit: QubitResult, points: Points) -> dict[s
         **({"blobs": _blobs(qubit.blobs, qubit.frequency)} if qubit.blobs else {}),
         **(_sweep(qubit, comparison.swept) if qubit.sweep else {}),
         **(_rounds(qubit.rounds) if qubit.rounds else {}),
+        **(_heralding(qubit.heralding) if qubit.heralding else {}),
         "flagged_shots": sorted({*qubit.prepared.screening.flagged.tolist(), *score.flagged}),
         "warnings": qubit.remarks,
     }
@@ -160,6 +161,11 @@ def _rounds(rounds: Rounds) -> dict[str, Any]:
         "qnd": rounds.qnd._asdict() | ({"reason": rounds.reason} if rounds.reason else {}),
         "rounds": {"fidelities": rounds.fidelities, "transitions": rounds.transitions},
     }
+
+
+def _heralding(heralding: Heralding) -> dict[str, Any]:
+    without = {"fidelity": heralding.without.fidelity, "interval": heralding.without.interval}
+    return {"herald": {"kept": heralding.kept, "without": without}}
 
 
 def _released_copies(comparison: Comparison, qubits: list[dict[str, Any]]) -> dict[str, Any]:

@@ -43,6 +43,18 @@ class Rounds:
     transitions: list[np.ndarray] = field(default_factory=list)
 
 
+@dataclass(frozen=True)
+class Heralding:
+    """The share of the shots that a herald kept, and the same method's score on the held-out shots without it."""
+
+    kept: float
+    without: Score
+
+
+def measure_heralding(method: Classifier, file: ShotFile, held_out: np.ndarray, kept: float) -> Heralding:
+    return Heralding(kept, _score(method, file, held_out))
+
+
 def measure_rounds(method: Classifier, first: Score, later: Sequence[Callable[[], ShotFile]], shots: int) -> Rounds:
     """On the first round's held-out shots. That round has so many `shots` in its file."""
     scores = [first]

@@ -1,4 +1,4 @@
-"""Repeated measurements, as a section of the report."""
+"""Repeated measurements and heralding, as sections of the report."""
 
 import itertools
 
@@ -14,6 +14,11 @@ _NOTE = (
     "first two measurements. It is the chance that a measurement leaves the state as it was, and can exceed 1 by "
     "noise. Every round is read with the first round's method, on its held-out shots. A transition is the share of "
     "shots read as one state that the next round reads as another, so it holds misreadings too."
+)
+_HERALD_NOTE = (
+    "A linear discriminant of the training shots reads the measurement before each shot, and those that it finds in "
+    "the ground state are kept. Every other figure in this report is of the kept shots. The fidelity without the "
+    "herald is the same method's, on all the held-out shots."
 )
 # The page shows the transitions of so many rounds and states, and metrics.json has them all.
 _MOST_STEPS = 4
@@ -41,6 +46,23 @@ def rounds_section(comparison: Comparison) -> list[Section]:
     # On a chip, the terminal has each QND fidelity in the qubit's own line.
     in_terminal, on_page = ([], tables) if comparison.is_chip else (tables, [])
     return [Section("Repeated measurements", in_terminal, findings, page_tables=on_page, notes=[_NOTE])]
+
+
+def herald_section(comparison: Comparison) -> list[Section]:
+    """Empty if no herald was asked for."""
+    rows = [
+        [
+            qubit.name,
+            f"{100 * own.kept:.1f} %",
+            *(str(Shown(s.fidelity, s.interval)) for s in (qubit.score, own.without)),
+        ]
+        for qubit in comparison.qubits.values()
+        if (own := qubit.heralding)
+    ]
+    table = Table(
+        ["Qubit", "Kept", "With the herald", "Without"], rows, "The shots that a herald kept, and the fidelity"
+    )
+    return [Section("Heralding", [table], notes=[_HERALD_NOTE])] if rows else []
 
 
 def _rows(qubit: QubitResult, rounds: Rounds) -> list[dict[str, str]]:

@@ -14,7 +14,7 @@ from kerr_readout.tasks.classify.line_section import line_section
 from kerr_readout.tasks.classify.metrics import classification_metrics
 from kerr_readout.tasks.classify.next_step import NextSteps
 from kerr_readout.tasks.classify.readout_section import readout_section, with_run_facts
-from kerr_readout.tasks.classify.rounds_section import rounds_section
+from kerr_readout.tasks.classify.rounds_section import herald_section, rounds_section
 from kerr_readout.tasks.classify.shots_section import integrated_points, shots_section
 from kerr_readout.tasks.classify.sweep_section import sweep_section
 from kerr_readout.tasks.classify.together import read_together
@@ -46,6 +46,7 @@ def classification_sections(comparison: Comparison, next_steps: NextSteps) -> li
         for name, qubit in comparison.qubits.items():
             results += _qubit_sections(comparison, qubit, points[name])
     results += [*blobs_section(comparison), *sweep_section(comparison), *rounds_section(comparison)]
+    results += herald_section(comparison)
     results += [Section("Bad shots", warnings=lesser, in_terminal=False)] if lesser else []
     return [opening, with_run_facts(results[0], comparison), *results[1:]]
 

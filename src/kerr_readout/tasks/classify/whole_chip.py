@@ -17,7 +17,7 @@ from kerr_readout.tasks.classify.choice import forget_trials, training_fidelity
 from kerr_readout.tasks.classify.comparison import Comparison, Entry, QubitResult, SweepPoint
 from kerr_readout.tasks.classify.pipeline import run_comparison
 from kerr_readout.tasks.classify.plan import Plan
-from kerr_readout.tasks.classify.rounds import measure_rounds
+from kerr_readout.tasks.classify.rounds import measure_heralding, measure_rounds
 from kerr_readout.tasks.sources import Splits
 from kerr_readout.tasks.split import Split
 
@@ -73,6 +73,9 @@ def _only_qubit(comparison: Comparison) -> QubitResult:
 
 
 def _with_rounds(comparison: Comparison, split: Split) -> Comparison:
+    if split.unheralded:
+        qubit = _only_qubit(comparison)
+        qubit.heralding = measure_heralding(qubit.methods[qubit.main], *split.unheralded, split.kept_share)
     if split.later_rounds:
         qubit = _only_qubit(comparison)
         qubit.rounds = measure_rounds(qubit.methods[qubit.main], qubit.score, split.later_rounds, split.file_shots)

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.special
 
 from kerr_readout.errors import InputError, require_at_least, require_choice, require_positive
+from kerr_readout.limits import require_size
 from kerr_readout.quantum.conditional import conditional_state
 from kerr_readout.quantum.simulator import Simulator, Trajectories
 from kerr_readout.readout.model import Readout
@@ -57,9 +58,11 @@ class ParitySettings:
         require_positive("patience", self.patience)
         require_at_least("settle", self.settle, 0)
         require_at_least("duration", self.duration, self.settle + 1)
-        require_at_least("shots", self.shots, len(INITIAL_STATES))
-        require_at_least("conditional_shots", self.conditional_shots, len(INITIAL_STATES))
-        require_at_least("tuning_shots", self.tuning_shots, len(INITIAL_STATES) if self.tuning_shots else 0)
+        require_size("shots", self.shots, len(INITIAL_STATES), "simulated shots")
+        require_size("conditional_shots", self.conditional_shots, len(INITIAL_STATES), "simulated shots")
+        require_size(
+            "tuning_shots", self.tuning_shots, len(INITIAL_STATES) if self.tuning_shots else 0, "simulated shots"
+        )
 
     def check(self, simulator: Simulator) -> None:
         if simulator.qubit_system.qubits != 2:

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.classifier.base import Classifier
-from kerr_readout.errors import InputError, SettingError, require_at_least, require_choice, require_positive
+from kerr_readout.errors import InputError, SettingError, require_choice, require_positive
+from kerr_readout.limits import require_size
 from kerr_readout.quantum.conditional import conditional_state
 from kerr_readout.quantum.operators import initial_kets
 from kerr_readout.quantum.simulator import Simulator
@@ -40,7 +41,7 @@ class TomographySettings:
 
     def __post_init__(self) -> None:
         for key in ("shots", "conditional_shots", "calibration_shots"):
-            require_at_least(key, getattr(self, key), 1)
+            require_size(key, getattr(self, key), 1, "simulated shots")
         require_positive("time", self.time)
         if not self.states:
             raise SettingError("states", "is empty. Name at least one, such as phi+.")
@@ -50,7 +51,7 @@ class TomographySettings:
             named_ket(name, simulator.qubit_system.qubits)
         if not simulator.dt <= self.time <= simulator.duration:
             raise SettingError("time", f"must lie within the record of {simulator.duration:g}/κ, got {self.time}.")
-        require_at_least("calibration_shots", self.calibration_shots, len(simulator.qubit_system.states))
+        require_size("calibration_shots", self.calibration_shots, len(simulator.qubit_system.states), "simulated shots")
 
 
 def named_ket(name: str, qubits: int) -> np.ndarray:

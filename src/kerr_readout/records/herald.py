@@ -1,0 +1,82 @@
+"""Heralding: a measurement before each shot, which says whether the qubit began in its ground state."""
+
+import re
+from dataclasses import replace
+
+import numpy as np
+
+from kerr_readout.errors import InputError
+from kerr_readout.records.formats.arrays import Array
+from kerr_readout.records.labels import names_tell_order, physical_order
+from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.shot_file import ShotFile
+from kerr_readout.records.splits import some_rows
+
+_MARKS = r"pre_?sel[a-z]*|herald[a-z]*|pre"
+_MOST_FITTED = 4000
+# With more values a shot, a discriminant could not estimate their covariance.
+_MOST_FOR_DISCRIMINANT = 200
+# A herald finds most shots in the ground state, whatever is prepared after it.
+_LEAST_KEPT = 0.5
+
+
+def apart_from_herald(whole: Piece) -> tuple[Piece, Piece | None]:
+    """A file without its herald's arrays, such as I_pre beside I; and if it is asked for, with those in their place."""
+    spec, arrays = whole.spec, whole.contents.arrays
+    word = re.escape(spec.herald) if isinstance(spec.herald, str) else _MARKS
+    mark = re.compile(rf"[_/ -](?:{word})(?![a-z0-9])|^(?:{word})(?:[_/ -]|$)", re.IGNORECASE)
+    known = {array.name for array in arrays} | {""}
+    twins = {a.name: mark.sub("", a.name) for a in arrays if mark.search(a.name) and a.name not in spec.record_names}
+    twins = {name: twin for name, twin in twins.items() if twin in known and len(arrays) > len(twins)}
+    if not twins:
+        return whole, None
+    own = [array for array in arrays if array.name not in twins]
+    listed = ", ".join(list(twins)[:4]) + ", …" * (len(twins) > 4)
+    if not spec.herald:
+        note = f"not used: {listed}. To keep the shots that this finds in the ground state, set data.herald=true"
+        return whole.holding(own, note), None
+    shots = whole.holding(own, f"herald: {listed}")
+    signals = [array.name for array in shots.signals()] if "" in twins.values() else []
+    before: list[Array] = [replace(a, name=twins[a.name] or "records") for a in arrays if a.name in twins]
+    others = [array for array in own if array.name not in {*twins.values(), *signals}]
+    return shots, replace(
+        whole.holding([*before, *others]), spec=replace(spec, records=None if signals else spec.records)
+    )
+
+
+def heralded(file: ShotFile, shots: np.ndarray, training: np.ndarray | None = None) -> np.ndarray:
+    """Those of `shots` that the herald found in the ground state. The `training` ones, or all, show where that lies."""
+    if file.herald is None:
+        return shots
+    before = file.herald()
+    if not np.array_equal(before.labels, file.labels) or not names_tell_order(file.states):
+        raise InputError(
+            f"data.herald needs a measurement before each shot of {file.name}, and states such as g and e."
+        )
+    training = shots if training is None else training
+    is_ground = _is_ground(before, file, training[some_rows(file.labels[training], _MOST_FITTED)])
+    for index, state in enumerate(file.states):
+        if len(own := is_ground[file.usable][file.labels[file.usable] == index]) and own.mean() < _LEAST_KEPT:
+            raise InputError(
+                f"The herald of {file.name} finds only {own.mean():.0%} of the shots of {state} in the ground state. "
+                "It must come before the preparation, with the same pulse as the shot. If not, leave data.herald out."
+            )
+    return shots[is_ground[shots]]
+
+
+def _is_ground(before: ShotFile, file: ShotFile, training: np.ndarray) -> np.ndarray:
+    from sklearn.discriminant_analysis import LinearDiscriminantAnalysis  # slow to import
+    from sklearn.neighbors import NearestCentroid
+
+    is_ground = np.zeros(len(file.labels), bool)
+    if (before.samples, before.channels) != (file.samples, file.channels):
+        raise InputError(f"In {file.name}, the herald has other samples than the shots, whose states cannot read it.")
+    train = file.load(training)
+    values = train.traces.reshape(len(train), -1).astype(float)
+    even = np.full(len(present := np.unique(train.labels)), 1 / len(present))
+    is_short = values.shape[1] <= _MOST_FOR_DISCRIMINANT
+    method = LinearDiscriminantAnalysis("lsqr", "auto", even) if is_short else NearestCentroid()
+    method.fit(values, train.labels)
+    for numbers, traces in before.traces(before.usable):
+        is_ground[numbers] = method.predict(traces.reshape(len(traces), -1)) == physical_order(file.states)[0]
+    return is_ground
