@@ -78,7 +78,10 @@ def require_free(folder: str | Path, names: Iterable[str]) -> None:
             raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
         is_empty = path.is_file() and not path.is_symlink() and not path.stat().st_size
         if os.path.lexists(path) and not (is_empty or is_ours(path)):
-            raise InputError(f"{path} is yours or has your changes, so it is kept. Move it, or write elsewhere.")
+            raise InputError(
+                f"{path} is yours or has your changes, as far as {MANIFEST} shows, so it is not replaced. Move or "
+                "delete it, or write elsewhere."
+            )
 
 
 def require_free_file(path: str | Path) -> None:

@@ -146,8 +146,8 @@ def test_the_step_follows_the_rates():
 
 
 @pytest.mark.parametrize("qubits", [14, 60])
-def test_a_system_too_large_is_refused_with_the_estimate(qubits):
-    with pytest.raises(InputError, match=r"needs about [\d,]+ GB"):
+def test_a_system_too_large_is_refused_with_its_size(qubits):
+    with pytest.raises(InputError, match=r"has [\d,]+ levels, and the limit is 10,000"):
         Simulator(System(qubit_detuning=range(100, 100 + qubits), coupling=[5] * qubits))
 
 

@@ -101,6 +101,10 @@ def test_a_phase_is_known_by_its_unit_and_in_every_layout():
         saved("units.csv", {"state": STATES, "S21 (V)": size, "Lock-in (deg)": degrees}),
         saved("traces.csv", {"state": STATES} | wide),
         on_an_axis,
+        saved("lock-in.csv", {"state": STATES, "R": size, "Theta_deg": degrees}),
+        xr.Dataset(
+            {"data": (("shot", "dim_1"), np.c_[size, degrees], {"units": ["V", "deg"]}), "state": ("shot", LABELS)}
+        ),
     ):
         np.testing.assert_allclose(kr.read_records(source, dt="1ns").traces[:, -1] @ [1, 1j], POINTS, rtol=1e-9)
     by_state = {
@@ -269,6 +273,8 @@ def test_a_dataframe_or_a_dataset_stands_for_a_file(tmp_path, undrawn):
         shots = kr.read_records(source)
         np.testing.assert_array_equal(values(shots), POINTS)
         np.testing.assert_array_equal(shots.labels, LABELS)
+    for labels in (frame.state, frame[["state"]], dataset.state):
+        np.testing.assert_array_equal(kr.read_records(frame[["I", "Q"]], labels=labels).labels, LABELS)
     by_state = {state: frame[frame.state == state][["I", "Q"]] for state in "ge"}
     assert kr.read_records(by_state).counts.tolist() == [200, 200]
     model = kr.compare(frame, out="run").methods["iq"]
@@ -315,6 +321,16 @@ def test_rows_that_were_never_written_are_no_shots(kind, samples, chunks):
     assert (shots.states, shots.counts.tolist()) == (("g", "e"), [195, 195])
 
 
+def test_labels_that_were_never_written_label_no_shots():
+    with h5py.File("shots.h5", "w") as file:
+        file["records"] = POINTS
+        file.create_dataset("labels", (400,), "i1")[:300] = LABELS[:300]
+    assert kr.read_records("shots.h5").counts.tolist() == [150, 150]
+    with h5py.File("shots.h5", "r+") as file:
+        file["labels"][:] = 1 - np.sort(LABELS)
+    assert kr.read_records("shots.h5").counts.tolist() == [200, 200]
+
+
 def test_zeros_that_were_measured_are_shots():
     blocks = np.sort(LABELS)
     counts = np.random.default_rng(0).poisson(np.where(blocks, 9, 0.1))
@@ -347,6 +363,11 @@ def test_a_herald_keeps_the_shots_that_began_in_the_ground_state():
             "m0",
         ),
         (in_rounds, True),
+        (
+            pd.DataFrame({"I": after.real, "Q": after.imag, "pre_state": np.where(is_hot, "e", "g"), "state": labels}),
+            True,
+        ),
+        (saved("read.npz", {"records": after, "herald": is_hot.astype(int), "labels": labels}), True),
     ):
         np.testing.assert_allclose(np.sort(values(kr.read_records(source, herald=key))), np.sort(after[~is_hot]))
     assert len(kr.read_records("shots.dat")) == 4000

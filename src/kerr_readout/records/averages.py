@@ -16,7 +16,8 @@ _SMOOTH = 0.8
 _FEWEST_SAMPLES = 16
 # Neighbouring qubits' means differ by twice the variance of them all, and neighbouring samples' by less than this.
 _MOST_ROUGHNESS = 0.3
-_TOO_FEW_TO_TELL = 8
+# So few values a shot show no course in time.
+TOO_FEW_SAMPLES = 8
 
 
 def separation(shots: Records) -> float:
@@ -64,7 +65,7 @@ def may_be_qubits(traces: np.ndarray, labels: np.ndarray) -> bool:
     steps = sum(np.square(np.diff(own.mean(axis=0), axis=0)).sum() for own in states)
     noise = sum(np.diff(own, axis=1).var(axis=0).sum() / len(own) for own in states)
     spread = sum(own.mean(axis=0).var(axis=0).sum() for own in states) * traces.shape[1]
-    return traces.shape[1] <= _TOO_FEW_TO_TELL or steps > 2 * noise + _MOST_ROUGHNESS * spread
+    return traces.shape[1] <= TOO_FEW_SAMPLES or steps > 2 * noise + _MOST_ROUGHNESS * spread
 
 
 def is_smooth(points: np.ndarray) -> bool:

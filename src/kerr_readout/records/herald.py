@@ -9,8 +9,10 @@ from kerr_readout.errors import InputError
 from kerr_readout.records.formats.arrays import Array
 from kerr_readout.records.labels import names_tell_order, physical_order
 from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.names import LABELS
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.splits import some_rows
+from kerr_readout.records.vocabulary import MOST_PREPARED_STATES
 
 _MARKS = r"pre_?sel[a-z]*|herald[a-z]*|pre"
 _MOST_FITTED = 4000
@@ -25,10 +27,12 @@ def apart_from_herald(whole: Piece) -> tuple[Piece, Piece | None]:
     spec, arrays = whole.spec, whole.contents.arrays
     word = re.escape(spec.herald) if isinstance(spec.herald, str) else _MARKS
     mark = re.compile(rf"[_/ -](?:{word})(?![a-z0-9])|^(?:{word})(?:[_/ -]|$)", re.IGNORECASE)
-    known = {array.name for array in arrays} | {""}
+    known = {array.name for array in arrays}
     twins = {a.name: mark.sub("", a.name) for a in arrays if mark.search(a.name) and a.name not in spec.record_names}
-    twins = {name: twin for name, twin in twins.items() if twin in known and len(arrays) > len(twins)}
-    if not twins:
+    # An array that stands alone has no twin: it is the herald's signal, or what the lab's own threshold made of it.
+    alone = {name: "" for name, twin in twins.items() if not twin or twin.lower() in LABELS}
+    twins = {name: twin for name, twin in twins.items() if twin in known and name not in alone} or alone
+    if not twins or len(twins) == len(arrays):
         return whole, None
     own = [array for array in arrays if array.name not in twins]
     listed = ", ".join(list(twins)[:4]) + ", …" * (len(twins) > 4)
@@ -37,11 +41,18 @@ def apart_from_herald(whole: Piece) -> tuple[Piece, Piece | None]:
         return whole.holding(own, note), None
     shots = whole.holding(own, f"herald: {listed}")
     signals = [array.name for array in shots.signals()] if "" in twins.values() else []
-    before: list[Array] = [replace(a, name=twins[a.name] or "records") for a in arrays if a.name in twins]
+    before = [replace(_as_numbers(a), name=twins[a.name] or "records") for a in arrays if a.name in twins]
     others = [array for array in own if array.name not in {*twins.values(), *signals}]
     return shots, replace(
         whole.holding([*before, *others]), spec=replace(spec, records=None if signals else spec.records)
     )
+
+
+def _as_numbers(array: Array) -> Array:
+    """Outcomes such as g and e, or True and False, by number."""
+    if array.is_numeric:
+        return array
+    return Array.in_memory(array.name, np.unique(array.load(), return_inverse=True)[1], dims=array.dims, blank=None)
 
 
 def heralded(file: ShotFile, shots: np.ndarray, training: np.ndarray | None = None) -> np.ndarray:
@@ -69,6 +80,11 @@ def _is_ground(before: ShotFile, file: ShotFile, training: np.ndarray) -> np.nda
     from sklearn.neighbors import NearestCentroid
 
     is_ground = np.zeros(len(file.labels), bool)
+    if before.samples * before.channels == 1:
+        outcomes, counts = np.unique(read := before.load().traces.ravel(), return_counts=True)
+        if len(outcomes) <= MOST_PREPARED_STATES:
+            is_ground[before.usable] = read == outcomes[counts.argmax()]  # however the lab numbers them
+            return is_ground
     if (before.samples, before.channels) != (file.samples, file.channels):
         raise InputError(f"In {file.name}, the herald has other samples than the shots, whose states cannot read it.")
     train = file.load(training)

@@ -48,7 +48,6 @@ SAMPLE_IDS = ("sample", "sample_index")
 IQ_PAIRS = (("i", "q"), ("real", "imag"), ("re", "im"), ("y0", "y1"))
 # A signal is two arrays: I and Q, or else a magnitude and a phase.
 PAIRS = (*IQ_PAIRS, ("magnitude", "phase"))
-ANGLE_UNIT = re.compile(r"deg(?:rees?)?|°|(?P<radians>rad(?:ians?|s)?)", re.IGNORECASE)
 PART = r"[iq]|re|im|real|imag|mag[a-z]*|amp[a-z]*|phase[a-z]*"
 STATE = r"[gefh]{1,3}|ground|excited"
 
@@ -64,7 +63,7 @@ _WITH_UNIT = re.compile(
 _PARTS = "|".join(part for pair in IQ_PAIRS for part in pair)
 _QUADRATURE = re.compile(rf"(?P<stem>.*?)(?:^|[_.-])(?P<part>{_PARTS})|(?P<first>{_PARTS})[_.-](?P<rest>.*)")
 _POLAR = re.compile(
-    r"(?P<stem>(?:.*[_.-])?)(?:(?P<size>mag(?:n|nitude)?|amp(?:l|litude)?|abs|msr)|(?<!in[_-])phase|angle|arg)"
+    r"(?P<stem>(?:.*[_.-])?)(?:(?P<size>mag(?:n|nitude)?|amp(?:l|litude)?|abs|msr)|(?<!in[_-])phase|angle|arg|theta|phi|θ|φ)"
     r"(?:_(?:dbm?|[mu]?v|deg\w*|°|rad\w*))?(?P<rest>(?:[_.\d-].*?)??)(?:_(?:dbm?|[mu]?v|deg\w*|°|rad\w*))?"
 )
 # The statistics of a few names cannot tell one code page from another, so only Windows' Western one is considered.
@@ -97,6 +96,19 @@ def split_quadrature(key: str) -> tuple[str, str]:
     if match := _POLAR.fullmatch(key):
         return (match["stem"] + match["rest"]).strip("_.-"), "magnitude" if match["size"] else "phase"
     return key, ""
+
+
+def angle_unit(title: str) -> str | None:
+    """Degrees or radians, if a name or a unit says which."""
+    unit = re.search(r"(?<![a-z])(?:deg(?:rees?)?|(rad(?:ians?|s)?))(?![a-z])|°(?![ck])", title.lower())
+    return None if unit is None else ("radians" if unit[1] else "degrees")
+
+
+def is_phase(title: str) -> bool:
+    """By any word of it. In-phase and quadrature phase are I and Q."""
+    words = re.findall(r"in[\W_]?phase|[^\W\d_]+", title.lower())
+    is_named = "quadrature" not in words and any(split_quadrature(word)[1] == "phase" for word in words)
+    return is_named or angle_unit(title) is not None
 
 
 def iq_order(pair: Sequence[str]) -> tuple[int, int] | None:

@@ -20,6 +20,7 @@ from kerr_readout.records.splits import some_rows, strata
 from kerr_readout.records.units import format_time
 
 _SAMPLED_SHOTS = 2000
+_MANY_TURNS = 20
 
 
 class Screening(NamedTuple):
@@ -43,19 +44,31 @@ class Screening(NamedTuple):
             unwritten.append(_is_unwritten(np.concatenate(blank), source) & (source.blank is not None))
         return cls(np.concatenate(finite), np.concatenate(unwritten))
 
+    def add_unwritten_labels(self, labels: np.ndarray) -> None:
+        """Those at the end that stay at 0 far longer than any label did while the states took turns."""
+        written = np.flatnonzero(~self.is_unwritten)
+        if labels.ndim == 1 and labels.dtype.kind in "biuf" and not labels[written[-1]]:
+            runs = np.diff(np.flatnonzero(np.r_[True, np.diff(labels[written]) != 0, True]))
+            if len(runs) > _MANY_TURNS and runs[-1] > 4 * runs[:-1].max() + _MANY_TURNS:
+                self.is_unwritten[written[-runs[-1] :]] = True
+
 
 def _is_unwritten(is_blank: np.ndarray, source: Source) -> np.ndarray:
-    """Of (shots, channels). A point in whole counts may be blank by chance, but not in a long run."""
+    """Of (shots, channels). One channel, or a point in whole counts, may be blank by chance, but not in a long run."""
     is_blank = is_blank[:, ~is_blank.all(axis=0)]
-    suspects: np.ndarray = np.asarray(is_blank.any(axis=1))
-    if source.samples > 1 or not suspects.any():
-        return suspects
-    first = int(suspects.argmin())
-    points = source.read(first, stop := min(first + _SAMPLED_SHOTS, source.shots))[~suspects[first:stop], 0]
-    commonest = min(np.unique(channel, return_counts=True)[1].max(initial=0) for channel in points.T)
-    length = shortest_run(commonest / max(len(points), 1), len(suspects))
-    runs = np.convolve(np.convolve(suspects, np.ones(length, int), "valid") == length, np.ones(length, bool))
-    return runs | (is_blank.all(axis=1) & (commonest == 1))
+    in_part, whole = np.asarray(is_blank.any(axis=1)), np.asarray(is_blank.all(axis=1))
+    if not in_part.any():
+        return in_part
+    length = 2
+    if source.samples == 1:
+        first = int(in_part.argmin())
+        points = source.read(first, stop := min(first + _SAMPLED_SHOTS, source.shots))[~in_part[first:stop], 0]
+        commonest = min(np.unique(channel, return_counts=True)[1].max(initial=0) for channel in points.T)
+        length = shortest_run(commonest / max(len(points), 1), len(in_part))
+        # Where no value recurs, a single blank at the end is no chance either.
+        whole = np.logical_and.accumulate(whole[::-1])[::-1] & (commonest == 1)
+    runs = np.cumsum(np.diff(in_part, prepend=False))
+    return whole | (in_part & (np.bincount(runs)[runs] >= length))
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,7 +23,13 @@ _CHOICES = {
 
 def is_in_memory(source: object) -> bool:
     """Whether it is pandas' or xarray's, and so stands for a file. Neither is imported to find out."""
-    return any(kind.__name__ in ("DataFrame", "Dataset", "DataArray") for kind in type(source).__mro__)
+    return any(kind.__name__ in ("DataFrame", "Series", "Dataset", "DataArray") for kind in type(source).__mro__)
+
+
+class LabelsInMemory(str):
+    """What messages call a table that stands for the second file."""
+
+    table: Any
 
 
 def names_in(qubit: str | Sequence[str] | None) -> list[str]:
@@ -120,6 +126,8 @@ class FileSpec:
     @property
     def labels_path(self) -> Path | None:
         """The second file, if the labels are in one."""
+        if isinstance(self.labels, LabelsInMemory):
+            return Path(self.labels)
         return (
             user_path(self.labels)
             if self.labels and self.labels not in ORDERS and user_path(self.labels).is_file()
@@ -134,6 +142,10 @@ class FileSpec:
                 require_choice(key, getattr(self, key), choices)
         if self.states is not None:
             object.__setattr__(self, "states", tuple(map(str, self.states)))
+        if is_in_memory(self.labels):
+            named = LabelsInMemory(f"the {type(self.labels).__name__}")
+            named.table = self.labels
+            object.__setattr__(self, "labels", named)
         if isinstance(self.labels, Path | int):
             object.__setattr__(self, "labels", str(self.labels))
         if isinstance(self.axes, dict):

@@ -21,11 +21,11 @@ class _EventLogger(TensorBoardLogger):
 
 @contextmanager
 def open_logger(output: Output) -> Iterator[TensorBoardLogger]:
-    """TensorBoard would merge an earlier run's events with these, so beside those they wait in the scratch folder."""
+    """TensorBoard would merge two runs' events, so beside an earlier run these wait in the scratch folder."""
     suffix = f".kerr-{output.kind}"
     earlier = list((output.folder / _FOLDER).glob(f"events.out.tfevents.*{suffix}"))
     output.stale.update(earlier)
-    elsewhere = (output.scratch / _FOLDER).absolute() if earlier else None
+    elsewhere = (output.scratch / _FOLDER).absolute() if output.stale else None
     logger = _EventLogger(
         output.folder, _FOLDER, "", default_hp_metric=False, sub_dir=elsewhere, filename_suffix=suffix
     )

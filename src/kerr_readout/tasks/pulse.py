@@ -111,7 +111,7 @@ def _designs(
     settings = asdict(request) | {"played": played_file(request.played) or np.array2string(np.asarray(request.played))}
     with output_in(out, names, "pulse") as output, open_logger(output) as logger:
         # An earlier design's pulse must not pass for that of a qubit which now gets none.
-        output.stale.update(out / name for name in names)
+        output.stale.update(out / name for name in names if (out / name).exists())
         designs = designed(logger)
         for name, own in designs.items():
             output.add({folders[name] + file: content for file, content in pulse_files(own, name, settings).items()})

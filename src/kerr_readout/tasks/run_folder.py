@@ -1,5 +1,6 @@
 """The folder that holds one run's results, and nothing of an earlier run's."""
 
+import shutil
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
@@ -10,7 +11,7 @@ import numpy as np
 from kerr_readout.classifier.model import AnyModel, qubits_of, users_class
 from kerr_readout.classifier.storage.saving import contents_of
 from kerr_readout.errors import NotStorableError
-from kerr_readout.files import require_not_input
+from kerr_readout.files import PARTIAL_SUFFIX, require_not_input
 from kerr_readout.outputs import Output, earlier_files, output_in, write_json
 from kerr_readout.report.page import Section, write_page
 from kerr_readout.tasks.classify.baselines import CHOSEN, NETWORK
@@ -42,6 +43,8 @@ def run_output(folder: Path, names: Iterable[str], inputs: Sequence[Path], key: 
     for name in names:
         require_not_input(folder / name, inputs, key)
     with output_in(folder, names, _RUN) as output:
+        for left in set(folder.glob(f".{_RUN}-*{PARTIAL_SUFFIX}")) - {output.scratch}:
+            shutil.rmtree(left, ignore_errors=True)  # of a run that was killed
         kept = {path.resolve() for path in inputs}
         output.stale.update(path for path in earlier_files(folder, _RUN) if path.resolve() not in kept)
         yield output

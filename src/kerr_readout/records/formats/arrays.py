@@ -120,6 +120,11 @@ class Array:
         return tuple(split_unit(name)[0].removesuffix("_data") for name in (self.leaf, self.alias) if name)
 
     @property
+    def title(self) -> str:
+        """All that the file calls it, with its unit."""
+        return f"{self.leaf} {self.alias} {as_text(self.attributes.get('long_name', ''))} {self.unit}"
+
+    @property
     def axis_numbers(self) -> tuple[int, ...]:
         """The numbers by which the user knows the axes."""
         return self.stored_axes or tuple(range(len(self.shape)))

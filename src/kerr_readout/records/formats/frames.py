@@ -20,7 +20,7 @@ from kerr_readout.records.spec import FileSpec
 def read_dataset(dataset: Any, path: Path) -> Contents:
     """Of xarray's, which has unpacked the values already. They stay on disk if that is where they are."""
     if not hasattr(dataset, "data_vars"):
-        dataset = dataset.to_dataset(name="array" if dataset.name is None else dataset.name)
+        dataset = dataset.to_dataset(name="array" if dataset.name in (None, *dataset.coords) else dataset.name)
 
     def described(name: str, own: Any) -> Array:
         array = Array(name, own.shape, own.dtype, lambda index: own[index].values, dims=tuple(map(str, own.dims)))
@@ -36,6 +36,7 @@ def read_dataset(dataset: Any, path: Path) -> Contents:
 def read_frame(frame: Any, path: Path, spec: FileSpec, only_labels: bool) -> Contents:
     """As the same table would be read from a CSV. A column may also hold a whole trace in each row."""
     require_within("cells", frame.size, path)
+    frame = frame.to_frame() if frame.ndim == 1 else frame
     if frame.empty:
         raise InputError(f"{path} is empty.")
     if any(frame.index.names) or frame.index.dtype.kind not in "iu":

@@ -185,7 +185,7 @@ def _has_a_row_a_sample_of_many_shots(grid: Grid, time: int | None) -> bool:
     if len(grid.header) > 12 or sum(bool(_COUNTER.search(key)) for key in grid.keys) > 4:
         return False
     parts = {names.split_quadrature(key)[1] for key in grid.keys if not _COUNTER.search(key) or key in ("y0", "y1")}
-    has_angle = sum(bool(names.ANGLE_UNIT.fullmatch(grid.unit(column))) for column in range(len(grid.keys))) == 1
+    has_angle = sum(names.is_phase(f"{name} {grid.unit(column)}") for column, name in enumerate(grid.header)) == 1
     is_one_point = any(set(pair) <= parts for pair in names.PAIRS) or (has_angle and len(grid.keys) < _MOST_BESIDE)
     return is_one_point or any(len(set(grid.cells(c))) <= len(grid.lines) / 2 for c in repeating if c is not None)
 

@@ -113,7 +113,7 @@ def decimal_mark(cells: np.ndarray, path: Path, spec: FileSpec) -> str:
         return "." if spec.decimal == "point" else ","
 
     def numbers_with(sign: str, among: np.ndarray = cells) -> Iterator[str]:
-        return (cell for cell in among.flat if sign in cell and is_number(cell))
+        return (cell for cell in among.T.flat if sign in cell and is_number(cell))
 
     for sign, other in (",.", ".,"):
         if any(not _could_group_thousands(cell, sign) for cell in numbers_with(sign)):

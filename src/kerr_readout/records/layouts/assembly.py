@@ -8,7 +8,7 @@ import numpy as np
 from kerr_readout.errors import InputError, require_known_version
 from kerr_readout.limits import LIMITS, require_within
 from kerr_readout.records import store
-from kerr_readout.records.averages import contrast, is_smooth, may_be_qubits
+from kerr_readout.records.averages import TOO_FEW_SAMPLES, contrast, is_smooth, may_be_qubits
 from kerr_readout.records.feedline import joint_labels, stated_tones
 from kerr_readout.records.formats.arrays import Array, Contents, as_text, reading
 from kerr_readout.records.layouts import roles
@@ -49,6 +49,8 @@ def assembled(
     labels, states, mirrored = np.zeros(shots, int), tuple[str, ...](), None
     if labelled:
         values = _labels(parts, spec, name)
+        if files[0].kind == "HDF5":
+            screening.add_unwritten_labels(values.values)
         # What stands for the label of a shot that was never taken must not become a state.
         values = values[np.where(screening.is_unwritten, screening.is_unwritten.argmin(), np.arange(shots))]
         if spec.tones is not None:
@@ -258,9 +260,8 @@ def _spacing(
             )
     if not stated and not for_model and parts[0].source.samples > 1:
         if not parts[0].is_plain:
-            raise InputError(
-                f"data.dt is needed: {name} holds no time axis. Pass the sample spacing, e.g. data.dt=2ns. "
-                f"{parts[0].doubt}".strip()
-            )
+            timed = f"For traces, data.dt is needed: {name} holds no time axis. Pass their spacing, as in data.dt=2ns."
+            ways = [timed, parts[0].doubt][:: -1 if parts[0].source.samples <= TOO_FEW_SAMPLES else 1]
+            raise InputError(" ".join(ways).strip())
         notes.append("no spacing given (data.dt), so time is counted in samples")
     return stated[0] if stated else (None, "")

@@ -79,7 +79,7 @@ def find_label_array(scope: Scope, spec: FileSpec) -> Array | None:
         if array := (found[0] if len(found) == 1 else contents.named(spec.labels)):
             return _spelt_out(array, signal)
         raise contents.refuse(f"data.labels names {spec.labels!r}, which is neither a file nor an array in this one.")
-    other = open_file(path, spec, only_labels=True)
+    other = open_file(getattr(spec.labels, "table", path), spec, only_labels=True)
     contents.cautions += other.cautions
     if array := other.arrays[0] if len(other.arrays) == 1 else other.find(*names.LABELS):
         return _spelt_out(array, signal)
@@ -117,7 +117,8 @@ def _from_matrix(scope: Scope, array: Array, values: np.ndarray) -> np.ndarray:
     for axis in (1, 0):
         rows = values if axis else values.T
         is_empty = ~np.isfinite(rows).all(axis=1) if rows.dtype.kind == "f" else np.zeros(len(rows), bool)
-        if is_one_hot(rows[~is_empty]):
+        is_empty |= np.logical_and.accumulate((rows[::-1] == 0).all(axis=1))[::-1]  # never written
+        if is_one_hot(rows[~is_empty]) and not is_empty.all():
             named = scope.contents.coordinate(array, axis) if len(array.shape) == 2 else None
             labels = named.load()[rows.argmax(axis=1)] if named else rows.argmax(axis=1)
             return np.where(is_empty, "", [label_name(label) for label in labels]) if is_empty.any() else labels

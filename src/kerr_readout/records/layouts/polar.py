@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from kerr_readout.records import names
-from kerr_readout.records.formats.arrays import Array, Contents, as_text
+from kerr_readout.records.formats.arrays import Array, Contents
 from kerr_readout.records.labels import label_name
 from kerr_readout.records.layouts.axes import Source
 from kerr_readout.records.spec import FileSpec
@@ -15,34 +15,30 @@ from kerr_readout.records.spec import FileSpec
 def _titles(contents: Contents, arrays: list[Array]) -> list[str]:
     """All that the file calls each of two channels, with their units."""
     if len(arrays) == 2:
-        return [f"{a.leaf} {a.alias} {as_text(a.attributes.get('long_name', ''))} {a.unit}" for a in arrays]
+        return [array.title for array in arrays]
     for axis in range(len(arrays[0].shape)):
         if (named := contents.coordinate(arrays[0], axis)) and named.size == 2:
             titles = [label_name(name) for name in named.load()]
             if order := names.iq_order(titles):
                 return [titles[index] for index in order]
-    return []
+    lists = (np.ravel(each) for each in arrays[0].attributes.values() if np.size(each) == 2)
+    return [" ".join(map(label_name, entries)) for entries in zip(*lists, strict=True)]
 
 
 def in_i_and_q(source: Source, contents: Contents, arrays: list[Array], spec: FileSpec, notes: list[str]) -> Source:
     """The source itself, unless the names or the units of its two channels say that one is a phase."""
     titles = _titles(contents, arrays) if source.channels == 2 else []
-    words = [re.findall(r"in[\W_]?phase|[a-z]+|°", title.lower()) for title in titles]
-    units = [next(filter(None, map(names.ANGLE_UNIT.fullmatch, own)), None) for own in words]
-    is_phase = [
-        bool(unit) or ("quadrature" not in own and any(names.split_quadrature(word)[1] == "phase" for word in own))
-        for own, unit in zip(words, units, strict=True)
-    ]
-    if sum(is_phase) != 1:
+    phases = [index for index, title in enumerate(titles) if names.is_phase(title)]
+    if len(phases) != 1:
         return source
-    angle = is_phase.index(True)
-    stated = spec.phase_unit or ((unit := units[angle]) and ("radians" if unit["radians"] else "degrees"))
+    (angle,) = phases
+    stated = spec.phase_unit or names.angle_unit(titles[angle])
     if not stated:
         raise contents.refuse(
             "The samples are a magnitude and a phase, and the file does not say in what unit. Set "
             "data.phase_unit=degrees or data.phase_unit=radians."
         )
-    is_in_decibels = not {"db", "dbm"}.isdisjoint(words[1 - angle])
+    is_in_decibels = bool(re.search(r"(?<![a-z])db[mv]?(?![a-z])", titles[1 - angle].lower()))
     notes.append(f"a magnitude{' in dB' * is_in_decibels} and a phase in {stated}, turned into I and Q")
 
     def read(start: int, stop: int) -> np.ndarray:

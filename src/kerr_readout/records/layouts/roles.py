@@ -135,9 +135,9 @@ def _one_of(contents: Contents, candidates: list[Array]) -> Signals:
 
 
 def _polar_pairs(arrays: list[Array]) -> list[list[Array]]:
-    """By their names; or the only two that could be samples, if one has the unit of an angle."""
+    """By their names; or the only two that could be samples, if one of them is a phase."""
     two = [array for array in arrays if _NOT_SIGNALS.isdisjoint(array.keys)]
-    has_angle = len(two) == 2 and sum(bool(names.ANGLE_UNIT.fullmatch(array.unit)) for array in two) == 1
+    has_angle = len(two) == 2 and sum(names.is_phase(array.title) for array in two) == 1
     return _iq_pairs(arrays, names.PAIRS[-1:]) or [two] * has_angle
 
 
