@@ -14,7 +14,7 @@ import kerr_readout as kr
 from kerr_readout.classifier.evaluation import fidelity_on
 from kerr_readout.classifier.methods import METHODS, with_role
 from kerr_readout.readout.model import plain_loop
-from kerr_readout.records.seen import SeenShots
+from kerr_readout.records.copies import SeenShots
 
 pytestmark = pytest.mark.filterwarnings("ignore:A tone at")
 NAMES = with_role("network", "filter", "rival")

@@ -9,8 +9,8 @@ import numpy as np
 from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.guard import Guard, Screened
 from kerr_readout.records.acquisition import Acquisition
+from kerr_readout.records.copies import SeenShots
 from kerr_readout.records.places import Setting
-from kerr_readout.records.seen import SeenShots
 from kerr_readout.records.shots import stated_or_numbered
 
 # Statistics of the training shots behind the front end, by name. `checks.reference_of` makes them.

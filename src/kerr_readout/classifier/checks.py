@@ -16,8 +16,8 @@ from kerr_readout.classifier.drift import CHECKED_SHOTS, FEWEST_SHOTS, has_drift
 from kerr_readout.classifier.guard import Screened
 from kerr_readout.errors import InputError, warn
 from kerr_readout.records.acquisition import Acquisition
+from kerr_readout.records.copies import is_short
 from kerr_readout.records.records import Records, finite_traces
-from kerr_readout.records.seen import is_short
 from kerr_readout.records.shots import about_qubit
 from kerr_readout.records.units import format_time
 

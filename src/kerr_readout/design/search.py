@@ -22,9 +22,8 @@ from kerr_readout.design.settings import DesignSettings
 from kerr_readout.errors import warn
 from kerr_readout.readout.head import HeadSettings
 from kerr_readout.readout.model import Readout, plain_loop, refit_reference
-from kerr_readout.records.copies import without_copies
+from kerr_readout.records.copies import SeenShots, without_copies
 from kerr_readout.records.records import Records, bin_samples, require_finite
-from kerr_readout.records.seen import SeenShots
 from kerr_readout.reservoir.equation import inputs_for
 from kerr_readout.reservoir.network import KerrReservoir
 

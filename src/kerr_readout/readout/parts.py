@@ -8,7 +8,7 @@ from kerr_readout.classifier.frontend import Frontend
 from kerr_readout.classifier.guard import Guard
 from kerr_readout.readout.head import HeadSettings, LinearHead
 from kerr_readout.records.acquisition import Acquisition
-from kerr_readout.records.seen import SeenShots
+from kerr_readout.records.copies import SeenShots
 from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.reservoir.solver import Solver
 

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.records.layouts.assembly import assembled
-from kerr_readout.records.layouts.joint import Seat
+from kerr_readout.records.layouts.labelling import Seat
 from kerr_readout.records.layouts.parts import Shape
 from kerr_readout.records.layouts.pieces import Piece, Swept
 from kerr_readout.records.places import Place, Setting, nearest_setting, shown_setting, shown_value

@@ -8,7 +8,7 @@ from kerr_readout.classifier.calibration import Origin, Provenance
 from kerr_readout.classifier.contract import State
 from kerr_readout.classifier.storage.saving import FEEDLINE
 from kerr_readout.classifier.storage.soundness import require_sound, sound_frontend
-from kerr_readout.records.seen import SeenShots
+from kerr_readout.records.copies import SeenShots
 
 # A migrated guard lets samples lie this many times their rms from the centre, so that it stops only wild ones.
 _WIDE_REACH = 30

@@ -12,7 +12,7 @@ from kerr_readout.classifier.methods import METHODS, class_path, name_of
 from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.classifier.storage.values import encoded
 from kerr_readout.errors import NotStorableError
-from kerr_readout.records.seen import SeenShots
+from kerr_readout.records.copies import SeenShots
 
 # The kinds of file that are not in the table of methods.
 CHIP = "chip"

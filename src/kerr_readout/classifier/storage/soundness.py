@@ -11,7 +11,7 @@ from kerr_readout.classifier.guard import Guard
 from kerr_readout.classifier.odds import OddsCurve
 from kerr_readout.limits import LIMITS
 from kerr_readout.records.acquisition import Acquisition
-from kerr_readout.records.seen import SeenShots
+from kerr_readout.records.copies import SeenShots
 
 
 def require_sound(**parts: object) -> None:

@@ -11,8 +11,8 @@ from kerr_readout.classifier.guard import Guard
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.screening import Screening
 from kerr_readout.design.pulse.forecast import Forecast
+from kerr_readout.records.copies import SeenShots
 from kerr_readout.records.records import Records
-from kerr_readout.records.seen import SeenShots
 from kerr_readout.twin.binning import raw_samples
 from kerr_readout.twin.driven.image import Image
 

@@ -74,7 +74,7 @@ class Grid:
         """As (rows, columns). A missing value becomes NaN, and anything else that is unreadable is refused."""
         if self.mark == ".":
             with suppress(TypeError, ValueError):
-                return np.ascontiguousarray(self.table.T[columns].astype(float).T)  # pandas lays cells out by column
+                return self.table[:, columns].astype(float)
 
         def number(row: int, column: int) -> complex:
             try:

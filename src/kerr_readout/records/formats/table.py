@@ -3,24 +3,79 @@
 import re
 from collections import Counter
 from itertools import takewhile
+from typing import NamedTuple
 
 import numpy as np
 
 from kerr_readout.errors import InputError
 from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import TABLE, Array, Contents
-from kerr_readout.records.formats.columns import Series, find_series, quadratures
 from kerr_readout.records.formats.grid import Grid
 from kerr_readout.records.formats.text import is_number
 from kerr_readout.records.labels import is_one_hot
 from kerr_readout.records.spec import FileSpec
+from kerr_readout.records.units import seconds_in
 from kerr_readout.records.vocabulary import DIVIDING, Role, is_stepped, repeats, split_qubit, stated_role, usual_role
 
+_NUMBER = re.compile(r"[-−+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?")
 _COUNTER = re.compile(r"\d+(?:\.\d+)?")
 _MOST_STATES = 16
 _OF_A_STATE = re.compile(rf"(?:{names.PART})_?(?:{names.STATE})|(?:{names.STATE})_?(?:{names.PART})")
 # Columns that are no samples stand within so many of a table's edge.
 _MOST_BESIDE = 6
+
+
+class _Series(NamedTuple):
+    """Columns whose names differ only in one number, in the order of that number."""
+
+    columns: list[int]
+    numbers: list[float]
+    unit: str = ""
+
+
+def _value(text: str) -> float:
+    return float(text.replace("−", "-").replace(",", "."))
+
+
+def _find_series(header: dict[int, str]) -> dict[str, _Series]:
+    """By the part of the name that they share, such as I0, I1… and Q0, Q1…"""
+    groups: dict[str, list[tuple[int, list[str]]]] = {}
+    for column, name in header.items():
+        found = _NUMBER.findall(name := name.lower())
+        stem = "" if found and is_number(name) else re.sub(r"[\s_\-.,'\[\]()]+", "_", _NUMBER.sub("_", name)).strip("_")
+        groups.setdefault(stem, []).append((column, found))
+    series = {}
+    for stem, members in groups.items():
+        # A dash before every number joins it to the name, unless the name is just the number or counts up to zero.
+        table = np.array(
+            [[_value(text) for text in found] or [0] for _, found in members]
+            if len({len(f) for _, f in members}) == 1
+            else [[0]] * len(members)
+        )
+        is_dash = [stem and all(found[k][0] == "-" for _, found in members if found[k:]) for k in range(table.shape[1])]
+        table = np.where(np.array(is_dash, bool) & ~(np.diff(table, axis=0) > 0).all(axis=0), abs(table), table)
+        order, varying = np.lexsort(table.T[::-1]), np.ptp(table, axis=0).argmax()
+        *rest, last = stem.split("_")
+        unit = last if last != "s" and seconds_in(last) else ""
+        series["_".join(rest) if unit else stem] = _Series(
+            [members[row][0] for row in order], table[order, varying].tolist(), unit
+        )
+    return series
+
+
+def _quadratures(series: dict[str, _Series]) -> tuple[_Series, _Series] | None:
+    """I and Q: by name, or as a numbering that runs twice, as it does when pandas joins two frames."""
+    for one in series:
+        for other in series:
+            is_pair = names.split_quadrature(one)[0] == names.split_quadrature(other)[0] or {one, other} == {"r", "i"}
+            if one != other and is_pair and {one, other} != {"x", "y"} and names.iq_order((one, other)) == (0, 1):
+                return series[one], series[other]
+    columns, numbers, unit = max(series.values(), key=lambda each: len(each.columns))
+    # On reading, pandas tells the second 0 from the first as 0.1.
+    gaps = np.subtract(numbers[1::2], numbers[:-1:2]).round(6)
+    if len(columns) > 4 and not len(columns) % 2 and set(gaps) in ({0}, {0.1}) and (np.diff(numbers[::2]) >= 0.5).all():
+        return _Series(columns[::2], numbers[::2], unit), _Series(columns[1::2], numbers[::2], unit)
+    return None
 
 
 def read_table(grid: Grid, spec: FileSpec, only_labels: bool) -> Contents:
@@ -169,7 +224,7 @@ def _unnamed_labels(grid: Grid, columns: list[int], joint: bool) -> tuple[np.nda
     if joint and (
         own := [column for column in columns if re.fullmatch(r"(label|state)s?_?(q|qubit)?_?\d+", grid.keys[column])]
     ):
-        own = next(iter(find_series({column: grid.header[column] for column in own}).values())).columns
+        own = next(iter(_find_series({column: grid.header[column] for column in own}).values())).columns
         return np.stack([grid.labels(column) for column in own], axis=1), own
     for end in (columns, columns[::-1]):
         flags = sorted(takewhile(lambda column: grid.truths(column) is not None, end[: _MOST_STATES + 1]))
@@ -238,13 +293,13 @@ def _add_samples(contents: Contents, grid: Grid, columns: list[int], labelled_ro
     numeric = [column for column in columns if not grid.is_text(column)]
     if not numeric:
         raise InputError(f"{grid.path} holds no columns of numbers.")
-    series = find_series({column: grid.header[column] for column in numeric})
-    pair, longest = quadratures(series), max(series.values(), key=lambda each: len(each.columns))
+    series = _find_series({column: grid.header[column] for column in numeric})
+    pair, longest = _quadratures(series), max(series.values(), key=lambda each: len(each.columns))
     column_labels = None if labelled_rows or pair else _labels_of_columns(grid, numeric)
     # Beside one long numbered series, a column with a name of its own is not a sample.
     strays = [each for each in series.values() if each is not longest]
     is_one_series = len(longest.columns) > len(strays) and all(len(each.columns) == 1 for each in strays)
-    groups = list(pair or [longest if is_one_series and column_labels is None else Series(numeric, [])])
+    groups = list(pair or [longest if is_one_series and column_labels is None else _Series(numeric, [])])
     if pair and len(pair[0].columns) != len(pair[1].columns):
         raise InputError(f"{grid.path} has {len(pair[0].columns)} columns of I but {len(pair[1].columns)} of Q.")
     if column_labels is not None:

@@ -72,7 +72,7 @@ def split_text(text: str, path: Path) -> Sheet:
     import pandas as pd  # slow to import
 
     numbers, lines, is_comment, empty = [], [], [], []
-    for number, line in enumerate(re.split(r"\r\n|\r|\n", text), 1):
+    for number, line in enumerate(io.StringIO(text, newline=None).read().split("\n"), 1):
         mark = _COMMENT.match(line)
         own = line[mark.end() :] if mark else line
         if own.strip(' \t,;|"\x1a') and not line.startswith(("```", "sep=")):
@@ -113,7 +113,7 @@ def decimal_mark(cells: np.ndarray, path: Path, spec: FileSpec) -> str:
         return "." if spec.decimal == "point" else ","
 
     def numbers_with(sign: str, among: np.ndarray = cells) -> Iterator[str]:
-        return (cell for cell in among.T.flat if sign in cell and is_number(cell))
+        return (cell for cell in among.flat if sign in cell and is_number(cell))
 
     for sign, other in (",.", ".,"):
         if any(not _could_group_thousands(cell, sign) for cell in numbers_with(sign)):

@@ -13,8 +13,14 @@ from kerr_readout.records.feedline import joint_labels, stated_tones
 from kerr_readout.records.formats.arrays import Array, Contents, as_text, reading
 from kerr_readout.records.layouts import roles
 from kerr_readout.records.layouts.axes import Hints
-from kerr_readout.records.layouts.joint import Seat, follows_mirror
-from kerr_readout.records.layouts.labelling import Labels, find_label_array, load_labels, states_of
+from kerr_readout.records.layouts.labelling import (
+    Labels,
+    Seat,
+    find_label_array,
+    follows_mirror,
+    load_labels,
+    states_of,
+)
 from kerr_readout.records.layouts.parts import Part, Shape, as_mean_trace, open_part
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.layouts.scope import Scope

@@ -1,10 +1,13 @@
-"""One array of a file, or one I, Q pair, as shots with their labels and spacing."""
+"""One array of a file, or one pair, as shots of I and Q with their labels and spacing."""
 
+import re
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kerr_readout.records.formats.arrays import TABLE, Array
+from kerr_readout.records import names
+from kerr_readout.records.formats.arrays import TABLE, Array, Contents
+from kerr_readout.records.labels import label_name
 from kerr_readout.records.layouts.axes import (
     Hints,
     Source,
@@ -15,7 +18,6 @@ from kerr_readout.records.layouts.axes import (
 )
 from kerr_readout.records.layouts.labelling import Labels
 from kerr_readout.records.layouts.long_table import fold
-from kerr_readout.records.layouts.polar import in_i_and_q
 from kerr_readout.records.layouts.scope import Scope
 from kerr_readout.records.layouts.spacing import Spacing, find_times, stated_spacing
 from kerr_readout.records.names import split_unit
@@ -72,7 +74,7 @@ def open_part(scope: Scope, labels: Labels | None, hints: Hints, spec: FileSpec,
             f"{contents.kind}: {read_from}, "
             + (f"with time along axis {first.axis_numbers[time_axis]}" if source.samples > 1 else "one point a shot")
         ]
-    source = in_i_and_q(replace(source, blank=first.blank), contents, arrays, spec, notes)
+    source = _in_i_and_q(replace(source, blank=first.blank), contents, arrays, spec, notes)
     if source.samples == 1:
         return Part(source, labels, None, True, contents.notes + notes, scope)
     if times is not None and len(times) not in (source.samples, source.samples / 2):
@@ -145,3 +147,42 @@ def _settle_quadratures(
         notes.append("I and Q interleaved" if layout == "interleaved" else "all of I, then all of Q")
         return source.in_quadratures(layout)
     return source
+
+
+def _titles(contents: Contents, arrays: list[Array]) -> list[str]:
+    """All that the file calls each of two channels, with their units."""
+    if len(arrays) == 2:
+        return [array.title for array in arrays]
+    for axis in range(len(arrays[0].shape)):
+        if (named := contents.coordinate(arrays[0], axis)) and named.size == 2:
+            titles = [label_name(name) for name in named.load()]
+            if order := names.iq_order(titles):
+                return [titles[index] for index in order]
+    lists = (np.ravel(each) for each in arrays[0].attributes.values() if np.size(each) == 2)
+    return [" ".join(map(label_name, entries)) for entries in zip(*lists, strict=True)]
+
+
+def _in_i_and_q(source: Source, contents: Contents, arrays: list[Array], spec: FileSpec, notes: list[str]) -> Source:
+    """The source itself, unless the names or the units of its two channels say that one is a phase."""
+    titles = _titles(contents, arrays) if source.channels == 2 else []
+    phases = [index for index, title in enumerate(titles) if names.is_phase(title)]
+    if len(phases) != 1:
+        return source
+    (angle,) = phases
+    stated = spec.phase_unit or names.angle_unit(titles[angle])
+    if not stated:
+        raise contents.refuse(
+            "The samples are a magnitude and a phase, and the file does not say in what unit. Set "
+            "data.phase_unit=degrees or data.phase_unit=radians."
+        )
+    is_in_decibels = bool(re.search(r"(?<![a-z])db[mv]?(?![a-z])", titles[1 - angle].lower()))
+    notes.append(f"a magnitude{' in dB' * is_in_decibels} and a phase in {stated}, turned into I and Q")
+
+    def read(start: int, stop: int) -> np.ndarray:
+        stored = source.read(start, stop)
+        size, phase = stored[..., 1 - angle], stored[..., angle]
+        size = (10 ** (size / 20) if is_in_decibels else size) * (stored != source.blank).any(axis=2)
+        phase = np.radians(phase) if stated == "degrees" else phase
+        return np.stack([size * np.cos(phase), size * np.sin(phase)], axis=2)
+
+    return replace(source, read=read, blank=0)
