@@ -402,3 +402,9 @@ def test_measured_files_give_their_right_value_after_one_key(name, right):
     shots = after_one_key(SHARED / name)
     mixed = shots[np.random.default_rng(0).permutation(len(shots))]
     assert kr.score(kr.IQDiscriminant().fit(mixed[::2]), mixed[1::2]).fidelity == pytest.approx(right, abs=0.015)
+
+
+@pytest.mark.skipif(not SHARED.exists(), reason="the public data sets are not here")
+def test_measured_traces_and_means_are_read_after_one_key():
+    assert after_one_key(SHARED / "qick_traces.dat", labels=SHARED / "qick_labels.dat").traces.shape == (20, 400, 2)
+    assert after_one_key(SHARED / "qua_discriminator_means.npz").traces.shape == (2, 801, 2)

@@ -84,7 +84,9 @@ def open_part(scope: Scope, labels: Labels | None, hints: Hints, spec: FileSpec,
         source, times = source.reordered(samples=np.argsort(times)), np.sort(times)
         notes.append("the samples were put in the order of their times")
     spacing = stated_spacing(scope, times, _unit_of(clock)) if spec.dt is None else None
-    return Part(source, labels, spacing, is_plain, contents.notes + notes, scope, doubt)
+    return Part(
+        source, labels, spacing, is_plain or spec.iq in ("interleaved", "blocks"), contents.notes + notes, scope, doubt
+    )
 
 
 def as_mean_trace(part: Part, spec: FileSpec) -> Part:
