@@ -23,8 +23,14 @@ MANIFEST = ".kerr-readout.jsonl"
 MANIFEST_VERSION = 2
 # Version 1 was one JSON object, and listed exports alone.
 _FIRST_MANIFEST = ".kerr-export.json"
+# The kind of any output that is no run and no export.
+_FILE = "file"
 # Each file's content, by its path within a folder.
 Files = dict[str, str | bytes]
+
+
+def _scratch_for(path: Path) -> Path:
+    return path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
 
 
 def _digest(path: Path) -> str:
@@ -112,11 +118,13 @@ class Output:
 
 
 @contextmanager
-def output_in(folder: str | Path, names: Iterable[str], kind: str = "file") -> Iterator[Output]:
+def output_in(folder: str | Path, names: Iterable[str], kind: str = _FILE) -> Iterator[Output]:
     """Nothing in the folder changes until the block has succeeded. `names` are checked before it starts."""
     folder = user_path(folder)
-    require_free(folder, names)
-    output = Output(folder, kind, folder / f".{kind}-{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    require_free(folder, names := list(names))
+    output = Output(
+        folder, kind, _scratch_for(folder / (Path(names[0]).name if len(names) == 1 and kind == _FILE else kind))
+    )
     try:
         output.scratch.mkdir(parents=True)
         yield output
@@ -152,7 +160,7 @@ def _publish(output: Output) -> None:
         path.replace(target)
 
 
-def write_files(folder: str | Path, files: Files, kind: str = "file") -> None:
+def write_files(folder: str | Path, files: Files, kind: str = _FILE) -> None:
     with output_in(folder, files, kind) as output:
         output.add(files)
 
@@ -235,7 +243,7 @@ def new_hdf5(path: str | Path) -> Iterator[tuple[Any, Callable[[], None]]]:
 
 def write_private(path: Path, content: bytes) -> None:
     """For a cache's entry or a sweep's note, which no user names. It is replaced in one step, and not listed."""
-    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL_SUFFIX}")
+    scratch = _scratch_for(path)
     try:
         with scratch.open("wb") as stream:
             stream.write(content)

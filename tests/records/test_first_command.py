@@ -331,6 +331,17 @@ def test_labels_that_were_never_written_label_no_shots():
     assert kr.read_records("shots.h5").counts.tolist() == [200, 200]
 
 
+def test_only_the_end_of_an_array_in_memory_can_be_unfilled():
+    traces = noise(400, 30)
+    traces[[*range(5), *range(390, 400)]] = 0
+    assert len(kr.read_records(saved("shots.npz", {"records": traces, "labels": LABELS}), dt=1)) == 390
+
+
+def test_a_column_of_prepared_states_is_no_herald_by_its_name_alone():
+    frame = pd.DataFrame({"I": POINTS.real, "Q": POINTS.imag, "pre_state": STATES, "state": "g"})
+    np.testing.assert_array_equal(kr.read_records(frame, labels="pre_state").labels, LABELS)
+
+
 def test_zeros_that_were_measured_are_shots():
     blocks = np.sort(LABELS)
     counts = np.random.default_rng(0).poisson(np.where(blocks, 9, 0.1))

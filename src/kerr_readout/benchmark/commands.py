@@ -96,7 +96,7 @@ def predict(quick: bool) -> list[Table]:
 
         def in_numpy() -> None:
             traces = np.load(path)
-            np.savetxt(out, traces.reshape(len(traces), -1) @ kernel > 0, "%d")
+            np.savetxt(out.with_name("numpy.csv"), traces.reshape(len(traces), -1) @ kernel > 0, "%d")
 
         for kind in ("int16", "float64"):
             np.save(path, np.tile(shots.traces.astype(kind), (1 if quick else 50, 1, 1)))

@@ -28,9 +28,10 @@ def apart_from_herald(whole: Piece) -> tuple[Piece, Piece | None]:
     word = re.escape(spec.herald) if isinstance(spec.herald, str) else _MARKS
     mark = re.compile(rf"[_/ -](?:{word})(?![a-z0-9])|^(?:{word})(?:[_/ -]|$)", re.IGNORECASE)
     known = {array.name for array in arrays}
-    twins = {a.name: mark.sub("", a.name) for a in arrays if mark.search(a.name) and a.name not in spec.record_names}
+    chosen = {*spec.record_names, spec.labels}
+    twins = {a.name: mark.sub("", a.name) for a in arrays if mark.search(a.name) and a.name not in chosen}
     # An array that stands alone has no twin: it is the herald's signal, or what the lab's own threshold made of it.
-    alone = {name: "" for name, twin in twins.items() if not twin or twin.lower() in LABELS}
+    alone = {name: "" for name, twin in twins.items() if not twin or (twin in known and twin.lower() in LABELS)}
     twins = {name: twin for name, twin in twins.items() if twin in known and name not in alone} or alone
     if not twins or len(twins) == len(arrays):
         return whole, None
@@ -60,7 +61,9 @@ def heralded(file: ShotFile, shots: np.ndarray, training: np.ndarray | None = No
     if file.herald is None:
         return shots
     before = file.herald()
-    if not np.array_equal(before.labels, file.labels) or not names_tell_order(file.states):
+    both = np.intersect1d(before.usable, file.usable)
+    is_paired = len(before.labels) == len(file.labels) and (before.labels[both] == file.labels[both]).all()
+    if not is_paired or not names_tell_order(file.states):
         raise InputError(
             f"data.herald needs a measurement before each shot of {file.name}, and states such as g and e."
         )

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.records.layouts.assembly import assembled
-from kerr_readout.records.layouts.labelling import Seat
+from kerr_readout.records.layouts.labelling import QubitIndex
 from kerr_readout.records.layouts.parts import Shape
 from kerr_readout.records.layouts.pieces import Piece, Swept
 from kerr_readout.records.places import Place, Setting, nearest_setting, shown_setting, shown_value
@@ -170,10 +170,10 @@ class LabFile:
         return self.first_round().places[0]
 
     def open(self, place: Place, *, labelled: bool = True, model_shape: Shape | None = None) -> ShotFile:
-        seat = Seat(self.register.index(place.name), len(self.register))
-        shots = assembled(self.pieces[place], self.spec, labelled, model_shape, seat)
+        index = QubitIndex(self.register.index(place.name), len(self.register))
+        shots = assembled(self.pieces[place], self.spec, labelled, model_shape, index)
         before = self.heralds.get(place) if labelled else None
-        herald = partial(assembled, before, self.spec, labelled, model_shape, seat) if before else None
+        herald = partial(assembled, before, self.spec, labelled, model_shape, index) if before else None
         return replace(shots, place=place, interleaved=self.spec.interleaved, herald=herald)
 
     def numbering(self, place: Place) -> int:

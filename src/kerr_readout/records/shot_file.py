@@ -30,7 +30,8 @@ class Screening(NamedTuple):
     is_unwritten: np.ndarray
 
     @classmethod
-    def of(cls, sources: list[Source]) -> "Screening":
+    def of(cls, sources: list[Source], is_hdf5: bool) -> "Screening":
+        """HDF5 may be written in any order. Any other array was filled from its start, so only its end can be blank."""
         finite, unwritten = [], []
         for source in sources:
             size = chunk_shots(source.samples * source.channels)
@@ -41,7 +42,8 @@ class Screening(NamedTuple):
                 blank.append(is_blank := traces[:, 0] == np.real(source.blank or 0))
                 if is_blank.any():
                     is_blank &= (traces == traces[:, :1]).all(axis=1)
-            unwritten.append(_is_unwritten(np.concatenate(blank), source) & (source.blank is not None))
+            own = _is_unwritten(np.concatenate(blank), source) & (source.blank is not None)
+            unwritten.append(own if is_hdf5 else _at_the_end(own))
         return cls(np.concatenate(finite), np.concatenate(unwritten))
 
     def add_unwritten_labels(self, labels: np.ndarray) -> None:
@@ -51,6 +53,10 @@ class Screening(NamedTuple):
             runs = np.diff(np.flatnonzero(np.r_[True, np.diff(labels[written]) != 0, True]))
             if len(runs) > _MANY_TURNS and runs[-1] > 4 * runs[:-1].max() + _MANY_TURNS:
                 self.is_unwritten[written[-runs[-1] :]] = True
+
+
+def _at_the_end(flags: np.ndarray) -> np.ndarray:
+    return np.logical_and.accumulate(flags[::-1])[::-1]
 
 
 def _is_unwritten(is_blank: np.ndarray, source: Source) -> np.ndarray:
@@ -66,7 +72,7 @@ def _is_unwritten(is_blank: np.ndarray, source: Source) -> np.ndarray:
         commonest = min(np.unique(channel, return_counts=True)[1].max(initial=0) for channel in points.T)
         length = shortest_run(commonest / max(len(points), 1), len(in_part))
         # Where no value recurs, a single blank at the end is no chance either.
-        whole = np.logical_and.accumulate(whole[::-1])[::-1] & (commonest == 1)
+        whole = _at_the_end(whole) & (commonest == 1)
     runs = np.cumsum(np.diff(in_part, prepend=False))
     return whole | (in_part & (np.bincount(runs)[runs] >= length))
 

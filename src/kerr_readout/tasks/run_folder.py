@@ -43,7 +43,7 @@ def run_output(folder: Path, names: Iterable[str], inputs: Sequence[Path], key: 
     for name in names:
         require_not_input(folder / name, inputs, key)
     with output_in(folder, names, _RUN) as output:
-        for left in set(folder.glob(f".{_RUN}-*{PARTIAL_SUFFIX}")) - {output.scratch}:
+        for left in set(folder.glob(f".{_RUN}.*{PARTIAL_SUFFIX}")) - {output.scratch}:
             shutil.rmtree(left, ignore_errors=True)  # of a run that was killed
         kept = {path.resolve() for path in inputs}
         output.stale.update(path for path in earlier_files(folder, _RUN) if path.resolve() not in kept)

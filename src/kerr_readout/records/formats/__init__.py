@@ -39,7 +39,10 @@ def open_file(source: Any, spec: FileSpec, *, only_labels: bool = False) -> Cont
     if is_in_memory(source):
         path = Path(f"the {type(source).__name__}")
         is_frame = not hasattr(source, "dims")
-        contents = frames.read_frame(source, path, spec, only_labels) if is_frame else frames.read_dataset(source, path)
+        with reading(path):
+            contents = (
+                frames.read_frame(source, path, spec, only_labels) if is_frame else frames.read_dataset(source, path)
+            )
     else:
         contents = _open_path(user_path(source), spec, only_labels)
     require_within("arrays in a file", len(contents.arrays), contents.path)
@@ -70,7 +73,7 @@ def _open_path(path: Path, spec: FileSpec, only_labels: bool) -> Contents:
         with reading(plain):
             return replace(_open_plain(plain, require_readable(plain), spec, only_labels), path=path)
     except InputError as error:
-        raise InputError(str(error).replace(str(plain), str(path))) from None
+        raise (InputError(str(error).replace(str(plain), str(path))) if opener else error) from None
 
 
 def _open_plain(path: Path, head: bytes, spec: FileSpec, only_labels: bool) -> Contents:

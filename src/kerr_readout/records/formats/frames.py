@@ -83,7 +83,17 @@ def read_workbook(path: Path, spec: FileSpec, only_labels: bool) -> Contents:
     read = {
         name: read_table(grid, spec, only_labels) for name, grid in tables.items() if 10 * grid.table.size > longest
     }
-    if len(read) == 1:
-        return read.popitem()[1]
-    arrays = [replace(array, name=f"{name}/{array.name}") for name, own in read.items() for array in own.arrays]
-    return Contents(path, TABLE, arrays, {name: own.attributes for name, own in read.items()})
+    arrays = [
+        replace(array, name=f"{name}/{array.name}") if len(read) > 1 else array
+        for name, own in read.items()
+        for array in own.arrays
+    ]
+    cautions = [f"the short sheet {name} was not read" for name in tables if name not in read]
+    return Contents(
+        path,
+        TABLE,
+        arrays,
+        {name * (len(read) > 1): own.attributes for name, own in read.items()},
+        [note for own in read.values() for note in own.notes],
+        cautions + [caution for own in read.values() for caution in own.cautions],
+    )

@@ -15,7 +15,7 @@ from kerr_readout.records.layouts import roles
 from kerr_readout.records.layouts.axes import Hints
 from kerr_readout.records.layouts.labelling import (
     Labels,
-    Seat,
+    QubitIndex,
     find_label_array,
     follows_mirror,
     load_labels,
@@ -37,7 +37,7 @@ _MOST_QUBITS = 256
 
 
 def assembled(
-    pieces: dict[str | None, Piece], spec: FileSpec, labelled: bool, model_shape: Shape | None, seat: Seat
+    pieces: dict[str | None, Piece], spec: FileSpec, labelled: bool, model_shape: Shape | None, index: QubitIndex
 ) -> ShotFile:
     """The shots of one place, each checked but none kept in memory. With a file a state, `pieces` has one of each."""
     first = next(iter(pieces.values()))
@@ -51,18 +51,19 @@ def assembled(
     require_within("shots", shots := sum(part.source.shots for part in parts), name)
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     cautions: list[str] = []
-    screening = Screening.of([part.source for part in parts])
+    is_hdf5 = files[0].kind in ("HDF5", "PycQED")
+    screening = Screening.of([part.source for part in parts], is_hdf5)
     labels, states, mirrored = np.zeros(shots, int), tuple[str, ...](), None
     if labelled:
         values = _labels(parts, spec, name)
-        if files[0].kind == "HDF5":
+        if is_hdf5:
             screening.add_unwritten_labels(values.values)
         # What stands for the label of a shot that was never taken must not become a state.
         values = values[np.where(screening.is_unwritten, screening.is_unwritten.argmin(), np.arange(shots))]
         if spec.tones is not None:
             labels, states = _feedline_states(values, spec, name)
         else:
-            labels, states, mirrored = _own_states(values, first, seat, name, cautions)
+            labels, states, mirrored = _own_states(values, first, index, name, cautions)
     dt, unit = _spacing(parts, spec, name, model_shape is not None, notes)
     if labelled and spec.tones is not None and not isinstance(spec.tones, str):
         stated_tones(spec.tones, dt or 1.0, unit, parts[0].source.channels)
@@ -120,23 +121,23 @@ def _feedline_states(values: Labels, spec: FileSpec, name: str) -> tuple[np.ndar
 
 
 def _own_states(
-    values: Labels, piece: Piece, seat: Seat, name: str, cautions: list[str]
+    values: Labels, piece: Piece, index: QubitIndex, name: str, cautions: list[str]
 ) -> tuple[np.ndarray, tuple[str, ...], np.ndarray | None]:
     """With joint labels, also the letters that the other bit order would give. `data.states` may be joint or not."""
     spec = replace(piece.spec, labels=None)
     stored = stored_states(piece.contents)
-    if seat.qubits > 1:
-        is_given = spec.states and seat.letters(spec.states, None) is not None
+    if index.qubits > 1:
+        is_given = spec.states and index.letters(spec.states, None) is not None
         own = replace(spec, states=spec.states if is_given else None)
         indices, states = states_of(values, own, stored, name, lambda _: None, tolerated=spec.states)
-        if (letters := seat.letters(states, spec.bit_order)) is not None:
+        if (letters := index.letters(states, spec.bit_order)) is not None:
             # A shot with no label has the index −1.
             mine, mirrored = (np.append(each, "")[indices] for each in letters)
             spec = replace(spec, states=None if is_given else spec.states)
             return *states_of(Labels(mine), spec, None, name, cautions.append), mirrored
     labels, states = states_of(values, spec, stored, name, cautions.append)
     if not spec.states and not stored:
-        seat.require_levels(states, name)
+        index.require_levels(states, name)
     return labels, states, None
 
 
@@ -223,13 +224,9 @@ def _no_labels(piece: Piece, part: Part) -> str:
     ]
     # The last axis of one real array is I and Q, if it has two entries.
     lengths = first.shape[: -1 if first.shape[-1] == 2 and first.dtype.kind != "c" else None]
-    roles = first.roles or [None] * len(lengths)
-    short = [
-        n
-        for n, size, role in zip(first.axis_numbers, lengths, roles, strict=False)
-        if 1 < size <= MOST_PREPARED_STATES and not role
-    ]
-    keys = {f"axis {number}": f"data.state_axis={number}" for number in short}
+    unknown = first.axes_of(None) if first.roles else range(len(lengths))
+    short = [axis for axis, size in enumerate(lengths) if 1 < size <= MOST_PREPARED_STATES and axis in unknown]
+    keys = {f"axis {first.axis_numbers[axis]}": f"data.state_axis={first.axis_numbers[axis]}" for axis in short}
     keys |= {each.name: axes_key(each.name.removeprefix("axis "), Role.STATE, piece.spec.axes) for each in piece.swept}
     by_axis = [f"If {what} counts the states, set {key}." for what, key in keys.items()]
     is_clear = fits[best] > 0 and not short and (order == "alternating" or not piece.swept)

@@ -194,7 +194,7 @@ def _renamed(
     raise InputError(f"data.states names {len(given)} states, but {name} has {len(states)}: {', '.join(states[:16])}.")
 
 
-class Seat(NamedTuple):
+class QubitIndex(NamedTuple):
     """Which of how many qubits of a file this one is."""
 
     position: int
@@ -214,7 +214,7 @@ class Seat(NamedTuple):
         """Scored on the joint states of them all, a good qubit would look like a poor one."""
         if self.qubits == 1:
             return
-        if any(joint_states(states, count) and {"0" * count, "g" * count} & set(states) for count in range(2, 65)):
+        if (count := len(states[0])) > 1 and {"0" * count, "g" * count} & set(states) and joint_states(states, count):
             raise InputError(f"{name} has {self.qubits} qubits, but labels such as {states[0]}. Give a letter to each.")
         if list(states) == [str(number) for number in range(min(2**self.qubits, len(states) + 1))]:
             key = shlex.quote(f"data.states=[{','.join(map(''.join, product('01', repeat=self.qubits)))}]")
