@@ -7,6 +7,7 @@ import torch
 
 from kerr_readout import HeadSettings, KerrReservoir, fit_ensemble, fit_readout, score
 from kerr_readout.classifier.timing import choose_readout, decide
+from kerr_readout.readout.objective import CrossEntropy, ridge
 
 
 @pytest.mark.parametrize("bias", [False, True])
@@ -70,3 +71,17 @@ def test_the_readout_time_lands_where_shots_separate():
 def test_decide_is_argmax_even_with_ties():
     scores = np.random.default_rng(0).integers(0, 3, (50, 20, 5)).astype(float)
     np.testing.assert_array_equal(decide(scores), scores.argmax(axis=2))
+
+
+@pytest.mark.parametrize("size", [6, 60])
+def test_the_hessian_is_the_gradients_slope_for_few_and_for_many_features(size):
+    random = np.random.default_rng(0)
+    loss = CrossEntropy(random.normal(size=(size, 300)), np.arange(30) % 3, ridge(3, size, 0.01, False))
+    matrix, step = 0.1 * random.normal(size=(2, 3, size))
+
+    def expanded(at):
+        loss.value(at)
+        return loss.expand()
+
+    slope = (expanded(matrix + 1e-5 * step).gradient - expanded(matrix - 1e-5 * step).gradient) / 2e-5
+    np.testing.assert_allclose(expanded(matrix).hessian @ step.ravel(), slope, atol=1e-8)

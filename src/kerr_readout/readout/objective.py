@@ -3,6 +3,7 @@
 The loss is convex in the matrix V that weighs all 2K quadratures (and a constant, with a bias).
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +12,8 @@ from kerr_readout.records.records import balanced_weights
 
 # The Hessian only steers the steps, so a subset of the points serves. The gradient always uses them all.
 _HESSIAN_SHARE, _MOST_HESSIAN_POINTS, _POINTS_A_PARAMETER = 0.25, 60_000, 100
+# Keeping every product of two features is quickest for a few, and would fill the memory for a hundred nodes.
+_MOST_MULTIPLIED_OUT = 48
 # Just enough to fix the constant that softmax ignores.
 _BIAS_PENALTY = 1e-7
 
@@ -40,6 +43,17 @@ def design_matrix(quadratures: np.ndarray, bias: bool) -> np.ndarray:
     return features.reshape(size + bias, -1)
 
 
+def _weighted_moments(features: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from rows of the points' weights to a matrix of second moments for each row."""
+    if len(features) > _MOST_MULTIPLIED_OUT:
+        return lambda weights: np.stack([(features * row) @ features.T for row in weights])
+    products = np.concatenate([features[row] * features[row:] for row in range(len(features))])
+    rows, columns = np.triu_indices(len(features))
+    unpacking = np.empty((len(features), len(features)), int)
+    unpacking[rows, columns] = unpacking[columns, rows] = np.arange(len(rows))
+    return lambda weights: (weights @ products.T)[:, unpacking]
+
+
 class CrossEntropy:
     """Mean cross-entropy over shots and time, each state weighted alike, plus a prior."""
 
@@ -53,11 +67,8 @@ class CrossEntropy:
         wanted = max(_POINTS_A_PARAMETER * prior.centre.size, min(int(_HESSIAN_SHARE * points), _MOST_HESSIAN_POINTS))
         if points > wanted:
             self.subset = np.sort(np.random.default_rng(0).choice(points, wanted, replace=False))
-        chosen, self.state_pairs = features.take(self.subset, axis=1), np.triu_indices(states, 1)
-        self.products = np.concatenate([chosen[row] * chosen[row:] for row in range(len(chosen))])
-        rows, columns = np.triu_indices(len(chosen))
-        self.unpacking = np.empty((len(chosen), len(chosen)), int)
-        self.unpacking[rows, columns] = self.unpacking[columns, rows] = np.arange(len(rows))
+        self.state_pairs = np.triu_indices(states, 1)
+        self.moments = _weighted_moments(features.take(self.subset, axis=1))
         self.subset_weights = self.weights[self.subset] / self.weights[self.subset].sum()
 
     def value(self, matrix: np.ndarray) -> float:
@@ -75,9 +86,10 @@ class CrossEntropy:
         gradient = (self._odds * (self.weights / self._total)) @ self.features.T - self.target_moments
         states, size = gradient.shape
         chosen, (first, second) = self._odds.take(self.subset, axis=1) / self._total[self.subset], self.state_pairs
-        packed = (chosen[first] * chosen[second] * self.subset_weights) @ self.products.T
         blocks = np.zeros((states, states, size, size))
-        blocks[first, second] = blocks[second, first] = -packed[:, self.unpacking]
+        blocks[first, second] = blocks[second, first] = -self.moments(
+            chosen[first] * chosen[second] * self.subset_weights
+        )
         # Probabilities sum to one, so each row of blocks sums to zero.
         blocks[range(states), range(states)] = 2 * self.prior.metric - blocks.sum(axis=1)
         hessian = blocks.transpose(0, 2, 1, 3).reshape(gradient.size, -1)

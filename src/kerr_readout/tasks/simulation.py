@@ -140,7 +140,7 @@ def _require_disk(path: Path, shots: int, values_a_shot: int) -> None:
     size = _BYTES_A_VALUE * shots * values_a_shot
     if size > (free := disk_usage(path.parent).free):
         raise InputError(
-            f"{shots:,} shots need {size / _GIGA:,.1f} GB, and {path.parent} has {free / _GIGA:,.1f} GB free."
+            f"{shots:,} shots need {size / _GIGA:,.3g} GB, and {path.parent} has {free / _GIGA:,.3g} GB free."
         )
 
 
