@@ -262,6 +262,9 @@ def test_a_tables_columns_are_chosen_by_name_or_by_number():
         shots = kr.read_records(path, records=records)
         assert (shots.states, shots.counts.tolist()) == (("g", "e"), [200, 200])
         np.testing.assert_allclose(values(shots), np.r_[g, e])
+    np.save("pairs.npy", matrix[:, 1:])
+    for path in ("bare.txt", "pairs.npy"):
+        np.testing.assert_allclose(values(after_one_key(path)), np.r_[g, e])
     with pytest.raises(kr.InputError, match="numbered from 1"):
         kr.read_records("bare.txt", records={"g": [0, 1], "e": [2, 3]})
 

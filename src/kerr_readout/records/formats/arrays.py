@@ -21,6 +21,8 @@ WHOLE_READ_LIMIT = 1_000_000_000
 _STRETCH_VALUES = 1_000_000
 # The `kind` of whatever has columns and a header: text, a spreadsheet, Parquet or a DataFrame.
 TABLE = "table"
+# The attribute that says which of a table's columns an array holds, from 1.
+COLUMN_NUMBERS = "column numbers"
 Index = tuple[slice, ...]
 _BREAKAGE = (
     OSError,

@@ -9,7 +9,7 @@ import numpy as np
 
 from kerr_readout.errors import InputError
 from kerr_readout.records import names
-from kerr_readout.records.formats.arrays import TABLE, Array, Contents
+from kerr_readout.records.formats.arrays import COLUMN_NUMBERS, TABLE, Array, Contents
 from kerr_readout.records.formats.grid import Grid
 from kerr_readout.records.formats.text import is_number
 from kerr_readout.records.labels import is_one_hot
@@ -316,4 +316,5 @@ def _add_samples(contents: Contents, grid: Grid, columns: list[int], labelled_ro
     for name, group in zip(("I", "Q") if pair else ("table",), groups, strict=True):
         values = np.insert(grid.numbers(group.columns), gaps, np.nan, axis=0)
         title = f"{grid.header[group.columns[0]]} {grid.unit(group.columns[0])}" if pair else ""
-        contents.arrays.append(Array.in_memory(name, values, dims=dims, attributes={"long_name": title}))
+        attributes = {"long_name": title, COLUMN_NUMBERS: [column + 1 for column in group.columns]}
+        contents.arrays.append(Array.in_memory(name, values, dims=dims, attributes=attributes))

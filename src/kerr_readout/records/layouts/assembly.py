@@ -91,7 +91,7 @@ def assembled(
         own, other = ("right", "left") if first.spec.bit_order == "right" else ("left", "right")
         problem = f"the order of the qubits in the labels looks reversed, since {first.place.name} follows another's"
         if spec.bit_order is None:
-            raise InputError(f"In {name}, {problem}. Set data.bit_order={other}; or ={own}, if that is right.")
+            raise InputError(f"In {name}, {problem}. Set data.bit_order={other}, or {own} to keep the order.")
         file.cautions.append(f"{problem}: check data.bit_order")
     return file
 

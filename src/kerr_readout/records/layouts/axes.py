@@ -9,7 +9,8 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.limits import require_within
 from kerr_readout.records import names
-from kerr_readout.records.formats.arrays import Array, Contents, reading
+from kerr_readout.records.averages import TOO_FEW_SAMPLES
+from kerr_readout.records.formats.arrays import COLUMN_NUMBERS, Array, Contents, reading
 from kerr_readout.records.labels import label_name
 from kerr_readout.records.records import as_traces
 from kerr_readout.records.vocabulary import MOST_PREPARED_STATES, Role, StatedRoles, offered_roles
@@ -148,7 +149,7 @@ def _choose_axes(contents: Contents, array: Array, hints: Hints) -> tuple[int, i
         choices = " or ".join(f"data.time_axis={array.axis_numbers[time]} ({shape[time]} samples)" for time in times)
         shortest = min(times, key=shape.__getitem__)
         ways = [f"For traces, set {choices}.", if_not_time(array, shortest, hints)]
-        ways = ways[:: -1 if shape[shortest] <= MOST_PREPARED_STATES else 1]  # so few are likelier no samples
+        ways = ways[:: -1 if shape[shortest] <= TOO_FEW_SAMPLES else 1]  # so few are likelier no samples
         raise contents.refuse(f"It is not clear which axis of {array.name} is time, if any. {' '.join(ways)}")
     return min(pairs, key=lambda pair: shape[pair[1]])
 
@@ -157,7 +158,13 @@ def if_not_time(array: Array, axis: int, hints: Hints) -> str:
     """The way out for an axis that was about to be taken for time."""
     number, length = array.axis_numbers[axis], array.shape[axis]
     offer = offered_roles(str(number), length, hints.stated, hints.lacks_states, without=Role.TIME)
-    return f"If these are points, say what axis {number}, of length {length}, counts: {offer}."
+    way = f"If these are points, say what axis {number}, of length {length}, counts: {offer}."
+    is_table = len(array.shape) == 2 and axis == 1 and array.dtype.kind != "c"
+    if not (is_table and hints.lacks_states and length in range(4, 2 * MOST_PREPARED_STATES + 1, 2)):
+        return way
+    numbers = array.attributes.get(COLUMN_NUMBERS, range(1, length + 1))
+    pairs = ",".join(f"{state}:[{i},{q}]" for state, i, q in zip("gefh", numbers[::2], numbers[1::2], strict=False))
+    return f"If each state has a column of I and then one of Q, set 'data.records={{{pairs}}}'. {way}"
 
 
 def looks_like_blocks(traces: np.ndarray) -> bool:
