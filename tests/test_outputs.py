@@ -78,6 +78,16 @@ def test_an_output_replaces_its_own_earlier_file_and_no_other(name, tmp_path):
     assert is_kept()
 
 
+def test_the_manifest_is_not_read_again_for_each_file(tmp_path, monkeypatch):
+    files = {f"q0/{number}.c": "code" for number in range(200)}
+    outputs.write_files(tmp_path, files)
+    reads = []
+    listed = outputs._listed
+    monkeypatch.setattr(outputs, "_listed", lambda folder: reads.append(folder) or listed(folder))
+    outputs.write_files(tmp_path, files)
+    assert 0 < len(reads) < 10
+
+
 def test_a_link_is_never_replaced(tmp_path):
     outputs.write_text(tmp_path / "own", "ours")
     (tmp_path / "link").symlink_to(tmp_path / "own")

@@ -10,13 +10,13 @@ import json
 import os
 import shutil
 import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, TextIO
 
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, warn
 from kerr_readout.files import JSON, PARTIAL_SUFFIX, csv_cell, user_path
 
 MANIFEST = ".kerr-readout.jsonl"
@@ -52,21 +52,34 @@ def _listed(folder: Path) -> list[tuple[str, str, str]]:
     return entries
 
 
-def is_ours(path: Path) -> bool:
-    """Whether a file holds exactly what the package once wrote under its name."""
-    if path.is_symlink() or not path.is_file():
-        return False
-    path = path.resolve()
+def ours_among(paths: Iterable[Path]) -> list[Path]:
+    """Those that hold exactly what the package once wrote under their names."""
+    files = {path: path.resolve() for path in paths if path.is_file() and not path.is_symlink()}
+    known: dict[Path, set[str]] = {}
     # An output's files lie in its folder, or one level down.
-    known = {digest for folder in path.parents[:2] for name, digest, _ in _listed(folder) if folder / name == path}
-    return bool(known) and _digest(path) in known
+    for folder in {folder for path in files.values() for folder in path.parents[:2]}:
+        for name, digest, _ in _listed(folder):
+            known.setdefault(folder / name, set()).add(digest)
+    return [path for path, whole in files.items() if whole in known and _digest(path) in known[whole]]
 
 
-def earlier_files(folder: Path, kind: str) -> list[Path]:
+def is_ours(path: Path) -> bool:
+    return bool(ours_among([path]))
+
+
+def earlier_files(folder: Path, kind: str, besides: Container[str] = ()) -> list[Path]:
     """The unchanged files that outputs of this kind have left in a folder."""
-    kinds = {name: own for name, _, own in _listed(folder)}
+    kinds = {name: own for name, _, own in _listed(folder) if name not in besides}
     inside = (folder / name for name, own in kinds.items() if own == kind and ".." not in Path(name).parts)
-    return [path for path in inside if path.is_relative_to(folder) and is_ours(path)]
+    return ours_among(path for path in inside if path.is_relative_to(folder))
+
+
+def warn_of_earlier(folder: Path, kind: str, names: Container[str]) -> None:
+    """For an output that has just written `names`, and leaves the other files of its kind where they are."""
+    # TensorBoard's events have a new name each time, and their logger removes the earlier ones.
+    paths = (path for path in earlier_files(folder, kind, besides=names) if ".tfevents." not in path.name)
+    if earlier := [path.relative_to(folder).as_posix() for path in paths]:
+        warn(f"{folder} also has {', '.join(earlier)}, from an earlier {kind} and not this one.", stacklevel=3)
 
 
 def remove_own(path: Path) -> None:
@@ -79,11 +92,13 @@ def require_free(folder: str | Path, names: Iterable[str]) -> None:
     folder = user_path(folder)
     if folder.exists() and not folder.is_dir():
         raise InputError(f"Cannot write into {folder}: it is a file, and must be a folder.")
-    for path in (folder / name for name in names):
+    taken = [folder / name for name in names if os.path.lexists(folder / name)]
+    ours = set(ours_among(taken))
+    for path in taken:
         if path.is_dir():
             raise InputError(f"Cannot write {path}: it is a folder. Give a file name.")
         is_empty = path.is_file() and not path.is_symlink() and not path.stat().st_size
-        if os.path.lexists(path) and not (is_empty or is_ours(path)):
+        if not is_empty and path not in ours:
             raise InputError(
                 f"{path} is yours or has your changes, as far as {MANIFEST} shows, so it is not replaced. Move or "
                 "delete it, or write elsewhere."

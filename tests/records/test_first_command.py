@@ -262,8 +262,12 @@ def test_a_tables_columns_are_chosen_by_name_or_by_number():
         shots = kr.read_records(path, records=records)
         assert (shots.states, shots.counts.tolist()) == (("g", "e"), [200, 200])
         np.testing.assert_allclose(values(shots), np.r_[g, e])
+    # An empty column counts, as it does on the user's screen.
+    for name in ("gap.csv", "gap.xlsx"):
+        saved(name, {"": [None] * 200} | columns, index=False, header=False)
+        np.testing.assert_allclose(values(kr.read_records(name, records={"g": [3, 4], "e": [5, 6]})), np.r_[g, e])
     np.save("pairs.npy", matrix[:, 1:])
-    for path in ("bare.txt", "pairs.npy"):
+    for path in ("bare.txt", "pairs.npy", "gap.csv"):
         np.testing.assert_allclose(values(after_one_key(path)), np.r_[g, e])
     with pytest.raises(kr.InputError, match="numbered from 1"):
         kr.read_records("bare.txt", records={"g": [0, 1], "e": [2, 3]})
@@ -385,6 +389,7 @@ def test_a_herald_keeps_the_shots_that_began_in_the_ground_state():
     ):
         np.testing.assert_allclose(np.sort(values(kr.read_records(source, herald=key))), np.sort(after[~is_hot]))
     assert len(kr.read_records("shots.dat")) == 4000
+    assert len(kr.read_records(in_rounds.isel(round=[0, 1, 1]), herald=True, round=2)) == np.sum(~is_hot)
     with pytest.raises(kr.InputError, match="must come before the preparation"):
         kr.read_records(in_rounds.isel(round=[1, 1]), herald=True)
     with pytest.raises(kr.InputError, match="needs a measurement before each shot"):

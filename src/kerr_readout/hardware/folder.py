@@ -3,9 +3,8 @@
 import re
 from pathlib import Path
 
-from kerr_readout.errors import warn
 from kerr_readout.files import user_path
-from kerr_readout.outputs import Files, earlier_files, write_files
+from kerr_readout.outputs import Files, warn_of_earlier, write_files
 
 _EXPORT = "export"
 _LONGEST_NAME = 60
@@ -23,6 +22,4 @@ def folder_names(names: list[str]) -> dict[str, str]:
 def write_export(folder: str | Path, files: Files) -> None:
     folder = user_path(folder)
     write_files(folder, files, _EXPORT)
-    names = (path.relative_to(folder).as_posix() for path in earlier_files(folder, _EXPORT))
-    if earlier := [name for name in names if name not in files]:
-        warn(f"{folder} also has {', '.join(earlier)}, from an earlier export and not this one.", stacklevel=2)
+    warn_of_earlier(folder, _EXPORT, files)

@@ -48,7 +48,7 @@ class LabFile:
     def of(cls, spec: FileSpec, pieces: Pieces, heralds: Pieces) -> "LabFile":
         """If no arrays are a herald's, a herald that is asked for is the first of a shot's measurements."""
         if spec.herald and not heralds:
-            heralds = {place._replace(round=1): own for place, own in pieces.items() if place.round == 0}
+            heralds = {at: pieces[first] for at in pieces if at.round and (first := at._replace(round=0)) in pieces}
             pieces = {place: own for place, own in pieces.items() if place.round}
         if spec.herald and not heralds.keys() & pieces.keys():
             raise SettingError(
@@ -56,10 +56,9 @@ class LabFile:
                 "needs a measurement before each shot: a first round, or arrays such as I_pre and Q_pre beside I and "
                 "Q. If another word marks them, give that, as in data.herald=before.",
             )
-        first = {place.name: next(iter(own.values())) for place, own in pieces.items()}
-        return cls(
-            spec, pieces, heralds, sorted(first, key=lambda name: (first[name].position, _in_counting_order(name)))
-        )
+        piece_of = {place.name: next(iter(own.values())) for place, own in pieces.items()}
+        register = sorted(piece_of, key=lambda name: (piece_of[name].position, _in_counting_order(name)))
+        return cls(spec, pieces, heralds, register)
 
     @property
     def places(self) -> list[Place]:

@@ -9,7 +9,7 @@ from typing import Any
 from kerr_readout.design.recipes import RandomReservoir
 from kerr_readout.errors import SettingError, require_choice
 from kerr_readout.files import json_text, user_path
-from kerr_readout.outputs import is_ours, output_in, require_free, write_json
+from kerr_readout.outputs import ours_among, output_in, require_free, write_json
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.quantum.system import System
 from kerr_readout.records.cache import fingerprint
@@ -130,7 +130,7 @@ def _run(bench: Bench, folder: Path, name: str, key: str) -> None:
     }
     with output_in(folder, []) as output:
         # The folder's summary describes the earlier figures, and is written again from the parts.
-        output.stale.update(filter(is_ours, [folder / _RESULTS, folder / _PAGE]))
+        output.stale.update(ours_among([folder / _RESULTS, folder / _PAGE]))
         for file_name, (figure, _) in findings.figures.items():
             output.add({f"{file_name}.{kind}": render(figure, kind, dpi=160) for kind in ("png", "pdf")})
         output.add({f"parts/{name}.json": json_text(content)})

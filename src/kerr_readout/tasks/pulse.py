@@ -16,7 +16,7 @@ from kerr_readout.design.pulse.tuning import Monitor
 from kerr_readout.errors import InputError, SettingError, warn
 from kerr_readout.files import require_not_input, user_path
 from kerr_readout.hardware.folder import folder_names
-from kerr_readout.outputs import output_in
+from kerr_readout.outputs import output_in, warn_of_earlier
 from kerr_readout.records.feedline import alias
 from kerr_readout.records.lab_file import listed
 from kerr_readout.records.spec import names_in
@@ -115,6 +115,7 @@ def _designs(
         designs = designed(logger)
         for name, own in designs.items():
             output.add({folders[name] + file: content for file, content in pulse_files(own, name, settings).items()})
+    warn_of_earlier(out, "pulse", names)
     return designs
 
 

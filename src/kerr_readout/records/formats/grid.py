@@ -41,13 +41,18 @@ class Grid:
     mark: str = "."
     facts: dict[str, str] = field(default_factory=dict)  # what lines above the table state, such as dt
     empty_lines: list[int] = field(default_factory=list)
+    places: list[int] = field(default_factory=list)  # each column's in the file, if empty ones were left out
 
     @cached_property
     def keys(self) -> list[str]:
         return [names.split_unit(name)[0] for name in self.header]
 
+    def number(self, column: int) -> int:
+        """As the user counts it: from 1, and with the empty columns."""
+        return 1 + (self.places[column] if self.places else column)
+
     def name(self, column: int) -> str:
-        return self.header[column].replace("/", " ") or f"column {column + 1}"
+        return self.header[column].replace("/", " ") or f"column {self.number(column)}"
 
     def unit(self, column: int) -> str:
         return self.units.get(column) or names.split_unit(self.header[column])[1]
@@ -76,14 +81,14 @@ class Grid:
             with suppress(TypeError, ValueError):
                 return self.table[:, columns].astype(float)
 
-        def number(row: int, column: int) -> complex:
+        def value(row: int, column: int) -> complex:
             try:
                 return text.to_number(cell := str(self.table[row, column]), self.mark)
             except ValueError:
-                where = f"{self.path}, line {self.lines[row]}, column {column + 1}"
+                where = f"{self.path}, line {self.lines[row]}, column {self.number(column)}"
                 raise InputError(f"{where}: {cell!r} is not a number.") from None
 
-        return np.array([[number(row, column) for column in columns] for row in range(len(self.table))])
+        return np.array([[value(row, column) for column in columns] for row in range(len(self.table))])
 
     def labels(self, column: int) -> np.ndarray:
         """Labels stay as typed, so that 00 and 01 keep their zeros; 1.0 and 1e0 are 1."""
@@ -208,4 +213,5 @@ def grid_of(sheet: Sheet, path: Path, spec: FileSpec) -> Grid:
         text.decimal_mark(table, path, spec),
         {key: value.replace(",", " ") for cells in stated for key, value in _FACT.findall(",".join(cells))},
         [line for line in sheet.empty_lines if sheet.lines[body[0]] - 1 <= line],
+        used.tolist(),
     )

@@ -152,7 +152,7 @@ def _add_shots(contents: Contents, grid: Grid, spec: FileSpec) -> None:
     indices += [c for c, key in enumerate(grid.keys) if key in (*names.SHOT_IDS, *names.SAMPLE_IDS, *names.TIMES, "#")]
     if not indices and len(grid.header) > 2 and _counts_up(grid, 0):
         indices = [0]
-        contents.notes.append("column 1 counts up, and was taken as an index")
+        contents.notes.append(f"column {grid.number(0)} counts up, and was taken as an index")
     for column in (column for column in indices if not grid.is_text(column)):
         for line, cell in zip(grid.lines, grid.cells(column), strict=True):
             if re.match(r"[^\W\d]", cell):
@@ -169,7 +169,7 @@ def _add_shots(contents: Contents, grid: Grid, spec: FileSpec) -> None:
         labels, taken = _unnamed_labels(grid, columns, joint=spec.tones is not None)
         columns = [column for column in columns if column not in taken]
         contents.notes += [
-            f"column {' and '.join(str(column + 1) for column in taken)} was taken as the labels"
+            f"column {' and '.join(str(grid.number(column)) for column in taken)} was taken as the labels"
         ] * bool(taken)
     if labels is not None:
         name = spec.labels if spec.labels and label is not None and grid.keys[label] in asked else "labels"
@@ -191,7 +191,8 @@ def _column(grid: Grid, column: int, is_label: bool) -> Array:
     # A label or a qubit's name stays as it was typed.
     is_typed = is_label or grid.is_text(column) or usual_role(name) in (Role.QUBIT, Role.STATE)
     values = grid.labels(column) if is_typed else grid.numbers([column])[:, 0]
-    return Array.in_memory(name, values, unit=grid.unit(column), lines=grid.lines)
+    attributes = {COLUMN_NUMBERS: [grid.number(column)]}
+    return Array.in_memory(name, values, unit=grid.unit(column), lines=grid.lines, attributes=attributes)
 
 
 def _has_a_column_each(grid: Grid, spec: FileSpec) -> bool:
@@ -316,5 +317,5 @@ def _add_samples(contents: Contents, grid: Grid, columns: list[int], labelled_ro
     for name, group in zip(("I", "Q") if pair else ("table",), groups, strict=True):
         values = np.insert(grid.numbers(group.columns), gaps, np.nan, axis=0)
         title = f"{grid.header[group.columns[0]]} {grid.unit(group.columns[0])}" if pair else ""
-        attributes = {"long_name": title, COLUMN_NUMBERS: [column + 1 for column in group.columns]}
+        attributes = {"long_name": title, COLUMN_NUMBERS: list(map(grid.number, group.columns))}
         contents.arrays.append(Array.in_memory(name, values, dims=dims, attributes=attributes))

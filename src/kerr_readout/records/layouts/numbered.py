@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
+from kerr_readout.records.formats.arrays import COLUMN_NUMBERS
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.spec import names_in
 
@@ -19,9 +20,10 @@ def divide(piece: Piece) -> list[Piece]:
     def named(name: str) -> str:
         if not name.isdecimal() or piece.contents.named(name):
             return name
-        if not 0 < int(name) <= len(columns) or any(column.rank != 1 for column in columns):
-            raise piece.contents.refuse(f"There is no column {name}. A table's columns are numbered from 1.")
-        return columns[int(name) - 1].name
+        found = [own for at, own in enumerate(columns, 1) if own.attributes.get(COLUMN_NUMBERS, [at]) == [int(name)]]
+        if len(found) != 1 or any(column.rank != 1 for column in columns):
+            raise piece.contents.refuse(f"No one column has the number {name}. A table's columns are numbered from 1.")
+        return found[0].name
 
     def all_named(wanted: str | tuple[str, ...] | None) -> tuple[str, ...]:
         return tuple(map(named, names_in(wanted)))
