@@ -136,10 +136,10 @@ class Output:
 def output_in(folder: str | Path, names: Iterable[str], kind: str = _FILE) -> Iterator[Output]:
     """Nothing in the folder changes until the block has succeeded. `names` are checked before it starts."""
     folder = user_path(folder)
-    require_free(folder, names := list(names))
-    output = Output(
-        folder, kind, _scratch_for(folder / (Path(names[0]).name if len(names) == 1 and kind == _FILE else kind))
-    )
+    names = list(names)
+    require_free(folder, names)
+    title = Path(names[0]).name if kind == _FILE and len(names) == 1 else kind
+    output = Output(folder, kind, _scratch_for(folder / title))
     try:
         output.scratch.mkdir(parents=True)
         yield output

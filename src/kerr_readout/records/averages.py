@@ -18,6 +18,8 @@ _FEWEST_SAMPLES = 16
 _MOST_ROUGHNESS = 0.3
 # So few values a shot show no course in time.
 TOO_FEW_SAMPLES = 8
+# What chance could give is a chi-square's mean, and so many roots of that more.
+_CHANCE_WIDTHS = 6
 
 
 def separation(shots: Records) -> float:
@@ -53,8 +55,10 @@ def contrast(traces: np.ndarray, labels: np.ndarray) -> float:
     values = np.nan_to_num(traces.reshape(len(traces), -1).astype(float))
     groups = np.unique(labels, return_inverse=True)[1]
     means = np.stack([values[groups == group].mean(axis=0) for group in range(groups.max() + 1)])[groups]
-    chance = groups.max() * values.shape[1]
-    return means.var(axis=0).sum() / ((values - means).var() or np.inf) - (chance + 6 * chance**0.5) / len(values)
+    noise = (values - means).var() or np.inf
+    freedom = groups.max() * values.shape[1]
+    by_chance = (freedom + _CHANCE_WIDTHS * freedom**0.5) / len(values)
+    return means.var(axis=0).sum() / noise - by_chance
 
 
 def may_be_qubits(traces: np.ndarray, labels: np.ndarray) -> bool:

@@ -3,8 +3,6 @@
 import re
 from collections.abc import Sequence
 
-import chardet
-
 from kerr_readout.errors import SettingError
 
 _PREPARED = ("prepared", "prep", "preparation", "initial", "init", "input", "target", "true")
@@ -73,6 +71,8 @@ _SYNONYMS = {"inphase": "i", "in_phase": "i", "in-phase": "i", "quadrature": "q"
 
 def decode(raw: bytes, encoding: str | None = None, cautions: list[str] | None = None) -> str:
     """In the `encoding` that the user states, or else in the one that chardet finds."""
+    import chardet  # slow to import
+
     found = encoding or chardet.detect(raw, max_bytes=len(raw) + 1, include_encodings=_ENCODINGS)["encoding"] or "utf-8"
     if cautions is not None and not encoding and "1252" in found:
         cautions.append("the text is not Unicode, and was read as cp1252 (Windows-1252); data.encoding overrules")

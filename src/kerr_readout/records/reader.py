@@ -91,9 +91,10 @@ def _pieces(whole: Piece) -> list[Piece]:
     if acquired := acquired_pieces(whole.contents, whole.spec):
         return acquired
     pieces = [whole]
-    is_whole = stored_states(whole.contents) is not None or whole.spec.tones is not None
+    if stored_states(whole.contents) is not None or whole.spec.tones is not None:
+        return pieces
     with reading(whole.contents.path):
-        for divide in () if is_whole else _LAYOUTS:
+        for divide in _LAYOUTS:
             pieces = [part for piece in pieces for part in divide(piece)]
             require_within("sets of shots", len(pieces), whole.contents.path)
     return pieces

@@ -19,18 +19,24 @@ from kerr_readout.records.shots import Shots
 from kerr_readout.records.splits import some_rows, strata
 from kerr_readout.records.units import format_time
 
+# A sample of a file has at most so many shots, and so many chunks' worth of values.
 _SAMPLED_SHOTS = 2000
+_SAMPLED_CHUNKS = 10
+# After more than so many turns of the states, a last run of the label 0 was never written if it is longer than the
+# longest other run times the factor, plus the margin.
 _MANY_TURNS = 20
+_RUN_FACTOR = 4
+_RUN_MARGIN = 20
 
 
-class Screening(NamedTuple):
+class Scan(NamedTuple):
     """For each shot, whether all its samples are numbers, and whether it is storage that nothing was written to."""
 
     is_finite: np.ndarray
     is_unwritten: np.ndarray
 
     @classmethod
-    def of(cls, sources: list[Source], is_hdf5: bool) -> "Screening":
+    def of(cls, sources: list[Source], is_hdf5: bool) -> "Scan":
         """HDF5 may be written in any order. Any other array was filled from its start, so only its end can be blank."""
         finite, unwritten = [], []
         for source in sources:
@@ -39,11 +45,12 @@ class Screening(NamedTuple):
             for start in range(0, source.shots, size):
                 traces = source.read(start, min(start + size, source.shots))
                 finite.append(is_finite(traces))
-                blank.append(is_blank := traces[:, 0] == np.real(source.blank or 0))
+                is_blank = traces[:, 0] == np.real(source.blank or 0)
                 if is_blank.any():
                     is_blank &= (traces == traces[:, :1]).all(axis=1)
+                blank.append(is_blank)
             own = _is_unwritten(np.concatenate(blank), source) & (source.blank is not None)
-            unwritten.append(own if is_hdf5 else _at_the_end(own))
+            unwritten.append(own if is_hdf5 else at_the_end(own))
         return cls(np.concatenate(finite), np.concatenate(unwritten))
 
     def add_unwritten_labels(self, labels: np.ndarray) -> None:
@@ -51,11 +58,12 @@ class Screening(NamedTuple):
         written = np.flatnonzero(~self.is_unwritten)
         if labels.ndim == 1 and labels.dtype.kind in "biuf" and not labels[written[-1]]:
             runs = np.diff(np.flatnonzero(np.r_[True, np.diff(labels[written]) != 0, True]))
-            if len(runs) > _MANY_TURNS and runs[-1] > 4 * runs[:-1].max() + _MANY_TURNS:
+            if len(runs) > _MANY_TURNS and runs[-1] > _RUN_FACTOR * runs[:-1].max() + _RUN_MARGIN:
                 self.is_unwritten[written[-runs[-1] :]] = True
 
 
-def _at_the_end(flags: np.ndarray) -> np.ndarray:
+def at_the_end(flags: np.ndarray) -> np.ndarray:
+    """The flags of the run that reaches the end."""
     return np.logical_and.accumulate(flags[::-1])[::-1]
 
 
@@ -72,7 +80,7 @@ def _is_unwritten(is_blank: np.ndarray, source: Source) -> np.ndarray:
         commonest = min(np.unique(channel, return_counts=True)[1].max(initial=0) for channel in points.T)
         length = shortest_run(commonest / max(len(points), 1), len(in_part))
         # Where no value recurs, a single blank at the end is no chance either.
-        whole = _at_the_end(whole) & (commonest == 1)
+        whole = at_the_end(whole) & (commonest == 1)
     runs = np.cumsum(np.diff(in_part, prepend=False))
     return whole | (in_part & (np.bincount(runs)[runs] >= length))
 
@@ -139,14 +147,14 @@ class ShotFile:
 
     def sample(self) -> Shots:
         """A few shots from all over the file."""
-        count = min(_SAMPLED_SHOTS, 10 * chunk_shots(self.samples * self.channels))
+        count = min(_SAMPLED_SHOTS, _SAMPLED_CHUNKS * chunk_shots(self.samples * self.channels))
         return self.load(self.usable[some_rows(strata(self.labels[self.usable]), count)])
 
-    def screened(self, screening: Screening, drop_nan: bool) -> "ShotFile":
+    def screened(self, scan: Scan, drop_nan: bool) -> "ShotFile":
         """Without the shots that were never written. Those with NaN are dropped too, or the file is refused."""
-        is_whole = screening.is_finite & (self.labels >= 0).reshape(len(self.labels), -1).all(axis=1)
-        file = replace(self, usable=np.flatnonzero(is_whole & ~screening.is_unwritten))
-        if len(unwritten := np.flatnonzero(screening.is_unwritten)):
+        is_whole = scan.is_finite & (self.labels >= 0).reshape(len(self.labels), -1).all(axis=1)
+        file = replace(self, usable=np.flatnonzero(is_whole & ~scan.is_unwritten))
+        if len(unwritten := np.flatnonzero(scan.is_unwritten)):
             file.cautions.append(
                 f"{len(unwritten):,} rows were never written, and are left out: {list_shots(unwritten)}"
             )

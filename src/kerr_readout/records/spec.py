@@ -21,6 +21,11 @@ _CHOICES = {
 }
 
 
+def ordered_states(order: str, states: int, total: int, shots: np.ndarray) -> np.ndarray:
+    """The states of these shots among `total`, under one of `ORDERS`."""
+    return shots % states if order == "alternating" else shots * states // total
+
+
 def is_in_memory(source: object) -> bool:
     """Whether it is pandas' or xarray's, and so stands for a file. Neither is imported to find out."""
     return any(kind.__name__ in ("DataFrame", "Series", "Dataset", "DataArray") for kind in type(source).__mro__)
@@ -120,8 +125,7 @@ class FileSpec:
         """Indices into `states`, if the shots' order gives them."""
         if self.labels not in ORDERS or not self.states:
             return None
-        count = len(self.states)
-        return np.arange(shots) % count if self.labels == "alternating" else np.arange(shots) * count // shots
+        return ordered_states(self.labels, len(self.states), shots, np.arange(shots))
 
     @property
     def labels_path(self) -> Path | None:

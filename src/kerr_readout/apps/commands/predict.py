@@ -10,7 +10,6 @@ from kerr_readout.apps.job import Values, note_unused, own_output
 from kerr_readout.apps.models import open_model
 from kerr_readout.classifier.model import AnyModel
 from kerr_readout.files import require_not_input
-from kerr_readout.outputs import require_free_file
 from kerr_readout.readout.running import networks_of, running_with
 from kerr_readout.tasks.labelling import write_labels
 
@@ -27,7 +26,6 @@ class ModelOnFile(Common):
     def open_model(self) -> AnyModel:
         self.claim_resources()
         require_not_input(self.out, [self.model, *self.data.paths])
-        require_free_file(own_output(self.out))
         note_unused("the model has its own front end", "data.intermediate_frequency", "data.calibrate")
         note_unused("nothing is simulated, designed or tested", "cache_dir", "cache_limit", "data.test_shots")
         note_unused("only train.py gives a diagnosis", "data.qubit_frequency", "data.played")

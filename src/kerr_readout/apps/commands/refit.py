@@ -13,6 +13,7 @@ from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import Model
 from kerr_readout.errors import require_at_least
 from kerr_readout.files import require_not_input
+from kerr_readout.outputs import require_free_file
 from kerr_readout.readout.refit import refit_chip, refit_readout
 from kerr_readout.records.herald import heralded
 from kerr_readout.records.places import Place
@@ -28,6 +29,7 @@ def run(values: Values) -> None:
     config = build(ModelOnFile, values)
     old = config.open_model()
     out = own_output(config.out)
+    require_free_file(out)
     count = MOST_TRAIN_SHOTS if config.data.train_shots is None else config.data.train_shots
     require_at_least("data.train_shots", count, 1)
     data = config.data

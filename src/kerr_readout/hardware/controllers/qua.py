@@ -59,8 +59,7 @@ def weights(kernel: Kernel, taken: Acquisition) -> HeldFilter:
     is_on_cycles = bool(np.isclose(cycles_a_sample, max(1, round(cycles_a_sample))))
     require(is_on_cycles or not is_sliced, f"its slices are no multiple of {_CYCLE_NS} ns")
     assert taken.tone is not None
-    # Two inputs may carry I + iQ or I − iQ, so the shots choose the sign.
-    tones = [0.0] if is_sliced else [abs(taken.tone), -abs(taken.tone)][: 1 + kernel.has_pair]
+    tones = [0.0] if is_sliced else _possible_tones(kernel, taken.tone)
     choices = [_in_cycles(replace(kernel, tone=tone), fine) for tone in tones]
     kernel, steps, lost_share = min(choices, key=lambda choice: choice.lost_share)
     if lost_share > _MOST_LOST:
@@ -83,6 +82,11 @@ def weights(kernel: Kernel, taken: Acquisition) -> HeldFilter:
         "thresholds": thresholds.tolist(),
     }
     return HeldFilter(entry, thresholds, gain * to_result)
+
+
+def _possible_tones(kernel: Kernel, stated: float) -> list[float]:
+    """Two inputs may carry I + iQ or I − iQ, so the shots choose the sign."""
+    return [abs(stated), -abs(stated)] if kernel.has_pair else [abs(stated)]
 
 
 def _in_cycles(kernel: Kernel, fine: Grid) -> _Steps:

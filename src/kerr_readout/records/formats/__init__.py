@@ -70,8 +70,9 @@ def _open_path(path: Path, spec: FileSpec, only_labels: bool) -> Contents:
     opener = next((opener for magic, opener in _COMPRESSED.items() if head.startswith(magic)), None)
     plain = _unpacked(path, opener) if opener else path
     try:
+        head = require_readable(plain) if opener else head
         with reading(plain):
-            return replace(_open_plain(plain, require_readable(plain), spec, only_labels), path=path)
+            return replace(_open_plain(plain, head, spec, only_labels), path=path)
     except InputError as error:
         raise (InputError(str(error).replace(str(plain), str(path))) if opener else error) from None
 

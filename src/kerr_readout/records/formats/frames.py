@@ -16,6 +16,9 @@ from kerr_readout.records.formats.grid import Grid, grid_of
 from kerr_readout.records.formats.table import read_table
 from kerr_readout.records.spec import FileSpec
 
+# A sheet of settings or of results is at least so many times shorter than one of shots.
+_SHORTER = 10
+
 
 def read_dataset(dataset: Any, path: Path) -> Contents:
     """Of xarray's, which has unpacked the values already. They stay on disk if that is where they are."""
@@ -24,10 +27,9 @@ def read_dataset(dataset: Any, path: Path) -> Contents:
 
     def described(name: str, own: Any) -> Array:
         array = Array(name, own.shape, own.dtype, lambda index: own[index].values, dims=tuple(map(str, own.dims)))
-        coordinates = (each for each, other in dataset.coords.items() if set(other.dims) <= set(own.dims))
-        return decoded(
-            array, {"coordinates": " ".join(map(str, coordinates)) * (name in dataset.data_vars)} | own.attrs
-        )
+        coordinates = [str(each) for each, other in dataset.coords.items() if set(other.dims) <= set(own.dims)]
+        listed = " ".join(coordinates) if name in dataset.data_vars else ""
+        return decoded(array, {"coordinates": listed} | own.attrs)
 
     arrays = [described(str(name), variable) for name, variable in dataset.variables.items()]
     return Contents(path, "xarray", arrays, {"": dict(dataset.attrs)})
@@ -79,9 +81,10 @@ def read_workbook(path: Path, spec: FileSpec, only_labels: bool) -> Contents:
             has_commas = any("," in cell and text.is_number(cell) for cell in cells[rows[-20:]].flat)
             tables[name] = grid_of(sheet, path, spec if has_commas else replace(spec, decimal="point"))
     longest = max((grid.table.size for grid in tables.values()), default=0)
-    # A sheet of settings or of results is far shorter than one of shots.
     read = {
-        name: read_table(grid, spec, only_labels) for name, grid in tables.items() if 10 * grid.table.size > longest
+        name: read_table(grid, spec, only_labels)
+        for name, grid in tables.items()
+        if _SHORTER * grid.table.size > longest
     }
     arrays = [
         replace(array, name=f"{name}/{array.name}") if len(read) > 1 else array
@@ -93,7 +96,7 @@ def read_workbook(path: Path, spec: FileSpec, only_labels: bool) -> Contents:
         path,
         TABLE,
         arrays,
-        {name * (len(read) > 1): own.attributes for name, own in read.items()},
+        {name if len(read) > 1 else "": own.attributes for name, own in read.items()},
         [note for own in read.values() for note in own.notes],
         cautions + [caution for own in read.values() for caution in own.cautions],
     )

@@ -181,7 +181,8 @@ def _body(sheet: Sheet, path: Path) -> tuple[int, np.ndarray, int]:
     body = plain[plain >= first + bool(names_index)]
     is_needed = np.array([*(any(column) for column in zip(*tail.values(), strict=True)), False])
     is_ragged = (sheet.cells[body, width:] != "").any(axis=1) | is_needed[np.minimum(sheet.widths[body], width)]
-    for row in body[is_ragged][:1]:
+    if is_ragged.any():
+        row = body[is_ragged.argmax()]
         cause = "is truncated or has ragged rows" if row == body[-1] else "has ragged rows"
         raise InputError(
             f"{path} {cause}: line {sheet.lines[row]} has {sheet.widths[row]} values, and most have {width}."

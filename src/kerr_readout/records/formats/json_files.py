@@ -48,4 +48,6 @@ def _qiskit(results: list[dict[str, Any]], path: Path) -> Contents:
     states = joint_states(titles, qubits=memory.shape[2])
     dims = ("state" if states else "experiment", *_AXES[memory.ndim][:-1])
     arrays = [Array.in_memory("memory", memory, dims=dims)]
-    return Contents(path, QISKIT, arrays + [Array.in_memory("state", np.array(states), dims=dims[:1])] * bool(states))
+    if states:
+        arrays.append(Array.in_memory("state", np.array(states), dims=dims[:1]))
+    return Contents(path, QISKIT, arrays)

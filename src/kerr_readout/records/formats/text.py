@@ -87,8 +87,11 @@ def split_text(text: str, path: Path) -> Sheet:
     require_within("samples a shot", max(map(lines[0].count, ",;\t ")) // 2, path)
     plain = [line for line, is_own in zip(lines, is_comment, strict=True) if not is_own]
     separator = _separator([_ENCLOSED.sub("0", line) for line in plain[-20:]])
-    widths = np.array([len((_ENCLOSED.sub("0", line) if '"' in line else line).split(separator)) for line in lines])
-    most = max(len(line.split(separator)) for line in lines)  # a quote within a cell encloses nothing
+    widths = np.array([len(line.split(separator)) for line in lines])
+    most = int(widths.max())  # before quotes are allowed for, since one within a cell encloses nothing
+    for row, line in enumerate(lines):
+        if '"' in line:
+            widths[row] = len(_ENCLOSED.sub("0", line).split(separator))
     require_within("cells", len(lines) * most, path)
     frame = pd.read_csv(
         io.StringIO("\n".join(lines)),

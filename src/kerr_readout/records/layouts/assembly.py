@@ -12,7 +12,7 @@ from kerr_readout.records.averages import TOO_FEW_SAMPLES, contrast, is_smooth, 
 from kerr_readout.records.feedline import joint_labels, stated_tones
 from kerr_readout.records.formats.arrays import Array, Contents, as_text, reading
 from kerr_readout.records.layouts import roles
-from kerr_readout.records.layouts.axes import Hints
+from kerr_readout.records.layouts.axes import Hints, Source
 from kerr_readout.records.layouts.labelling import (
     Labels,
     QubitIndex,
@@ -25,13 +25,15 @@ from kerr_readout.records.layouts.parts import Part, Shape, as_mean_trace, open_
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.layouts.scope import Scope
 from kerr_readout.records.records import chunk_shots
-from kerr_readout.records.shot_file import Screening, ShotFile
-from kerr_readout.records.spec import ORDERS, FileSpec
+from kerr_readout.records.shot_file import Scan, ShotFile
+from kerr_readout.records.spec import ORDERS, FileSpec, ordered_states
 from kerr_readout.records.units import format_time, parse_time
 from kerr_readout.records.vocabulary import MOST_PREPARED_STATES, Role, axes_key
 
 # So many runs of so many shots, from all over a file, show the order of its states.
 _RUNS, _RUN_SHOTS = 24, 120
+# A further state must explain about a tenth more.
+_DISCOUNT_A_STATE = 0.9
 # A longer axis is taken for time, if the array's name says that it holds records.
 _MOST_QUBITS = 256
 
@@ -52,14 +54,14 @@ def assembled(
     notes = list(dict.fromkeys(note for part in parts for note in part.notes))
     cautions: list[str] = []
     is_hdf5 = files[0].kind in ("HDF5", "PycQED")
-    screening = Screening.of([part.source for part in parts], is_hdf5)
+    scan = Scan.of([part.source for part in parts], is_hdf5)
     labels, states, mirrored = np.zeros(shots, int), tuple[str, ...](), None
     if labelled:
         values = _labels(parts, spec, name)
         if is_hdf5:
-            screening.add_unwritten_labels(values.values)
+            scan.add_unwritten_labels(values.values)
         # What stands for the label of a shot that was never taken must not become a state.
-        values = values[np.where(screening.is_unwritten, screening.is_unwritten.argmin(), np.arange(shots))]
+        values = values[np.where(scan.is_unwritten, scan.is_unwritten.argmin(), np.arange(shots))]
         if spec.tones is not None:
             labels, states = _feedline_states(values, spec, name)
         else:
@@ -80,7 +82,7 @@ def assembled(
         list(dict.fromkeys([*(caution for contents in files for caution in contents.cautions), *cautions])),
         spec.tones if labelled else None,
         acquisitions=first.acquisitions,
-    ).screened(screening, spec.drop_nan)
+    ).screened(scan, spec.drop_nan)
     is_guess = dt is None and parts[0].doubt and labelled and spec.tones is None and model_shape is None
     if is_guess and 1 < file.samples <= _MOST_QUBITS and may_be_qubits((some := file.sample()).traces, some.labels):
         raise InputError(
@@ -201,22 +203,27 @@ def _naming_labels(contents: Contents, labels: Array, spec: FileSpec) -> Content
     return contents.part(contents.arrays, f"column {labels.leaf} = state")
 
 
-def _no_labels(piece: Piece, part: Part) -> str:
-    """With the way out that the shots make likeliest in front."""
-    source, first = part.source, part.scope.signals[0]
-    run = min(_RUN_SHOTS, -(-source.shots // _RUNS), chunk_shots(source.samples * source.channels))
+def _likeliest_order(source: Source) -> tuple[str, int] | None:
+    """One of `ORDERS` and a number of states, if the shots bear any out."""
+    run = min(_RUN_SHOTS, math.ceil(source.shots / _RUNS), chunk_shots(source.samples * source.channels))
     starts = np.linspace(0, source.shots - run, _RUNS).astype(int)
     traces = np.concatenate([source.read(start, start + run) for start in starts])
     shots = (starts[:, None] + np.arange(run)).ravel()
     fits = {
-        (order, count): contrast(traces, shots % count if order == "alternating" else shots * count // source.shots)
+        (order, count): contrast(traces, ordered_states(order, count, source.shots, shots)) * _DISCOUNT_A_STATE**count
         for order in ORDERS
         for count in range(2, MOST_PREPARED_STATES + 1)
         if order == "alternating" or not source.shots % count
     }
-    # A further state must explain a tenth more.
-    best = max(fits, key=lambda each: fits[each] * 0.9 ** each[1])
-    order, count = best if fits[best] > 0 else ("alternating", 2)
+    best = max(fits, key=fits.__getitem__)
+    return best if fits[best] > 0 else None
+
+
+def _no_labels(piece: Piece, part: Part) -> str:
+    """With the way out that the shots make likeliest in front."""
+    first = part.scope.signals[0]
+    likeliest = _likeliest_order(part.source)
+    order, count = likeliest or ("alternating", 2)
     how = {"alternating": "alternate", "blocks": "come in equal blocks"}
     by_order = [
         f"If the states {how[each]}, set data.labels={each} 'data.states=[{','.join('gefh'[:count])}]'."
@@ -229,7 +236,7 @@ def _no_labels(piece: Piece, part: Part) -> str:
     keys = {f"axis {first.axis_numbers[axis]}": f"data.state_axis={first.axis_numbers[axis]}" for axis in short}
     keys |= {each.name: axes_key(each.name.removeprefix("axis "), Role.STATE, piece.spec.axes) for each in piece.swept}
     by_axis = [f"If {what} counts the states, set {key}." for what, key in keys.items()]
-    is_clear = fits[best] > 0 and not short and (order == "alternating" or not piece.swept)
+    is_clear = likeliest and not short and (order == "alternating" or not piece.swept)
     ways = by_order + by_axis if is_clear else by_axis + by_order
     return f"No labels were found. {' '.join(ways)} Otherwise set data.labels to an array, a column or a second file."
 
@@ -264,7 +271,8 @@ def _spacing(
     if not stated and not for_model and parts[0].source.samples > 1:
         if not parts[0].is_plain:
             timed = f"For traces, data.dt is needed: {name} holds no time axis. Pass their spacing, as in data.dt=2ns."
-            ways = [timed, parts[0].doubt][:: -1 if parts[0].source.samples <= TOO_FEW_SAMPLES else 1]
+            doubt = parts[0].doubt
+            ways = (doubt, timed) if parts[0].source.samples <= TOO_FEW_SAMPLES else (timed, doubt)
             raise InputError(" ".join(ways).strip())
         notes.append("no spacing given (data.dt), so time is counted in samples")
     return stated[0] if stated else (None, "")

@@ -148,8 +148,8 @@ def _choose_axes(contents: Contents, array: Array, hints: Hints) -> tuple[int, i
         times = sorted({time for _, time in pairs})
         choices = " or ".join(f"data.time_axis={array.axis_numbers[time]} ({shape[time]} samples)" for time in times)
         shortest = min(times, key=shape.__getitem__)
-        ways = [f"For traces, set {choices}.", if_not_time(array, shortest, hints)]
-        ways = ways[:: -1 if shape[shortest] <= TOO_FEW_SAMPLES else 1]  # so few are likelier no samples
+        timed, doubt = f"For traces, set {choices}.", if_not_time(array, shortest, hints)
+        ways = (doubt, timed) if shape[shortest] <= TOO_FEW_SAMPLES else (timed, doubt)
         raise contents.refuse(f"It is not clear which axis of {array.name} is time, if any. {' '.join(ways)}")
     return min(pairs, key=lambda pair: shape[pair[1]])
 

@@ -26,7 +26,7 @@ from kerr_readout.records.labels import (
 )
 from kerr_readout.records.layouts.scope import Scope
 from kerr_readout.records.names import joint_states
-from kerr_readout.records.shot_file import ShotFile
+from kerr_readout.records.shot_file import ShotFile, at_the_end
 from kerr_readout.records.spec import ORDERS, FileSpec
 
 # A qubit follows a label if that explains this much of its signal, in variances of the noise.
@@ -127,7 +127,7 @@ def _from_matrix(scope: Scope, array: Array, values: np.ndarray) -> np.ndarray:
     for axis in (1, 0):
         rows = values if axis else values.T
         is_empty = ~np.isfinite(rows).all(axis=1) if rows.dtype.kind == "f" else np.zeros(len(rows), bool)
-        is_empty |= np.logical_and.accumulate((rows[::-1] == 0).all(axis=1))[::-1]  # never written
+        is_empty |= at_the_end((rows == 0).all(axis=1))  # never written
         if is_one_hot(rows[~is_empty]) and not is_empty.all():
             named = scope.contents.coordinate(array, axis) if len(array.shape) == 2 else None
             labels = named.load()[rows.argmax(axis=1)] if named else rows.argmax(axis=1)

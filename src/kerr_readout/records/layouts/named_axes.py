@@ -40,8 +40,9 @@ def _with_roles(piece: Piece) -> Piece | None:
     for axis, name in enumerate(dims):
         if not name and (listing := _listing(piece, first, axis, roles[axis], labels)):
             roles[axis] = roles[axis] or stated_role(piece.spec.axes, listing.leaf)
-            # Its values say nothing of which state is which.
-            dims[axis] = "" if roles[axis] == Role.STATE != usual_role(listing.leaf) else listing.leaf
+            # A list such as `bias` may stand for the states, but its values are not their names.
+            is_stand_in = roles[axis] == Role.STATE and usual_role(listing.leaf) != Role.STATE
+            dims[axis] = "" if is_stand_in else listing.leaf
         elif not name and not roles[axis] and _labels_differ_along(piece, first, axis, labels):
             roles[axis] = Role.QUBIT
     has_said = piece.spec.axes is not None and any(roles)

@@ -157,9 +157,9 @@ def _divided(table: _Table) -> Iterator[Piece]:
             )
             continue
         part = rest.rows(groups[position])
-        part.piece = part.piece.at(
-            role, distinct[position], int(position) * (role == Role.ROUND), Swept(_name(column), column.unit)
-        )
+        # A table's qubits are ordered by their names alone.
+        rank = int(position) if role == Role.ROUND else 0
+        part.piece = part.piece.at(role, distinct[position], rank, Swept(_name(column), column.unit))
         yield from _divided(part)
 
 
