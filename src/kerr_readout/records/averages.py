@@ -4,7 +4,9 @@ import itertools
 
 import numpy as np
 
+from kerr_readout.limits import LIMITS
 from kerr_readout.records.records import Records
+from kerr_readout.records.shots import Shots
 
 # In widths of the noise. The best readouts set single shots about 12 apart, and a few always lie in the wrong place.
 SUSPICIOUS_SEPARATION = 20.0
@@ -16,6 +18,8 @@ _SMOOTH = 0.8
 _FEWEST_SAMPLES = 16
 # Neighbouring qubits' means differ by twice the variance of them all, and neighbouring samples' by less than this.
 _MOST_ROUGHNESS = 0.3
+# In a longer mean trace, tones show as half the power in a tenth of the spectrum.
+_LONG_ENOUGH_FOR_TONES = 256
 # So few values a shot show no course in time.
 TOO_FEW_SAMPLES = 8
 # What chance could give is a chi-square's mean, and so many roots of that more.
@@ -61,15 +65,18 @@ def contrast(traces: np.ndarray, labels: np.ndarray) -> float:
     return means.var(axis=0).sum() / noise - by_chance
 
 
-def may_be_qubits(traces: np.ndarray, labels: np.ndarray) -> bool:
-    """Whether the samples could be several qubits' points, which would read far better together than each does."""
-    if contrast(traces, labels) <= 0:
+def may_be_qubits(shots: Shots) -> bool:
+    """Whether the samples could be several qubits' points. Their means jump from one to the next, as a tone's do."""
+    count = shots.traces.shape[1]
+    if count > LIMITS["qubits in a file"] or contrast(shots.traces, shots.labels) <= 0:
         return False
-    states = [traces[labels == state].astype(float) for state in np.unique(labels)]
-    steps = sum(np.square(np.diff(own.mean(axis=0), axis=0)).sum() for own in states)
+    states = [shots.traces[shots.labels == state].astype(float) for state in np.unique(shots.labels)]
+    means = np.stack([own.mean(axis=0) for own in states])
     noise = sum(np.diff(own, axis=1).var(axis=0).sum() / len(own) for own in states)
-    spread = sum(own.mean(axis=0).var(axis=0).sum() for own in states) * traces.shape[1]
-    return traces.shape[1] <= TOO_FEW_SAMPLES or steps > 2 * noise + _MOST_ROUGHNESS * spread
+    is_rough = np.square(np.diff(means, axis=1)).sum() > 2 * noise + _MOST_ROUGHNESS * means.var(axis=1).sum() * count
+    power = np.sort(np.square(abs(np.fft.rfft(means, axis=1)[:, 1:])).sum(axis=(0, 2)))
+    has_tones = count > _LONG_ENOUGH_FOR_TONES and power[-len(power) // 10 :].sum() > power.sum() / 2
+    return count <= TOO_FEW_SAMPLES or (is_rough and not has_tones)
 
 
 def is_smooth(points: np.ndarray) -> bool:

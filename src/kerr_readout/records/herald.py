@@ -9,6 +9,7 @@ from kerr_readout.errors import InputError
 from kerr_readout.records.formats.arrays import Array
 from kerr_readout.records.labels import names_tell_order, physical_order
 from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.layouts.signals import find_signals
 from kerr_readout.records.names import LABELS
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.splits import some_rows
@@ -24,7 +25,7 @@ _LEAST_KEPT = 0.5
 
 def apart_from_herald(whole: Piece) -> tuple[Piece, Piece | None]:
     """A file without its herald's arrays, such as I_pre beside I; and if it is asked for, with those in their place."""
-    spec, arrays = whole.spec, whole.contents.arrays
+    spec, arrays = whole.spec, whole.arrays
     word = re.escape(spec.herald) if isinstance(spec.herald, str) else _MARKS
     mark = re.compile(rf"[_/ -](?:{word})(?![a-z0-9])|^(?:{word})(?:[_/ -]|$)", re.IGNORECASE)
     known = {array.name for array in arrays}
@@ -39,14 +40,12 @@ def apart_from_herald(whole: Piece) -> tuple[Piece, Piece | None]:
     listed = ", ".join(list(twins)[:4]) + ", …" * (len(twins) > 4)
     if not spec.herald:
         note = f"not used: {listed}. To keep the shots that this finds in the ground state, set data.herald=true"
-        return whole.holding(own, note), None
-    shots = whole.holding(own, f"herald: {listed}")
-    signals = [array.name for array in shots.signals()] if "" in twins.values() else []
+        return whole.part(own, note), None
+    shots = whole.part(own, f"herald: {listed}")
+    signals = [a.name for own in find_signals(shots, spec).values() for a in own] if "" in twins.values() else []
     before = [replace(_as_numbers(a), name=twins[a.name] or "records") for a in arrays if a.name in twins]
     others = [array for array in own if array.name not in {*twins.values(), *signals}]
-    return shots, replace(
-        whole.holding([*before, *others]), spec=replace(spec, records=None if signals else spec.records)
-    )
+    return shots, replace(whole.part([*before, *others]), spec=replace(spec, records=None if signals else spec.records))
 
 
 def _as_numbers(array: Array) -> Array:

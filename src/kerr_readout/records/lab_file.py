@@ -8,17 +8,17 @@ from functools import partial
 from pathlib import Path
 
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.records.layouts.assembly import assembled
+from kerr_readout.records.layouts.assembly import assembled, name_of
+from kerr_readout.records.layouts.axes import Shape
 from kerr_readout.records.layouts.labelling import QubitIndex
-from kerr_readout.records.layouts.parts import Shape
-from kerr_readout.records.layouts.pieces import Piece, Swept
-from kerr_readout.records.places import Place, Setting, nearest_setting, shown_setting, shown_value
+from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.places import Place, Setting, Swept, nearest_setting, shown_setting, shown_value
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.spec import FileSpec
 
 # A message lists so many names.
 _MOST_LISTED = 24
-Pieces = dict[Place, dict[str | None, Piece]]
+Pieces = dict[Place, list[Piece]]
 
 
 def _in_counting_order(name: str) -> str:
@@ -34,7 +34,7 @@ def listed(names: Sequence[str]) -> str:
 class LabFile:
     """
     Attributes:
-        pieces: For each place in the file's order, its piece; or with a file a state, each state's.
+        pieces: For each place in the file's order, its piece; or one for each state.
         heralds: The same, of the measurement before each shot, if that is asked for.
         register: All of the file's qubits, in the order in which a joint label such as 011 names them.
     """
@@ -56,7 +56,7 @@ class LabFile:
                 "needs a measurement before each shot: a first round, or arrays such as I_pre and Q_pre beside I and "
                 "Q. If another word marks them, give that, as in data.herald=before.",
             )
-        piece_of = {place.name: next(iter(own.values())) for place, own in pieces.items()}
+        piece_of = {place.name: own[0] for place, own in pieces.items()}
         register = sorted(piece_of, key=lambda name: (piece_of[name].position, _in_counting_order(name)))
         return cls(spec, pieces, heralds, register)
 
@@ -66,13 +66,12 @@ class LabFile:
 
     @property
     def name(self) -> str:
-        return ", ".join(str(piece.contents.path) for piece in next(iter(self.pieces.values())).values())
+        return name_of(self.pieces[self.places[0]])
 
     @property
     def paths(self) -> list[Path]:
         """Every file that is read."""
-        pieces = next(iter(self.pieces.values())).values()
-        return [*self.spec.paths, *(path for piece in pieces for path in piece.contents.linked)]
+        return [*self.spec.paths, *(path for piece in self.pieces[self.places[0]] for path in piece.linked)]
 
     @property
     def qubits(self) -> list[str]:
@@ -88,10 +87,7 @@ class LabFile:
 
     @property
     def swept(self) -> tuple[Swept, ...]:
-        return self._piece(self.places[0]).swept
-
-    def _piece(self, place: Place) -> Piece:
-        return next(iter(self.pieces[place].values()))
+        return self.pieces[self.places[0]][0].swept
 
     def where(self, keep: Callable[[Place], bool]) -> "LabFile":
         return replace(self, pieces={place: pieces for place, pieces in self.pieces.items() if keep(place)})
@@ -177,7 +173,7 @@ class LabFile:
 
     def numbering(self, place: Place) -> int:
         """Equal for two places if nothing in the file speaks against the nth shot of each being the same shot."""
-        ids = self._piece(place).shot_ids
+        ids = self.pieces[place][0].shot_ids
         return 0 if ids is None else hash(ids.tobytes())
 
     def outline(self) -> list[str]:

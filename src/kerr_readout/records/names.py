@@ -46,7 +46,7 @@ SAMPLE_IDS = ("sample", "sample_index")
 IQ_PAIRS = (("i", "q"), ("real", "imag"), ("re", "im"), ("y0", "y1"))
 # A signal is two arrays: I and Q, or else a magnitude and a phase.
 PAIRS = (*IQ_PAIRS, ("magnitude", "phase"))
-PART = r"[iq]|re|im|real|imag|mag[a-z]*|amp[a-z]*|phase[a-z]*"
+PART = r"[iq]|re|im|real|imag|(?:mag|amp|phase)[a-z]*(?:_(?:dbm?|[mu]?v|deg|rad)(?:rees|ians)?)?"
 STATE = r"[gefh]{1,3}|ground|excited"
 
 SPACING = re.compile(

@@ -27,6 +27,16 @@ class Place(NamedTuple):
         return "q0" if self.qubit is None else self.qubit
 
 
+class Swept(NamedTuple):
+    """One thing that a sweep steps."""
+
+    name: str
+    unit: str = ""
+
+    def __str__(self) -> str:
+        return self.name if self.unit.lower() in ("", "na", "none", "-", "1") else f"{self.name} ({self.unit})"
+
+
 def shown_qubit(name: str) -> str:
     """A bare number would not read as a name in a sentence."""
     return f"qubit {name}" if name.isdecimal() else name

@@ -10,22 +10,22 @@ from kerr_readout.records.formats import open_file
 from kerr_readout.records.formats.arrays import reading
 from kerr_readout.records.formats.json_files import QISKIT
 from kerr_readout.records.herald import apart_from_herald, heralded
-from kerr_readout.records.lab_file import LabFile
-from kerr_readout.records.layouts import named_axes, named_columns, named_qubits, numbered, pycqed, qibocal
-from kerr_readout.records.layouts.acquired import acquired_pieces
-from kerr_readout.records.layouts.assembly import stored_states
-from kerr_readout.records.layouts.parts import Shape
+from kerr_readout.records.lab_file import LabFile, Pieces
+from kerr_readout.records.layouts import named_axes, named_columns, named_qubits, signals, writers
+from kerr_readout.records.layouts.axes import Shape
 from kerr_readout.records.layouts.pieces import Piece
-from kerr_readout.records.places import Place
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.spec import FileSpec, is_in_memory
 
 # Each takes a piece to its parts, or to itself alone if it is not laid out that way. A new lab's layout is one more.
 _LAYOUTS = (
-    pycqed.divide,
-    numbered.divide,
-    qibocal.divide,
+    writers.simulated,
+    writers.acquired,
+    writers.pycqed,
+    writers.qibocal,
+    signals.by_numbers,
     named_qubits.divide,
+    signals.divide,
     named_axes.divide,
     named_columns.divide,
 )
@@ -66,37 +66,33 @@ def open_shots(spec: FileSpec, *, labelled: bool = True, model_shape: Shape | No
 
 def open_lab_file(spec: FileSpec) -> LabFile:
     """Work out which qubits, settings and rounds a file holds."""
-    files = _files(spec)
-    by_place: dict[Place, dict[str | None, Piece]] = {}
-    heralds: dict[Place, dict[str | None, Piece]] = {}
-    for state, source in files.items():
+    pieces: Pieces = {}
+    heralds: Pieces = {}
+    for state, source in _files(spec).items():
         contents = open_file(source, spec)
         own = replace(spec, bit_order=spec.bit_order or "right") if contents.kind == QISKIT else spec
-        shots, before = apart_from_herald(Piece(contents, own))
-        for piece in _pieces(shots):
-            by_place.setdefault(piece.place, {})[state] = piece
-            if piece.spec.tones is not None:
-                spec = replace(spec, tones=piece.spec.tones)  # a file may state them itself
-        for piece in _pieces(before) if before else ():
-            heralds.setdefault(piece.place, {})[state] = piece
+        shots, before = apart_from_herald(Piece(**vars(contents), spec=own, state=state))
+        parts = _divided(shots)
+        if pieces and pieces.keys() != {part.place for part in parts}:
+            raise InputError(
+                "The files in data.path differ in their qubits, settings or rounds. Each needs the same ones."
+            )
+        for found, own_parts in ((pieces, parts), (heralds, _divided(before) if before else [])):
+            for part in own_parts:
+                found.setdefault(part.place, []).append(part)
+        spec = replace(spec, tones=parts[0].spec.tones)  # a file may state them itself
     if spec.tones is not None and (spec.qubit is not None or spec.herald):
         key = "data.herald" if spec.herald else "data.qubit"
         raise SettingError(key, "cannot go with a feedline (data.tones), whose qubits are read together.")
-    if any(len(pieces) < len(files) for pieces in by_place.values()):
-        raise InputError("The files in data.path differ in their qubits, settings or rounds. Each needs the same ones.")
-    return LabFile.of(spec, by_place, heralds)
+    return LabFile.of(spec, pieces, heralds)
 
 
-def _pieces(whole: Piece) -> list[Piece]:
-    if acquired := acquired_pieces(whole.contents, whole.spec):
-        return acquired
+def _divided(whole: Piece) -> list[Piece]:
     pieces = [whole]
-    if stored_states(whole.contents) is not None or whole.spec.tones is not None:
-        return pieces
-    with reading(whole.contents.path):
+    with reading(whole.path):
         for divide in _LAYOUTS:
             pieces = [part for piece in pieces for part in divide(piece)]
-            require_within("sets of shots", len(pieces), whole.contents.path)
+            require_within("sets of shots", len({piece.place for piece in pieces}), whole.path)
     return pieces
 
 

@@ -23,7 +23,7 @@ class Role(StrEnum):
 
 # The roles that divide a file into separate sets of shots.
 DIVIDING = Role.QUBIT, Role.SETTING, Role.ROUND
-ROLE_LIMITS = {Role.QUBIT: "qubits in a file", Role.SETTING: "settings", Role.ROUND: "rounds", Role.CHANNEL: "channels"}
+ROLE_LIMITS = {role: f"{role}s" for role in (*DIVIDING, Role.CHANNEL, Role.STATE)} | {Role.QUBIT: "qubits in a file"}
 # No calibration routine prepares more.
 MOST_PREPARED_STATES = 4
 # What the user says in data.axes: a role for each axis in turn, or roles by name or by number.
@@ -96,8 +96,9 @@ def split_qubit(name: str) -> tuple[str | None, str]:
 
 
 def repeats(values: np.ndarray) -> bool:
-    """Whether a column holds each of its values for many rows, on average, as a setting does."""
-    return len(np.unique(values)) * _FEWEST_ROWS <= len(values)
+    """Whether a column holds each of its values for many rows on average, or for equally many, as a setting does."""
+    counts = np.unique(values, return_counts=True)[1]
+    return bool(counts.mean() >= _FEWEST_ROWS or counts.min() == counts.max() > 1)
 
 
 def is_stepped(values: np.ndarray) -> bool:

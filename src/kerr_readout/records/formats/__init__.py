@@ -9,6 +9,7 @@ import tempfile
 import zipfile
 from collections.abc import Callable
 from dataclasses import replace
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -51,17 +52,16 @@ def open_file(source: Any, spec: FileSpec, *, only_labels: bool = False) -> Cont
 
 
 def _with_text(array: Array, encoding: str | None, cautions: list[str]) -> Array:
-    """With its bytes as strings, and so too the names that an enum gives its values."""
+    """With its bytes, and any other objects, as strings."""
 
-    def word(value: Any) -> Any:
-        return decode(value, encoding, cautions) if isinstance(value, bytes) else value
+    @cache
+    def decoded(raw: bytes) -> str:
+        return decode(raw, encoding, cautions)
 
     def words(values: np.ndarray) -> np.ndarray:
-        known = {value: word(value) for value in {each for each in values.flat if isinstance(each, bytes)}}
-        return np.array([known.get(each, each) for each in values.flat]).reshape(values.shape) if known else values
+        texts = [decoded(each) if isinstance(each, bytes) else label_name(each) for each in values.flat]
+        return np.array(texts, str).reshape(values.shape)
 
-    if array.meanings:
-        return replace(array, meanings={value: label_name(word(name)) for value, name in array.meanings.items()})
     return array.mapped(words, object) if array.dtype.kind in "SO" else array
 
 

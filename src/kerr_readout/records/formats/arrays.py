@@ -7,14 +7,13 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from kerr_readout.errors import InputError
 from kerr_readout.records.labels import label_name
 from kerr_readout.records.names import iq_order, split_quadrature, split_unit
-from kerr_readout.records.vocabulary import Role
 
 # The most that is ever read in one piece: a MATLAB v5 file, labels, or a table that needs sorting.
 WHOLE_READ_LIMIT = 1_000_000_000
@@ -75,12 +74,9 @@ class Array:
     alias: str = ""  # Quantify keeps the real name in an attribute
     dims: tuple[str, ...] = ()
     attributes: dict[str, Any] = field(default_factory=dict)
-    meanings: dict[int, Any] = field(default_factory=dict)  # the names that an enum gives its values
     blank: complex | None = 0  # what storage that was never written reads as
     identity: object = None  # equal for two links to one array
     lines: np.ndarray | None = None  # in a text file, the line of each entry
-    roles: tuple[Role | None, ...] = ()  # what each axis is, once that has been worked out
-    stored_axes: tuple[int, ...] = ()  # each axis's number in the file, if some have been taken out
 
     @classmethod
     def in_memory(cls, name: str, values: np.ndarray, **details: Any) -> "Array":
@@ -127,22 +123,30 @@ class Array:
         return f"{self.leaf} {self.alias} {as_text(self.attributes.get('long_name', ''))} {self.unit}"
 
     @property
-    def axis_numbers(self) -> tuple[int, ...]:
-        """The numbers by which the user knows the axes."""
-        return self.stored_axes or tuple(range(len(self.shape)))
-
-    def axes_of(self, role: Role | None) -> list[int]:
-        return [axis for axis, own in enumerate(self.roles) if own == role]
+    def lengths(self) -> dict[str, int]:
+        return dict(zip(self.dims, self.shape, strict=True))
 
     def load(self) -> np.ndarray:
         require_small(f"The array {self.name}", self.size * self.dtype.itemsize)
         return np.asarray(self.read((slice(None),) * len(self.shape)))
 
-    def along(self, axis: int, part: slice) -> np.ndarray:
-        return self.read(tuple(part if other == axis else slice(None) for other in range(len(self.shape))))
+    def entries(self, part: slice | None = None) -> np.ndarray:
+        """Of a list, whether it is stored as a row or as a column."""
+        if part is None:
+            return self.load().ravel()
+        return self.read(tuple(part if length > 1 else slice(None) for length in self.shape)).ravel()
+
+    def block(self, parts: dict[str, slice]) -> np.ndarray:
+        """A part of it, with these axes first and in this order."""
+        values = self.read(tuple(parts.get(dim, slice(None)) for dim in self.dims))
+        return np.moveaxis(values, list(map(self.dims.index, parts)), range(len(parts)))
 
     def mapped(self, change: Callable[[np.ndarray], np.ndarray], dtype: Any, **details: Any) -> "Array":
         return replace(self, dtype=np.dtype(dtype), read=lambda index: change(np.asarray(self.read(index))), **details)
+
+    def spelt_out(self, meanings: dict[Any, Any] | None) -> "Array":
+        """With the names that an enum gives its values."""
+        return self.mapped(np.vectorize(meanings.get, [object]), object) if meanings else self
 
     def layer(self, axis: int, position: int) -> "Array":
         """One position along an axis, without that axis."""
@@ -150,47 +154,22 @@ class Array:
         def read(index: Index) -> np.ndarray:
             return self.read((*index[:axis], slice(position, position + 1), *index[axis:])).squeeze(axis)
 
-        return self._without(axis, read)
+        shape, dims = self.shape[:axis] + self.shape[axis + 1 :], self.dims[:axis] + self.dims[axis + 1 :]
+        return replace(self, shape=shape, dims=dims, read=read)
 
-    def _without(self, axis: int, read: Callable[[Index], np.ndarray]) -> "Array":
-        def rest(entries: tuple[Any, ...]) -> tuple[Any, ...]:
-            return entries[:axis] + entries[axis + 1 :]
-
-        return replace(
-            self,
-            shape=rest(self.shape),
-            dims=rest(self.dims),
-            roles=rest(self.roles),
-            stored_axes=rest(self.axis_numbers),
-            read=read,
-        )
-
-    def with_axis(self, role: Role) -> "Array":
-        """With one more axis at the end, of length one."""
-        return replace(
-            self,
-            shape=(*self.shape, 1),
-            dims=(*self.dims, ""),
-            roles=(*self.roles, role),
-            stored_axes=(*self.axis_numbers, -1),
-            read=lambda index: np.asarray(self.read(index[:-1]))[..., None],
-        )
-
-    def merged(self, outer: int, inner: int) -> "Array":
-        """Two axes as one, in the place of the earlier."""
-        stride = self.shape[inner]
-        length = self.shape[outer] * stride
+    def merged(self, outer: str, inner: str) -> "Array":
+        """Two axes as one, which comes first and is named after the outer."""
+        rest = {dim: length for dim, length in self.lengths.items() if dim not in (outer, inner)}
+        stride = self.lengths[inner]
+        length = self.lengths[outer] * stride
 
         def read(index: Index) -> np.ndarray:
-            start, stop, _ = index[outer].indices(length)
-            wanted = [*index[:inner], slice(None), *index[inner:]]
-            wanted[outer] = slice(start // stride, -(-stop // stride))
-            block = np.moveaxis(self.read(tuple(wanted)), inner, outer + 1)
-            flat = block.reshape(*block.shape[:outer], -1, *block.shape[outer + 2 :])
-            return flat.take(start % stride + np.arange(stop - start), axis=outer)
+            start, stop, _ = index[0].indices(length)
+            own = {outer: slice(start // stride, -(-stop // stride)), inner: slice(None)}
+            block = self.block(own | dict(zip(rest, index[1:], strict=True)))
+            return block.reshape(-1, *block.shape[2:])[start % stride :][: stop - start]
 
-        one = self._without(inner, read)
-        return replace(one, shape=(*one.shape[:outer], length, *one.shape[outer + 1 :]))
+        return replace(self, shape=(length, *rest.values()), dims=(outer, *rest), read=read, lines=None)
 
     def rows(self, axis: int, rows: np.ndarray) -> "Array":
         """Some positions along an axis. They are read a stretch of the file at a time."""
@@ -229,12 +208,13 @@ class Array:
             within: Any = (..., *index[own:])
             return np.asarray(self.read(index[:own]))[name][within]
 
-        meanings = {int(value): key for key, value in dict(kind.base.metadata or {}).get("enum", {}).items()}
+        enum = dict(kind.base.metadata or {}).get("enum", {})
         dims = ("shot", *[""] * len(kind.shape)) if own == 1 and kind.shape else ()
-        return Array(f"{self.name}/{name}", self.shape + kind.shape, kind.base, read, dims=dims, meanings=meanings)
+        array = Array(f"{self.name}/{name}", self.shape + kind.shape, kind.base, read, dims=dims)
+        return array.spelt_out({value: word for word, value in enum.items()})
 
 
-@dataclass
+@dataclass(eq=False)
 class Contents:
     """A file's arrays, the attributes of each of its groups, and what its reader decided on the way."""
 
@@ -247,7 +227,7 @@ class Contents:
     linked: list[Path] = field(default_factory=list)  # other files that it leads to
     stored: list[Array] | None = None  # the whole file's arrays, if these are a part of it
 
-    def part(self, arrays: list[Array], *notes: str) -> "Contents":
+    def part(self, arrays: list[Array], *notes: str) -> Self:
         """These arrays in the place of the file's own, with what was decided to get them."""
         return replace(self, arrays=arrays, notes=[*self.notes, *notes], stored=self.stored or self.arrays)
 

@@ -162,7 +162,7 @@ def nested_arrays(variables: dict[str, Any], path: Path, prefix: str = "") -> It
         is_cell = isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype.kind == "O")
         cells = list(value if isinstance(value, list) else value.ravel()) if is_cell else []
         if cells and all(isinstance(cell, dict) for cell in cells):  # a struct array, such as one struct a shot
-            value = {key: [cell[key] for cell in cells] for key in cells[0]}
+            value = {key: [cell.get(key) for cell in cells] for key in cells[0]}
         if isinstance(value, dict):
             yield from nested_arrays(value, path, f"{prefix}{name}/")
         elif cells and any(isinstance(cell, str) for cell in cells):
@@ -189,6 +189,10 @@ def _read_matlab(path: Path) -> Contents:
         variables = scipy.io.loadmat(path, simplify_cells=True)
     except scipy.io.matlab.MatReadError as error:
         raise ValueError(error) from None
+    # Axes are numbered as in MATLAB, so only a row or a column may lose those of one entry.
+    for name, shape, kind in listed:
+        if len(shape) > 2 and kind not in ("cell", "struct", "char"):
+            variables[name] = np.reshape(variables[name], shape)
     return Contents(path, "MATLAB v5", list(nested_arrays(variables, path)))
 
 

@@ -22,9 +22,8 @@ def decoded(array: Array, attributes: dict[str, Any], fill: Any = None) -> Array
         return _joined(array)
     if not array.is_numeric:
         return array
-    if "flag_meanings" in attributes and "flag_values" in attributes:
-        values = np.ravel(attributes["flag_values"]).tolist()
-        array = replace(array, meanings=dict(zip(values, text("flag_meanings").split(), strict=False)))
+    if meanings := dict(zip(np.ravel(attributes.get("flag_values", [])), text("flag_meanings").split(), strict=False)):
+        return array.spelt_out(meanings)
     numbers = {
         key: np.ravel(value)
         for key, value in attributes.items()

@@ -131,9 +131,9 @@ def _array(name: str, data: h5py.Dataset, attributes: dict[str, Any]) -> Array:
         dims = tuple(
             axis.label or (as_text(axis[0].name).rsplit("/", 1)[-1] if len(axis) else "") for axis in data.dims
         )
-    meanings = {int(value): key for key, value in (h5py.check_enum_dtype(data.dtype) or {}).items()}
-    array = Array(name, data.shape, data.dtype, read, dims=dims, meanings=meanings, identity=data.id)
-    if not array.is_numeric or meanings:
+    meanings = {value: word for word, value in (h5py.check_enum_dtype(data.dtype) or {}).items()}
+    array = Array(name, data.shape, data.dtype, read, dims=dims, identity=data.id).spelt_out(meanings)
+    if not array.is_numeric:
         return decoded(array, attributes)
     # A fill value that a sample could well have marks only shots that hold nothing else.
     fill = data.fillvalue

@@ -2,6 +2,7 @@
 
 import json
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -20,17 +21,22 @@ _AXES = {3: ("shot", "qubit", "iq"), 4: ("shot", "qubit", "time", "iq")}
 
 def read_json(text: str, path: Path) -> Contents:
     try:
-        document = json.loads(text)
+        document = json.loads(text, object_hook=_with_arrays)
     except json.JSONDecodeError as error:
         raise InputError(f"{path} begins as JSON, but is not one whole JSON document: {error}.") from None
     if isinstance(document, dict) and isinstance(document.get("results"), list):
         return _qiskit(document["results"], path)
-    is_rows = isinstance(document, list) and isinstance(document[0], dict)
-    if is_rows:
-        document = {key: [row.get(key) for row in document] for key in document[0]}
-    return Contents(
-        path, "JSON", list(nested_arrays(document if isinstance(document, dict) else {"array": document}, path))
-    )
+    variables = document if isinstance(document, dict) else _with_arrays({"array": document})
+    return Contents(path, "JSON", list(nested_arrays(variables, path)))
+
+
+def _with_arrays(members: dict[str, Any]) -> dict[str, Any]:
+    """Nested lists of numbers are one array, whose first axis need not count the shots as a list of objects does."""
+    for key, value in members.items():
+        with suppress(TypeError, ValueError):  # ragged, or no numbers
+            if isinstance(value, list) and value and (array := np.array(value)).dtype.kind in "biufO":
+                members[key] = array.astype(float) if array.dtype.kind == "O" else array
+    return members
 
 
 def _qiskit(results: list[dict[str, Any]], path: Path) -> Contents:

@@ -1,19 +1,22 @@
-"""Which axis of an array counts shots and which is time."""
+"""Shots from arrays: which of the axes that nothing names counts the shots, and which is time."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import product
 
 import numpy as np
 
 from kerr_readout.errors import InputError
-from kerr_readout.limits import require_within
-from kerr_readout.records import names
+from kerr_readout.limits import LIMITS
 from kerr_readout.records.averages import TOO_FEW_SAMPLES
-from kerr_readout.records.formats.arrays import COLUMN_NUMBERS, Array, Contents, reading
-from kerr_readout.records.labels import label_name
+from kerr_readout.records.formats.arrays import COLUMN_NUMBERS, Array, reading
+from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.records import as_traces
-from kerr_readout.records.vocabulary import MOST_PREPARED_STATES, Role, StatedRoles, offered_roles
+from kerr_readout.records.vocabulary import MOST_PREPARED_STATES, Role, offered_roles, stated_role
+
+# (samples, channels) of the model that the shots are meant for.
+Shape = tuple[int, int]
 
 
 @dataclass(frozen=True)
@@ -25,163 +28,118 @@ class Source:
     channels: int
     read: Callable[[int, int], np.ndarray]
     blank: complex | None = None  # what a shot that was never written reads as
+    labels: Array | None = None
+    times: np.ndarray | None = None  # of a shot's samples
+    time_dim: str | None = None  # None for a flat list
 
-    def in_quadratures(self, layout: str) -> "Source":
-        """One real row as I and Q, "interleaved" or in "blocks"."""
-        if self.channels != 1 or self.samples % 2:
-            raise InputError(
-                f"data.iq={layout} needs one real channel with an even number of values a shot; these shots "
-                f"have {self.channels} channel(s) of {self.samples}."
-            )
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
+        return replace(self, read=lambda start, stop: change(self.read(start, stop)))
+
+    def folded(self, samples: int) -> "Source":
+        """Points that are in truth the samples of traces, one after the other."""
 
         def read(start: int, stop: int) -> np.ndarray:
-            rows = self.read(start, stop)
-            return (
-                rows.reshape(len(rows), -1, 2) if layout == "interleaved" else rows.reshape(len(rows), 2, -1).mT.copy()
-            )
+            return self.read(start * samples, stop * samples).reshape(-1, samples, self.channels)
 
-        return replace(self, samples=self.samples // 2, channels=2, read=read)
-
-    def as_one_trace(self) -> "Source":
-        """Points that are in truth the samples of one trace."""
-        return Source(1, self.shots, self.channels, lambda *_: self.read(0, self.shots).transpose(1, 0, 2))
-
-    def reordered(self, samples: Any = slice(None), channels: Any = slice(None)) -> "Source":
-        return replace(self, read=lambda *span: self.read(*span)[:, samples][:, :, channels])
+        return replace(self, shots=self.shots // samples, samples=samples, read=read)
 
 
-@dataclass(frozen=True)
-class Hints:
-    """What is known apart from the array's shape."""
-
-    time_axis: int | None = None
-    shots: int | None = None
-    samples: tuple[int, ...] = ()
-    shot_axis: int | None = None
-    for_model: bool = False
-    lacks_states: bool = False
-    stated: StatedRoles = None
-
-
-def channels_of(arrays: list[Array]) -> int:
-    return sum(2 if array.dtype.kind == "c" else 1 for array in arrays)
-
-
-def oriented_source(contents: Contents, arrays: list[Array], hints: Hints) -> tuple[Source, int]:
-    """The arrays as a source of shots, and their time axis."""
-    shape = arrays[0].shape
-    if any(array.shape != shape for array in arrays):
-        raise contents.refuse(f"{' and '.join(array.name for array in arrays)} differ in shape.")
-    if not arrays[0].size:
-        raise contents.refuse(f"{arrays[0].name} is empty.")
-    is_settled = Role.SHOT in arrays[0].roles and Role.TIME in arrays[0].roles
-    is_flat = arrays[0].rank <= 1 and not is_settled
-    if is_flat and (len(shape) == 1 or hints.shots == arrays[0].size or hints.samples[:1] == (1,)):
-        return point_source(contents, arrays), 0
-    shot_axis, time_axis = _choose_axes(contents, arrays[0], hints)
+def source_of(piece: Piece, shot: str | None, time: str | None) -> Source:
+    """Whatever other axes there are hold channels."""
+    signal = piece.signal
+    shots, samples = (signal.lengths[dim] if dim else 1 for dim in (shot, time))
+    width = signal.size // (shots * samples)
+    order = {dim: slice(None) for dim in (shot, time, *signal.dims) if dim}
 
     def read(start: int, stop: int) -> np.ndarray:
-        with reading(contents.path):
-            parts = [
-                np.moveaxis(a.along(shot_axis, slice(start, stop)), (shot_axis, time_axis), (0, 1)) for a in arrays
-            ]
-        parts = [as_traces(part.reshape(*part.shape[:2], -1)) for part in parts]
+        with reading(piece.path):
+            blocks = [array.block(order | {shot: slice(start, stop)} if shot else order) for array in piece.signals]
+        parts = [as_traces(block.reshape(-1, samples, width)) for block in blocks]
         return np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
 
-    shots, samples = shape[shot_axis], shape[time_axis]
-    source = Source(shots, samples, channels_of(arrays) * arrays[0].size // (shots * samples), read)
-    way_out = "If one of its axes counts the states, set data.state_axis."
-    for limit, count in (("samples a shot", samples), ("shots", shots), ("channels", source.channels)):
-        require_within(limit, count, f"{arrays[0].name} in {contents.path}", way_out * (limit == "channels"))
-    # Two real values a shot are an I, Q point.
-    is_point = (samples, source.channels) == (2, 1)
-    source = source.in_quadratures("interleaved") if is_point else source
-    for axis in range(len(shape)):
-        if shape[axis] == source.channels == 2 and axis != shot_axis and (is_point or axis != time_axis):
-            named = contents.coordinate(arrays[0], axis)
-            order = names.iq_order([label_name(name) for name in named.load()]) if named else None
-            source = source.reordered(channels=list(order)) if order else source
-    return source, time_axis
+    return Source(shots, samples, width * _values_an_entry(piece), read, signal.blank, time_dim=time)
 
 
-def point_source(contents: Contents, arrays: list[Array]) -> Source:
-    """Arrays with one integrated value a shot."""
-    require_within("shots", arrays[0].size, f"{arrays[0].name} in {contents.path}")
-
-    def read(start: int, stop: int) -> np.ndarray:
-        with reading(contents.path):
-            parts = [array.along(int(np.argmax(array.shape)), slice(start, stop)).ravel() for array in arrays]
-        return np.concatenate([as_traces(part, points=True) for part in parts], axis=2)
-
-    return Source(arrays[0].size, 1, channels_of(arrays), read)
+def _values_an_entry(piece: Piece) -> int:
+    return sum(2 if array.dtype.kind == "c" else 1 for array in piece.signals)
 
 
-def _choose_axes(contents: Contents, array: Array, hints: Hints) -> tuple[int, int]:
-    shape, axes = array.shape, range(len(array.shape))
-    if len(shape) < 2:
-        raise contents.refuse(f"{array.name} is a single number.")
-    if hints.time_axis is not None and not -len(shape) <= hints.time_axis < len(shape):
-        raise contents.refuse(f"data.time_axis is {hints.time_axis}, but {array.name} has {len(shape)} axes.")
-    pairs = [(shot, time) for shot in axes for time in axes if shot != time]
-    if hints.time_axis is not None:
-        pairs = [(shot, time) for shot, time in pairs if time == hints.time_axis % len(shape)]
-    if hints.shots is not None and not (pairs := [pair for pair in pairs if shape[pair[0]] == hints.shots]):
-        raise contents.refuse(
-            f"The label count does not match: {hints.shots} labels for {array.name} of shape {shape}."
+def shots_and_time(
+    piece: Piece, labels: Array | None, times: np.ndarray | None, model: Shape | None
+) -> tuple[str | None, str | None]:
+    """Their axes, as far as the labels and sample times tell. A point has no time, and a lone trace no shots."""
+    signal, unknown = piece.signal, piece.dims_of(None)
+    length = dict(zip((None, *signal.dims), (1, *signal.shape), strict=True))
+    # With no axis to spare, there is one shot, or one sample.
+    spare = [*unknown, *[None] * (len(piece.dims_of(None, Role.SHOT, Role.TIME)) < 2)]
+    pairs = product(piece.dims_of(Role.SHOT) or spare, piece.dims_of(Role.TIME) or spare)
+    if not (choices := [(shot, time) for shot, time in pairs if shot != time]):
+        raise piece.refuse(
+            f"No axis of {signal.name} counts shots or time, so it holds averages, which say nothing of single shots. "
+            "Save every shot; or if an axis does count them, call it shot in data.axes."
         )
-    roles = array.roles or (None,) * len(shape)
-    shortest = min(array.size // (shape[shot] * shape[time]) for shot, time in pairs)
-    clues: list[Callable[[int, int], bool]] = [
-        lambda shot, time: roles[time] == Role.TIME,
-        lambda shot, time: roles[shot] == Role.SHOT,
-        lambda shot, time: Role.CHANNEL not in (roles[shot], roles[time]),
-        lambda shot, time: shot == hints.shot_axis,
-        lambda shot, time: shape[time] in hints.samples,
+    if labels and not (choices := [pair for pair in choices if length[pair[0]] == labels.shape[0]]):
+        raise piece.refuse(
+            f"The label count does not match: {labels.shape[0]} labels for {signal.name} of shape {signal.shape}."
+        )
+    samples = len(times) if times is not None else model[0] if model else 0
+    # One real row may hold both I and Q.
+    fitting = {samples, 2 * samples if _values_an_entry(piece) == 1 else samples}
+    most = max(length[shot] * length[time] for shot, time in choices)
+    is_as_defined = piece.is_plain and not piece.kind.startswith("MATLAB")
+    clues: list[Callable[[str | None, str | None], bool]] = [
+        lambda shot, time: shot is not None and shot == piece.uneven,
+        lambda shot, time: signal.size <= LIMITS["channels"] * length[shot] * length[time],
+        lambda shot, time: length[time] in fitting,
+        lambda shot, time: is_as_defined and [shot] == unknown[:1],
         # What is left over holds the channels, and is the shortest axis.
-        lambda shot, time: array.size // (shape[shot] * shape[time]) == shortest,
+        lambda shot, time: length[shot] * length[time] == most,
     ]
     for clue in clues:
-        pairs = [pair for pair in pairs if clue(*pair)] or pairs
-    if hints.for_model and set(shape).isdisjoint(hints.samples):
-        return pairs[0]  # no axis fits the model, which will say so
-    if len({time for _, time in pairs}) > 1 and max(sorted(shape)[:-1]) > 2:
-        times = sorted({time for _, time in pairs})
-        choices = " or ".join(f"data.time_axis={array.axis_numbers[time]} ({shape[time]} samples)" for time in times)
-        shortest = min(times, key=shape.__getitem__)
-        timed, doubt = f"For traces, set {choices}.", if_not_time(array, shortest, hints)
-        ways = (doubt, timed) if shape[shortest] <= TOO_FEW_SAMPLES else (timed, doubt)
-        raise contents.refuse(f"It is not clear which axis of {array.name} is time, if any. {' '.join(ways)}")
-    return min(pairs, key=lambda pair: shape[pair[1]])
+        choices = [pair for pair in choices if clue(*pair)] or choices
+    if model and model[0] > 1 and fitting.isdisjoint(signal.shape):
+        return choices[0]  # no axis fits the model, which will say so
+    shot, time = min(choices, key=lambda pair: length[pair[1]])
+    if signal.size * _values_an_entry(piece) == 2 * length[shot] and not piece.stored_states:
+        return shot, None  # two real values a shot are an I, Q point
+    if time and length[time] > 1 and len(dims := {own for _, own in choices if own}) > 1:
+        keys = (f"data.time_axis={piece.number(dim)} ({length[dim]} samples)" for dim in sorted(dims, key=piece.number))
+        ways = ways_out(piece, time, f"For traces, set {' or '.join(keys)}.")
+        raise piece.refuse(f"It is not clear which axis of {signal.name} is time, if any. {ways}")
+    return shot, time
 
 
-def if_not_time(array: Array, axis: int, hints: Hints) -> str:
-    """The way out for an axis that was about to be taken for time."""
-    number, length = array.axis_numbers[axis], array.shape[axis]
-    offer = offered_roles(str(number), length, hints.stated, hints.lacks_states, without=Role.TIME)
-    way = f"If these are points, say what axis {number}, of length {length}, counts: {offer}."
-    is_table = len(array.shape) == 2 and axis == 1 and array.dtype.kind != "c"
-    if not (is_table and hints.lacks_states and length in range(4, 2 * MOST_PREPARED_STATES + 1, 2)):
-        return way
-    numbers = array.attributes.get(COLUMN_NUMBERS, range(1, length + 1))
-    pairs = ",".join(f"{state}:[{i},{q}]" for state, i, q in zip("gefh", numbers[::2], numbers[1::2], strict=False))
-    return f"If each state has a column of I and then one of Q, set 'data.records={{{pairs}}}'. {way}"
+def require_channels(piece: Piece, shot: str | None, time: str | None) -> None:
+    """Beyond one I and one Q, a further axis is more often qubits than channels, and they would read far too well."""
+    signal, axes = piece.signal, piece.spec.axes
+    rest = [dim for dim, length in signal.lengths.items() if dim not in (shot, time) and length > 1]
+    if math.prod(signal.lengths[dim] for dim in rest) * _values_an_entry(piece) <= 2 or isinstance(axes, tuple | list):
+        return
+    is_trace = time and signal.lengths[time] > 1
+    for dim in sorted(rest, key=lambda dim: piece.roles[dim] is not None):
+        is_said = piece.roles[dim] == Role.CHANNEL or (piece.is_plain and rest == [signal.dims[-1]])
+        if not (is_trace and is_said) and not stated_role(axes, str(piece.number(dim)), dim):
+            raise unclear(piece, dim, without=Role.TIME)
 
 
-def looks_like_blocks(traces: np.ndarray) -> bool:
-    """Whether the mean of one real channel jumps exactly half-way, as it would from the end of I to the start of Q."""
-    values = traces[np.isfinite(traces).all(axis=(1, 2)), :, 0].astype(float)
-    if values.shape[1] % 2 or values.shape[1] < 8 or len(values) < 2:
-        return False
-    steps = abs(np.diff(values.mean(axis=0)))
-    return bool(steps[len(steps) // 2] > max(8 * np.median(steps), 1.5 * np.delete(steps, len(steps) // 2).max()))
+def unclear(piece: Piece, dim: str, without: Role | None = None) -> InputError:
+    what = f"{piece.shown(dim)} of {piece.signal.name}, of length {piece.signal.lengths[dim]}"
+    return piece.refuse(f"It is not clear what {what}, counts. Set {_offer(piece, dim, without)}.")
 
 
-def looks_interleaved(traces: np.ndarray) -> bool:
-    """Whether even and odd samples of one real channel behave as two different signals."""
-    values = traces[np.isfinite(traces).all(axis=(1, 2)), :, 0].astype(float)
-    if values.shape[1] % 2 or values.shape[1] < 8 or len(values) < 2:
-        return False
-    # Any signal that differs between I and Q piles up at the Nyquist frequency, in each shot.
-    power = (abs(np.fft.rfft(values * np.hanning(values.shape[1]), axis=1)) ** 2).mean(axis=0)
-    neighbours = np.median(power[len(power) // 2 : -2]) if len(power) > 6 else power[-3]
-    return bool(power[-3:].max() > neighbours * (1.5 + 8 / len(values) ** 0.5) + 1e-9 * power.max())
+def _offer(piece: Piece, dim: str, without: Role | None) -> str:
+    name = piece.shown(dim).removeprefix("axis ")
+    return offered_roles(name, piece.signal.lengths[dim], piece.spec.axes, piece.lacks_states, without)
+
+
+def ways_out(piece: Piece, dim: str, timed: str, looks_like_points: bool = False) -> str:
+    """What to set if an axis is time, and what if it is not, with the likelier first."""
+    signal, length = piece.signal, piece.signal.lengths[dim]
+    offer = _offer(piece, dim, without=Role.TIME)
+    way = f"If these are points, say what {piece.shown(dim)}, of length {length}, counts: {offer}."
+    is_table = signal.dims[1:] == (dim,) and signal.dtype.kind != "c"
+    if is_table and piece.lacks_states and length in range(4, 2 * MOST_PREPARED_STATES + 1, 2):
+        numbers = signal.attributes.get(COLUMN_NUMBERS, range(1, length + 1))
+        pairs = ",".join(f"{state}:[{i},{q}]" for state, i, q in zip("gefh", numbers[::2], numbers[1::2], strict=False))
+        way = f"If each state has a column of I and then one of Q, set 'data.records={{{pairs}}}'. {way}"
+    return f"{way} {timed}" if looks_like_points or length <= TOO_FEW_SAMPLES else f"{timed} {way}"

@@ -1,9 +1,8 @@
-"""Finding a file's labels, and turning them into one qubit's states, also if they name several qubits'."""
+"""Turning a file's labels into one qubit's states, also if they name several qubits'."""
 
-import re
 import shlex
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
 
@@ -11,9 +10,7 @@ import numpy as np
 
 from kerr_readout.errors import InputError
 from kerr_readout.limits import require_within
-from kerr_readout.records import names
-from kerr_readout.records.averages import contrast
-from kerr_readout.records.formats import open_file
+from kerr_readout.records.feedline import joint_labels
 from kerr_readout.records.formats.arrays import Array
 from kerr_readout.records.labels import (
     encode_labels,
@@ -24,133 +21,94 @@ from kerr_readout.records.labels import (
     match_states,
     physical_order,
 )
-from kerr_readout.records.layouts.scope import Scope
+from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.names import joint_states
-from kerr_readout.records.shot_file import ShotFile, at_the_end
+from kerr_readout.records.shot_file import at_the_end
 from kerr_readout.records.spec import ORDERS, FileSpec
 
-# A qubit follows a label if that explains this much of its signal, in variances of the noise.
-_LEAST_CONTRAST = 0.1
-_CLEARLY = 4
 
-
-@dataclass(frozen=True)
-class Labels:
-    """One label a shot (or, in a long table, a sample), with the line of each if they came from text."""
-
-    values: np.ndarray
-    lines: np.ndarray | None = None
-
-    def __len__(self) -> int:
-        return len(self.values)
-
-    def __getitem__(self, rows: np.ndarray | slice) -> "Labels":
-        return Labels(self.values[rows], None if self.lines is None else self.lines[rows])
-
-
-def _fits(array: Array, signal: Array) -> bool:
-    return bool({*array.shape, array.size} & {*signal.shape, signal.size} - {1})
-
-
-def _spelt_out(array: Array, signal: Array) -> Array:
-    """To MATLAB a row of letters, one a shot, is a single string."""
-    if (
-        array.size == 1
-        and array.dtype.kind == "U"
-        and len(text := str(array.load().ravel()[0])) in signal.shape
-        and 1 < len(set(text)) <= len(text) / 2
-    ):
-        return Array.in_memory(array.name, np.array(list(text)))
-    return array
-
-
-def find_label_array(scope: Scope, spec: FileSpec) -> Array | None:
-    """The labels that `spec` names, in this file or another, or else the nearest ones with a usual name."""
-    contents, signal = scope.contents, scope.signals[0]
-    if spec.labels in ORDERS:
+def load_labels(piece: Piece, notes: list[str]) -> Array | None:
+    """In memory, with one label an entry; or for a feedline, a row of them."""
+    if piece.trouble:
+        raise piece.trouble
+    if not (array := piece.labels):
         return None
-    if spec.labels is None:
-        near = [array for tier in scope.tiers for array in scope.arrays(tier)]
-        ranked = [*scope.nearest(*names.LABELS), [a for a in near if "state" in a.alias.lower()]]
-        ranked += scope.nearest("x0") if re.fullmatch(r"y\d+", signal.leaf) else []
-        lists = [[a for a in (_spelt_out(each, signal) for each in arrays) if a.size != 1] for arrays in ranked]
-        best = next(filter(None, ([a for a in arrays if _fits(a, signal)] for arrays in lists)), None) or next(
-            filter(None, lists), []
-        )
-        if len(best) > 1:
-            raise contents.refuse(
-                f"{' or '.join(a.name for a in best[:4])} could be the labels. Name one with data.labels."
-            )
-        return best[0] if best else None
-    if not (path := spec.labels_path):
-        own = [a for arrays in scope.nearest(names.split_unit(spec.labels)[0])[:1] for a in arrays]
-        exact = [a for a in contents.arrays if a.name == spec.labels.lstrip("/")]
-        found = exact if "/" in spec.labels else [a for a in own if a.leaf == spec.labels] or own or exact
-        if array := (found[0] if len(found) == 1 else contents.named(spec.labels)):
-            return _spelt_out(array, signal)
-        raise contents.refuse(f"data.labels names {spec.labels!r}, which is neither a file nor an array in this one.")
-    other = open_file(getattr(spec.labels, "table", path), spec, only_labels=True)
-    contents.cautions += other.cautions
-    if array := other.arrays[0] if len(other.arrays) == 1 else other.find(*names.LABELS):
-        return _spelt_out(array, signal)
-    raise other.refuse("It is not clear which array holds the labels. Call it `labels`, or save it alone.")
-
-
-def load_labels(scope: Scope, array: Array, joint: bool = False) -> Labels:
-    """With `joint`, a row may hold one label for each qubit."""
-    signal = scope.signals[0]
-    require_within("shots", max(array.shape, default=1) if array.size != signal.size else 1, array.name)
+    require_within("shots", max(array.shape, default=1) if array.size != piece.signal.size else 1, array.name)
     values = np.atleast_1d(np.squeeze(array.load()))
-    if array.meanings:
-        distinct, places = np.unique(values, return_inverse=True)
-        values = np.array([array.meanings.get(value, "") for value in distinct.tolist()])[places].reshape(values.shape)
-    if values.ndim == 2 and joint:
-        return Labels(values if len(values) >= values.shape[1] else values.T)
-    if values.ndim == 2:
-        values = _from_matrix(scope, array, values)
+    if values.ndim == 2 and piece.spec.tones is not None:
+        return Array.in_memory(array.name, values if len(values) >= values.shape[1] else values.T)
     if values.ndim > 1:
-        raise InputError(f"{array.name} has shape {array.shape}: neither one label a shot nor one-hot rows.")
-    labels = Labels(values, array.lines if array.lines is not None and len(array.lines) == len(values) else None)
+        values = _from_one_hot(piece, array, values)
+    lines = array.lines if array.lines is not None and len(array.lines) == len(values) else None
     # pandas heads an unnamed Series with 0, which only the count can tell from a label.
-    if (
-        labels.lines is not None
-        and len(labels) - 1 in signal.shape
-        and len(labels) not in signal.shape
-        and label_name(values[0]) == "0"
-    ):
-        scope.contents.notes.append("the 0 on the labels' first line was taken as a header")
-        return labels[1:]
-    return labels
+    has_one_more = len(values) - 1 in piece.signal.shape and len(values) not in piece.signal.shape
+    if lines is not None and has_one_more and label_name(values[0]) == "0":
+        notes.append("the 0 on the labels' first line was taken as a header")
+        values, lines = values[1:], lines[1:]
+    if array.leaf != "labels":
+        notes.append(f"column {array.leaf} = state")
+    return Array.in_memory(array.name, values, lines=lines)
 
 
-def _from_matrix(scope: Scope, array: Array, values: np.ndarray) -> np.ndarray:
-    for axis in (1, 0):
+def _from_one_hot(piece: Piece, array: Array, values: np.ndarray) -> np.ndarray:
+    for axis in (1, 0) if values.ndim == 2 else ():
         rows = values if axis else values.T
         is_empty = ~np.isfinite(rows).all(axis=1) if rows.dtype.kind == "f" else np.zeros(len(rows), bool)
         is_empty |= at_the_end((rows == 0).all(axis=1))  # never written
         if is_one_hot(rows[~is_empty]) and not is_empty.all():
-            named = scope.contents.coordinate(array, axis) if len(array.shape) == 2 else None
+            named = piece.coordinate(array, axis) if len(array.shape) == 2 else None
             labels = named.load()[rows.argmax(axis=1)] if named else rows.argmax(axis=1)
             return np.where(is_empty, "", [label_name(label) for label in labels]) if is_empty.any() else labels
-    if values.shape[1] > 1 and values.dtype.kind in "biuf" and len(np.unique(values)) <= 3:
+    raise InputError(
+        f"{array.name} has shape {array.shape}: neither one label a shot nor one-hot rows. If it has a label for each "
+        "qubit of a feedline, give their tones: 'data.tones=[-88MHz,34MHz]' or data.tones=auto."
+    )
+
+
+def feedline_states(values: Array, spec: FileSpec, name: str) -> tuple[np.ndarray, tuple[str, ...]]:
+    assert spec.tones is not None
+    labels, states = joint_labels(values.load(), spec.tones, spec.bit_order or "left", spec.drop_nan)
+    if not spec.states or spec.labels in ORDERS:
+        return labels, states
+    if len(spec.states) != len(states):
         raise InputError(
-            f"{array.name} has shape {array.shape}: neither one label a shot nor one-hot rows. If it has a label for "
-            "each "
-            "qubit of a feedline, give their tones: 'data.tones=[-88MHz,34MHz]' or data.tones=auto."
+            f"data.states names {len(spec.states)} levels, but {name} has {len(states)}: {', '.join(states)}."
         )
-    return values
+    return labels, spec.states
 
 
-def states_of(
-    labels: Labels,
+def own_states(
+    values: Array, piece: Piece, index: "QubitIndex", name: str, cautions: list[str]
+) -> tuple[np.ndarray, tuple[str, ...], np.ndarray | None]:
+    """With joint labels, also the letters that the other bit order would give. `data.states` may be joint or not."""
+    spec = replace(piece.spec, labels=None)
+    stored = piece.stored_states
+    if index.qubits > 1:
+        is_given = spec.states and index.letters(spec.states, None) is not None
+        own = replace(spec, states=spec.states if is_given else None)
+        indices, states = _states_of(values, own, stored, name, lambda _: None, tolerated=spec.states)
+        if (letters := index.letters(states, spec.bit_order)) is not None:
+            # A shot with no label has the index −1.
+            mine, mirrored = (np.append(each, "")[indices] for each in letters)
+            spec = replace(spec, states=None if is_given else spec.states)
+            return *_states_of(Array.in_memory("labels", mine), spec, (), name, cautions.append), mirrored
+    labels, states = _states_of(values, spec, stored, name, cautions.append)
+    if not spec.states and not stored:
+        index.require_levels(states, name)
+    return labels, states, None
+
+
+def _states_of(
+    labels: Array,
     spec: FileSpec,
-    stored: tuple[str, ...] | None,
+    stored: tuple[str, ...],
     name: str,
     note: Callable[[str], None],
     tolerated: tuple[str, ...] | None = None,
 ) -> tuple[np.ndarray, tuple[str, ...]]:
     """Each shot's index, −1 for one that has no label and may be dropped, and the states' names."""
-    kept = np.flatnonzero(~is_missing(labels.values)) if spec.drop_nan else np.arange(len(labels))
+    values = labels.load()
+    kept = np.flatnonzero(~is_missing(values)) if spec.drop_nan else np.arange(len(values))
     if not len(kept):
         raise InputError(f"No shot in {name} has a label.")
 
@@ -158,9 +116,9 @@ def states_of(
         shot = kept[index]
         return f"shot {shot} (row {shot + 1} of the labels)" if labels.lines is None else f"line {labels.lines[shot]}"
 
-    found, states = encode_labels(labels.values[kept], note, place, tolerated or spec.states or stored or ())
-    indices = np.full(len(labels), -1)
-    if given := tuple(spec.states or stored or ()):
+    found, states = encode_labels(values[kept], note, place, tolerated or spec.states or stored)
+    indices = np.full(len(values), -1)
+    if given := spec.states or stored:
         found, states = _renamed(states, given, bool(spec.states), name, note)[found], given
     indices[kept] = found
     return indices, states
@@ -222,10 +180,3 @@ class QubitIndex(NamedTuple):
                 f"{name} has {self.qubits} qubits and {len(states)} numbered states. If those are their joint states, "
                 f"set {key}. If they are each qubit's levels, give their names there."
             )
-
-
-def follows_mirror(file: ShotFile, mirrored: np.ndarray) -> bool:
-    """Whether the shots depend far more on the labels that the other bit order would give them."""
-    some = file.sample()
-    own, other = (contrast(some.traces, labels) for labels in (some.labels, mirrored[some.shot_numbers]))
-    return other > max(_LEAST_CONTRAST, _CLEARLY * own)

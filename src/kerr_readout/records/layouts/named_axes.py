@@ -1,152 +1,123 @@
-"""What each axis of the samples is, and the parts of an array whose axes count qubits, settings or rounds."""
+"""What names and the user say each axis of the samples is, and the parts of an array whose axes divide it."""
 
+import math
 import re
-from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from kerr_readout.errors import InputError
 from kerr_readout.limits import LIMITS, require_within
 from kerr_readout.records import names
-from kerr_readout.records.formats.arrays import TABLE, Array, Contents
+from kerr_readout.records.formats.arrays import Array
 from kerr_readout.records.labels import is_one_hot, label_name, level_of
-from kerr_readout.records.layouts.pieces import Piece, Swept, values_of
+from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.layouts.signals import lists_states
+from kerr_readout.records.layouts.spacing import may_be_traces
+from kerr_readout.records.places import Swept
 from kerr_readout.records.units import seconds_in
-from kerr_readout.records.vocabulary import (
-    DIVIDING,
-    Role,
-    is_anonymous,
-    offered_roles,
-    split_qubit,
-    stated_role,
-    usual_role,
-)
-
-Roles = list[Role | None]
-# I and Q.
-_PAIR = 2
+from kerr_readout.records.vocabulary import DIVIDING, Role, split_qubit, stated_role, usual_role
 
 
-def _with_roles(piece: Piece) -> Piece | None:
-    """The piece with `dims` and `roles` on its arrays of samples. None if nothing says what any axis is.
-
-    An axis is left without a role only in traces, where the lengths tell shots, time and channels apart.
-    """
-    first = piece.signals()[0]
-    roles = _stated(piece, first)
-    dims = list(first.dims or [""] * len(first.shape))
-    labels = piece.labels()
-    for axis, name in enumerate(dims):
-        if not name and (listing := _listing(piece, first, axis, roles[axis], labels)):
-            roles[axis] = roles[axis] or stated_role(piece.spec.axes, listing.leaf)
-            # A list such as `bias` may stand for the states, but its values are not their names.
-            is_stand_in = roles[axis] == Role.STATE and usual_role(listing.leaf) != Role.STATE
-            dims[axis] = "" if is_stand_in else listing.leaf
-        elif not name and not roles[axis] and _labels_differ_along(piece, first, axis, labels):
-            roles[axis] = Role.QUBIT
-    has_said = piece.spec.axes is not None and any(roles)
-    if all(map(is_anonymous, dims)) and not has_said and Role.QUBIT not in roles:
-        return None
-    dims = [name or f"dim_{number}" for name, number in zip(dims, first.axis_numbers, strict=True)]
-    piece = _with_dims(piece, tuple(dims))
-    first = piece.signals()[0]
-    roles = [role or _declared(piece, first, axis) for axis, role in enumerate(roles)]
-    roles = _by_elimination(piece, first, roles)
-    by_name = dict(zip(dims, roles, strict=True))
-    piece = piece.with_signals(lambda array: replace(array, roles=tuple(map(by_name.get, array.dims))))
-    return replace(piece, spec=replace(piece.spec, time_axis=None, state_axis=None))
+def divide(piece: Piece) -> list[Piece]:
+    """An axis of which nothing is said keeps no role. It is told by its length once the shots are read."""
+    piece = _with_dims(piece)
+    piece.roles = {dim: role or _declared(piece, dim) for dim, role in piece.roles.items()}
+    if piece.dims_of(Role.IGNORE):
+        raise piece.refuse("An axis cannot be ignored. To pool along it, call it shot in data.axes.")
+    piece = _by_labels(piece)
+    if piece.dims_of(Role.TIME) or not may_be_traces(piece):
+        piece.roles |= {dim: Role.SETTING for dim in piece.dims_of(None) if _is_swept(piece.along(dim))}
+    lengths = piece.signal.lengths
+    long = [dim for dim in piece.dims_of(None) if lengths[dim] > 2]
+    if len(long) == 1 and any(piece.roles.values()) and not piece.dims_of(Role.SHOT) and not piece.labels:
+        piece.roles[long[0]] = Role.SHOT
+    require_within("sets of shots", math.prod(lengths[dim] for dim in piece.dims_of(*DIVIDING)), piece.path)
+    return _divided(piece)
 
 
-def _shown_axis(array: Array, axis: int) -> str:
-    return f"axis {array.axis_numbers[axis]}" if is_anonymous(array.dims[axis]) else array.dims[axis]
-
-
-def _stated(piece: Piece, array: Array) -> Roles:
-    spec = piece.spec
+def _stated(piece: Piece) -> list[Role | None]:
+    spec, array = piece.spec, piece.signal
     count = len(array.shape)
     if isinstance(spec.axes, tuple | list):
         if len(spec.axes) != count:
-            raise piece.contents.refuse(f"data.axes lists {len(spec.axes)} axes, but {array.name} has {count}.")
+            raise piece.refuse(f"data.axes lists {len(spec.axes)} axes, but {array.name} has {count}.")
         return [Role(role) for role in spec.axes]
+    if count == 3 and piece.named(f"{array.name}_t0dt"):  # Labber
+        return [Role.TIME, Role.CHANNEL, Role.SHOT]
     roles = [stated_role(spec.axes, str(axis), *array.dims[axis : axis + 1]) for axis in range(count)]
-    for role, axis in ((Role.TIME, spec.time_axis), (Role.STATE, spec.state_axis)):
+    for role, axis in ((Role.TIME, spec.time_axis if count > 1 else None), (Role.STATE, spec.state_axis)):
         if axis is not None and not -count <= axis < count:
-            raise piece.contents.refuse(f"data.{role}_axis is {axis}, but {array.name} has {count} axes.")
+            raise piece.refuse(f"data.{role}_axis is {axis}, but {array.name} has {count} axes.")
         if axis is not None:
             roles[axis] = role
     return roles
 
 
-def _could_be_quadratures(piece: Piece, array: Array, axis: int) -> bool:
-    return array.shape[axis] == _PAIR and array.dtype.kind != "c" and not piece.has_pair()
-
-
-def _listing(piece: Piece, array: Array, axis: int, role: Role | None, labels: Array | None) -> Array | None:
-    """For an axis with no name: a list with a different entry for each position, whose own name says what they are."""
-    length = array.shape[axis]
-    if len(array.shape) < 2 or array.shape.count(length) > 1:
-        return None
-    if role:
-        wanted = {role}
-    elif (labels and labels.size == length) or _could_be_quadratures(piece, array, axis):
-        return None
-    else:
-        # Beside traces, a list of amplitudes or frequencies may be the pulse or its spectrum.
-        wanted = {Role.QUBIT} if "records" in array.keys or piece.has_spacing() else set(DIVIDING)
-    lists = [a for a in piece.contents.arrays if a.shape == (length,) and usual_role(a.leaf) in wanted]
-    return next((each for each in lists if len(np.unique(values_of(each))) == length), None)
-
-
-def _labels_differ_along(piece: Piece, array: Array, axis: int, labels: Array | None) -> bool:
-    """Whether each shot has a label for every position along this axis, which then counts the qubits."""
-    if not labels or len(labels.shape) != 2 or labels.rank != 2 or not set(labels.shape) <= set(array.shape):
-        return False
-    length = array.shape[axis]
-    if length != min(labels.shape) or array.shape.count(length) > 1 or _could_be_quadratures(piece, array, axis):
-        return False
-    table = labels.load() if labels.shape[1] == length else labels.load().T
-    return not is_one_hot(table) and bool((table != table[:, :1]).any()) and length <= LIMITS["qubits in a file"]
-
-
-def _with_dims(piece: Piece, dims: tuple[str, ...]) -> Piece:
-    """An array whose axes have no names takes those of the samples' axes of the same lengths."""
-    signals = piece.signals()
-    shape = signals[0].shape
-    own = {array.name: array for array in signals}
+def _with_dims(piece: Piece) -> Piece:
+    """With a name for each axis of the samples, and the roles that the user states."""
+    signal, roles = piece.signal, dict[str, Role | None]()
+    for axis, role in enumerate(_stated(piece)):
+        name = signal.dims[axis] if signal.dims else ""
+        if not name and (listing := _listing(piece, axis, role)):
+            role = role or stated_role(piece.spec.axes, listing.leaf)
+            # A list such as `bias` may stand for the states, but its values are not their names.
+            name = "" if role == Role.STATE != usual_role(listing.leaf) else listing.leaf
+        roles[name if name and name not in roles else f"dim_{axis}"] = role
+    dims = tuple(roles)
 
     def named(array: Array) -> Array:
-        array = own.get(array.name, array)
+        """An array whose axes have no names takes those of the samples' axes of the same lengths."""
         if any(array.dims) and all(array.dims):
             return array
-        if array.name in own and len(array.shape) != len(dims):
-            raise piece.contents.refuse(f"{signals[0].name} and {array.name} differ in shape.")
-        if array.name in own or array.shape == shape:
+        if array.shape == signal.shape:
             return replace(array, dims=dims)
-        if all(shape.count(length) == 1 for length in array.shape):
-            return replace(array, dims=tuple(dims[shape.index(length)] for length in array.shape))
+        if all(signal.shape.count(length) == 1 for length in array.shape):
+            return replace(array, dims=tuple(dims[signal.shape.index(length)] for length in array.shape))
         return array
 
-    return piece.holding([named(array) for array in piece.contents.arrays])
+    signals = [own if sorted(own.dims) == sorted(dims) else replace(own, dims=dims) for own in piece.signals]
+    if any(len(own.shape) != len(dims) or own.lengths != signals[0].lengths for own in signals):
+        raise piece.refuse(f"{' and '.join(array.name for array in signals)} differ in shape.")
+    labels = piece.labels if _is_one_hot(piece.labels) else piece.labels and named(piece.labels)
+    return replace(piece.changed(named), signals=signals, labels=labels, roles=roles)
 
 
-def _declared(piece: Piece, array: Array, axis: int) -> Role | None:
-    name = array.dims[axis]
-    if name.lower() == (piece.spec.labels or "").lower():
+def _is_one_hot(labels: Array | None) -> bool:
+    is_matrix = labels is not None and labels.rank == len(labels.shape) == 2 and labels.dtype.kind in "biuf"
+    return bool(labels and is_matrix and (is_one_hot(table := labels.load()) or is_one_hot(table.T)))
+
+
+def _could_be_quadratures(piece: Piece, length: int) -> bool:
+    return length == 2 and piece.signal.dtype.kind != "c" and len(piece.signals) == 1
+
+
+def _listing(piece: Piece, axis: int, role: Role | None) -> Array | None:
+    """For an axis with no name: a list with a different entry for each position, whose own name says what they are."""
+    shape = piece.signal.shape
+    length = shape[axis]
+    is_told = (piece.labels and piece.labels.size == length) or _could_be_quadratures(piece, length)
+    if len(shape) < 2 or shape.count(length) > 1 or (is_told and not role):
+        return None
+    # Beside traces, a list of amplitudes or frequencies may be the pulse or its spectrum.
+    wanted = (role,) if role else (Role.QUBIT,) if may_be_traces(piece) else DIVIDING
+    lists = [a for a in piece.arrays if a.shape == (length,) and usual_role(a.leaf) in wanted]
+    return next((each for each in lists if len(np.unique(each.load())) == length), None)
+
+
+def _declared(piece: Piece, dim: str) -> Role | None:
+    """By its name, or else by its coordinate's values."""
+    if dim.lower() == (piece.spec.labels or "").lower():
         return Role.STATE
-    role = usual_role(name.replace(piece.place.qubit, "") if piece.place.qubit else name) or usual_role(name)
-    if role == Role.ROUND and array.shape[axis] > LIMITS["rounds"]:
+    role = usual_role(dim.replace(piece.place.qubit or "", "")) or usual_role(dim)
+    if role == Role.ROUND and piece.signal.lengths[dim] > LIMITS["rounds"]:
         return None  # so many measurements are shots
-    coordinate = piece.contents.coordinate(array, axis)
-    return role or (_role_of_values(coordinate) if coordinate else None)
-
-
-def _role_of_values(coordinate: Array) -> Role | None:
+    if role or not (coordinate := piece.along(dim)):
+        return role
     if seconds_in(coordinate.unit) or coordinate.dtype.kind == "m":
         return Role.TIME
     if coordinate.is_numeric or coordinate.size > LIMITS["qubits in a file"]:
         return None
-    texts = [label_name(value) for value in values_of(coordinate)]
+    texts = list(map(label_name, coordinate.load()))
     if names.iq_order(texts):
         return Role.CHANNEL
     if all(level_of(text) is not None or re.fullmatch(r"[012]+|[gef]+", text) for text in texts):
@@ -154,155 +125,90 @@ def _role_of_values(coordinate: Array) -> Role | None:
     return Role.QUBIT if all(split_qubit(text) == (text, "") for text in texts) else None
 
 
-def _by_elimination(piece: Piece, array: Array, roles: Roles) -> Roles:
-    roles = list(roles)
-    labels = piece.labels()
+def _by_labels(piece: Piece) -> Piece:
+    """A list of the states runs along their axis, a label for each shot along the shots', and a matrix over qubits."""
+    labels, lengths, roles = piece.labels, piece.signal.lengths, dict(piece.roles)
+    for dim in piece.dims_of(Role.STATE):
+        coordinate = piece.along(dim)
+        if lengths[dim] > LIMITS["states"] or (coordinate and not lists_states(coordinate)):
+            labels, roles[dim] = coordinate or labels, Role.SHOT
+    if not labels or Role.STATE in roles.values():
+        return replace(piece, roles=roles)
+    long = [dim for dim in piece.dims_of(None, Role.SHOT, Role.TIME) if lengths[dim] > 2]
+    if labels.rank == 1 and len(long) - (labels.size > 2) >= 2 and lists_states(labels):
+        fitting = [dim for dim in piece.dims_of(None) if lengths[dim] == labels.size]
+        if len(fitting) > 1:
+            numbers = " or ".join(str(piece.number(dim)) for dim in fitting)
+            raise piece.refuse(
+                f"It is not clear which axis of {piece.signal.name} counts the states. Set data.state_axis={numbers}."
+            )
+        roles |= dict.fromkeys(fitting, Role.STATE)
+    for dim in (dim for dim in labels.dims if dim in roles and lengths[dim] > 1):
+        if labels.rank == 1 and (roles[dim] is None or (roles[dim] == Role.TIME and piece.signal.rank == 1)):
+            roles[dim] = Role.SHOT
+        elif labels.rank == 2 and roles[dim] is None and _labels_differ_along(piece, labels, dim):
+            roles[dim] = Role.QUBIT
+    qubits = [lengths[dim] for dim in lengths if roles[dim] == Role.QUBIT]
+    if not any(labels.dims) and min(labels.shape, default=0) in qubits and _is_one_hot(labels):
+        raise piece.refuse(
+            f"{labels.name} could be one-hot rows, or each qubit's own labels. Save one label a shot, such as 1 for "
+            f"all qubits, or {'1'.zfill(qubits[0])} with a letter for each."
+        )
+    return replace(piece, roles=roles, labels=labels)
 
-    def open_axes() -> list[int]:
-        return [axis for axis, role in enumerate(roles) if role is None and array.shape[axis] > 1]
 
-    for axis in open_axes():
-        if labels and array.dims[axis] in labels.dims and labels.rank == 1:
-            roles[axis] = Role.SHOT
-    long_axes = [axis for axis in open_axes() if array.shape[axis] > _PAIR] or open_axes()
-    if Role.SHOT not in roles and len(long_axes) == 1 and not _is_setting(piece.contents, array, long_axes[0]):
-        is_trace = Role.TIME not in roles and Role.STATE in roles and piece.spec.averaged
-        roles[long_axes[0]] = Role.TIME if is_trace else Role.SHOT
-    may_hold_time = Role.TIME not in roles and ("records" in array.keys or piece.has_spacing())
-    for axis in open_axes():
-        if not may_hold_time and _is_setting(piece.contents, array, axis):
-            roles[axis] = Role.SETTING
-        elif Role.CHANNEL not in roles and _could_be_quadratures(piece, array, axis):
-            roles[axis] = Role.CHANNEL
-    named = [axis for axis in open_axes() if not is_anonymous(array.dims[axis])]
-    # In traces, one name that says nothing is time's, and another may be the shots'.
-    spare = may_hold_time + (may_hold_time and Role.SHOT not in roles)
-    if unclear := named[spare:] if may_hold_time or Role.TIME in roles else open_axes():
-        raise _unclear(piece, array, min(unclear, key=array.shape.__getitem__), roles)
-    _require_few_channels(piece, array, roles)
-    return roles
-
-
-def _is_setting(contents: Contents, array: Array, axis: int) -> bool:
-    """Whether an axis has numbers for its coordinate that do more than count its positions."""
-    coordinate = contents.coordinate(array, axis)
-    if not coordinate or coordinate.dtype.kind not in "iuf":
+def _labels_differ_along(piece: Piece, labels: Array, dim: str) -> bool:
+    length = labels.lengths[dim]
+    is_short = length == min(labels.shape) <= LIMITS["qubits in a file"] and set(labels.dims) <= set(piece.roles)
+    if not is_short or _could_be_quadratures(piece, length) or piece.spec.tones or _is_one_hot(labels):
         return False
-    return bool((np.diff(coordinate.load().astype(float)) != 1).any()) and coordinate.size <= LIMITS["settings"]
+    table = labels.block({dim: slice(None)})
+    return bool((table != table[0]).any())
 
 
-def _require_few_channels(piece: Piece, array: Array, roles: Roles) -> None:
-    """A point is one I and one Q. A controller's further channels are other qubits, unless the user says otherwise."""
-    for axis, role in enumerate(roles):
-        is_point = Role.TIME not in roles and None not in roles
-        is_more = array.shape[axis] > 1 and not _could_be_quadratures(piece, array, axis)
-        if role == Role.CHANNEL and is_point and is_more and _stated(piece, array)[axis] is None:
-            raise _unclear(piece, array, axis, roles)
+def _is_swept(coordinate: Array | None) -> bool:
+    """Whether it has numbers that do more than count the positions."""
+    if not coordinate or coordinate.dtype.kind not in "iuf" or coordinate.size > LIMITS["settings"]:
+        return False
+    return bool((np.diff(coordinate.load().astype(float)) != 1).any())
 
 
-def _unclear(piece: Piece, array: Array, axis: int, roles: Roles) -> InputError:
-    name = str(array.axis_numbers[axis]) if is_anonymous(array.dims[axis]) else array.dims[axis]
-    offer = offered_roles(name, array.shape[axis], piece.spec.axes, piece.lacks_states() and Role.STATE not in roles)
-    what = f"{_shown_axis(array, axis)} of {array.name}, of length {array.shape[axis]}"
-    return piece.contents.refuse(f"It is not clear what {what}, counts. Set {offer}.")
-
-
-def divide(piece: Piece) -> list[Piece]:
-    piece = piece.settled()
-    if not (known := _with_roles(piece)):
+def _divided(piece: Piece) -> list[Piece]:
+    dim = next((dim for role in (*DIVIDING, Role.STATE) for dim in piece.dims_of(role)), None)
+    if dim is None:
+        while len(shots := piece.dims_of(Role.SHOT)) > 1:
+            piece = _merged(piece, *shots[:2])
         return [piece]
-    first = known.signals()[0]
-    if Role.IGNORE in first.roles:
-        raise piece.contents.refuse("An axis cannot be ignored. To pool along it, call it shot in data.axes.")
-    count = np.prod([length for length, role in zip(first.shape, first.roles, strict=True) if role in DIVIDING])
-    require_within("sets of shots", int(count), piece.contents.path)
-    axes = ", ".join(f"{_shown_axis(first, axis)} = {role}" for axis, role in enumerate(first.roles) if role)
-    # A table has columns, and the names of its axes are ours.
-    if axes and len(first.shape) > 1 and piece.contents.kind != TABLE:
-        known = known.holding(known.contents.arrays, f"axes: {axes}")
-    return [_as_shots(each) for each in _divided(known)]
-
-
-def _divided(piece: Piece) -> Iterator[Piece]:
-    first = piece.signals()[0]
-    axis = next((axis for role in DIVIDING for axis in first.axes_of(role)), None)
-    if axis is None:
-        yield piece
-        return
-    role, name, length = first.roles[axis], first.dims[axis], first.shape[axis]
+    role, length, coordinate = piece.roles[dim], piece.signal.lengths[dim], piece.along(dim)
     assert role is not None
     piece.require_few(role, length)
-    coordinate = piece.contents.coordinate(first, axis)
-    values = values_of(coordinate) if coordinate else [f"q{n}" if role == Role.QUBIT else n for n in range(length)]
+    if role == Role.STATE and piece.labels and piece.labels.size == length and lists_states(piece.labels):
+        coordinate = coordinate or piece.labels
+    # With a file for each state, an axis of one state says no more than the file's name.
+    usual = [f"q{n}" if role == Role.QUBIT else n for n in range(length)]
+    is_given = role == Role.STATE and length == 1 and piece.state
+    values = [piece.state] if is_given else coordinate.entries() if coordinate else usual
     if role != Role.ROUND and len(set(map(label_name, values))) < length:
-        raise piece.contents.refuse(f"{name} lists a {role} twice. Give each position a value of its own.")
+        raise piece.refuse(f"{dim} lists a {role} twice. Give each position a value of its own.")
     swept = Swept(
-        _shown_axis(first, axis).replace(piece.place.qubit or "", "").strip("_"), coordinate.unit if coordinate else ""
+        piece.shown(dim).replace(piece.place.qubit or "", "").strip("_"), coordinate.unit if coordinate else ""
     )
-    for position, value in enumerate(values):
-        arrays = [a.layer(a.dims.index(name), position) if name in a.dims else a for a in piece.contents.arrays]
-        yield from _divided(piece.holding(arrays).at(role, value, position, swept))
+
+    def layer(position: int) -> Piece:
+        return piece.changed(lambda array: array.layer(array.dims.index(dim), position) if dim in array.dims else array)
+
+    return [each for at, value in enumerate(values) for each in _divided(layer(at).at(role, value, at, swept))]
 
 
-def _as_shots(piece: Piece) -> Piece:
-    """With just one axis of shots, and with a time axis wherever there are channels."""
-    first = piece.signals()[0]
-    for axis in first.axes_of(Role.STATE):
-        coordinate = piece.contents.coordinate(first, axis)
-        if coordinate and not _lists_states(coordinate):
-            # It has a label for every shot.
-            piece = piece.with_signals(lambda a: replace(a, roles=_state_as_shot(a)))
-            piece = replace(piece, spec=replace(piece.spec, labels=coordinate.name))
-    while len(piece.signals()[0].axes_of(Role.SHOT)) > 1:
-        piece = _with_shots_merged(piece)
-    first = piece.signals()[0]
-    if any(role is None and length > 1 for role, length in zip(first.roles, first.shape, strict=True)):
-        return piece
-    for axis in reversed(first.axes_of(None)):
-        piece = piece.with_signals(lambda array, axis=axis: array.layer(axis, 0))  # type: ignore[misc]
-    if Role.SHOT not in first.roles:
-        if Role.TIME not in first.roles:
-            raise piece.contents.refuse(
-                f"No axis of {first.name} counts shots or time, so it holds averages, which say nothing of single "
-                "shots. Save every shot; or if an axis does count them, call it shot in data.axes."
-            )
-        labels = piece.labels()
-        if len(first.shape) > 1 or not labels or labels.size != first.size:
-            piece = piece.with_signals(lambda array: array.with_axis(Role.SHOT))
-    elif Role.CHANNEL in first.roles and Role.TIME not in first.roles:
-        piece = piece.with_signals(lambda array: array.with_axis(Role.TIME))
-    return piece
-
-
-def _lists_states(coordinate: Array) -> bool:
-    return coordinate.size <= LIMITS["states"] and len(np.unique(values_of(coordinate))) == coordinate.size
-
-
-def _state_as_shot(array: Array) -> tuple[Role | None, ...]:
-    return tuple(Role.SHOT if role == Role.STATE else role for role in array.roles)
-
-
-def _with_shots_merged(piece: Piece) -> Piece:
+def _merged(piece: Piece, outer: str, inner: str) -> Piece:
     """Two axes of shots as one. A list along either is repeated to fit, and one that numbers them is dropped."""
-    signals = {array.name: array for array in piece.signals()}
-    first = next(iter(signals.values()))
-    outer, inner = first.axes_of(Role.SHOT)[:2]
-    dims = first.dims[outer], first.dims[inner]
-    labels = piece.labels()
-    arrays = []
-    for array in piece.contents.arrays:
-        if array.name in signals:
-            arrays.append(signals[array.name].merged(outer, inner))
-        elif set(array.dims).isdisjoint(dims):
-            arrays.append(array)
-        elif set(array.dims) <= set(dims):
-            is_labels = labels is not None and array.name == labels.name
-            if is_labels or (array.leaf not in dims and usual_role(array.leaf) != Role.SHOT):
-                arrays.append(_spread(array, dims, (first.shape[outer], first.shape[inner])))
-    return piece.holding(arrays)
+    shape = piece.signal.lengths[outer], piece.signal.lengths[inner]
 
+    def merged(array: Array) -> Array:
+        if array.dims in ((outer,), (inner,)):
+            values = np.broadcast_to(array.load()[:, None] if outer in array.dims else array.load(), shape)
+            array = replace(array, shape=shape, dims=(outer, inner), read=values.__getitem__)
+        return array.merged(outer, inner) if {outer, inner} <= set(array.dims) else array
 
-def _spread(array: Array, dims: tuple[str, str], shape: tuple[int, int]) -> Array:
-    values = array.load().T if array.dims == dims[::-1] else array.load()
-    values = np.broadcast_to(values[:, None] if array.dims == dims[:1] else values, shape).ravel()
-    return replace(array, shape=values.shape, dims=dims[:1], read=values.__getitem__, lines=None)
+    kept = [a for a in piece.arrays if a.leaf not in (outer, inner) and usual_role(a.leaf) != Role.SHOT]
+    return piece.part(kept).changed(merged)

@@ -8,7 +8,8 @@ from dataclasses import replace
 from kerr_readout.errors import InputError
 from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import Array, Contents, as_text
-from kerr_readout.records.layouts.pieces import Piece, Swept
+from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.layouts.signals import find_signals
 from kerr_readout.records.vocabulary import Role, split_qubit, stated_role
 
 _ATTRIBUTES = ("qubit", "qubit_name")
@@ -19,18 +20,18 @@ _NUMBERED = re.compile(rf"((?:[iq](?:_?(?:{names.STATE}))?)|states?|labels?)_?(\
 def divide(piece: Piece) -> list[Piece]:
     owned: dict[str, list[Array]] = defaultdict(list)
     shared: list[Array] = []
-    keys = {key for array in piece.contents.arrays for key in array.keys}
-    numbers_are_qubits = _numbers_are_qubits(piece.contents)
-    for array in piece.contents.arrays:
+    keys = {key for array in piece.arrays for key in array.keys}
+    numbers_are_qubits = _numbers_are_qubits(piece)
+    for array in piece.arrays:
         qubit, alias = _owner(piece, array, numbers_are_qubits, keys)
         (shared if qubit is None else owned[qubit]).append(replace(array, alias=alias))
-    if piece.place.qubit is not None or not owned:
+    if piece.place.qubit is not None or piece.spec.tones is not None or not owned:
         return [piece]
     piece.require_few(Role.QUBIT, len(owned))
-    pieces = {name: piece.holding([*own, *shared]).at(Role.QUBIT, name, 0, Swept("")) for name, own in owned.items()}
+    pieces = {name: piece.part([*own, *shared]).at(Role.QUBIT, name) for name, own in owned.items()}
     with_shots = {name: own for name, own in pieces.items() if _holds_own_shots(own, owned[name])}
     if with_shots and not piece.spec.records and (others := [name for name in pieces if name not in with_shots]):
-        piece.contents.cautions.append(f"no shots were found among the arrays of {', '.join(others)}")
+        piece.cautions.append(f"no shots were found among the arrays of {', '.join(others)}")
     return list(with_shots.values()) or [piece]
 
 
@@ -46,7 +47,6 @@ def _numbers_are_qubits(contents: Contents) -> bool:
 
 def _owner(piece: Piece, array: Array, numbers_are_qubits: bool, keys: set[str]) -> tuple[str | None, str]:
     """The qubit that an array belongs to, if any, and what the array is called apart from that."""
-    contents = piece.contents
     name = array.alias or array.leaf
     numbered = _NUMBERED.fullmatch(name)
     if numbered and numbers_are_qubits:
@@ -58,14 +58,14 @@ def _owner(piece: Piece, array: Array, numbers_are_qubits: bool, keys: set[str])
     groups = array.group.split("/")
     holders = [
         array.attributes,
-        *(contents.groups.get("/".join(groups[:end]), {}) for end in range(len(groups), 0, -1)),
+        *(piece.groups.get("/".join(groups[:end]), {}) for end in range(len(groups), 0, -1)),
     ]
     if declared := _declared(holders):
         return declared, alias
     if stated_role(piece.spec.axes, "group") == Role.QUBIT and array.group:
         return groups[-1], alias
     in_path = next(filter(None, (split_qubit(group)[0] for group in reversed(groups))), None)
-    return in_name or in_path or _declared([contents.attributes]), alias
+    return in_name or in_path or _declared([piece.attributes]), alias
 
 
 def _declared(holders: list[dict[str, object]]) -> str | None:
@@ -75,8 +75,10 @@ def _declared(holders: list[dict[str, object]]) -> str | None:
 
 def _holds_own_shots(piece: Piece, own: list[Array]) -> bool:
     labels = piece.spec.labels
-    if labels and "/" in labels and not piece.spec.labels_path and not piece.contents.named(labels):
+    if labels and "/" in labels and not piece.spec.labels_path and not piece.named(labels):
         return False
     with suppress(InputError):
-        return {array.name for array in piece.signals()} <= {array.name for array in own}
+        return {array.name for arrays in find_signals(piece, piece.spec).values() for array in arrays} <= {
+            array.name for array in own
+        }
     return False

@@ -9,7 +9,7 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import Array, as_text
-from kerr_readout.records.layouts.scope import Scope
+from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.units import SIMULATION_UNIT, hertz_in, seconds_in, split_quantity
 from kerr_readout.records.vocabulary import Role, usual_role
 
@@ -18,39 +18,43 @@ Spacing = tuple[float, str]
 _SURELY_HERTZ = 1e5
 
 
-def find_times(scope: Scope) -> Array | None:
+def may_be_traces(piece: Piece) -> bool:
+    """Whether the user or the file says so."""
+    is_said = piece.is_plain or piece.spec.dt is not None or piece.spec.time_axis is not None
+    return is_said or find_times(piece) is not None or stated_spacing(piece, None) is not None
+
+
+def find_times(piece: Piece) -> Array | None:
     """The times of a shot's samples: an axis's coordinate, or an array with a usual name or a unit of time."""
-    signal, contents = scope.signals[0], scope.contents
+    declared = map(piece.along, piece.dims_of(Role.TIME) if piece.roles else ())
     axes = [
-        contents.coordinate(signal, axis)
-        for axis in range(len(signal.dims))
-        if names.split_unit(signal.dims[axis])[0] not in names.SHOT_IDS
-        and usual_role(signal.dims[axis]) != Role.SETTING
+        piece.along(dim)
+        for dim in piece.signal.dims
+        if names.split_unit(dim)[0] not in names.SHOT_IDS and usual_role(dim) != Role.SETTING
     ]
-    declared = [contents.coordinate(signal, axis) for axis in signal.axes_of(Role.TIME)]
     by_axis = [a for a in declared if a] or [
         a for a in axes if a and (seconds_in(a.unit) or a.dtype.kind == "m" or a.keys[0] in names.TIMES)
     ]
     by_unit = [
         a
-        for tier in scope.tiers
-        for a in scope.arrays(tier)
+        for tier in piece.tiers
+        for a in piece.within(tier)
         if a.alias and seconds_in(a.unit) and usual_role(a.alias) != Role.SETTING
     ]
-    array = by_axis[-1] if by_axis else scope.find(*names.TIMES) or (by_unit[0] if len(by_unit) == 1 else None)
+    array = by_axis[-1] if by_axis else piece.nearest_list(*names.TIMES) or (by_unit[0] if len(by_unit) == 1 else None)
     if array and array.dtype.kind == "m":
         return array.mapped(lambda times: times / np.timedelta64(1, "ns"), float, unit="ns")
     return array if array and array.is_numeric and array.rank else None
 
 
-def _entries(scope: Scope) -> Iterator[dict[str, tuple[Any, str]]]:
+def _entries(piece: Piece) -> Iterator[dict[str, tuple[Any, str]]]:
     """Single values by name, each with its unit: on the array itself, then in each group from the nearest on."""
-    yield {key: (value, "") for key, value in scope.signals[0].attributes.items()}
-    for tier in scope.tiers:
-        values = {key: (value, "") for group in tier for key, value in scope.contents.groups.get(group, {}).items()}
+    yield {key: (value, "") for key, value in piece.signal.attributes.items()}
+    for tier in piece.tiers:
+        values = {key: (value, "") for group in tier for key, value in piece.groups.get(group, {}).items()}
         wanted = (
             a
-            for a in scope.arrays(tier)
+            for a in piece.within(tier)
             if a.size == 1 and names.SPACING_WORDS.match(a.leaf) and "problem" not in a.attributes
         )
         yield values | {array.leaf: (array.load(), array.unit) for array in wanted}
@@ -84,14 +88,13 @@ def _with_unit(dt: float, unit: str) -> Spacing:
     return (dt * factor, "s") if (factor := seconds_in(unit)) else (dt, unit if unit == SIMULATION_UNIT else "")
 
 
-def stated_spacing(scope: Scope, times: np.ndarray | None, unit: str) -> Spacing | None:
+def stated_spacing(piece: Piece, times: np.ndarray | None) -> Spacing | None:
     """From Labber's t0dt, an entry such as `dt` or `sample_rate`, or the times of one shot."""
-    contents = scope.contents
-    if labber := contents.named(f"{scope.signals[0].name}_t0dt"):
+    if labber := piece.named(f"{piece.signal.name}_t0dt"):
         return float(labber.load().ravel()[1]), "s"
-    tiers = list(_entries(scope))
+    tiers = list(_entries(piece))
     usual = next((as_text(tier[key][0]) for tier in tiers for key in ("time_unit", "time_units") if key in tier), "")
-    found = (_stated(tier, usual, contents.path) for tier in tiers)
+    found = (_stated(tier, usual, piece.path) for tier in tiers)
     # The shots' own times outrank an entry from any other group, and a rate, which may be the converter's before
     # decimation.
     stated = next(filter(None, found), None)
@@ -101,6 +104,7 @@ def stated_spacing(scope: Scope, times: np.ndarray | None, unit: str) -> Spacing
     if not dt > 0 or abs(times - times[0] - dt * np.arange(len(times))).max() > 0.2 * dt:
         if stated:
             return stated
-        raise InputError(f"The times in {contents.path} are not evenly spaced. Resample, or overrule with data.dt.")
-    by_times = _with_unit(dt, unit or usual)
+        raise InputError(f"The times in {piece.path} are not evenly spaced. Resample, or overrule with data.dt.")
+    clock = find_times(piece)
+    by_times = _with_unit(dt, (clock and (clock.unit or names.split_unit(clock.leaf)[1])) or usual)
     return by_times if by_times[1] or not stated else stated

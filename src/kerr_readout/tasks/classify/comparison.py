@@ -12,8 +12,7 @@ from kerr_readout.classifier.model import AnyModel
 from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.scoring import CONFIDENCE, Assignment, Estimate, ModelScore, Score
 from kerr_readout.records.labels import physical_order
-from kerr_readout.records.layouts.pieces import Swept
-from kerr_readout.records.places import Setting
+from kerr_readout.records.places import Setting, Swept
 from kerr_readout.records.records import Records
 from kerr_readout.records.shots import Shots
 from kerr_readout.tasks.classify.rounds import Heralding, Rounds

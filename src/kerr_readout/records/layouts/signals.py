@@ -1,17 +1,22 @@
-"""Which of a file's arrays are the samples."""
+"""Which of a file's arrays are the samples, and which are their labels."""
 
 import re
 import shlex
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
+from kerr_readout.errors import InputError
+from kerr_readout.limits import LIMITS
 from kerr_readout.records import names
-from kerr_readout.records.formats.arrays import Array, Contents, as_text, distinct
-from kerr_readout.records.labels import label_name, state_order
-from kerr_readout.records.spec import FileSpec, names_in
+from kerr_readout.records.formats import open_file
+from kerr_readout.records.formats.arrays import COLUMN_NUMBERS, Array, Contents, as_text, distinct, is_above
+from kerr_readout.records.labels import state_order
+from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.spec import ORDERS, FileSpec, names_in
 from kerr_readout.records.vocabulary import (
     DIVIDING,
     Role,
@@ -36,6 +41,62 @@ _PER_STATE = (
 _PER_JOINT_STATE = (re.compile(r"(?P<part>[a-z_]*?)_?(?P<state>[012]{2,}|[gef]{2,})"),)
 _NOT_SIGNALS = {*names.TIMES, *names.SHOT_IDS, *names.SAMPLE_IDS, *names.LABELS}
 _MOST_LOOKED_AT = 20_000_000
+
+
+def divide(piece: Piece) -> list[Piece]:
+    """With its samples and its labels found; or a piece for each state, if each has arrays of its own."""
+    by_state = find_signals(piece, piece.spec)
+    taken = {each for own in by_state.values() for array in own for each in (array.name, array.identity)} - {None}
+    rest = piece.part([array for array in piece.arrays if taken.isdisjoint((array.name, array.identity))])
+    pieces = []
+    for state, signals in by_state.items():
+        own = replace(rest, signals=signals, tiers=_tiers(rest, signals), state=state or piece.state)
+        try:
+            own.labels = None if own.state else _labels_in(own)
+        except InputError as error:
+            own.trouble = error
+        pieces.append(own)
+    return pieces
+
+
+def _tiers(others: Contents, signals: list[Array]) -> list[list[str]]:
+    """Their own group, those below, those above, and the rest. One with other shots keeps its labels and spacing."""
+    home, leaves = signals[0].group, {array.leaf for array in signals}
+
+    def holds_shots(array: Array) -> bool:
+        is_matrix = array.is_numeric and array.rank > 1 and sorted(array.shape)[-2] > 4
+        return array.leaf in leaves or (is_matrix and not is_above(array.group, home))
+
+    foreign = {array.group for array in others.arrays if holds_shots(array)} - {home}
+    groups = sorted({home, *others.groups, *(array.group for array in others.arrays)}, key=len, reverse=True)
+    above = [group for group in groups if is_above(group, home)]
+    rest = [g for g in groups if g not in above and not any(is_above(f, g) for f in foreign if f not in above)]
+    below = [group for group in rest if home and is_above(home, group)]
+    tiers = [[home], below, *([group] for group in above if group != home and group not in foreign)]
+    return [*tiers, [group for group in rest if group not in below]]
+
+
+def by_numbers(piece: Piece) -> list[Piece]:
+    """With the columns that the user chooses by number, from 1, as their names. One matrix is a table too."""
+    spec, columns = piece.spec, piece.arrays
+    if not any(name.isdecimal() for name in spec.record_names):
+        return [piece]
+    if len(columns) == 1 and len(columns[0].shape) == 2:
+        columns = [replace(columns[0].layer(1, at), name=f"column {at + 1}") for at in range(columns[0].shape[1])]
+    piece = piece.part(columns)
+
+    def named(name: str) -> str:
+        if not name.isdecimal() or piece.named(name):
+            return name
+        found = [own for at, own in enumerate(columns, 1) if own.attributes.get(COLUMN_NUMBERS, [at]) == [int(name)]]
+        if len(found) != 1 or any(column.rank != 1 for column in columns):
+            raise piece.refuse(f"No one column has the number {name}. A table's columns are numbered from 1.")
+        return found[0].name
+
+    by_state: Any = spec.records if isinstance(spec.records, dict) else {None: spec.records}
+    records: Any = {state: tuple(map(named, names_in(own))) for state, own in by_state.items()}
+    spec = replace(spec, records=records.get(None, records), labels=spec.labels and named(spec.labels))
+    return [replace(piece, spec=spec)]
 
 
 def find_signals(contents: Contents, spec: FileSpec) -> Signals:
@@ -87,11 +148,8 @@ def find_signals(contents: Contents, spec: FileSpec) -> Signals:
         )
     if pairs:
         return {None: pairs[0]}
-    labber = (
-        [array for array in lists if contents.named(f"{array.name}_t0dt")]
-        if any("_t0dt" in a.name for a in lists)
-        else []
-    )
+    timed = {array.name.removesuffix("_t0dt") for array in lists if array.name.endswith("_t0dt")}
+    labber = [array for array in lists if array.name in timed]
     candidates = distinct(
         labber or matrices or [a for a in lists if _NOT_SIGNALS.isdisjoint(a.keys) and "state" not in a.alias.lower()]
     )
@@ -111,7 +169,7 @@ def _is_bookkeeping(array: Array) -> bool:
     """Whether a list steps or counts, and so was not measured."""
     if array.rank != 1 or array.size > _MOST_LOOKED_AT:
         return False
-    values = array.load().ravel()
+    values = array.entries()
     is_named = usual_role(array.alias or array.leaf) in DIVIDING and repeats(values)
     return is_named or is_stepped(values) or is_counter(values)
 
@@ -197,56 +255,52 @@ def _per_state(
     return None
 
 
-def by_state_axis(contents: Contents, arrays: list[Array], labels: Array | None, spec: FileSpec) -> Signals | None:
-    """One array a state, if an axis counts them: one that is named so, or as long as a list of different labels."""
-    first = arrays[0]
-    if spec.state_axis is not None and not -len(first.shape) <= spec.state_axis < len(first.shape):
-        raise contents.refuse(f"data.state_axis is {spec.state_axis}, but {first.name} has {len(first.shape)} axes.")
-    dims = [names.split_unit(name)[0] for name in first.dims]
-    axes = [axis for axis, name in enumerate(dims) if name in names.LABELS or name == (spec.labels or "").lower() != ""]
-    is_listed = (
-        labels is not None
-        and labels.rank == 1
-        and labels.size <= 64
-        and len(set(labels.load().ravel().tolist())) == labels.size
-    )
-    if first.roles:
-        axes = first.axes_of(Role.STATE)
-    if spec.state_axis is not None:
-        axes = [spec.state_axis % len(first.shape)]
-    elif not axes and labels and is_listed and sum(length > 2 for length in first.shape) - (labels.size > 2) >= 2:
-        axes = [axis for axis, length in enumerate(first.shape) if length == labels.size]
-        if len(axes) > 1:
-            raise contents.refuse(
-                f"It is not clear which axis of {first.name} counts the states. Set data.state_axis={axes[0]} or "
-                f"{axes[1]}."
-            )
-    if not axes:
+def _labels_in(piece: Piece) -> Array | None:
+    """The labels that the user names, in this file or another, or else the nearest ones with a usual name."""
+    spec = piece.spec
+    stated = (a for a in piece.arrays if a.rank == 1 and stated_role(spec.axes, a.leaf, a.alias) == Role.STATE)
+    if column := next((array for array in stated if not lists_states(array)), None):
+        return column
+    if spec.labels in ORDERS:
         return None
-    axis, count = axes[0], first.shape[axes[0]]
-    named = contents.coordinate(first, axis) or (labels if labels and is_listed and labels.size == count else None)
-    values = named.load().ravel().tolist() if named else range(count) if count <= 64 else []
-    states = [label_name(named.meanings.get(value, value) if named else value) for value in values]
-    # An axis called `state` whose coordinate repeats, beside no other axis of shots, simply counts shots.
-    if len(set(states)) != count or (len(first.shape) == 2 and set(dims) & {*names.TIMES, *names.SAMPLE_IDS}):
-        return None
-    if any(array.shape != first.shape for array in arrays):
-        raise contents.refuse(f"{' and '.join(array.name for array in arrays)} differ in shape.")
-    return {state: [array.layer(axis, position) for array in arrays] for position, state in enumerate(states)}
+    if spec.labels is None:
+        return _usual_labels(piece)
+    if not (path := spec.labels_path):
+        own = next(iter(piece.nearest(names.split_unit(spec.labels)[0])), [])
+        exact = [a for a in piece.arrays if a.name == spec.labels.lstrip("/")]
+        found = exact if "/" in spec.labels else [a for a in own if a.leaf == spec.labels] or own or exact
+        if array := (found[0] if len(found) == 1 else piece.named(spec.labels)):
+            return _letters(array, piece.signal)
+        raise piece.refuse(f"data.labels names {spec.labels!r}, which is neither a file nor an array in this one.")
+    other = open_file(getattr(spec.labels, "table", path), spec, only_labels=True)
+    piece.cautions += other.cautions
+    if array := other.arrays[0] if len(other.arrays) == 1 else other.find(*names.LABELS):
+        return replace(_letters(array, piece.signal), name="labels")
+    raise other.refuse("It is not clear which array holds the labels. Call it `labels`, or save it alone.")
 
 
-def aligned(arrays: list[Array]) -> list[Array]:
-    """Arrays whose named axes are the same but in another order, turned to the first one's order."""
+def _usual_labels(piece: Piece) -> Array | None:
+    signal = piece.signal
+    near = [array for tier in piece.tiers for array in piece.within(tier)]
+    ranked = [*piece.nearest(*names.LABELS), [a for a in near if "state" in a.alias.lower()]]
+    ranked += piece.nearest("x0") if re.fullmatch(r"y\d+", signal.leaf) else []
+    lists = [[a for a in (_letters(each, signal) for each in arrays) if a.size != 1] for arrays in ranked]
+    sizes = {*signal.shape, signal.size} - {1}
+    fitting = [[a for a in arrays if sizes & {*a.shape, a.size}] for arrays in lists]
+    best = next(filter(None, fitting + lists), [])
+    if len(best) > 1:
+        raise piece.refuse(f"{' or '.join(a.name for a in best[:4])} could be the labels. Name one with data.labels.")
+    return best[0] if best else None
 
-    def turned(array: Array) -> Array:
-        dims = arrays[0].dims
-        if array.dims == dims or not all(dims) or sorted(array.dims) != sorted(dims):
-            return array
-        order = [array.dims.index(name) for name in dims]
 
-        def read(index: tuple[slice, ...]) -> np.ndarray:
-            return array.read(tuple(index[axis] for axis in np.argsort(order))).transpose(order)
+def _letters(array: Array, signal: Array) -> Array:
+    """To MATLAB a row of letters, one a shot, is a single string."""
+    text = str(array.entries()[0]) if array.size == 1 and array.dtype.kind == "U" else ""
+    is_row = len(text) in signal.shape and 1 < len(set(text)) <= len(text) / 2
+    return Array.in_memory(array.name, np.array(list(text))) if is_row else array
 
-        return replace(array, shape=tuple(array.shape[axis] for axis in order), dims=dims, read=read)
 
-    return [turned(array) for array in arrays]
+def lists_states(array: Array) -> bool:
+    """Whether it names each state once, and so does not label shots."""
+    is_short = array.rank <= 1 and array.size <= LIMITS["states"] and "problem" not in array.attributes
+    return is_short and len(np.unique(array.load())) == array.size
