@@ -1,6 +1,6 @@
 """How a controller took one qubit's shots: what an export must know to put weights back on it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,6 +10,8 @@ from kerr_readout.records.units import format_frequency, format_time, hertz_in, 
 CONTROLLER_TITLES = {"qua": "QUA", "shfqa": "the SHFQA", "qblox": "Qblox", "qick": "QICK"}
 # What QUA's two inputs carry: I and Q, I and −Q, or I alone.
 WIRINGS = ("iq", "mirrored", "single")
+_CHOICES = {"controller": tuple(CONTROLLER_TITLES), "wiring": WIRINGS}
+_UNITS = {"delay": (seconds_in, "200ns"), "tone": (hertz_in, "50MHz")}
 # The facts that a model cannot read across.
 _SET_UP = ("controller", "delay", "tone", "demodulated")
 
@@ -55,10 +57,9 @@ class Acquisition:
 
     def stating(self, facts: Mapping[str, Any]) -> "Acquisition":
         """With these facts in the place of its own, as a user types them or a file holds them. None states nothing."""
-        if unknown := [key for key in facts if key not in _READERS]:
-            raise SettingError(f"acquisition.{unknown[0]}", f"is not a known key. They are {', '.join(_READERS)}.")
-        read = {key: _READERS[key](f"acquisition.{key}", value) for key, value in facts.items() if value is not None}
-        return replace(self, **read)
+        if unknown := [key for key in facts if key not in vars(self)]:
+            raise SettingError(f"acquisition.{unknown[0]}", f"is not a known key. They are {', '.join(vars(self))}.")
+        return replace(self, **{key: _read(key, value) for key, value in facts.items() if value is not None})
 
     def contradicts(self, other: "Acquisition") -> bool:
         """Whether both state a fact of the set-up, and differ in it."""
@@ -80,47 +81,18 @@ class Acquisition:
         return ", ".join(filter(None, parts))
 
 
-def _quantity(factor_of: Callable[[str], float | None], example: str) -> Callable[[str, Any], float]:
-    return lambda key, value: parse_quantity(key, value, factor_of, example)[0]
-
-
-_number = _quantity(lambda unit: None, "0.5")
-
-
-def _positive(key: str, value: Any) -> float:
-    require_positive(key, number := _number(key, value))
-    return number
-
-
-def _flag(key: str, value: Any) -> bool:
-    if not isinstance(value, bool):
-        raise SettingError(key, f"must be true or false, got {value!r}.")
-    return value
-
-
-def _choice(*choices: str) -> Callable[[str, Any], str]:
-    def read(key: str, value: Any) -> str:
-        require_choice(key, value, choices)
+def _read(fact: str, value: Any) -> Any:
+    key = f"acquisition.{fact}"
+    if fact in ("demodulated", "halved"):
+        if not isinstance(value, bool):
+            raise SettingError(key, f"must be true or false, got {value!r}.")
         return value
-
-    return read
-
-
-def _text(key: str, value: Any) -> str:
-    return str(value)
-
-
-_READERS: dict[str, Callable[[str, Any], Any]] = {
-    "controller": _choice(*CONTROLLER_TITLES),
-    "channel": _text,
-    "unit": _text,
-    "scale": _positive,
-    "count": _positive,
-    "delay": _quantity(seconds_in, "200ns"),
-    "tone": _quantity(hertz_in, "50MHz"),
-    "demodulated": _flag,
-    "phase": _number,
-    "gain": _positive,
-    "wiring": _choice(*WIRINGS),
-    "halved": _flag,
-}
+    if fact in _CHOICES:
+        require_choice(key, value, _CHOICES[fact])
+    if fact in (*_CHOICES, "channel", "unit"):
+        return str(value)
+    factor_of, example = _UNITS.get(fact, (lambda unit: None, "0.5"))
+    number, _ = parse_quantity(key, value, factor_of, example)
+    if fact in ("scale", "count", "gain"):
+        require_positive(key, number)
+    return number

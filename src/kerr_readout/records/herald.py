@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, SettingError
 from kerr_readout.records.formats.arrays import Array
 from kerr_readout.records.labels import names_tell_order, physical_order
 from kerr_readout.records.layouts.pieces import Piece
@@ -23,7 +23,7 @@ _MOST_FOR_DISCRIMINANT = 200
 _LEAST_KEPT = 0.5
 
 
-def apart_from_herald(whole: Piece) -> tuple[Piece, Piece | None]:
+def apart_from_herald(whole: Piece) -> list[Piece]:
     """A file without its herald's arrays, such as I_pre beside I; and if it is asked for, with those in their place."""
     spec, arrays = whole.spec, whole.arrays
     word = re.escape(spec.herald) if isinstance(spec.herald, str) else _MARKS
@@ -35,17 +35,36 @@ def apart_from_herald(whole: Piece) -> tuple[Piece, Piece | None]:
     alone = {name: "" for name, twin in twins.items() if not twin or (twin in known and twin.lower() in LABELS)}
     twins = {name: twin for name, twin in twins.items() if twin in known and name not in alone} or alone
     if not twins or len(twins) == len(arrays):
-        return whole, None
+        return [whole]
     own = [array for array in arrays if array.name not in twins]
     listed = ", ".join(list(twins)[:4]) + ", …" * (len(twins) > 4)
     if not spec.herald:
         note = f"not used: {listed}. To keep the shots that this finds in the ground state, set data.herald=true"
-        return whole.part(own, note), None
+        return [whole.part(own, note)]
     shots = whole.part(own, f"herald: {listed}")
     signals = [a.name for own in find_signals(shots, spec).values() for a in own] if "" in twins.values() else []
     before = [replace(_as_numbers(a), name=twins[a.name] or "records") for a in arrays if a.name in twins]
     others = [array for array in own if array.name not in {*twins.values(), *signals}]
-    return shots, replace(whole.part([*before, *others]), spec=replace(spec, records=None if signals else spec.records))
+    spec = replace(spec, records=None) if signals else spec
+    return [shots, replace(whole.part([*before, *others]), spec=spec, is_herald=True)]
+
+
+def with_heralds(pieces: list[Piece]) -> list[Piece]:
+    """If no arrays are a herald's, it is the first of a shot's measurements."""
+    shots = [piece for piece in pieces if not piece.is_herald]
+    heralds = [piece for piece in pieces if piece.is_herald]
+    if not heralds:
+        firsts, shots = [p for p in shots if not p.place.round], [p for p in shots if p.place.round]
+        rounds = {piece.place.round for piece in shots}
+        heralds = [replace(p, place=p.place._replace(round=later), is_herald=True) for p in firsts for later in rounds]
+    places = {piece.place for piece in shots}
+    if not (heralds := [piece for piece in heralds if piece.place in places]):
+        raise SettingError(
+            "data.herald",
+            "needs a measurement before each shot: a first round, or arrays such as I_pre and Q_pre beside I and Q. If "
+            "another word marks them, give that, as in data.herald=before.",
+        )
+    return shots + heralds
 
 
 def _as_numbers(array: Array) -> Array:

@@ -1,6 +1,5 @@
 """A lab's file as a set of shots for each qubit, setting and round, none of which is opened until it is wanted."""
 
-import re
 import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -10,7 +9,6 @@ from pathlib import Path
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.records.layouts.assembly import assembled, name_of
 from kerr_readout.records.layouts.axes import Shape
-from kerr_readout.records.layouts.labelling import QubitIndex
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.places import Place, Setting, Swept, nearest_setting, shown_setting, shown_value
 from kerr_readout.records.shot_file import ShotFile
@@ -18,11 +16,6 @@ from kerr_readout.records.spec import FileSpec
 
 # A message lists so many names.
 _MOST_LISTED = 24
-Pieces = dict[Place, list[Piece]]
-
-
-def _in_counting_order(name: str) -> str:
-    return re.sub(r"\d+", lambda digits: digits[0].zfill(9), name)
 
 
 def listed(names: Sequence[str]) -> str:
@@ -32,33 +25,10 @@ def listed(names: Sequence[str]) -> str:
 
 @dataclass(frozen=True, eq=False)
 class LabFile:
-    """
-    Attributes:
-        pieces: For each place in the file's order, its piece; or one for each state.
-        heralds: The same, of the measurement before each shot, if that is asked for.
-        register: All of the file's qubits, in the order in which a joint label such as 011 names them.
-    """
+    """`pieces` has the places in the file's order. Each has one piece, or one for each state; and so has its herald."""
 
     spec: FileSpec
-    pieces: Pieces
-    heralds: Pieces
-    register: list[str]
-
-    @classmethod
-    def of(cls, spec: FileSpec, pieces: Pieces, heralds: Pieces) -> "LabFile":
-        """If no arrays are a herald's, a herald that is asked for is the first of a shot's measurements."""
-        if spec.herald and not heralds:
-            heralds = {at: pieces[first] for at in pieces if at.round and (first := at._replace(round=0)) in pieces}
-            pieces = {place: own for place, own in pieces.items() if place.round}
-        if spec.herald and not heralds.keys() & pieces.keys():
-            raise SettingError(
-                "data.herald",
-                "needs a measurement before each shot: a first round, or arrays such as I_pre and Q_pre beside I and "
-                "Q. If another word marks them, give that, as in data.herald=before.",
-            )
-        piece_of = {place.name: own[0] for place, own in pieces.items()}
-        register = sorted(piece_of, key=lambda name: (piece_of[name].position, _in_counting_order(name)))
-        return cls(spec, pieces, heralds, register)
+    pieces: dict[Place, list[Piece]]
 
     @property
     def places(self) -> list[Place]:
@@ -111,32 +81,25 @@ class LabFile:
         """A file that does not name its one qubit, as that qubit's."""
         if self.places[0].qubit is not None:
             return self
-        pieces, heralds = (
-            {at._replace(qubit=name): own for at, own in each.items()} for each in (self.pieces, self.heralds)
-        )
-        return LabFile(self.spec, pieces, heralds, [name])
+        return replace(self, pieces={place._replace(qubit=name): own for place, own in self.pieces.items()})
 
     def selected(self) -> "LabFile":
         """What data.qubit, data.setting and data.round ask for."""
-        spec = self.spec
-        file = self
+        spec, file = self.spec, self
         if wanted := spec.qubits:
             if unknown := [name for name in wanted if name not in self.qubits]:
                 raise SettingError("data.qubit", f"names {listed(unknown)}, but {self.name} has {listed(self.qubits)}.")
             file = file.where(lambda place: place.name in wanted)
         if spec.round is not None:
             if spec.round not in file.rounds:
-                raise SettingError(
-                    "data.round", f"must be from {file.rounds[0]} to {file.rounds[-1]} here, got {spec.round}."
-                )
+                first, last = file.rounds[0], file.rounds[-1]
+                raise SettingError("data.round", f"must be from {first} to {last} here, got {spec.round}.")
             file = file.where(lambda place: place.round == spec.round)
         if spec.setting is not None:
             chosen = file.at(tuple(spec.setting) if isinstance(spec.setting, tuple | list) else (spec.setting,))
             if lacking := [name for name in file.qubits if name not in chosen.qubits]:
-                settings = [shown_setting(each) for each in file.by_qubit()[lacking[0]].settings if each]
-                raise SettingError(
-                    "data.setting", f"is {spec.setting}, but {lacking[0]} has {listed(settings) or 'no settings'}."
-                )
+                own = listed([shown_setting(each) for each in file.by_qubit()[lacking[0]].settings if each])
+                raise SettingError("data.setting", f"is {spec.setting}, but {lacking[0]} has {own or 'no settings'}.")
             file = chosen
         return file
 
@@ -165,11 +128,12 @@ class LabFile:
         return self.first_round().places[0]
 
     def open(self, place: Place, *, labelled: bool = True, model_shape: Shape | None = None) -> ShotFile:
-        index = QubitIndex(self.register.index(place.name), len(self.register))
-        shots = assembled(self.pieces[place], self.spec, labelled, model_shape, index)
-        before = self.heralds.get(place) if labelled else None
-        herald = partial(assembled, before, self.spec, labelled, model_shape, index) if before else None
-        return replace(shots, place=place, interleaved=self.spec.interleaved, herald=herald)
+        shots = assembled([piece for piece in self.pieces[place] if not piece.is_herald], labelled, model_shape)
+        before = [piece for piece in self.pieces[place] if piece.is_herald]
+        if self.spec.herald and labelled and not before:
+            raise SettingError("data.herald", f"needs a measurement before each shot, and {place.name} has none.")
+        herald = partial(assembled, before, labelled, model_shape) if before and labelled else None
+        return replace(shots, place=place, herald=herald)
 
     def numbering(self, place: Place) -> int:
         """Equal for two places if nothing in the file speaks against the nth shot of each being the same shot."""
@@ -183,15 +147,11 @@ class LabFile:
             count = len(self.qubits)
             lines.append(f"{count} qubits: {listed(self.qubits)}" if count > 1 else f"qubit {self.qubits[0]}")
         settings = next(iter(self.by_qubit().values())).settings
-        what = ", ".join(map(str, self.swept))
+        what, first = ", ".join(map(str, self.swept)), shown_setting(settings[0])
         if len(settings) > 1:
-            lines.append(
-                f"{len(settings)} settings of {what}: {shown_setting(settings[0])} to {shown_setting(settings[-1])}"
-            )
+            lines.append(f"{len(settings)} settings of {what}: {first} to {shown_setting(settings[-1])}")
         elif self.swept:
-            lines.append(
-                f"one setting of {what}" + (f": {shown_setting(settings[0])}" if len(self.settings) == 1 else "")
-            )
+            lines.append(f"one setting of {what}" + f": {first}" * (len(self.settings) == 1))
         if len(self.rounds) > 1:
             lines.append(f"each shot is measured {len(self.rounds)} times")
         return lines

@@ -1,5 +1,6 @@
 """From files to shots: the one way in for a lab's data."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -8,17 +9,18 @@ from kerr_readout.errors import InputError, SettingError
 from kerr_readout.limits import require_within
 from kerr_readout.records.formats import open_file
 from kerr_readout.records.formats.arrays import reading
-from kerr_readout.records.formats.json_files import QISKIT
-from kerr_readout.records.herald import apart_from_herald, heralded
-from kerr_readout.records.lab_file import LabFile, Pieces
+from kerr_readout.records.herald import apart_from_herald, heralded, with_heralds
+from kerr_readout.records.lab_file import LabFile
 from kerr_readout.records.layouts import named_axes, named_columns, named_qubits, signals, writers
 from kerr_readout.records.layouts.axes import Shape
 from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.places import Place
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.spec import FileSpec, is_in_memory
 
 # Each takes a piece to its parts, or to itself alone if it is not laid out that way. A new lab's layout is one more.
 _LAYOUTS = (
+    apart_from_herald,
     writers.simulated,
     writers.acquired,
     writers.pycqed,
@@ -66,34 +68,36 @@ def open_shots(spec: FileSpec, *, labelled: bool = True, model_shape: Shape | No
 
 def open_lab_file(spec: FileSpec) -> LabFile:
     """Work out which qubits, settings and rounds a file holds."""
-    pieces: Pieces = {}
-    heralds: Pieces = {}
-    for state, source in _files(spec).items():
-        contents = open_file(source, spec)
-        own = replace(spec, bit_order=spec.bit_order or "right") if contents.kind == QISKIT else spec
-        shots, before = apart_from_herald(Piece(**vars(contents), spec=own, state=state))
-        parts = _divided(shots)
-        if pieces and pieces.keys() != {part.place for part in parts}:
-            raise InputError(
-                "The files in data.path differ in their qubits, settings or rounds. Each needs the same ones."
-            )
-        for found, own_parts in ((pieces, parts), (heralds, _divided(before) if before else [])):
-            for part in own_parts:
-                found.setdefault(part.place, []).append(part)
-        spec = replace(spec, tones=parts[0].spec.tones)  # a file may state them itself
+    files = [_pieces_of(source, state, spec) for state, source in _files(spec).items()]
+    if len({frozenset(piece.place for piece in own) for own in files}) > 1:
+        raise InputError("The files in data.path differ in their qubits, settings or rounds. Each needs the same ones.")
+    pieces = [piece for own in files for piece in own]
+    spec = replace(spec, tones=pieces[0].spec.tones)  # a file may state them itself
     if spec.tones is not None and (spec.qubit is not None or spec.herald):
         key = "data.herald" if spec.herald else "data.qubit"
         raise SettingError(key, "cannot go with a feedline (data.tones), whose qubits are read together.")
-    return LabFile.of(spec, pieces, heralds)
+    pieces = with_heralds(pieces) if spec.herald else pieces
+    order = {piece.place.name: (piece.position, _in_counting_order(piece.place.name)) for piece in pieces}
+    register = {name: position for position, name in enumerate(sorted(order, key=order.__getitem__))}
+    by_place: dict[Place, list[Piece]] = {}
+    for piece in pieces:
+        own = replace(piece, position=register[piece.place.name], qubits=len(register))
+        by_place.setdefault(piece.place, []).append(own)
+    return LabFile(spec, by_place)
 
 
-def _divided(whole: Piece) -> list[Piece]:
-    pieces = [whole]
-    with reading(whole.path):
+def _pieces_of(source: Any, state: str | None, spec: FileSpec) -> list[Piece]:
+    contents = open_file(source, spec)
+    pieces = [Piece(**vars(contents), spec=spec, state=state)]
+    with reading(contents.path):
         for divide in _LAYOUTS:
             pieces = [part for piece in pieces for part in divide(piece)]
-            require_within("sets of shots", len({piece.place for piece in pieces}), whole.path)
+            require_within("sets of shots", len({piece.place for piece in pieces}), contents.path)
     return pieces
+
+
+def _in_counting_order(name: str) -> str:
+    return re.sub(r"\d+", lambda digits: digits[0].zfill(9), name)
 
 
 def _files(spec: FileSpec) -> dict[str | None, Any]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -97,7 +96,6 @@ class ShotFile:
     time_unit: str
     notes: list[str]
     usable: np.ndarray  # the shots left after dropping any with NaN
-    paths: list[Path]  # every file that is read
     cautions: list[str]  # notes on what had to be guessed
     tones: Tones | None = None  # of a feedline, whose labels are (shots, qubits)
     place: Place = field(default_factory=Place)

@@ -111,10 +111,7 @@ class FileSpec:
     @property
     def paths(self) -> list[Path]:
         """Every file that it names."""
-        return [
-            *(user_path(each) for each in self.sources if not is_in_memory(each)),
-            *filter(None, [self.labels_path]),
-        ]
+        return [user_path(each) for each in (*self.sources, self.labels_path) if not is_in_memory(each) and each]
 
     @property
     def record_names(self) -> list[str]:
@@ -132,11 +129,8 @@ class FileSpec:
         """The second file, if the labels are in one."""
         if isinstance(self.labels, LabelsInMemory):
             return Path(self.labels)
-        return (
-            user_path(self.labels)
-            if self.labels and self.labels not in ORDERS and user_path(self.labels).is_file()
-            else None
-        )
+        path = user_path(self.labels or "")
+        return path if self.labels not in ORDERS and path.is_file() else None
 
     def __post_init__(self) -> None:
         if not is_in_memory(self.path) and not self.path:

@@ -121,7 +121,7 @@ def _from_file(data: FileData, seed: int, out: Path) -> tuple[Records, Records]:
     whole.only_place()
     file = first_readable(whole, None)
     announce(file)
-    require_not_input(out, file.paths)
+    require_not_input(out, whole.paths)
     total = min(len(file.usable), _MOST_FILE_VALUES // (file.samples * file.channels))
     spare = min(total // _ONE_VALIDATES_IN, total - (data.train_shots or 0))
     validation = data.test_shots or max(len(file.states), spare)

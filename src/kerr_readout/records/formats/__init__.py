@@ -39,11 +39,11 @@ def open_file(source: Any, spec: FileSpec, *, only_labels: bool = False) -> Cont
     """Open a DataFrame, a Dataset, or a file of any supported format, which is told by its first bytes."""
     if is_in_memory(source):
         path = Path(f"the {type(source).__name__}")
-        is_frame = not hasattr(source, "dims")
         with reading(path):
-            contents = (
-                frames.read_frame(source, path, spec, only_labels) if is_frame else frames.read_dataset(source, path)
-            )
+            if hasattr(source, "dims"):
+                contents = frames.read_dataset(source, path)
+            else:
+                contents = frames.read_frame(source, path, spec, only_labels)
     else:
         contents = _open_path(user_path(source), spec, only_labels)
     require_within("arrays in a file", len(contents.arrays), contents.path)
@@ -102,22 +102,17 @@ def _open_plain(path: Path, head: bytes, spec: FileSpec, only_labels: bool) -> C
 
 def _unpacked(path: Path, opener: Callable[..., Any]) -> Path:
     """A compressed stream cannot be read in parts, so it is unpacked once, to a file that goes with the process."""
-    folder = tempfile.mkdtemp(prefix="kerr-readout-")
+    folder = Path(tempfile.mkdtemp(prefix="kerr-readout-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
-    plain, room = Path(folder, "unpacked"), shutil.disk_usage(folder).free / 2
-    try:
-        with reading(path), opener(path, "rb") as packed, plain.open("wb") as stream:
+    plain, room = folder / "unpacked", shutil.disk_usage(folder).free / 2
+    with reading(path), opener(path, "rb") as packed, plain.open("wb") as stream:
+        block = packed.read(1 << 22)
+        is_text = not block.startswith(tuple(binary.READERS)) and b"\x89HDF" not in block
+        while block:
+            stream.write(block)
+            if is_text:
+                require_small(f"The text in {path}", stream.tell(), text.TEXT_LIMIT)
+            if stream.tell() > room:
+                raise InputError(f"{path} unpacks to over half of the room in {folder.parent}. Unpack it elsewhere.")
             block = packed.read(1 << 22)
-            is_text = not block.startswith((b"\x89HDF", *binary.READERS)) and b"\x89HDF" not in block
-            while block:
-                stream.write(block)
-                if is_text:
-                    require_small(f"The text in {path}", stream.tell(), text.TEXT_LIMIT)
-                if stream.tell() > room:
-                    raise InputError(
-                        f"{path} unpacks to over half of the room in {Path(folder).parent}. Unpack it elsewhere."
-                    )
-                block = packed.read(1 << 22)
-    except lzma.LZMAError as error:
-        raise InputError(f"{path} is truncated or damaged: {error}") from None
     return plain

@@ -1,8 +1,6 @@
 """Named arrays that stay on disk until a part of them is asked for."""
 
 import math
-import zipfile
-import zlib
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
@@ -20,22 +18,10 @@ WHOLE_READ_LIMIT = 1_000_000_000
 _STRETCH_VALUES = 1_000_000
 # The `kind` of whatever has columns and a header: text, a spreadsheet, Parquet or a DataFrame.
 TABLE = "table"
+QISKIT = "Qiskit"
 # The attribute that says which of a table's columns an array holds, from 1.
 COLUMN_NUMBERS = "column numbers"
 Index = tuple[slice, ...]
-_BREAKAGE = (
-    OSError,
-    ValueError,
-    TypeError,
-    LookupError,
-    EOFError,
-    RuntimeError,
-    OverflowError,
-    AttributeError,
-    SyntaxError,  # of a workbook's XML
-    zipfile.BadZipFile,
-    zlib.error,
-)
 
 
 @contextmanager
@@ -43,11 +29,11 @@ def reading(path: Path) -> Iterator[None]:
     """Turn whatever a format's library raises on a broken file into one message."""
     try:
         yield
-    except (InputError, PermissionError):
+    except (InputError, PermissionError, MemoryError, Warning):
         raise
     except BlockingIOError:
         raise InputError(f"{path} is locked by a program that is writing it. Close it there, or read a copy.") from None
-    except _BREAKAGE as error:
+    except Exception as error:
         raise InputError(f"{path} is truncated or damaged: {error}") from None
 
 
@@ -83,7 +69,7 @@ class Array:
         return cls(name, values.shape, values.dtype, lambda index: values[index], **details)
 
     @classmethod
-    def refused(cls, name: str, shape: tuple[int, ...], problem: str) -> "Array":
+    def refused(cls, name: str, problem: str, shape: tuple[int, ...] = (0,)) -> "Array":
         """An array that says why it cannot be read, if anything asks for it."""
 
         def read(index: Index) -> np.ndarray:
@@ -240,10 +226,8 @@ class Contents:
 
     def find(self, *keys: str) -> Array | None:
         """The one array known by the first of `keys` that any has."""
-        for key in keys:
-            if matches := self.matching(key):
-                return matches[0] if len(matches) == 1 else None
-        return None
+        matches = next(filter(None, map(self.matching, keys)), [])
+        return matches[0] if len(matches) == 1 else None
 
     def named(self, name: str) -> Array | None:
         exact = [array for array in self.arrays if array.name == name.lstrip("/")]
@@ -252,11 +236,8 @@ class Contents:
     def coordinate(self, array: Array, axis: int) -> Array | None:
         """The array named after an axis, in the nearest group above."""
         name = array.dims[axis] if array.dims else ""
-        found = [
-            a
-            for a in self.arrays
-            if name and a.leaf == name and a.shape == (array.shape[axis],) and is_above(a.group, array.group)
-        ]
+        lists = (a for a in self.arrays if name and a.leaf == name and a.shape == (array.shape[axis],))
+        found = [each for each in lists if is_above(each.group, array.group)]
         return max(found, key=lambda each: len(each.group), default=None)
 
     def refuse(self, problem: str) -> InputError:
@@ -273,9 +254,8 @@ def is_above(group: str, other: str) -> bool:
 
 def distinct(arrays: list[Array]) -> list[Array]:
     """Each array once, however many links lead to it."""
-    return list(
-        {id(array) if array.identity is None else array.identity: array for array in reversed(arrays)}.values()
-    )[::-1]
+    firsts = {id(array) if array.identity is None else array.identity: array for array in reversed(arrays)}
+    return list(firsts.values())[::-1]
 
 
 def stacked_cells(
@@ -283,9 +263,7 @@ def stacked_cells(
 ) -> Array:
     """A list of numeric arrays as one, with the list along its first axis."""
     if len(sizes := {tuple(length for length in shape if length != 1) for shape in shapes}) > 1:
-        return Array.refused(
-            name, (len(shapes),), f"The cells of {name} differ in size. Cut or pad them to one length."
-        )
+        return Array.refused(name, f"The cells of {name} differ in size. Cut or pad them to one length.")
     (shape,) = sizes
 
     def read(index: Index) -> np.ndarray:

@@ -54,11 +54,8 @@ def _npy_array(name: str, stream: IO[bytes], size: int, locate: Callable[[], tup
 
     array = Array(name, shape, dtype, partial(_read_mapped, open_part, shape, len(shape) - 1 if fortran else 0))
     if dtype.hasobject:
-        problem = (
-            f"{name} in {path} holds Python objects, such as ragged rows or pandas text. It is a pickle, "
-            f"{NEVER_UNPICKLE}"
-        )
-        return Array.refused(name, shape, problem + " Text becomes plain with .astype(str).")
+        problem = f"{name} in {path} holds Python objects, such as ragged rows or pandas text. It is a pickle"
+        return Array.refused(name, f"{problem}, {NEVER_UNPICKLE} Text becomes plain with .astype(str).", shape)
     if size < (needed := header + array.size * dtype.itemsize):
         raise InputError(f"{path} is truncated: {name} of shape {shape} needs {needed:,} bytes and has {size:,}.")
     if size <= _SMALL_MEMBER:
@@ -96,11 +93,8 @@ def _with_masks(arrays: list[Array]) -> list[Array]:
         own = [m for m in masks if m.shape == array.shape and m.name.lower() in ("mask", f"{array.name.lower()}_mask")]
         if not own or not array.is_numeric:
             return array
-        return replace(
-            array,
-            dtype=np.result_type(array.dtype, np.float32),
-            read=lambda index: np.where(own[0].read(index), np.nan, array.read(index)),
-        )
+        dtype = np.result_type(array.dtype, np.float32)
+        return replace(array, dtype=dtype, read=lambda index: np.where(own[0].read(index), np.nan, array.read(index)))
 
     return [masked(array) for array in arrays]
 
@@ -137,9 +131,8 @@ def _read_netcdf(path: Path) -> Contents:
 
     def describe(name: str, variable: Any) -> Array:
         shape, dtype = variable.data.shape, variable.data.dtype
-        array = Array(
-            name, shape, dtype, partial(_read_mapped, partial(open_part, name), shape, 0), dims=variable.dimensions
-        )
+        read = partial(_read_mapped, partial(open_part, name), shape, 0)
+        array = Array(name, shape, dtype, read, dims=variable.dimensions)
         return decoded(array, attributes(variable), _NETCDF_FILLS.get(dtype.str[1:]))
 
     with Reader(path, mmap=True) as file:
@@ -171,9 +164,8 @@ def nested_arrays(variables: dict[str, Any], path: Path, prefix: str = "") -> It
             dtype = np.result_type(*{block.dtype for block in blocks})
             yield stacked_cells(prefix + name, [block.shape for block in blocks], dtype, blocks.__getitem__)
         elif is_cell or type(value).__name__ == "MatlabOpaque":
-            yield Array.refused(
-                prefix + name, (0,), f"{name} is no plain array. Save it as one; in MATLAB, with cellstr() or double()."
-            )
+            way_out = "Save it as one; in MATLAB, with cellstr() or double()."
+            yield Array.refused(prefix + name, f"{name} is no plain array. {way_out}")
         else:
             yield Array.in_memory(prefix + name, np.asarray(value))
 
@@ -182,13 +174,10 @@ def _read_matlab(path: Path) -> Contents:
     import scipy.io  # slow to import
 
     require_small(f"The MATLAB v5 file {path} (-v7.3 has no limit)", path.stat().st_size)
-    try:
-        listed = scipy.io.whosmat(path)
-        require_within("arrays in a file", len(listed), path)
-        require_small(f"What {path} unpacks to", sum(math.prod(shape) for _, shape, _ in listed))
-        variables = scipy.io.loadmat(path, simplify_cells=True)
-    except scipy.io.matlab.MatReadError as error:
-        raise ValueError(error) from None
+    listed = scipy.io.whosmat(path)
+    require_within("arrays in a file", len(listed), path)
+    require_small(f"What {path} unpacks to", sum(math.prod(shape) for _, shape, _ in listed))
+    variables = scipy.io.loadmat(path, simplify_cells=True)
     # Axes are numbered as in MATLAB, so only a row or a column may lose those of one entry.
     for name, shape, kind in listed:
         if len(shape) > 2 and kind not in ("cell", "struct", "char"):

@@ -24,24 +24,15 @@ def decoded(array: Array, attributes: dict[str, Any], fill: Any = None) -> Array
         return array
     if meanings := dict(zip(np.ravel(attributes.get("flag_values", [])), text("flag_meanings").split(), strict=False)):
         return array.spelt_out(meanings)
-    numbers = {
-        key: np.ravel(value)
-        for key, value in attributes.items()
-        if np.asarray(value).dtype.kind in "iufc" and np.size(value)
-    }
+    numbers = {key: np.ravel(value) for key, value in attributes.items() if np.size(value)}
+    numbers = {key: values for key, values in numbers.items() if values.dtype.kind in "iufc"}
     marks = [*numbers.get("_FillValue", [] if fill is None else [fill]), *numbers.get("missing_value", [])]
-    marks = [
-        mark
-        for mark in marks
-        if not np.isnan(mark)
-        and (array.dtype.kind not in "iu" or np.iinfo(array.dtype).min <= mark <= np.iinfo(array.dtype).max)
-    ]
+    limits = np.iinfo(array.dtype) if array.dtype.kind in "iu" else None
+    marks = [mark for mark in marks if (limits.min <= mark <= limits.max if limits else not np.isnan(mark))]
     valid = numbers.get("valid_range", [None, None])
     low, high = numbers.get("valid_min", valid)[0], numbers.get("valid_max", valid)[-1]
     scale, offset = (numbers[key][0] if key in numbers else None for key in ("scale_factor", "add_offset"))
-    sign = (
-        {"true": "u", "false": "i"}.get(text("_Unsigned").lower(), array.dtype.kind) if array.dtype.kind in "iu" else ""
-    )
+    sign = {"true": "u", "false": "i"}.get(text("_Unsigned").lower(), array.dtype.kind) if limits else ""
     if not marks and all(each is None for each in (low, high, scale, offset)) and sign in ("", array.dtype.kind):
         return array
     is_packed = scale is not None or offset is not None
@@ -66,10 +57,4 @@ def _joined(characters: Array) -> Array:
     def read(index: tuple[slice, ...]) -> np.ndarray:
         return np.array([row.tobytes().rstrip(b"\0") for row in characters.read((*index, slice(None)))])
 
-    return replace(
-        characters,
-        shape=characters.shape[:1],
-        dtype=np.dtype(f"S{characters.shape[1]}"),
-        read=read,
-        dims=characters.dims[:1],
-    )
+    return replace(characters.layer(1, 0), read=read)

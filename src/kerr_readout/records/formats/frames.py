@@ -81,22 +81,14 @@ def read_workbook(path: Path, spec: FileSpec, only_labels: bool) -> Contents:
             has_commas = any("," in cell and text.is_number(cell) for cell in cells[rows[-20:]].flat)
             tables[name] = grid_of(sheet, path, spec if has_commas else replace(spec, decimal="point"))
     longest = max((grid.table.size for grid in tables.values()), default=0)
-    read = {
-        name: read_table(grid, spec, only_labels)
-        for name, grid in tables.items()
-        if _SHORTER * grid.table.size > longest
-    }
-    arrays = [
-        replace(array, name=f"{name}/{array.name}") if len(read) > 1 else array
-        for name, own in read.items()
-        for array in own.arrays
-    ]
-    cautions = [f"the short sheet {name} was not read" for name in tables if name not in read]
-    return Contents(
-        path,
-        TABLE,
-        arrays,
-        {name if len(read) > 1 else "": own.attributes for name, own in read.items()},
-        [note for own in read.values() for note in own.notes],
-        cautions + [caution for own in read.values() for caution in own.cautions],
+    long = [name for name, grid in tables.items() if _SHORTER * grid.table.size > longest]
+    contents = Contents(
+        path, TABLE, [], cautions=[f"the short sheet {n} was not read" for n in tables if n not in long]
     )
+    for name in long:
+        own, group = read_table(tables[name], spec, only_labels), name * (len(long) > 1)
+        contents.arrays += [replace(array, name=f"{group}/{array.name}".lstrip("/")) for array in own.arrays]
+        contents.groups[group] = own.attributes
+        contents.notes += own.notes
+        contents.cautions += own.cautions
+    return contents

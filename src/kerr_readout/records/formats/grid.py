@@ -22,7 +22,7 @@ _TRUTHS = {"true": 1.0, "false": 0.0}
 _FACT = re.compile(
     r"([A-Za-z][\w ()\[\]/µ]*?)\s*[=:,]\s*([-+]?[\d.]+(?:[eE][-+]?\d+)?(?:\s*,?\s*[a-zA-Zµμ/]+\b(?![\w ]*[=:]))?)"
 )
-_MANGLED = re.compile(r"[\d.,]+\s*(-|[a-zA-Zµ]{1,2})")
+_MANGLED = re.compile(r"[\d.,]+\s*(-|[a-zA-Zµ]{1,2})|[-+]?\d*\.\d[\d.eE+-]*[,;\t].*")
 _UNIT = re.compile(r"|-|[muµ]?v|counts?|adc|adu|a\.u\.|au|arb|units?|deg\w*|°|rad\w*|dbm?|[(\[].*[)\]]", re.IGNORECASE)
 # QTLab describes each column in comments of its own.
 _DESCRIBED = re.compile(r"^column (\d+):?\n(?:(?!column \d).*\n)*?name: *(.+)", re.IGNORECASE | re.MULTILINE)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +22,12 @@ _NEAR_LEVELS = 3
 
 
 def read(path: Path, matlab: bool) -> Contents:
-    contents, members = Contents(path, "MATLAB v7.3" if matlab else "HDF5", []), list[tuple[str, Any]]()
+    import hdf5plugin  # noqa: F401  (registers Blosc, Zstandard, LZ4, Bitshuffle and others)
+
+    contents = Contents(path, "MATLAB v7.3" if matlab else "HDF5", [])
     # The whole tree is listed first, so that a file past a limit is refused before any work.
     file = h5py.File(path, "r")
-    members += [("", file), *_walk(file, "", [file.id], contents, Counter())]
+    members = [("", file), *_walk(file, "", [file.id], contents, Counter())]
     holders = {name.rpartition("/")[0] for name, item in members if not isinstance(item, h5py.Group)}
     for name, item in members:
         if isinstance(item, h5py.Group):
@@ -51,27 +54,13 @@ def _walk(
     """Every member under every name that it has. `visititems` would skip links."""
     require_within("levels of nesting", len(above), contents.path)
     for key in group:
-        if (
-            name := prefix + as_text(key if isinstance(key, bytes) else key.encode(errors="surrogateescape"))
-        ).startswith("#"):
+        name = prefix + as_text(key if isinstance(key, bytes) else key.encode(errors="surrogateescape"))
+        if name.startswith("#"):
             continue
-        kind = "groups in a file" if _is_group(group, key) else "arrays in a file"
+        item = _member(group, key, name, contents)
+        kind = "groups in a file" if isinstance(item, h5py.Group) else "arrays in a file"
         counts[kind] += 1
         require_within(kind, counts[kind], contents.path, "Copy the shots to a file of their own.")
-        try:
-            item = group[key]
-        except (KeyError, OSError, RuntimeError):
-            link = group.get(key, getlink=True)
-            if not isinstance(link, h5py.SoftLink | h5py.ExternalLink):
-                raise
-            target = f"{getattr(link, 'filename', '')} {link.path}".strip()
-            yield (
-                name,
-                Array.refused(name, (0,), f"{name} in {contents.path} is a link to {target}, which is not there."),
-            )
-            continue
-        if item.id.fileno != above[0].fileno:
-            contents.linked.append(Path(item.file.filename))
         if not isinstance(item, h5py.Group):
             yield name, item
         elif item.id not in above:
@@ -79,10 +68,17 @@ def _walk(
             yield from _walk(item, f"{name}/", [*above, item.id], contents, counts)
 
 
-def _is_group(parent: h5py.Group, key: str) -> bool:
-    with suppress(KeyError, OSError, RuntimeError, UnicodeError):  # a link to nothing, or a name in a code page
-        return parent.get(key, getclass=True) is h5py.Group
-    return False
+def _member(group: h5py.Group, key: str, name: str, contents: Contents) -> Any:
+    try:
+        item = group[key]
+    except (KeyError, OSError, RuntimeError):
+        if not isinstance(link := group.get(key, getlink=True), h5py.SoftLink | h5py.ExternalLink):
+            raise
+        target = f"{getattr(link, 'filename', '')} {link.path}".strip()
+        return Array.refused(name, f"{name} in {contents.path} is a link to {target}, which is not there.")
+    if item.id.fileno != group.id.fileno:
+        contents.linked.append(Path(item.file.filename))
+    return item
 
 
 def _attributes(item: Any) -> dict[str, Any]:
@@ -95,42 +91,28 @@ def _attributes(item: Any) -> dict[str, Any]:
 
 
 def _labels_among(attributes: dict[str, Any], group: str) -> list[Array]:
-    keys = [
-        key for key in attributes if key.lower() in names.LABELS and key != "states" and np.size(attributes[key]) > 4
-    ]
-    return [Array.in_memory(f"{group}/{key}".lstrip("/"), np.asarray(attributes[key])) for key in keys]
+    named = {key: np.asarray(value) for key, value in attributes.items() if key.lower() in names.LABELS}
+    lists = {key: values for key, values in named.items() if key != "states" and values.size > 4}
+    return [Array.in_memory(f"{group}/{key}".lstrip("/"), values) for key, values in lists.items()]
 
 
-def _reader(name: str, data: h5py.Dataset) -> Any:
-    def read(index: Index) -> np.ndarray:
-        layout = data.id.get_create_plist()
-        for code in (layout.get_filter(position)[0] for position in range(layout.get_nfilters())):
-            if not h5py.h5z.filter_avail(code):
-                import hdf5plugin  # noqa: F401  (registers Blosc, Zstandard, LZ4, Bitshuffle and others)
-
-                if not h5py.h5z.filter_avail(code):
-                    raise InputError(
-                        f"{name} is compressed with HDF5 filter {code}, which is not installed. Repack it with "
-                        "h5repack."
-                    )
-        if data.size > 1 and not (data.id.get_storage_size() or data.is_virtual or data.external):
-            raise InputError(
-                f"{name} in {data.file.filename} was created but never written, so all its values are missing."
-            )
-        return data[index]
-
-    return read
+def _read(name: str, data: h5py.Dataset, index: Index) -> np.ndarray:
+    layout = data.id.get_create_plist()
+    for code in (layout.get_filter(position)[0] for position in range(layout.get_nfilters())):
+        if not h5py.h5z.filter_avail(code):
+            raise InputError(f"{name} needs HDF5 filter {code}, which is not installed. Repack it with h5repack.")
+    if data.size > 1 and not (data.id.get_storage_size() or data.is_virtual or data.external):
+        raise InputError(f"{name} in {data.file.filename} was created but never written, so it has no values.")
+    return data[index]
 
 
 def _array(name: str, data: h5py.Dataset, attributes: dict[str, Any]) -> Array:
-    read, row_type = _reader(name, data), h5py.check_vlen_dtype(data.dtype)
+    read, row_type = partial(_read, name, data), h5py.check_vlen_dtype(data.dtype)
     if isinstance(row_type, np.dtype) and data.ndim == 1 and data.size:
         return _rows_of_one_length(name, data, row_type)
     dims: tuple[str, ...] = ()
     with suppress(RuntimeError, OSError, ValueError, KeyError):
-        dims = tuple(
-            axis.label or (as_text(axis[0].name).rsplit("/", 1)[-1] if len(axis) else "") for axis in data.dims
-        )
+        dims = tuple(axis.label or (as_text(axis[0].name).split("/")[-1] if len(axis) else "") for axis in data.dims)
     meanings = {value: word for word, value in (h5py.check_enum_dtype(data.dtype) or {}).items()}
     array = Array(name, data.shape, data.dtype, read, dims=dims, identity=data.id).spelt_out(meanings)
     if not array.is_numeric:
@@ -155,19 +137,17 @@ def _rows_of_one_length(name: str, data: h5py.Dataset, dtype: np.dtype) -> Array
 
 def _matlab_array(name: str, data: h5py.Dataset, attributes: dict[str, Any]) -> Array:
     """MATLAB writes column-major; the axes are turned back to the order its user knows."""
-    kind, read = as_text(attributes.get("MATLAB_class", "")), _reader(name, data)
+    kind = as_text(attributes.get("MATLAB_class", ""))
     if "MATLAB_empty" in attributes:
         return Array.in_memory(name, np.zeros(0))
     if "MATLAB_object_decode" in attributes:
-        return Array.refused(
-            name, (0,), f"{name} is a MATLAB {kind}, which only MATLAB can open. Save it with cellstr() or double()."
-        )
+        return Array.refused(name, f"{name} is a {kind}, which only MATLAB opens. Save it with cellstr() or double().")
     if kind == "char":
         require_small(f"The array {name}", data.nbytes)
         return Array.in_memory(name, np.squeeze(_strings(data)))
     if kind == "cell":
         return _matlab_cell(name, data)
-    return Array(name, data.shape[::-1], data.dtype, lambda index: read(index[::-1]).T)
+    return Array(name, data.shape[::-1], data.dtype, lambda index: _read(name, data, index[::-1]).T)
 
 
 def _strings(data: h5py.Dataset) -> list[str]:
@@ -183,17 +163,9 @@ def _matlab_cell(name: str, data: h5py.Dataset) -> Array:
 
     first = file[references[0]]
     if not isinstance(first, h5py.Dataset) or first.dtype.kind == "O":
-        return Array.refused(
-            name, (data.size,), f"{name} is a cell array of cells or structs. Save the shots as one matrix."
-        )
+        return Array.refused(name, f"{name} is a cell array of cells or structs. Save the shots as one matrix.")
     if is_text(first):
-        return Array(
-            name,
-            (data.size,),
-            np.dtype(str),
-            lambda index: np.array(
-                [_strings(file[each])[0] if is_text(file[each]) else "" for each in references[index]]
-            ),
-        )
+        text_of = np.vectorize(lambda each: _strings(file[each])[0] if is_text(file[each]) else "", [object])
+        return Array.in_memory(name, references).mapped(text_of, object)
     shapes = [getattr(file[each], "shape", (0,))[::-1] for each in references]
     return stacked_cells(name, shapes, first.dtype, lambda cell: file[references[cell]][()].T)

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from kerr_readout.errors import InputError
-from kerr_readout.records.formats.arrays import Array, Contents
+from kerr_readout.records.formats.arrays import QISKIT, Array, Contents
 from kerr_readout.records.formats.binary import nested_arrays
 from kerr_readout.records.names import joint_states
 
-QISKIT = "Qiskit"
 # A table's title may begin with a bracket too.
 START = re.compile(r"""\s*(?:\{\s*"|\[\s*(?:\{\s*"|\[\s*[-\d[]))""")
 _AXES = {3: ("shot", "qubit", "iq"), 4: ("shot", "qubit", "time", "iq")}

@@ -2,7 +2,7 @@
 
 import re
 from collections import Counter
-from itertools import takewhile
+from itertools import permutations, takewhile
 from typing import NamedTuple
 
 import numpy as np
@@ -47,29 +47,24 @@ def _find_series(header: dict[int, str]) -> dict[str, _Series]:
     series = {}
     for stem, members in groups.items():
         # A dash before every number joins it to the name, unless the name is just the number or counts up to zero.
-        table = np.array(
-            [[_value(text) for text in found] or [0] for _, found in members]
-            if len({len(f) for _, f in members}) == 1
-            else [[0]] * len(members)
-        )
+        is_regular = len({len(found) for _, found in members}) == 1
+        table = np.array([list(map(_value, found)) if found and is_regular else [0] for _, found in members])
         is_dash = [stem and all(found[k][0] == "-" for _, found in members if found[k:]) for k in range(table.shape[1])]
         table = np.where(np.array(is_dash, bool) & ~(np.diff(table, axis=0) > 0).all(axis=0), abs(table), table)
         order, varying = np.lexsort(table.T[::-1]), np.ptp(table, axis=0).argmax()
         *rest, last = stem.split("_")
         unit = last if last != "s" and seconds_in(last) else ""
-        series["_".join(rest) if unit else stem] = _Series(
-            [members[row][0] for row in order], table[order, varying].tolist(), unit
-        )
+        columns = [members[row][0] for row in order]
+        series["_".join(rest) if unit else stem] = _Series(columns, table[order, varying].tolist(), unit)
     return series
 
 
 def _quadratures(series: dict[str, _Series]) -> tuple[_Series, _Series] | None:
     """I and Q: by name, or as a numbering that runs twice, as it does when pandas joins two frames."""
-    for one in series:
-        for other in series:
-            is_pair = names.split_quadrature(one)[0] == names.split_quadrature(other)[0] or {one, other} == {"r", "i"}
-            if one != other and is_pair and {one, other} != {"x", "y"} and names.iq_order((one, other)) == (0, 1):
-                return series[one], series[other]
+    for one, other in permutations(series, 2):
+        is_pair = names.split_quadrature(one)[0] == names.split_quadrature(other)[0] or (one, other) == ("r", "i")
+        if is_pair and names.iq_order((one, other)) == (0, 1):
+            return series[one], series[other]
     columns, numbers, unit = max(series.values(), key=lambda each: len(each.columns))
     # On reading, pandas tells the second 0 from the first as 0.1.
     gaps = np.subtract(numbers[1::2], numbers[:-1:2]).round(6)
@@ -91,15 +86,8 @@ def _index_columns(grid: Grid) -> list[int]:
     leading = list(takewhile(lambda column: not keys[column], range(len(keys)))) if any(keys) else []
     # States as the index are labels, if nothing else is.
     is_labels = grid.find(*names.LABELS) is None and len(keys) > 2
-    return (
-        [
-            c
-            for c in (*leading, *unnamed)
-            if not (is_labels and grid.is_text(c) and len(set(grid.cells(c))) <= _MOST_STATES)
-        ]
-        if len(leading) < 4
-        else unnamed
-    )
+    states = [c for c in leading + unnamed if is_labels and grid.is_text(c) and len(set(grid.cells(c))) <= _MOST_STATES]
+    return [column for column in leading + unnamed if column not in states] if len(leading) < 4 else unnamed
 
 
 def _one_hot(grid: Grid, columns: list[int]) -> np.ndarray | None:
@@ -121,15 +109,13 @@ def _add_labels(contents: Contents, grid: Grid, spec: FileSpec) -> None:
     column = columns[0] if len(columns) == 1 else grid.find(*names.LABELS)
     values = grid.labels(column) if column is not None else None if spec.tones else _one_hot(grid, columns)
     if values is None:
-        values = (
-            grid.numbers(columns)
-            if len(grid.lines) > 1 and not grid.is_text(columns[0])
-            else np.stack([grid.labels(c) for c in columns], axis=1)
-        )
+        is_matrix = len(grid.lines) > 1 and not grid.is_text(columns[0])
+        values = grid.numbers(columns) if is_matrix else np.stack([grid.labels(c) for c in columns], axis=1)
     contents.arrays.append(Array.in_memory("labels", values, lines=grid.lines if len(grid.lines) > 1 else None))
 
 
 def _add_shots(contents: Contents, grid: Grid, spec: FileSpec) -> None:
+    """Each column as an array of its own, except those that together are a matrix of samples."""
     # A column that is chosen by its number must keep that number.
     is_numbered = any(name.isdecimal() for name in spec.record_names)
     indices = [] if is_numbered else _index_columns(grid)
@@ -138,52 +124,46 @@ def _add_shots(contents: Contents, grid: Grid, spec: FileSpec) -> None:
     stated = [stated_role(spec.axes, grid.name(column)) for column in range(len(grid.header))]
     label = stated.index(Role.STATE) if Role.STATE in stated else label
     is_named = is_numbered or grid.find(*(names.split_unit(name)[0] for name in spec.record_names)) is not None
-    if (
-        is_named
-        or Role.TIME in stated
-        or _has_a_row_a_sample_of_many_shots(grid, time)
-        or _has_a_column_each(grid, spec)
-    ):
+    if is_named or Role.TIME in stated or _is_long(grid, time) or _has_a_column_each(grid, spec):
         contents.arrays += [_column(grid, c, c == label) for c in range(len(grid.header)) if c not in indices]
         return
 
     if time is not None and (label is not None or grid.is_text(time)):
         time = None  # with a label a row, it is when the shot was taken
-    indices += [c for c, key in enumerate(grid.keys) if key in (*names.SHOT_IDS, *names.SAMPLE_IDS, *names.TIMES, "#")]
-    if not indices and len(grid.header) > 2 and _counts_up(grid, 0):
-        indices = [0]
-        contents.notes.append(f"column {grid.number(0)} counts up, and was taken as an index")
-    for column in (column for column in indices if not grid.is_text(column)):
+    indices += _counters(contents, grid, indices)
+    columns = [column for column in range(len(grid.header)) if column not in (label, time, *indices)]
+    contents.arrays += [_column(grid, column, column == label) for column in (label, time) if column is not None]
+    if time is not None:
+        return _add_samples(contents, grid, columns, ("time", "shot"))
+    # Beside the labels, a further column of states is what the lab's own threshold read.
+    roles = DIVIDING if label is None else (*DIVIDING, Role.STATE)
+    beside = [column for column in columns if stated[column] or _is_named_as(roles, grid, column)]
+    columns = [column for column in columns if column not in beside]
+    labels, taken = _unnamed_labels(grid, columns, joint=spec.tones is not None) if label is None else (None, [])
+    if labels is not None:
+        contents.arrays.append(Array.in_memory("labels", labels, lines=grid.lines))
+        contents.notes.append(f"column {' and '.join(str(grid.number(c)) for c in taken)} was taken as the labels")
+    beside += _stepped_columns(grid, [column for column in columns if column not in taken])
+    has_a_shot_a_row = label is not None or taken or beside
+    _add_samples(
+        contents, grid, [c for c in columns if c not in beside + taken], ("shot", "time") * bool(has_a_shot_a_row)
+    )
+    # The shots' numbers tell which rows of two qubits or rounds are the same shot.
+    beside += [column for column in indices if beside and grid.keys[column] in names.SHOT_IDS]
+    contents.arrays += [_column(grid, column, is_label=False) for column in beside]
+
+
+def _counters(contents: Contents, grid: Grid, indices: list[int]) -> list[int]:
+    """Further columns that number the rows: by their names, or else at either end by their values."""
+    found = [c for c, key in enumerate(grid.keys) if key in (*names.SHOT_IDS, *names.SAMPLE_IDS, *names.TIMES, "#")]
+    if not found and len(grid.header) > 2:
+        found = [column for column in (0, len(grid.header) - 1) if column not in indices and _counts_up(grid, column)]
+        contents.notes += [f"column {grid.number(column)} counts up, and was taken as an index" for column in found]
+    for column in (column for column in indices + found if not grid.is_text(column)):
         for line, cell in zip(grid.lines, grid.cells(column), strict=True):
             if re.match(r"[^\W\d]", cell):
                 raise InputError(f"{grid.path}, line {line}: {cell!r} is no shot's number. Delete any row of totals.")
-    columns = [column for column in range(len(grid.header)) if column not in (label, time, *indices)]
-    labels = None if label is None else grid.labels(label)
-    if label is not None and spec.labels is None:
-        contents.notes.append(f"column {grid.name(label)} = state")
-    # Beside the labels, a further column of states is what the lab's own threshold read.
-    roles = DIVIDING if label is None else (*DIVIDING, Role.STATE)
-    beside = [column for column in columns if time is None and (stated[column] or _is_named_as(roles, grid, column))]
-    columns = [column for column in columns if column not in beside]
-    if label is None and time is None:
-        labels, taken = _unnamed_labels(grid, columns, joint=spec.tones is not None)
-        columns = [column for column in columns if column not in taken]
-        contents.notes += [
-            f"column {' and '.join(str(grid.number(column)) for column in taken)} was taken as the labels"
-        ] * bool(taken)
-    if labels is not None:
-        name = spec.labels if spec.labels and label is not None and grid.keys[label] in asked else "labels"
-        contents.arrays.append(Array.in_memory(name, labels, lines=grid.lines))
-    if time is not None:
-        contents.arrays.append(Array.in_memory("time", grid.numbers([time])[:, 0], unit=grid.unit(time)))
-    if time is None:
-        beside += _stepped_columns(grid, columns)
-    samples = [column for column in columns if column not in beside]
-    _add_samples(contents, grid, samples, labelled_rows=labels is not None or bool(beside), timed_rows=time is not None)
-    if beside:
-        # The shots' numbers tell which rows of two qubits or rounds are the same shot.
-        beside += [column for column in indices if grid.keys[column] in names.SHOT_IDS]
-    contents.arrays += [_column(grid, column, is_label=False) for column in beside]
+    return found
 
 
 def _column(grid: Grid, column: int, is_label: bool) -> Array:
@@ -222,9 +202,8 @@ def _stepped_columns(grid: Grid, columns: list[int]) -> list[int]:
 
 def _unnamed_labels(grid: Grid, columns: list[int], joint: bool) -> tuple[np.ndarray | None, list[int]]:
     """The labels and their columns: one for each qubit, one-hot ones at either end, or a single one."""
-    if joint and (
-        own := [column for column in columns if re.fullmatch(r"(label|state)s?_?(q|qubit)?_?\d+", grid.keys[column])]
-    ):
+    own = [column for column in columns if re.fullmatch(r"(label|state)s?_?(q|qubit)?_?\d+", grid.keys[column])]
+    if joint and own:
         own = next(iter(_find_series({column: grid.header[column] for column in own}).values())).columns
         return np.stack([grid.labels(column) for column in own], axis=1), own
     for end in (columns, columns[::-1]):
@@ -235,7 +214,7 @@ def _unnamed_labels(grid: Grid, columns: list[int], joint: bool) -> tuple[np.nda
     return (None, []) if column is None else (grid.labels(column), [column])
 
 
-def _has_a_row_a_sample_of_many_shots(grid: Grid, time: int | None) -> bool:
+def _is_long(grid: Grid, time: int | None) -> bool:
     """Long tables repeat their shot numbers or times down the rows, and have few columns."""
     repeating = [time, grid.find(*names.SHOT_IDS), grid.find(*names.SAMPLE_IDS)]
     if len(grid.header) > 12 or sum(bool(_COUNTER.search(key)) for key in grid.keys) > 4:
@@ -247,10 +226,11 @@ def _has_a_row_a_sample_of_many_shots(grid: Grid, time: int | None) -> bool:
 
 
 def _counts_up(grid: Grid, column: int) -> bool:
+    """In even steps. The count may begin again now and then, as it does with each state."""
     if len(grid.lines) < 4 or not all(map(is_number, grid.cells(column))):
         return False
     steps = np.diff(grid.numbers([column])[:, 0].real)
-    return bool(steps[0] > 0 and np.allclose(steps, steps[0], rtol=0.02, atol=0))
+    return bool(steps[0] > 0 and np.isclose(steps, steps[0], rtol=0.02, atol=0).mean() > 0.95)
 
 
 def _unnamed_label_column(grid: Grid, columns: list[int]) -> int | None:
@@ -290,13 +270,14 @@ def _labels_of_columns(grid: Grid, columns: list[int]) -> np.ndarray | None:
     return None
 
 
-def _add_samples(contents: Contents, grid: Grid, columns: list[int], labelled_rows: bool, timed_rows: bool) -> None:
+def _add_samples(contents: Contents, grid: Grid, columns: list[int], dims: tuple[str, ...]) -> None:
+    """`dims` says what the rows and the columns count, if anything has shown it."""
     numeric = [column for column in columns if not grid.is_text(column)]
     if not numeric:
         raise InputError(f"{grid.path} holds no columns of numbers.")
     series = _find_series({column: grid.header[column] for column in numeric})
     pair, longest = _quadratures(series), max(series.values(), key=lambda each: len(each.columns))
-    column_labels = None if labelled_rows or pair else _labels_of_columns(grid, numeric)
+    column_labels = None if dims[:1] == ("shot",) or pair else _labels_of_columns(grid, numeric)
     # Beside one long numbered series, a column with a name of its own is not a sample.
     strays = [each for each in series.values() if each is not longest]
     is_one_series = len(longest.columns) > len(strays) and all(len(each.columns) == 1 for each in strays)
@@ -309,9 +290,9 @@ def _add_samples(contents: Contents, grid: Grid, columns: list[int], labelled_ro
         shown = ", ".join(grid.name(column) for column in left_out[:5])
         has_numbers = any(column in numeric for column in left_out)
         (contents.cautions if has_numbers else contents.notes).append(f"not taken as samples: {shown}")
-    if groups[0].unit and not timed_rows:
+    if groups[0].unit and dims[:1] != ("time",):
         contents.arrays.append(Array.in_memory("time", np.array(groups[0].numbers), unit=groups[0].unit))
-    dims = ("shot", "time") if labelled_rows else ("time", "shot") if timed_rows or column_labels is not None else ()
+    dims = dims if column_labels is None else ("time", "shot")
     # With no label or time to tell, a line of separators alone is a shot that is missing, and keeps its place.
     gaps = np.searchsorted(grid.lines, [] if dims else [line for line in grid.empty_lines if line < grid.lines[-1]])
     for name, group in zip(("I", "Q") if pair else ("table",), groups, strict=True):

@@ -12,7 +12,7 @@ from kerr_readout.records.averages import contrast, is_smooth, may_be_qubits
 from kerr_readout.records.feedline import stated_tones
 from kerr_readout.records.formats.arrays import TABLE, Array, reading
 from kerr_readout.records.layouts.axes import Shape, Source, unclear, ways_out
-from kerr_readout.records.layouts.labelling import QubitIndex, feedline_states, load_labels, own_states
+from kerr_readout.records.layouts.labelling import feedline_states, load_labels, own_states
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.layouts.spacing import stated_spacing
 from kerr_readout.records.layouts.traces import open_source
@@ -31,9 +31,9 @@ _LEAST_CONTRAST = 0.1
 _CLEARLY = 4
 
 
-def assembled(pieces: list[Piece], spec: FileSpec, labelled: bool, model: Shape | None, index: QubitIndex) -> ShotFile:
+def assembled(pieces: list[Piece], labelled: bool, model: Shape | None) -> ShotFile:
     """The shots of one place, each checked but none kept in memory. There is one piece, or one for each state."""
-    first, name = pieces[0], name_of(pieces)
+    first, name, spec = pieces[0], name_of(pieces), pieces[0].spec
     notes = [note for piece in pieces for note in piece.notes]
     # States with different numbers of shots show which axis counts them.
     uneven = [dim for dim in first.signal.dims if len({piece.signal.lengths.get(dim) for piece in pieces}) > 1]
@@ -59,21 +59,20 @@ def assembled(pieces: list[Piece], spec: FileSpec, labelled: bool, model: Shape 
         if spec.tones is not None:
             labels, states = feedline_states(values, spec, name)
         else:
-            labels, states, mirrored = own_states(values, first, index, name, cautions)
+            labels, states, mirrored = own_states(values, first, name, cautions)
     dt, unit = _spacing(pieces, sources, spec)
     tones = spec.tones if labelled else None
     if tones is not None and not isinstance(tones, str):
         stated_tones(tones, dt or 1.0, unit, sources[0].channels)
-    paths = [*spec.paths, *(path for piece in pieces for path in piece.linked)]
     notes, cautions = list(dict.fromkeys(notes)), list(dict.fromkeys(cautions))
-    file = ShotFile(name, sources, labels, states, dt, unit, notes, np.arange(shots), paths, cautions, tones)
-    file = replace(file, acquisitions=first.acquisitions).screened(scan, spec.drop_nan)
+    file = ShotFile(name, sources, labels, states, dt, unit, notes, np.arange(shots), cautions, tones)
+    file = replace(file, acquisitions=first.acquisitions, interleaved=spec.interleaved).screened(scan, spec.drop_nan)
     if dt is None and file.samples > 1 and not (model and model[0] > 1):
         if not are_means:
             _require_traces(file, first, is_for_points=model is not None)
         file.notes.append("no spacing given (data.dt), so time is counted in samples")
     if mirrored is not None:
-        _check_bit_order(file, mirrored, first, spec)
+        _check_bit_order(file, mirrored, first)
     return file
 
 
@@ -185,13 +184,13 @@ def _require_traces(file: ShotFile, piece: Piece, is_for_points: bool) -> None:
         raise InputError(f"It is not clear whether {file.name} holds traces. {ways}")
 
 
-def _check_bit_order(file: ShotFile, mirrored: np.ndarray, piece: Piece, spec: FileSpec) -> None:
+def _check_bit_order(file: ShotFile, mirrored: np.ndarray, piece: Piece) -> None:
     """Whether the shots depend far more on the labels that the other order of the qubits would give them."""
     some = file.sample()
     fit, other_fit = (contrast(some.traces, labels) for labels in (some.labels, mirrored[some.shot_numbers]))
     if other_fit > max(_LEAST_CONTRAST, _CLEARLY * fit):
-        own, other = ("right", "left") if piece.spec.bit_order == "right" else ("left", "right")
+        own, other = ("right", "left") if piece.bit_order == "right" else ("left", "right")
         problem = f"the order of the qubits in the labels looks reversed, since {piece.place.name} follows another's"
-        if spec.bit_order is None:
+        if piece.spec.bit_order is None:
             raise InputError(f"In {file.name}, {problem}. Set data.bit_order={other}, or {own} to keep the order.")
         file.cautions.append(f"{problem}: check data.bit_order")

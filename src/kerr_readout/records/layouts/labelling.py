@@ -4,7 +4,6 @@ import shlex
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from itertools import product
-from typing import NamedTuple
 
 import numpy as np
 
@@ -78,24 +77,42 @@ def feedline_states(values: Array, spec: FileSpec, name: str) -> tuple[np.ndarra
 
 
 def own_states(
-    values: Array, piece: Piece, index: "QubitIndex", name: str, cautions: list[str]
+    values: Array, piece: Piece, name: str, cautions: list[str]
 ) -> tuple[np.ndarray, tuple[str, ...], np.ndarray | None]:
     """With joint labels, also the letters that the other bit order would give. `data.states` may be joint or not."""
-    spec = replace(piece.spec, labels=None)
-    stored = piece.stored_states
-    if index.qubits > 1:
-        is_given = spec.states and index.letters(spec.states, None) is not None
-        own = replace(spec, states=spec.states if is_given else None)
-        indices, states = _states_of(values, own, stored, name, lambda _: None, tolerated=spec.states)
-        if (letters := index.letters(states, spec.bit_order)) is not None:
+    spec, stored = piece.spec, piece.stored_states
+    if piece.qubits > 1:
+        is_joint = spec.states and _joint(spec.states, piece.qubits)
+        unnamed = replace(spec, labels=None, states=None)
+        whole, own = (spec, unnamed) if is_joint else (unnamed, spec)
+        indices, states = _states_of(values, whole, stored, name, lambda _: None, tolerated=spec.states)
+        if joint := _joint(states, piece.qubits):
+            at = -1 - piece.position if piece.bit_order == "right" else piece.position
             # A shot with no label has the index −1.
-            mine, mirrored = (np.append(each, "")[indices] for each in letters)
-            spec = replace(spec, states=None if is_given else spec.states)
-            return *_states_of(Array.in_memory("labels", mine), spec, (), name, cautions.append), mirrored
+            mine, mirrored = (np.array([*(state[place] for state in joint), ""])[indices] for place in (at, -1 - at))
+            return *_states_of(Array.in_memory("labels", mine), own, (), name, cautions.append), mirrored
     labels, states = _states_of(values, spec, stored, name, cautions.append)
-    if not spec.states and not stored:
-        index.require_levels(states, name)
+    if piece.qubits > 1 and not spec.states and not stored:
+        _require_levels(states, piece.qubits, name)
     return labels, states, None
+
+
+def _joint(states: Sequence[str], qubits: int) -> list[str] | None:
+    # Stored as numbers, 00 and 01 have lost a zero.
+    is_short = set("".join(states)) <= set("012") and any(len(state) > 1 for state in states)
+    return joint_states([state.zfill(qubits) for state in states] if is_short else states, qubits)
+
+
+def _require_levels(states: Sequence[str], qubits: int, name: str) -> None:
+    """Scored on the joint states of them all, a good qubit would look like a poor one."""
+    if (count := len(states[0])) > 1 and {"0" * count, "g" * count} & set(states) and joint_states(states, count):
+        raise InputError(f"{name} has {qubits} qubits, but labels such as {states[0]}. Give a letter to each.")
+    if list(states) == [str(number) for number in range(min(2**qubits, len(states) + 1))]:
+        key = shlex.quote(f"data.states=[{','.join(map(''.join, product('01', repeat=qubits)))}]")
+        raise InputError(
+            f"{name} has {qubits} qubits and {len(states)} numbered states. If those are their joint states, set "
+            f"{key}. If they are each qubit's levels, give their names there."
+        )
 
 
 def _states_of(
@@ -139,44 +156,9 @@ def _renamed(
         order = np.argsort(np.argsort([float(state) for state in states]) if are_numbers else physical_order(states))
         if not are_numbers:
             if ((places >= 0) & (places != order)).any():
-                raise InputError(
-                    f"data.states is {list(given)}, but the labels of {name} are {list(states)}. Use the file's own "
-                    "names."
-                )
-            note(
-                ", ".join(f"{state!r} is taken as {given[index]!r}" for state, index in zip(states, order, strict=True))
-            )
+                raise InputError(f"data.states is {list(given)}, but {name} has {list(states)}. Use its own names.")
+            note(", ".join(f"{state!r} is taken as {given[at]!r}" for state, at in zip(states, order, strict=True)))
         return order
     if all(state.isdecimal() and int(state) < len(given) for state in states):
         return np.array([int(state) for state in states])
     raise InputError(f"data.states names {len(given)} states, but {name} has {len(states)}: {', '.join(states[:16])}.")
-
-
-class QubitIndex(NamedTuple):
-    """Which of how many qubits of a file this one is."""
-
-    position: int
-    qubits: int
-
-    def letters(self, states: Sequence[str], bit_order: str | None) -> np.ndarray | None:
-        """(this qubit's, its mirror image's) letter of each state, if those are joint ones."""
-        if self.qubits == 1:
-            return None
-        # Stored as numbers, 00 and 01 have lost a zero.
-        is_short = set("".join(states)) <= set("012") and any(len(state) > 1 for state in states)
-        joint = joint_states([state.zfill(self.qubits) for state in states] if is_short else states, self.qubits)
-        own = -1 - self.position if bit_order == "right" else self.position
-        return None if joint is None else np.array([[state[own], state[-1 - own]] for state in joint]).T
-
-    def require_levels(self, states: Sequence[str], name: str) -> None:
-        """Scored on the joint states of them all, a good qubit would look like a poor one."""
-        if self.qubits == 1:
-            return
-        if (count := len(states[0])) > 1 and {"0" * count, "g" * count} & set(states) and joint_states(states, count):
-            raise InputError(f"{name} has {self.qubits} qubits, but labels such as {states[0]}. Give a letter to each.")
-        if list(states) == [str(number) for number in range(min(2**self.qubits, len(states) + 1))]:
-            key = shlex.quote(f"data.states=[{','.join(map(''.join, product('01', repeat=self.qubits)))}]")
-            raise InputError(
-                f"{name} has {self.qubits} qubits and {len(states)} numbered states. If those are their joint states, "
-                f"set {key}. If they are each qubit's levels, give their names there."
-            )

@@ -8,7 +8,7 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.limits import require_within
 from kerr_readout.records.acquisition import Acquisition
-from kerr_readout.records.formats.arrays import TABLE, Array, Contents, distinct
+from kerr_readout.records.formats.arrays import QISKIT, TABLE, Array, Contents, distinct
 from kerr_readout.records.labels import label_name
 from kerr_readout.records.places import Place, Swept
 from kerr_readout.records.spec import FileSpec
@@ -32,7 +32,8 @@ class Piece(Contents):
         swept: What each value of the place's setting is a value of.
         shot_ids: What the file calls each shot. None if the nth shot here is the nth of every other piece.
         acquisitions: How its qubit's shots were taken, or each qubit's of a feedline, if the file says.
-        position: Of its qubit along an axis of them; 0 if only their names order them.
+        position: Of its qubit among the file's `qubits`, as a joint label such as 011 orders them.
+        is_herald: Whether it is the measurement before each shot.
     """
 
     spec: FileSpec
@@ -49,6 +50,8 @@ class Piece(Contents):
     shot_ids: np.ndarray | None = None
     acquisitions: tuple[Acquisition, ...] = ()
     position: int = 0
+    qubits: int = 1
+    is_herald: bool = False
 
     def at(self, role: Role, value: object, position: int = 0, swept: Swept | None = None) -> "Piece":
         """As the state, qubit, round or setting that has this value, and this position among the others."""
@@ -81,6 +84,10 @@ class Piece(Contents):
     def is_plain(self) -> bool:
         """Whether the samples are called `records`, which the manual defines as (shots, samples[, channels])."""
         return "records" in self.signal.keys
+
+    @property
+    def bit_order(self) -> str:
+        return self.spec.bit_order or ("right" if self.kind == QISKIT else "left")
 
     @property
     def lacks_states(self) -> bool:

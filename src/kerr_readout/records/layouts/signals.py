@@ -13,7 +13,7 @@ from kerr_readout.errors import InputError
 from kerr_readout.limits import LIMITS
 from kerr_readout.records import names
 from kerr_readout.records.formats import open_file
-from kerr_readout.records.formats.arrays import COLUMN_NUMBERS, Array, Contents, as_text, distinct, is_above
+from kerr_readout.records.formats.arrays import COLUMN_NUMBERS, TABLE, Array, Contents, as_text, distinct, is_above
 from kerr_readout.records.labels import state_order
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.spec import ORDERS, FileSpec, names_in
@@ -259,7 +259,7 @@ def _labels_in(piece: Piece) -> Array | None:
     """The labels that the user names, in this file or another, or else the nearest ones with a usual name."""
     spec = piece.spec
     stated = (a for a in piece.arrays if a.rank == 1 and stated_role(spec.axes, a.leaf, a.alias) == Role.STATE)
-    if column := next((array for array in stated if not lists_states(array)), None):
+    if column := next((array for array in stated if piece.kind == TABLE or not lists_states(array)), None):
         return column
     if spec.labels in ORDERS:
         return None
