@@ -196,3 +196,14 @@ def test_a_full_disk_gives_one_message_and_loses_nothing(name, keys, room, comma
     assert (done.returncode, done.stderr) == (2, f"error: File too large: {tmp_path / 'out'}\n")
     assert contents("out").items() >= earlier.items()
     assert all(name.endswith(".log") for name in contents("out").keys() - earlier.keys())
+
+
+def test_a_sweep_replaces_only_its_own_multirun_yaml(command):
+    save_points()
+    keys = "-m", "seed=0,1", "data.path=points.npz", "hydra.sweep.dir=all"
+    assert [command("train", *keys).code for _ in range(2)] == [0, 0]
+    Path("all/multirun.yaml").write_text("# my notes")
+    result = command("train", *keys)
+    assert result.code == 2
+    assert "multirun.yaml is yours" in result.err
+    assert Path("all/multirun.yaml").read_text() == "# my notes"

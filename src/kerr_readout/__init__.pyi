@@ -39,9 +39,9 @@ from .readout.lightning import ReadoutModule as ReadoutModule
 from .readout.model import Readout as Readout
 from .readout.refit import refit_readout as refit_readout
 from .records.cache import set_cache_limit as set_cache_limit
-from .records.feedline import FeedlineRecords as FeedlineRecords
 from .records.reader import read_records as read_records
 from .records.records import Records as Records
+from .records.shots import FeedlineRecords as FeedlineRecords
 from .reservoir.network import KerrReservoir as KerrReservoir
 from .reservoir.solver import Solver as Solver
 from .reservoir.tunable import Limits as Limits

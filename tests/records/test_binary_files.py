@@ -9,7 +9,7 @@ from lab import lab_shots
 
 from kerr_readout import InputError, Records, read_records
 from kerr_readout.records import records as records_module
-from kerr_readout.records.formats import binary
+from kerr_readout.records.formats import containers
 from kerr_readout.records.reader import open_shots
 from kerr_readout.records.spec import FileSpec
 
@@ -25,7 +25,7 @@ def small_chunks_in_an_empty_folder(tmp_path, monkeypatch):
     """So that every layout goes through the code that large files take."""
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(records_module, "CHUNK_VALUES", 300)
-    monkeypatch.setattr(binary, "_SMALL_MEMBER", 0)
+    monkeypatch.setattr(containers, "_SMALL_MEMBER", 0)
 
 
 def hdf5(name="shots.h5", attributes=None, **arrays):

@@ -184,7 +184,7 @@ def test_qiskits_results_have_qubit_0_on_the_right_and_unnamed_ones_are_asked_ab
         kr.read_records("counts")
 
 
-@pytest.mark.parametrize("qubits", [3, 5, 8, 12, 27, 156])
+@pytest.mark.parametrize("qubits", [3, 5, 8, 12, 27, 156, 433])
 def test_points_of_several_qubits_are_not_taken_for_samples(qubits):
     places = noise(2, qubits, seed=1) if qubits > 8 else np.array([[0], [2]])
     chip = after_one_key(saved("chip.npz", {"records": noise(400, qubits) + places[LABELS], "labels": LABELS}))
@@ -196,6 +196,115 @@ def test_plain_traces_need_no_spacing(samples):
     rise = 1 - np.exp(-np.linspace(0, 4, samples))
     traces = noise(400, samples) + 5 + np.where(LABELS, 1, 1j)[:, None] * rise
     assert kr.read_records(saved("traces.npz", {"records": traces, "labels": LABELS})).samples == samples
+
+
+def test_long_plain_traces_with_a_tone_need_no_spacing():
+    tone = np.exp(2j * np.pi * 0.31 * np.arange(400))
+    traces = noise(400, 400) + np.where(LABELS, 1, 1j)[:, None] * tone
+    assert kr.read_records(saved("traces.npz", {"records": traces, "labels": LABELS})).samples == 400
+
+
+@pytest.mark.parametrize("suffix", [".npz", ".json", ".mat"])
+@pytest.mark.parametrize("seed", range(12))
+def test_axes_with_no_names_give_each_qubit_its_own_shots_or_a_question(suffix, seed):
+    """In any order, with or without axes of one entry, and however many of their roles are stated."""
+    random = np.random.default_rng(seed)
+    qubits, samples = random.choice([3, 5]), random.choice([1, 24])
+    shots = noise(qubits, 60, samples, 1, seed=seed) + 3 * LABELS[:60, None, None]
+    order = random.permutation(4)
+    roles = np.array(["qubit", "shot", "time", "round"])[order].tolist()
+    stored = shots.transpose(order)
+    path = saved(f"chip{suffix}", {"I": stored.real, "Q": stored.imag, "labels": LABELS[:60]})
+    some = {str(axis): role for axis, role in enumerate(roles) if role == "qubit" or random.random() < 0.5}
+    for axes in (roles, some):
+        chip = kr.read_records(path, axes=axes, dt="2ns")
+        assert np.allclose([own.traces @ [1, 1j] for own in chip.values()], shots[..., 0])
+    with pytest.raises(kr.InputError, match=rf"data\.axes=\{{{roles.index('qubit')}:qubit\}}"):
+        kr.read_records(path, dt="2ns" if samples > 1 else None)
+
+
+def test_a_spare_axis_holds_channels_if_the_user_or_the_name_records_says_so():
+    traces = noise(400, 24, 3).real
+    path = saved("three.npz", {"adc": traces, "labels": LABELS})
+    assert list(after_one_key(path, dt="2ns")) == ["q0", "q1", "q2"]
+    assert np.allclose(kr.read_records(path, dt="2ns", axes={2: "channel"}).traces, traces)
+    assert np.allclose(kr.read_records(saved("plain.npz", {"records": traces, "labels": LABELS}), dt=1).traces, traces)
+
+
+def test_one_hot_labels_are_not_cut_along_an_axis_of_their_length():
+    path = saved("twice.npz", {"iq": np.stack([POINTS, POINTS]), "labels": np.eye(2)[LABELS]})
+    for position in (0, 1):
+        assert (kr.read_records(path, axes={0: "round"}, round=position).labels == LABELS).all()
+    with pytest.raises(kr.InputError, match="one-hot rows, or each qubit's own labels"):
+        kr.read_records(path, axes={0: "qubit"})
+
+
+def test_a_group_for_each_state_keeps_its_phase():
+    with h5py.File("polar.h5", "w") as file:
+        for index, state in enumerate("ge"):
+            file[f"{state}/mag"] = abs(POINTS[index::2])
+            file[f"{state}/phase_deg"] = np.angle(POINTS[index::2], deg=True)
+    assert np.allclose(values(kr.read_records("polar.h5")), np.r_[POINTS[::2], POINTS[1::2]])
+
+
+def test_qubits_in_groups_keep_their_names_beside_an_axis_of_qubits():
+    def written(length):
+        with h5py.File("chip.h5", "w") as file:
+            file["labels"] = LABELS
+            for sign, name in ((1, "q3"), (-1, "q7")):
+                file[f"{name}/iq"] = np.tile(sign * POINTS, (length, 1))
+                file[f"{name}/iq"].dims[0].label = "qubit"
+        return "chip.h5"
+
+    chip = kr.read_records(written(1))
+    assert np.allclose([values(chip["q3"]), values(chip["q7"])], [POINTS, -POINTS])
+    with pytest.raises(kr.InputError, match="Two axes, columns or names give the qubit"):
+        kr.read_records(written(3))
+
+
+def test_a_table_of_a_few_mean_traces_is_divided_by_its_qubits():
+    means = np.arange(1, 7)[:, None] * np.sin(np.linspace(0, 3, 20))
+    table = {"qubit": np.repeat(["qA", "qB", "qC"], 2), "state": STATES[:6]}
+    chip = kr.read_records(saved("means.csv", table | {f"s{n}": own for n, own in enumerate(means.T)}), dt="2ns")
+    assert np.allclose(np.concatenate([own.traces[..., 0] for own in chip.values()]), means)
+
+
+def test_a_long_table_is_not_pooled_over_a_column_that_sways_its_traces():
+    device, shot, sample = np.indices((2, 40, 12)).reshape(3, -1)
+    signal = noise(len(shot)) + 3 * (shot % 2) * np.where(device, 1, 1j)
+    table = {"device": np.array(["left", "right"])[device], "shot": shot + 40 * device, "sample": sample}
+    path = saved("long.csv", table | {"state": shot % 2, "I": signal.real, "Q": signal.imag}, index=False)
+    assert [own.traces.shape for own in after_one_key(path, dt="2ns").values()] == [(40, 12, 2)] * 2
+
+
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_counter_that_begins_again_with_each_state_is_no_sample(is_first):
+    traces, counter = noise(400, 12).real, np.arange(400)[:, None] % 200
+    labels = np.arange(400)[:, None] // 200
+    np.savetxt("bare.txt", np.hstack([counter, labels, traces] if is_first else [labels, traces, counter]))
+    assert np.allclose(kr.read_records("bare.txt", dt="2ns").traces[..., 0], traces)
+
+
+def test_a_remark_that_sticks_to_the_last_sample_is_refused():
+    rows = [
+        " ".join(map(str, [label, *row])) + ",checked" for label, row in zip(LABELS, noise(400, 6).real, strict=True)
+    ]
+    Path("bare.txt").write_text("\n".join(rows))
+    with pytest.raises(kr.InputError, match=r"line 1, column 7: .* is not a number"):
+        kr.read_records("bare.txt", dt="2ns")
+
+
+def test_a_flat_list_is_not_read_as_points_against_the_stated_order_of_i_and_q():
+    path = saved("flat.npz", {"data_g": noise(200).real, "data_e": noise(200, seed=1).real})
+    with pytest.raises(kr.InputError, match=r"data\.iq=interleaved needs"):
+        kr.read_records(path, iq="interleaved")
+
+
+def test_a_qubit_that_lacks_a_herald_is_named():
+    arrays = {"iq_q1": POINTS, "iq_q2": POINTS, "iq_q1_pre": POINTS[::2].repeat(2), "labels": LABELS}
+    assert len(kr.read_records(saved("chip.npz", arrays), herald=True, qubit="q1")) == 400
+    with pytest.raises(kr.InputError, match="q2 has none"):
+        kr.read_records("chip.npz", herald=True)
 
 
 def test_every_suggested_key_moves_the_user_on():

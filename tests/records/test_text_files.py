@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 
 from kerr_readout import InputError, read_records
 from kerr_readout.records.formats import text
-from kerr_readout.records.splits import stratified_folds, stratified_order
+from kerr_readout.records.records import stratified_folds, stratified_order
 
 VALUES = np.array([[1234.5, -2.25, 0.125], [3.5, -4000.75, 1.5], [1.25, 2.5, 7.5], [1.75, 9.5, 3.5]])
 PLAIN = "shot,label,s0,s1,s2\n0,g,1234.5,-2.25,0.125\n1,e,3.5,-4000.75,1.5\n2,g,1.25,2.5,7.5\n3,e,1.75,9.5,3.5\n"

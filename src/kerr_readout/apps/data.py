@@ -11,7 +11,7 @@ from kerr_readout.classifier.chip import ChipReadout
 from kerr_readout.classifier.model import AnyModel
 from kerr_readout.errors import SettingError
 from kerr_readout.quantum.simulator import AnySystem, Simulator
-from kerr_readout.records.lab_file import LabFile
+from kerr_readout.records.reader import LabFile
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.spec import FileSpec
 from kerr_readout.tasks.classify.plan import UNCORRECTED

@@ -5,6 +5,7 @@ import json
 import math
 import os
 import shutil
+import sys
 import traceback
 from collections.abc import Callable
 from contextlib import suppress
@@ -14,7 +15,7 @@ from typing import Any
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.experimental.callback import Callback
-from omegaconf import DictConfig
+from omegaconf import DictConfig, OmegaConf
 
 from kerr_readout.apps import slurm
 from kerr_readout.errors import InputError
@@ -56,6 +57,12 @@ class NoteStart(Callback):
 
     def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
         folder = Path(config.hydra.sweep.dir)
+        try:
+            # Hydra is about to write the same text, over whatever is there.
+            write_text(folder / "multirun.yaml", OmegaConf.to_yaml(config))
+        except InputError as error:
+            print(f"error: {error}", file=sys.stderr)
+            sys.exit(2)  # Hydra turns a callback's other exceptions into warnings
         # A folder in use again must not lend this sweep its old results.
         shutil.rmtree(folder / _LEDGER, ignore_errors=True)
         started[:] = [(folder, config)]

@@ -14,8 +14,7 @@ from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.timing import choose_readout
 from kerr_readout.errors import InputError
 from kerr_readout.limits import require_size
-from kerr_readout.records.records import balanced_weights, bin_samples
-from kerr_readout.records.splits import stratified_order
+from kerr_readout.records.records import balanced_weights, bin_samples, stratified_order
 
 _BINS = 40
 _BATCH = 128

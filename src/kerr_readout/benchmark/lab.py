@@ -15,8 +15,8 @@ from kerr_readout.hardware.c_program import compiled, integers_only, labels_of
 from kerr_readout.hardware.c_source import USUAL_PREFIX, as_counts, c_files
 from kerr_readout.readout.fit import fit_readout
 from kerr_readout.readout.model import plain_loop
-from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records
+from kerr_readout.records.shots import FeedlineRecords
 from kerr_readout.report.table import Table
 from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.synthetic.lab_device import LabDevice

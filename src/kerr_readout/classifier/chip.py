@@ -12,7 +12,7 @@ from kerr_readout.classifier.storage.files import write_model
 from kerr_readout.classifier.storage.saving import chip_contents
 from kerr_readout.classifier.wrapped import for_reading
 from kerr_readout.errors import InputError, about, warn
-from kerr_readout.records.lab_file import listed
+from kerr_readout.records.places import listed
 
 
 @dataclass(eq=False)

@@ -4,8 +4,7 @@ import numpy as np
 
 from kerr_readout.classifier.calibration import Calibration, Reference
 from kerr_readout.classifier.clusters import LEARNT_SHOTS, Clusters
-from kerr_readout.records.feedline import FeedlineRecords
-from kerr_readout.records.shots import Shots, centred_one_hot, label_table, qubit_names
+from kerr_readout.records.shots import FeedlineRecords, Shots, centred_one_hot, label_table, qubit_names
 
 # A label is confounded if the others leave less than this share of its variance unexplained,
 _LEAST_OWN_SHARE = 0.25

@@ -9,8 +9,7 @@ from kerr_readout.classifier.base import Classifier
 from kerr_readout.classifier.confounding import confounded
 from kerr_readout.classifier.odds import OddsCurve, softmax
 from kerr_readout.classifier.reading import corrected
-from kerr_readout.records.feedline import FeedlineRecords
-from kerr_readout.records.shots import centred_one_hot
+from kerr_readout.records.shots import FeedlineRecords, centred_one_hot
 
 # The response is taken on the shots nearest a decision, which are the ones that crosstalk can tip: one in so many,
 # within these bounds.

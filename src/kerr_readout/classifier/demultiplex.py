@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kerr_readout.classifier.alignment import level_of
-from kerr_readout.records.feedline import FeedlineRecords, alias
 from kerr_readout.records.records import Records, as_traces
+from kerr_readout.records.shots import FeedlineRecords, alias
 
 # Labels that go together more than this would teach a qubit's method to read its neighbour's tone.
 _CORRELATED = 0.3

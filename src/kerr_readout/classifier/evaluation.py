@@ -27,9 +27,8 @@ from kerr_readout.classifier.reading import Inputs, final_logits, unreadable, wa
 from kerr_readout.classifier.scoring import LineScore, ModelScore, Score, geometric_mean, scores_by_qubit
 from kerr_readout.errors import InputError, about, warn
 from kerr_readout.records.copies import without_copies
-from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records, balanced_weights
-from kerr_readout.records.shots import SameShots, Shots, require_shots
+from kerr_readout.records.shots import FeedlineRecords, SameShots, Shots, require_shots
 
 
 def empty_score(model: Model, shots: list[Records]) -> ModelScore:

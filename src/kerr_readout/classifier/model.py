@@ -18,9 +18,16 @@ from kerr_readout.classifier.tones import shown_tone
 from kerr_readout.classifier.wrapped import Wrapped, for_reading
 from kerr_readout.errors import InputError
 from kerr_readout.records.acquisition import Acquisition
-from kerr_readout.records.feedline import FeedlineRecords, alias, stated_tones
 from kerr_readout.records.records import Records
-from kerr_readout.records.shots import Shots, acquisitions_of, by_qubit, require_shots
+from kerr_readout.records.shots import (
+    FeedlineRecords,
+    Shots,
+    acquisitions_of,
+    alias,
+    by_qubit,
+    require_shots,
+    stated_tones,
+)
 
 # What reads one set of traces, and what a file can hold.
 Model = Classifier | Feedline

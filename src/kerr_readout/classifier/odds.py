@@ -12,8 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kerr_readout.records.records import balanced_weights
-from kerr_readout.records.splits import some_rows, stratified_folds
+from kerr_readout.records.records import balanced_weights, some_rows, stratified_folds
 
 # Held-out shots beyond this many no longer move a curve or a readout time.
 _MOST_HELD_OUT = 2000

@@ -14,9 +14,8 @@ from kerr_readout.classifier.mistakes import find_mistakes
 from kerr_readout.classifier.screening import Screening, screen
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.records.acquisition import Acquisition
-from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Records
-from kerr_readout.records.shots import Shots
+from kerr_readout.records.shots import FeedlineRecords, Shots
 from kerr_readout.records.units import SIMULATION_UNIT
 
 

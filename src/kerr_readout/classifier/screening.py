@@ -7,9 +7,8 @@ import numpy as np
 from kerr_readout.classifier.guard import Guard
 from kerr_readout.errors import InputError
 from kerr_readout.records.copies import SeenShots, without_copies
-from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import list_shots, require_finite
-from kerr_readout.records.shots import Shots, about_qubit, by_qubit, qubit_names, require_shots
+from kerr_readout.records.shots import FeedlineRecords, Shots, about_qubit, by_qubit, qubit_names, require_shots
 
 GLITCHES = "glitches or saturated samples"
 

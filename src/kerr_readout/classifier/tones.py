@@ -11,9 +11,17 @@ from kerr_readout.classifier.alignment import coarse
 from kerr_readout.classifier.confounding import confounded
 from kerr_readout.classifier.frontend import as_complex, demodulate
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.records.feedline import FeedlineRecords, alias, stated_tones
 from kerr_readout.records.records import Records
-from kerr_readout.records.shots import Shots, by_qubit, centred_one_hot, label_table, qubit_names
+from kerr_readout.records.shots import (
+    FeedlineRecords,
+    Shots,
+    alias,
+    by_qubit,
+    centred_one_hot,
+    label_table,
+    qubit_names,
+    stated_tones,
+)
 from kerr_readout.records.units import format_frequency, parse_frequency
 
 # Spectra are padded by so many doublings, to place a peak finely. Longer records make do with fewer.

@@ -18,7 +18,7 @@ from kerr_readout.readout.newton import NewtonFit
 from kerr_readout.readout.objective import CrossEntropy, design_matrix, ridge
 from kerr_readout.readout.trainer import ONE_PROCESS, leads, plain_trainer
 from kerr_readout.records.cache import Arrays, cached, fingerprint
-from kerr_readout.records.splits import stratified_order
+from kerr_readout.records.records import stratified_order
 from kerr_readout.reservoir.equation import Network, inputs_for
 from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.reservoir.solver import Solver

@@ -31,8 +31,7 @@ from kerr_readout.readout.objective import CrossEntropy, Prior, design_matrix, r
 from kerr_readout.readout.parts import ReadoutParts
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.copies import SeenShots
-from kerr_readout.records.records import Records
-from kerr_readout.records.splits import stratified_order
+from kerr_readout.records.records import Records, stratified_order
 from kerr_readout.reservoir.equation import Network, coefficients, inputs_for
 from kerr_readout.reservoir.network import KerrReservoir
 from kerr_readout.reservoir.solver import Solver, usable

@@ -40,10 +40,8 @@ from kerr_readout.readout.model import Driver, Readout, plain_loop
 from kerr_readout.readout.newton import NewtonFit, full_matrix
 from kerr_readout.readout.objective import CrossEntropy, Prior
 from kerr_readout.readout.running import SameModel, running_with
-from kerr_readout.records.feedline import FeedlineRecords
-from kerr_readout.records.records import Records
-from kerr_readout.records.shots import Shots, joined_remarks, qubit_names, require_shots
-from kerr_readout.records.splits import some_rows
+from kerr_readout.records.records import Records, some_rows
+from kerr_readout.records.shots import FeedlineRecords, Shots, joined_remarks, qubit_names, require_shots
 from kerr_readout.reservoir.solver import Solver
 
 # How firmly the head is held to the stored one, in shots: firmest first.

@@ -10,12 +10,13 @@ from kerr_readout.records.formats.arrays import Array
 from kerr_readout.records.labels import names_tell_order, physical_order
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.layouts.signals import find_signals
-from kerr_readout.records.names import LABELS
+from kerr_readout.records.names import LABELS, MOST_PREPARED_STATES
+from kerr_readout.records.records import some_rows
 from kerr_readout.records.shot_file import ShotFile
-from kerr_readout.records.splits import some_rows
-from kerr_readout.records.vocabulary import MOST_PREPARED_STATES
 
 _MARKS = r"pre_?sel[a-z]*|herald[a-z]*|pre"
+# The attribute by which a herald's array is known once it has its twin's name.
+_HERALDS = "is a herald's"
 _MOST_FITTED = 4000
 # With more values a shot, a discriminant could not estimate their covariance.
 _MOST_FOR_DISCRIMINANT = 200
@@ -43,7 +44,7 @@ def apart_from_herald(whole: Piece) -> list[Piece]:
         return [whole.part(own, note)]
     shots = whole.part(own, f"herald: {listed}")
     signals = [a.name for own in find_signals(shots, spec).values() for a in own] if "" in twins.values() else []
-    before = [replace(_as_numbers(a), name=twins[a.name] or "records") for a in arrays if a.name in twins]
+    before = [_as_shots(array, twins[array.name] or "records") for array in arrays if array.name in twins]
     others = [array for array in own if array.name not in {*twins.values(), *signals}]
     spec = replace(spec, records=None) if signals else spec
     return [shots, replace(whole.part([*before, *others]), spec=spec, is_herald=True)]
@@ -52,7 +53,8 @@ def apart_from_herald(whole: Piece) -> list[Piece]:
 def with_heralds(pieces: list[Piece]) -> list[Piece]:
     """If no arrays are a herald's, it is the first of a shot's measurements."""
     shots = [piece for piece in pieces if not piece.is_herald]
-    heralds = [piece for piece in pieces if piece.is_herald]
+    # A qubit with no herald has only its shots' own arrays to offer.
+    heralds = [piece for piece in pieces if all(_HERALDS in array.attributes for array in piece.signals)]
     if not heralds:
         firsts, shots = [p for p in shots if not p.place.round], [p for p in shots if p.place.round]
         rounds = {piece.place.round for piece in shots}
@@ -67,11 +69,11 @@ def with_heralds(pieces: list[Piece]) -> list[Piece]:
     return shots + heralds
 
 
-def _as_numbers(array: Array) -> Array:
-    """Outcomes such as g and e, or True and False, by number."""
-    if array.is_numeric:
-        return array
-    return Array.in_memory(array.name, np.unique(array.load(), return_inverse=True)[1], dims=array.dims, blank=None)
+def _as_shots(array: Array, name: str) -> Array:
+    """Outcomes such as g and e, or True and False, go by number."""
+    if not array.is_numeric:
+        array = Array.in_memory(name, np.unique(array.load(), return_inverse=True)[1], dims=array.dims, blank=None)
+    return replace(array, name=name, attributes=array.attributes | {_HERALDS: True})
 
 
 def heralded(file: ShotFile, shots: np.ndarray, training: np.ndarray | None = None) -> np.ndarray:

@@ -1,6 +1,7 @@
 """Where shots stand in a file that holds several qubits, a sweep, or repeated measurements."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 # The value of each thing that is swept.
@@ -8,6 +9,8 @@ Setting = tuple[float | str, ...]
 
 # A setting that is typed, or kept in single precision, is its own within this share.
 _SAME_VALUE = 1e-5
+# A message lists so many names.
+_MOST_LISTED = 24
 
 
 class Place(NamedTuple):
@@ -35,6 +38,11 @@ class Swept(NamedTuple):
 
     def __str__(self) -> str:
         return self.name if self.unit.lower() in ("", "na", "none", "-", "1") else f"{self.name} ({self.unit})"
+
+
+def listed(names: Sequence[str]) -> str:
+    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
+    return ", ".join(names[:_MOST_LISTED]) + more
 
 
 def shown_qubit(name: str) -> str:

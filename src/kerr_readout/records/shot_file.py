@@ -9,13 +9,11 @@ import numpy as np
 from kerr_readout.errors import InputError, require_memory, warn
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.copies import copies_remarks, exact_prints, is_copy, shortest_run
-from kerr_readout.records.feedline import FeedlineRecords, Tones
 from kerr_readout.records.labels import physical_order
 from kerr_readout.records.layouts.axes import Source
 from kerr_readout.records.places import Place
-from kerr_readout.records.records import Records, chunk_shots, is_finite, list_shots
-from kerr_readout.records.shots import Shots
-from kerr_readout.records.splits import some_rows, strata
+from kerr_readout.records.records import Records, chunk_shots, is_finite, list_shots, some_rows, strata
+from kerr_readout.records.shots import FeedlineRecords, Shots, Tones
 from kerr_readout.records.units import format_time
 
 # A sample of a file has at most so many shots, and so many chunks' worth of values.

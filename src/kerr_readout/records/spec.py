@@ -9,7 +9,7 @@ import numpy as np
 
 from kerr_readout.errors import SettingError, require_choice
 from kerr_readout.files import user_path
-from kerr_readout.records.vocabulary import Role
+from kerr_readout.records.names import Role
 
 # The values of `labels` that give the states by the shots' order.
 ORDERS = ("alternating", "blocks")

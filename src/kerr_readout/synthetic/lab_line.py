@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.records.shots import FeedlineRecords
 from kerr_readout.synthetic.lab_device import LabDevice
 
 # In ns, from the first qubit's to the last's.

@@ -14,7 +14,7 @@ from kerr_readout.hardware.controllers.files import controller_files
 from kerr_readout.hardware.folder import write_export
 from kerr_readout.hardware.request import Request
 from kerr_readout.quantum.simulator import Simulator
-from kerr_readout.records.lab_file import LabFile
+from kerr_readout.records.reader import LabFile
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.shots import Shots
 from kerr_readout.records.spec import names_in

@@ -18,7 +18,7 @@ from kerr_readout.hardware.linear import as_linear
 from kerr_readout.hardware.request import Request
 from kerr_readout.hardware.templates import filled
 from kerr_readout.outputs import Files
-from kerr_readout.records.lab_file import LabFile
+from kerr_readout.records.reader import LabFile
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.shots import Shots, is_chip, joined_remarks, require_shots
 from kerr_readout.tasks.matching import shots_for

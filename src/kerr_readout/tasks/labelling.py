@@ -30,8 +30,8 @@ from kerr_readout.errors import about, warn
 from kerr_readout.files import csv_cell, require_not_input
 from kerr_readout.outputs import require_free_file, text_stream
 from kerr_readout.readout.running import running_with
-from kerr_readout.records.lab_file import LabFile
 from kerr_readout.records.places import Place
+from kerr_readout.records.reader import LabFile
 from kerr_readout.records.records import list_shots
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.spec import FileSpec

@@ -7,10 +7,9 @@ from kerr_readout.classifier.chip import ChipReadout, warn_of_dead
 from kerr_readout.classifier.feedline import Feedline
 from kerr_readout.classifier.model import AnyModel, Model, calibration_of
 from kerr_readout.errors import InputError, warn
-from kerr_readout.records.lab_file import LabFile, listed
 from kerr_readout.records.layouts.axes import Shape
-from kerr_readout.records.places import Place, nearest_setting, shown_setting
-from kerr_readout.records.reader import open_lab_file
+from kerr_readout.records.places import Place, listed, nearest_setting, shown_setting
+from kerr_readout.records.reader import LabFile, open_lab_file
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.spec import FileSpec
 

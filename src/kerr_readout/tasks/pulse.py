@@ -17,8 +17,8 @@ from kerr_readout.errors import InputError, SettingError, warn
 from kerr_readout.files import require_not_input, user_path
 from kerr_readout.hardware.folder import folder_names
 from kerr_readout.outputs import output_in, warn_of_earlier
-from kerr_readout.records.feedline import alias
-from kerr_readout.records.lab_file import listed
+from kerr_readout.records.places import listed
+from kerr_readout.records.shots import alias
 from kerr_readout.records.spec import names_in
 from kerr_readout.report.tensorboard import open_logger
 from kerr_readout.tasks.pulse_files import FILE_NAMES, pulse_files

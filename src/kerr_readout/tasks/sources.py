@@ -13,8 +13,8 @@ from kerr_readout.errors import InputError, SettingError, require_memory
 from kerr_readout.limits import require_within
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.records.averages import MOST_AVERAGES, are_means
-from kerr_readout.records.lab_file import LabFile, listed
-from kerr_readout.records.places import Place, Setting, Swept
+from kerr_readout.records.places import Place, Setting, Swept, listed
+from kerr_readout.records.reader import LabFile
 from kerr_readout.records.records import Records
 from kerr_readout.records.shot_file import ShotFile
 from kerr_readout.records.shots import Shots, by_qubit, is_chip, require_shots

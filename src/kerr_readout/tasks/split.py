@@ -11,14 +11,12 @@ from kerr_readout.errors import InputError, SettingError
 from kerr_readout.limits import require_size
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.records.copies import without_copies
-from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.herald import heralded
 from kerr_readout.records.labels import is_lone
 from kerr_readout.records.places import Place
-from kerr_readout.records.records import Records, list_shots, require_finite
+from kerr_readout.records.records import Records, list_shots, require_finite, strata, stratified_folds, stratified_order
 from kerr_readout.records.shot_file import ShotFile
-from kerr_readout.records.shots import Shots, about_qubit, by_qubit, qubit_names, require_shots
-from kerr_readout.records.splits import strata, stratified_folds, stratified_order
+from kerr_readout.records.shots import FeedlineRecords, Shots, about_qubit, by_qubit, qubit_names, require_shots
 
 # Fewer shots than this are cross-validated, in so many folds.
 _FEW_SHOTS = 400

@@ -20,8 +20,7 @@ from kerr_readout.classifier.storage.saving import package_contents
 from kerr_readout.classifier.storage.soundness import sound_calibration, sound_odds
 from kerr_readout.classifier.storage.tensors import FIT, put_fit, take_fit
 from kerr_readout.errors import require_at_least, require_memory
-from kerr_readout.records.records import Records
-from kerr_readout.records.splits import some_rows
+from kerr_readout.records.records import Records, some_rows
 from kerr_readout.threads import one_blas_thread
 from kerr_readout.twin import unusual
 from kerr_readout.twin.binning import Binning, NoTwinError, coarse_frontend, is_lopsided, raw_samples

@@ -23,7 +23,7 @@ from kerr_readout.hardware.request import Request
 from kerr_readout.hardware.templates import filled
 from kerr_readout.outputs import Files
 from kerr_readout.records.acquisition import CONTROLLER_TITLES, Acquisition
-from kerr_readout.records.lab_file import listed
+from kerr_readout.records.places import listed
 
 WEIGHTS_VERSION = 2
 THRESHOLDS_VERSION = 1

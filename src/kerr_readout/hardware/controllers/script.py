@@ -10,7 +10,7 @@ from kerr_readout.errors import SettingError
 from kerr_readout.hardware.templates import filled
 from kerr_readout.outputs import Files
 from kerr_readout.records.acquisition import CONTROLLER_TITLES
-from kerr_readout.records.layouts.writers import ACQUIRED_FORMAT, ACQUIRED_VERSION
+from kerr_readout.records.layouts.named_arrays import ACQUIRED_FORMAT, ACQUIRED_VERSION
 
 # A round has every joint state if there are no more than the first. A program holds it whole, up to the second.
 _ROWS_AIMED_AT = 32

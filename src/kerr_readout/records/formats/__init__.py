@@ -19,7 +19,7 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.files import require_readable, user_path
 from kerr_readout.limits import require_within
-from kerr_readout.records.formats import binary, frames, hdf5, json_files, text
+from kerr_readout.records.formats import containers, frames, hdf5, text
 from kerr_readout.records.formats.arrays import Array, Contents, reading, require_small
 from kerr_readout.records.formats.grid import grid_of
 from kerr_readout.records.formats.table import read_table
@@ -89,13 +89,13 @@ def _open_plain(path: Path, head: bytes, spec: FileSpec, only_labels: bool) -> C
     for magic, problem in _OTHERS.items():
         if head.startswith(magic):
             raise InputError(f"{path} is {problem}.")
-    for magic, reader in binary.READERS.items():
+    for magic, reader in containers.READERS.items():
         if head.startswith(magic):
             return reader(path)
     cautions: list[str] = []
     content = text.read_text(path, spec, cautions)
-    if json_files.START.match(content):
-        return replace(json_files.read_json(content, path), cautions=cautions)
+    if containers.JSON_START.match(content):
+        return replace(containers.read_json(content, path), cautions=cautions)
     contents = read_table(grid_of(text.split_text(content, path), path, spec), spec, only_labels)
     return replace(contents, cautions=cautions + contents.cautions)
 
@@ -107,7 +107,7 @@ def _unpacked(path: Path, opener: Callable[..., Any]) -> Path:
     plain, room = folder / "unpacked", shutil.disk_usage(folder).free / 2
     with reading(path), opener(path, "rb") as packed, plain.open("wb") as stream:
         block = packed.read(1 << 22)
-        is_text = not block.startswith(tuple(binary.READERS)) and b"\x89HDF" not in block
+        is_text = not block.startswith(tuple(containers.READERS)) and b"\x89HDF" not in block
         while block:
             stream.write(block)
             if is_text:

@@ -10,8 +10,7 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.limits import require_within
 from kerr_readout.records.formats import text
-from kerr_readout.records.formats.arrays import TABLE, Array, Contents, require_small, stacked_cells
-from kerr_readout.records.formats.conventions import decoded
+from kerr_readout.records.formats.arrays import TABLE, Array, Contents, decoded, require_small, stacked_cells
 from kerr_readout.records.formats.grid import Grid, grid_of
 from kerr_readout.records.formats.table import read_table
 from kerr_readout.records.spec import FileSpec

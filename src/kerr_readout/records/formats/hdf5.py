@@ -14,8 +14,16 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.limits import require_within
 from kerr_readout.records import names
-from kerr_readout.records.formats.arrays import Array, Contents, Index, as_text, is_above, require_small, stacked_cells
-from kerr_readout.records.formats.conventions import decoded
+from kerr_readout.records.formats.arrays import (
+    Array,
+    Contents,
+    Index,
+    as_text,
+    decoded,
+    is_above,
+    require_small,
+    stacked_cells,
+)
 
 _BOOKKEEPING = {"DIMENSION_LIST", "REFERENCE_LIST", "MATLAB_fields"}
 _NEAR_LEVELS = 3

@@ -13,9 +13,9 @@ from kerr_readout.records.formats.arrays import COLUMN_NUMBERS, TABLE, Array, Co
 from kerr_readout.records.formats.grid import Grid
 from kerr_readout.records.formats.text import is_number
 from kerr_readout.records.labels import is_one_hot
+from kerr_readout.records.names import DIVIDING, Role, is_stepped, repeats, split_qubit, stated_role, usual_role
 from kerr_readout.records.spec import FileSpec
 from kerr_readout.records.units import seconds_in
-from kerr_readout.records.vocabulary import DIVIDING, Role, is_stepped, repeats, split_qubit, stated_role, usual_role
 
 _NUMBER = re.compile(r"[-−+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?")
 _COUNTER = re.compile(r"\d+(?:\.\d+)?")
@@ -157,7 +157,8 @@ def _counters(contents: Contents, grid: Grid, indices: list[int]) -> list[int]:
     """Further columns that number the rows: by their names, or else at either end by their values."""
     found = [c for c, key in enumerate(grid.keys) if key in (*names.SHOT_IDS, *names.SAMPLE_IDS, *names.TIMES, "#")]
     if not found and len(grid.header) > 2:
-        found = [column for column in (0, len(grid.header) - 1) if column not in indices and _counts_up(grid, column)]
+        ends = [0] if _COUNTER.search(grid.header[-1]) else [0, len(grid.header) - 1]
+        found = [column for column in ends if column not in indices and _counts_up(grid, column)]
         contents.notes += [f"column {grid.number(column)} counts up, and was taken as an index" for column in found]
     for column in (column for column in indices + found if not grid.is_text(column)):
         for line, cell in zip(grid.lines, grid.cells(column), strict=True):

@@ -9,18 +9,18 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.limits import LIMITS, require_within
 from kerr_readout.records.averages import contrast, is_smooth, may_be_qubits
-from kerr_readout.records.feedline import stated_tones
 from kerr_readout.records.formats.arrays import TABLE, Array, reading
 from kerr_readout.records.layouts.axes import Shape, Source, unclear, ways_out
 from kerr_readout.records.layouts.labelling import feedline_states, load_labels, own_states
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.layouts.spacing import stated_spacing
 from kerr_readout.records.layouts.traces import open_source
+from kerr_readout.records.names import MOST_PREPARED_STATES, Role, axes_key
 from kerr_readout.records.records import chunk_shots
 from kerr_readout.records.shot_file import Scan, ShotFile
+from kerr_readout.records.shots import stated_tones
 from kerr_readout.records.spec import ORDERS, FileSpec, ordered_states
 from kerr_readout.records.units import format_time, parse_time
-from kerr_readout.records.vocabulary import MOST_PREPARED_STATES, Role, axes_key
 
 # So many runs of so many shots, from all over a file, show the order of its states.
 _RUNS, _RUN_SHOTS = 24, 120
@@ -153,10 +153,10 @@ def _no_labels(piece: Piece, source: Source) -> str:
 def _spacing(pieces: list[Piece], sources: list[Source], spec: FileSpec) -> tuple[float | None, str]:
     if spec.dt is not None:
         return parse_time("data.dt", spec.dt)
+    if sources[0].samples == 1:
+        return None, ""
     with reading(pieces[0].path):
-        found = [
-            stated_spacing(p, source.times) for p, source in zip(pieces, sources, strict=True) if source.samples > 1
-        ]
+        found = [stated_spacing(piece, source.times) for piece, source in zip(pieces, sources, strict=True)]
     first, *others = list(filter(None, found)) or [(0.0, "")]
     for other in others:
         if other[1] != first[1] or not math.isclose(other[0], first[0], rel_tol=0.01):
@@ -180,7 +180,8 @@ def _require_traces(file: ShotFile, piece: Piece, is_for_points: bool) -> None:
     elif needs_spacing:
         raise InputError(ways_out(piece, dim, timed))
     elif file.tones is None and may_be_qubits(file.sample()):
-        ways = ways_out(piece, dim, "If they are samples in time, give their spacing, as in data.dt=2ns.", True)
+        timed = "If they are samples in time, give their spacing, as in data.dt=2ns."
+        ways = ways_out(piece, dim, timed, looks_like_points=True)
         raise InputError(f"It is not clear whether {file.name} holds traces. {ways}")
 
 

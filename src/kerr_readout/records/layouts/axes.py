@@ -12,8 +12,8 @@ from kerr_readout.limits import LIMITS
 from kerr_readout.records.averages import TOO_FEW_SAMPLES
 from kerr_readout.records.formats.arrays import COLUMN_NUMBERS, Array, reading
 from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.names import MOST_PREPARED_STATES, Role, offered_roles, stated_role
 from kerr_readout.records.records import as_traces
-from kerr_readout.records.vocabulary import MOST_PREPARED_STATES, Role, offered_roles, stated_role
 
 # (samples, channels) of the model that the shots are meant for.
 Shape = tuple[int, int]

@@ -9,7 +9,6 @@ import numpy as np
 
 from kerr_readout.errors import InputError
 from kerr_readout.limits import require_within
-from kerr_readout.records.feedline import joint_labels
 from kerr_readout.records.formats.arrays import Array
 from kerr_readout.records.labels import (
     encode_labels,
@@ -23,6 +22,7 @@ from kerr_readout.records.labels import (
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.names import joint_states
 from kerr_readout.records.shot_file import at_the_end
+from kerr_readout.records.shots import joint_labels
 from kerr_readout.records.spec import ORDERS, FileSpec
 
 

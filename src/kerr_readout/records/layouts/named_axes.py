@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -13,9 +14,9 @@ from kerr_readout.records.labels import is_one_hot, label_name, level_of
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.layouts.signals import lists_states
 from kerr_readout.records.layouts.spacing import may_be_traces
+from kerr_readout.records.names import DIVIDING, Role, split_qubit, stated_role, usual_role
 from kerr_readout.records.places import Swept
 from kerr_readout.records.units import seconds_in
-from kerr_readout.records.vocabulary import DIVIDING, Role, split_qubit, stated_role, usual_role
 
 
 def divide(piece: Piece) -> list[Piece]:
@@ -24,13 +25,15 @@ def divide(piece: Piece) -> list[Piece]:
     piece.roles = {dim: role or _declared(piece, dim) for dim, role in piece.roles.items()}
     if piece.dims_of(Role.IGNORE):
         raise piece.refuse("An axis cannot be ignored. To pool along it, call it shot in data.axes.")
-    piece = _by_labels(piece)
+    piece = _with_state_axis(piece)
+    if piece.labels and not piece.dims_of(Role.STATE):
+        piece.roles |= _by_labels(piece, piece.labels)
     if piece.dims_of(Role.TIME) or not may_be_traces(piece):
         piece.roles |= {dim: Role.SETTING for dim in piece.dims_of(None) if _is_swept(piece.along(dim))}
     lengths = piece.signal.lengths
     long = [dim for dim in piece.dims_of(None) if lengths[dim] > 2]
     if len(long) == 1 and any(piece.roles.values()) and not piece.dims_of(Role.SHOT) and not piece.labels:
-        piece.roles[long[0]] = Role.SHOT
+        piece.roles[long[0]] = Role.SHOT  # by elimination
     require_within("sets of shots", math.prod(lengths[dim] for dim in piece.dims_of(*DIVIDING)), piece.path)
     return _divided(piece)
 
@@ -61,7 +64,7 @@ def _with_dims(piece: Piece) -> Piece:
         if not name and (listing := _listing(piece, axis, role)):
             role = role or stated_role(piece.spec.axes, listing.leaf)
             # A list such as `bias` may stand for the states, but its values are not their names.
-            name = "" if role == Role.STATE != usual_role(listing.leaf) else listing.leaf
+            name = "" if role == Role.STATE and usual_role(listing.leaf) != role else listing.leaf
         roles[name if name and name not in roles else f"dim_{axis}"] = role
     dims = tuple(roles)
 
@@ -78,13 +81,14 @@ def _with_dims(piece: Piece) -> Piece:
     signals = [own if sorted(own.dims) == sorted(dims) else replace(own, dims=dims) for own in piece.signals]
     if any(len(own.shape) != len(dims) or own.lengths != signals[0].lengths for own in signals):
         raise piece.refuse(f"{' and '.join(array.name for array in signals)} differ in shape.")
-    labels = piece.labels if _is_one_hot(piece.labels) else piece.labels and named(piece.labels)
+    # The columns of one-hot rows are no axis of the samples, however many they are.
+    labels = piece.labels and (piece.labels if _is_one_hot(piece.labels) else named(piece.labels))
     return replace(piece.changed(named), signals=signals, labels=labels, roles=roles)
 
 
-def _is_one_hot(labels: Array | None) -> bool:
-    is_matrix = labels is not None and labels.rank == len(labels.shape) == 2 and labels.dtype.kind in "biuf"
-    return bool(labels and is_matrix and (is_one_hot(table := labels.load()) or is_one_hot(table.T)))
+def _is_one_hot(labels: Array) -> bool:
+    is_matrix = labels.rank == len(labels.shape) == 2 and labels.dtype.kind in "biuf"
+    return is_matrix and (is_one_hot(table := labels.load()) or is_one_hot(table.T))
 
 
 def _could_be_quadratures(piece: Piece, length: int) -> bool:
@@ -125,45 +129,44 @@ def _declared(piece: Piece, dim: str) -> Role | None:
     return Role.QUBIT if all(split_qubit(text) == (text, "") for text in texts) else None
 
 
-def _by_labels(piece: Piece) -> Piece:
-    """A list of the states runs along their axis, a label for each shot along the shots', and a matrix over qubits."""
+def _with_state_axis(piece: Piece) -> Piece:
+    """An axis counts the states if it has each once. With no name, it must be as long as a list of them."""
     labels, lengths, roles = piece.labels, piece.signal.lengths, dict(piece.roles)
     for dim in piece.dims_of(Role.STATE):
         coordinate = piece.along(dim)
         if lengths[dim] > LIMITS["states"] or (coordinate and not lists_states(coordinate)):
             labels, roles[dim] = coordinate or labels, Role.SHOT
-    if not labels or Role.STATE in roles.values():
-        return replace(piece, roles=roles)
-    long = [dim for dim in piece.dims_of(None, Role.SHOT, Role.TIME) if lengths[dim] > 2]
-    if labels.rank == 1 and len(long) - (labels.size > 2) >= 2 and lists_states(labels):
+    if labels and labels.rank == 1 and not piece.dims_of(Role.STATE) and lists_states(labels):
         fitting = [dim for dim in piece.dims_of(None) if lengths[dim] == labels.size]
-        if len(fitting) > 1:
-            numbers = " or ".join(str(piece.number(dim)) for dim in fitting)
-            raise piece.refuse(
-                f"It is not clear which axis of {piece.signal.name} counts the states. Set data.state_axis={numbers}."
-            )
-        roles |= dict.fromkeys(fitting, Role.STATE)
-    for dim in (dim for dim in labels.dims if dim in roles and lengths[dim] > 1):
-        if labels.rank == 1 and (roles[dim] is None or (roles[dim] == Role.TIME and piece.signal.rank == 1)):
-            roles[dim] = Role.SHOT
-        elif labels.rank == 2 and roles[dim] is None and _labels_differ_along(piece, labels, dim):
-            roles[dim] = Role.QUBIT
-    qubits = [lengths[dim] for dim in lengths if roles[dim] == Role.QUBIT]
-    if not any(labels.dims) and min(labels.shape, default=0) in qubits and _is_one_hot(labels):
-        raise piece.refuse(
-            f"{labels.name} could be one-hot rows, or each qubit's own labels. Save one label a shot, such as 1 for "
-            f"all qubits, or {'1'.zfill(qubits[0])} with a letter for each."
-        )
+        # Without two further axes, for the shots and for time, these are a few labelled traces.
+        long = [dim for dim in piece.dims_of(None, Role.SHOT, Role.TIME) if lengths[dim] > 2 and [dim] != fitting[:1]]
+        if len(long) > 1 and len(fitting) > 1:
+            keys = " or ".join(f"data.state_axis={piece.number(dim)}" for dim in fitting)
+            raise piece.refuse(f"It is not clear which axis of {piece.signal.name} counts the states. Set {keys}.")
+        roles |= dict.fromkeys(fitting if len(long) > 1 else (), Role.STATE)
     return replace(piece, roles=roles, labels=labels)
 
 
-def _labels_differ_along(piece: Piece, labels: Array, dim: str) -> bool:
-    length = labels.lengths[dim]
-    is_short = length == min(labels.shape) <= LIMITS["qubits in a file"] and set(labels.dims) <= set(piece.roles)
-    if not is_short or _could_be_quadratures(piece, length) or piece.spec.tones or _is_one_hot(labels):
-        return False
-    table = labels.block({dim: slice(None)})
-    return bool((table != table[0]).any())
+def _by_labels(piece: Piece, labels: Array) -> dict[str, Role]:
+    """A list of labels runs along the shots. A matrix of them also runs along the qubits, unless it is one-hot."""
+    lengths = piece.signal.lengths
+    if labels.rank == 1:
+        # In a long table, each sample has a label.
+        dims = piece.dims_of(None, Role.TIME) if piece.signal.rank == 1 else piece.dims_of(None)
+        return {dim: Role.SHOT for dim in dims if dim in labels.dims and lengths[dim] > 1}
+    count = min(labels.shape, default=0)
+    if _is_one_hot(labels):
+        if not any(labels.dims) and any(lengths[dim] == count for dim in piece.dims_of(Role.QUBIT)):
+            raise piece.refuse(
+                f"{labels.name} could be one-hot rows, or each qubit's own labels. Save one label a shot, such as 1 "
+                f"for all qubits, or {'1'.zfill(count)} with a letter for each."
+            )
+        return {}
+    is_matrix = len(labels.dims) == 2 and set(labels.dims) <= set(lengths) and count <= LIMITS["qubits in a file"]
+    if not is_matrix or _could_be_quadratures(piece, count) or piece.spec.tones:
+        return {}
+    dims = [dim for dim in piece.dims_of(None) if labels.lengths.get(dim) == count]
+    return {dim: Role.QUBIT for dim in dims if ((table := labels.block({dim: slice(None)})) != table[0]).any()}
 
 
 def _is_swept(coordinate: Array | None) -> bool:
@@ -179,25 +182,29 @@ def _divided(piece: Piece) -> list[Piece]:
         while len(shots := piece.dims_of(Role.SHOT)) > 1:
             piece = _merged(piece, *shots[:2])
         return [piece]
-    role, length, coordinate = piece.roles[dim], piece.signal.lengths[dim], piece.along(dim)
+    role, coordinate = piece.roles[dim], piece.along(dim)
     assert role is not None
-    piece.require_few(role, length)
-    if role == Role.STATE and piece.labels and piece.labels.size == length and lists_states(piece.labels):
-        coordinate = coordinate or piece.labels
-    # With a file for each state, an axis of one state says no more than the file's name.
-    usual = [f"q{n}" if role == Role.QUBIT else n for n in range(length)]
-    is_given = role == Role.STATE and length == 1 and piece.state
-    values = [piece.state] if is_given else coordinate.entries() if coordinate else usual
-    if role != Role.ROUND and len(set(map(label_name, values))) < length:
+    piece.require_few(role, piece.signal.lengths[dim])
+    values = _values_along(piece, dim, role)
+    if role != Role.ROUND and len(set(map(label_name, values))) < len(values):
         raise piece.refuse(f"{dim} lists a {role} twice. Give each position a value of its own.")
-    swept = Swept(
-        piece.shown(dim).replace(piece.place.qubit or "", "").strip("_"), coordinate.unit if coordinate else ""
-    )
+    name = piece.shown(dim).replace(piece.place.qubit or "", "").strip("_")
+    swept = Swept(name, coordinate.unit if coordinate else "")
 
     def layer(position: int) -> Piece:
         return piece.changed(lambda array: array.layer(array.dims.index(dim), position) if dim in array.dims else array)
 
     return [each for at, value in enumerate(values) for each in _divided(layer(at).at(role, value, at, swept))]
+
+
+def _values_along(piece: Piece, dim: str, role: Role) -> Sequence[object]:
+    length, listing = piece.signal.lengths[dim], piece.along(dim)
+    if role == Role.STATE and piece.labels and piece.labels.size == length and lists_states(piece.labels):
+        listing = listing or piece.labels
+    # An axis of one state or qubit says no more than the name of its file or group.
+    if length == 1 and (given := {Role.STATE: piece.state, Role.QUBIT: piece.place.qubit}.get(role)):
+        return [given]
+    return list(listing.entries()) if listing else [f"q{n}" if role == Role.QUBIT else n for n in range(length)]
 
 
 def _merged(piece: Piece, outer: str, inner: str) -> Piece:

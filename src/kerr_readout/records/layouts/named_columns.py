@@ -6,24 +6,15 @@ from dataclasses import replace
 import numpy as np
 
 from kerr_readout.limits import LIMITS
+from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import WHOLE_READ_LIMIT, Array
 from kerr_readout.records.labels import is_lone, is_missing, label_name
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.layouts.signals import coordinates_of
 from kerr_readout.records.layouts.spacing import find_times
-from kerr_readout.records.names import SAMPLE_IDS, SHOT_IDS
+from kerr_readout.records.names import DIVIDING, Role, is_stepped, repeats, stated_role
 from kerr_readout.records.places import Swept
 from kerr_readout.records.records import as_traces
-from kerr_readout.records.vocabulary import (
-    DIVIDING,
-    Role,
-    is_counter,
-    is_stepped,
-    offered_roles,
-    repeats,
-    stated_role,
-    usual_role,
-)
 
 # What a lab's own discriminator made of each shot.
 _OUTCOME = re.compile(r"state|result|outcome|predict|assign|classif|discrim|threshold", re.IGNORECASE)
@@ -64,14 +55,14 @@ def _row_dim(piece: Piece) -> str | None:
 
 
 def _is_column(array: Array, rows: int) -> bool:
-    is_readable = "problem" not in array.attributes and array.size * array.dtype.itemsize <= WHOLE_READ_LIMIT
+    is_readable = not array.problem and array.size * array.dtype.itemsize <= WHOLE_READ_LIMIT
     return array.rank == 1 and array.size == rows and is_readable
 
 
 def _states(piece: Piece, rows: int) -> np.ndarray:
     """A number for each row's state, or all the same if nothing tells them apart."""
     if piece.labels and _is_column(piece.labels, rows):
-        return np.unique(piece.labels.entries(), return_inverse=True)[1]
+        return np.unique(piece.labels.entries(), return_inverse=True)[1].clip(max=LIMITS["states"])
     return np.zeros(rows, int) if (ordered := piece.spec.ordered_labels(rows)) is None else ordered
 
 
@@ -131,34 +122,24 @@ def _role(piece: Piece, column: Array, states: np.ndarray) -> Role | None:
     """What the user says; or else what its name or the file says, if its values bear that out."""
     if stated := stated_role(piece.spec.axes, column.leaf, column.alias):
         return stated
-    values = column.entries()
-    role = usual_role(_name(column))
-    if role == Role.QUBIT and piece.place.qubit is None and repeats(values):
-        return role
-    if len(np.unique(values)) == 1 or _follows_state(values, states):
-        return Role.IGNORE
-    if role == Role.ROUND and repeats(values) and _has_equal_rounds(values, states):
-        return role
-    if role == Role.SETTING and repeats(values) and (is_stepped(values) or values.dtype.kind == "f"):
-        return role
-    if is_counter(values) or column.keys[-1] in SHOT_IDS or (role == Role.SHOT and not is_stepped(values)):
+    values, role = column.entries(), names.usual_role(_name(column))
+    if repeats(values):
+        places = np.unique(values, return_inverse=True)[1]
+        counts = np.zeros((places.max() + 1, states.max() + 1), int)  # rows, by value and state
+        np.add.at(counts, (places, states), 1)
+        if role == Role.QUBIT and piece.place.qubit is None:
+            return role
+        if np.count_nonzero(counts, axis=0).max() == 1:
+            return Role.IGNORE  # each state has one value, as the height of the π pulse has
+        # Every round has the same shots of each state, which a column of outcomes has not.
+        if role == Role.ROUND and len(counts) <= LIMITS["rounds"] and (counts == counts[0]).all():
+            return role
+        if role == Role.SETTING and (is_stepped(values) or values.dtype.kind == "f"):
+            return role
+    if names.is_counter(values) or column.keys[-1] in names.SHOT_IDS or (role == Role.SHOT and not is_stepped(values)):
         return Role.SHOT
     is_swept = column.leaf in coordinates_of(piece.signal) and role not in (Role.SHOT, Role.TIME, Role.STATE)
     return Role.SETTING if is_swept and is_stepped(values) else None
-
-
-def _follows_state(values: np.ndarray, labels: np.ndarray) -> bool:
-    """Whether each state has one value, as the height of the π pulse has."""
-    places = np.unique(values, return_inverse=True)[1]
-    return len(np.unique(places * (labels.max() + 1) + labels)) == len(np.unique(labels))
-
-
-def _has_equal_rounds(values: np.ndarray, labels: np.ndarray) -> bool:
-    """Every round has the same shots of each state, which a column of outcomes has not."""
-    places = np.unique(values, return_inverse=True)[1]
-    states = labels.max() + 1
-    counts = np.bincount(places * states + labels, minlength=(places.max() + 1) * states).reshape(-1, states)
-    return len(counts) <= LIMITS["rounds"] and bool((counts == counts[0]).all())
 
 
 def _accounted_for(piece: Piece, dim: str, roles: list[tuple[Array, Role | None]]) -> Piece:
@@ -166,7 +147,8 @@ def _accounted_for(piece: Piece, dim: str, roles: list[tuple[Array, Role | None]
     unused = [_name(column) for column, role in roles if role != Role.SHOT]
     # An axis of shots has been named already, and its coordinate is no news.
     notes = [f"column {_name(column)} = shot" for column in counters if column.leaf != dim]
-    piece = piece.part(piece.arrays, *notes, *[f"not used: {', '.join(unused)}"] * bool(unused))
+    notes += [f"not used: {', '.join(unused)}"] if unused else []
+    piece = piece.part(piece.arrays, *notes)
     if not counters or piece.shot_ids is None:
         return piece
     piece.shot_ids = ids = counters[0].entries()
@@ -180,7 +162,7 @@ def _require_harmless(piece: Piece, dim: str, column: Array, states: np.ndarray)
     if not is_stepped(values) or _OUTCOME.search(_name(column)):
         return
     # In a long table of traces with no times, one column may count the samples.
-    clock = find_times(piece) or piece.nearest_list(*SAMPLE_IDS)
+    clock = find_times(piece) or piece.nearest_list(*names.SAMPLE_IDS)
     is_clock = clock.name == column.name if clock else piece.spec.dt is not None and column.is_numeric
     if signal.rank == 1 and is_clock:
         return
@@ -192,7 +174,7 @@ def _require_harmless(piece: Piece, dim: str, column: Array, states: np.ndarray)
     groups = np.unique(values[rows], return_inverse=True)[1]
     if _dependence(levels[is_sound], groups[is_sound], states[rows][is_sound]) > _SIGNIFICANCE:
         first, steps = Role.SETTING if column.is_numeric else Role.QUBIT, len(np.unique(values))
-        offer = offered_roles(_name(column), steps, piece.spec.axes, piece.lacks_states, Role.CHANNEL, first)
+        offer = names.offered_roles(_name(column), steps, piece.spec.axes, piece.lacks_states, Role.CHANNEL, first)
         raise piece.refuse(
             f"The signal depends on the column {_name(column)}, and it is not clear what that is. Set {offer}; or with "
             "ignore, to pool its rows."

@@ -10,9 +10,9 @@ from kerr_readout.limits import require_within
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.formats.arrays import QISKIT, TABLE, Array, Contents, distinct
 from kerr_readout.records.labels import label_name
+from kerr_readout.records.names import ROLE_LIMITS, Role, is_anonymous
 from kerr_readout.records.places import Place, Swept
 from kerr_readout.records.spec import FileSpec
-from kerr_readout.records.vocabulary import ROLE_LIMITS, Role, is_anonymous
 
 
 @dataclass(eq=False, kw_only=True)
@@ -111,6 +111,10 @@ class Piece(Contents):
     def within(self, tier: list[str]) -> list[Array]:
         groups = set(tier)
         return distinct([array for array in self.arrays if array.group in groups])
+
+    @property
+    def nearby(self) -> list[Array]:
+        return [array for tier in self.tiers for array in self.within(tier)]
 
     def nearest(self, *keys: str) -> list[list[Array]]:
         """Arrays with these names, best first. Those in one inner list are equally good."""

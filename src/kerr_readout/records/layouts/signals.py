@@ -16,17 +16,8 @@ from kerr_readout.records.formats import open_file
 from kerr_readout.records.formats.arrays import COLUMN_NUMBERS, TABLE, Array, Contents, as_text, distinct, is_above
 from kerr_readout.records.labels import state_order
 from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.names import DIVIDING, Role, stated_role
 from kerr_readout.records.spec import ORDERS, FileSpec, names_in
-from kerr_readout.records.vocabulary import (
-    DIVIDING,
-    Role,
-    axes_key,
-    is_counter,
-    is_stepped,
-    repeats,
-    stated_role,
-    usual_role,
-)
 
 # For each state (None: all states together), one array or an I, Q pair.
 Signals = dict[str | None, list[Array]]
@@ -109,50 +100,38 @@ def find_signals(contents: Contents, spec: FileSpec) -> Signals:
             return _per_state(plain, spec) or _one_of(contents, plain)
         return {None: _named(contents, min(plain, key=lambda array: len(array.group)).name)}
     axes = {name for array in contents.arrays for name in (*array.dims, *coordinates_of(array))}
-    lists = [
-        a
-        for a in contents.arrays
-        if a.is_numeric
-        and a.rank
-        and a.leaf not in axes
-        and spec.labels not in (a.name, a.leaf)
-        and stated_role(spec.axes, a.leaf) is None
-    ]
+    others = [a for a in contents.arrays if spec.labels not in (a.name, a.leaf) and not stated_role(spec.axes, a.leaf)]
+    lists = [array for array in others if array.is_numeric and array.rank and array.leaf not in axes]
     matrices = [array for array in lists if array.rank > 1 and _NOT_SIGNALS.isdisjoint(array.keys)]
     # A short array called `states` lists the states, and does not label shots.
     labels = [a for a in contents.arrays if not set(a.keys).isdisjoint(names.LABELS) or spec.labels in (a.name, a.leaf)]
     # MATLAB may hold them as one string, a letter a shot.
     counts = {a.dtype.itemsize // 4 if a.dtype.kind == "U" and a.size == 1 else max(a.shape, default=1) for a in labels}
     counts = {count for count in counts if count > 4 and any(count in a.shape for a in lists)}
-    if (
-        not counts
-        and all(a.size <= 4 for a in labels)
-        and (per_state := _per_state(matrices, spec) or _per_state(lists, spec))
-    ):
+    is_unlabelled = not counts and all(array.size <= names.MOST_PREPARED_STATES for array in labels)
+    if is_unlabelled and (per_state := _per_state(matrices, spec) or _per_state(lists, spec)):
         return per_state
     # Beside Ig and Ie, a `state` is what the lab's own threshold made of them.
     is_open = not (spec.labels or spec.tones or any("i" in array.keys for array in lists))
     if is_open and (per_state := _per_state(lists, spec, _PER_STATE[:1])):
         return per_state
     # Beside a matrix of shots, a short `i` and `q` are a workspace's leftovers.
-    pairs = _iq_pairs(matrices) or [
-        pair for pair in _iq_pairs(lists) if not any(counts & set(a.shape) for a in matrices)
-    ]
+    has_shots = any(counts & set(array.shape) for array in matrices)
+    pairs = _iq_pairs(matrices) or _iq_pairs([] if has_shots else lists)
     # A swept amplitude and phase are no signal, and neither are those that were derived from a complex one.
     if not pairs and not any(array.dtype.kind == "c" for array in lists):
         pairs = _polar_pairs([array for array in matrices or lists if not _is_bookkeeping(array)])
     if len(pairs) > 1:
         raise contents.refuse(
             f"Several groups hold I and Q. Name one pair, e.g. {_records_key(pairs[0])}. If each group is a qubit, set "
-            f"{axes_key('group', Role.QUBIT, spec.axes)}."
+            f"{names.axes_key('group', Role.QUBIT, spec.axes)}."
         )
     if pairs:
         return {None: pairs[0]}
     timed = {array.name.removesuffix("_t0dt") for array in lists if array.name.endswith("_t0dt")}
     labber = [array for array in lists if array.name in timed]
-    candidates = distinct(
-        labber or matrices or [a for a in lists if _NOT_SIGNALS.isdisjoint(a.keys) and "state" not in a.alias.lower()]
-    )
+    unnamed = [array for array in lists if _NOT_SIGNALS.isdisjoint(array.keys) and "state" not in array.alias.lower()]
+    candidates = distinct(labber or matrices or unnamed)
     if len(candidates) > 1:
         candidates = [array for array in candidates if not _is_bookkeeping(array)] or candidates
     labelled = [array for array in candidates if counts & set(array.shape)]
@@ -170,8 +149,8 @@ def _is_bookkeeping(array: Array) -> bool:
     if array.rank != 1 or array.size > _MOST_LOOKED_AT:
         return False
     values = array.entries()
-    is_named = usual_role(array.alias or array.leaf) in DIVIDING and repeats(values)
-    return is_named or is_stepped(values) or is_counter(values)
+    is_named = names.usual_role(array.alias or array.leaf) in DIVIDING and names.repeats(values)
+    return is_named or names.is_stepped(values) or names.is_counter(values)
 
 
 def _records_key(arrays: list[Array]) -> str:
@@ -184,7 +163,7 @@ def _one_of(contents: Contents, candidates: list[Array]) -> Signals:
     if len(candidates) == 1:
         return {None: candidates}
     if not candidates:
-        problems = [array.attributes["problem"] for array in contents.arrays if "problem" in array.attributes]
+        problems = [array.problem for array in contents.arrays if array.problem]
         raise contents.refuse(problems[0] if problems else f"{contents.path} holds no array of samples.")
     raise contents.refuse(
         f"It is not clear which array holds the samples. Name it, e.g. {_records_key(candidates[:1])}; or give "
@@ -220,13 +199,12 @@ def _named(contents: Contents, wanted: str | tuple[str, ...]) -> list[Array]:
     arrays = []
     for name in names_in(wanted):
         if not (array := contents.named(name)):
-            problem = (
-                "several arrays. Give its whole path" if contents.matching(name.lower()) else "no array in the file"
-            )
+            is_shared = contents.matching(name.lower())
+            problem = "several arrays. Give its whole path" if is_shared else "no array in the file"
             raise contents.refuse(f"data.records is {name!r}, which names {problem}.")
         if not array.is_numeric:
             problem = f"{array.name} holds {array.dtype.name}, not numbers in rows of one length."
-            raise contents.refuse(array.attributes.get("problem", problem))
+            raise contents.refuse(array.problem or problem)
         arrays.append(array)
     return arrays
 
@@ -281,8 +259,7 @@ def _labels_in(piece: Piece) -> Array | None:
 
 def _usual_labels(piece: Piece) -> Array | None:
     signal = piece.signal
-    near = [array for tier in piece.tiers for array in piece.within(tier)]
-    ranked = [*piece.nearest(*names.LABELS), [a for a in near if "state" in a.alias.lower()]]
+    ranked = [*piece.nearest(*names.LABELS), [a for a in piece.nearby if "state" in a.alias.lower()]]
     ranked += piece.nearest("x0") if re.fullmatch(r"y\d+", signal.leaf) else []
     lists = [[a for a in (_letters(each, signal) for each in arrays) if a.size != 1] for arrays in ranked]
     sizes = {*signal.shape, signal.size} - {1}
@@ -302,5 +279,5 @@ def _letters(array: Array, signal: Array) -> Array:
 
 def lists_states(array: Array) -> bool:
     """Whether it names each state once, and so does not label shots."""
-    is_short = array.rank <= 1 and array.size <= LIMITS["states"] and "problem" not in array.attributes
+    is_short = array.rank <= 1 and array.size <= LIMITS["states"] and not array.problem
     return is_short and len(np.unique(array.load())) == array.size

@@ -10,8 +10,8 @@ from kerr_readout.errors import InputError
 from kerr_readout.records import names
 from kerr_readout.records.formats.arrays import Array, as_text
 from kerr_readout.records.layouts.pieces import Piece
+from kerr_readout.records.names import Role, usual_role
 from kerr_readout.records.units import SIMULATION_UNIT, hertz_in, seconds_in, split_quantity
-from kerr_readout.records.vocabulary import Role, usual_role
 
 Spacing = tuple[float, str]
 # A rate above this with no unit can only be in hertz.
@@ -26,21 +26,12 @@ def may_be_traces(piece: Piece) -> bool:
 
 def find_times(piece: Piece) -> Array | None:
     """The times of a shot's samples: an axis's coordinate, or an array with a usual name or a unit of time."""
-    declared = map(piece.along, piece.dims_of(Role.TIME) if piece.roles else ())
-    axes = [
-        piece.along(dim)
-        for dim in piece.signal.dims
-        if names.split_unit(dim)[0] not in names.SHOT_IDS and usual_role(dim) != Role.SETTING
-    ]
-    by_axis = [a for a in declared if a] or [
-        a for a in axes if a and (seconds_in(a.unit) or a.dtype.kind == "m" or a.keys[0] in names.TIMES)
-    ]
-    by_unit = [
-        a
-        for tier in piece.tiers
-        for a in piece.within(tier)
-        if a.alias and seconds_in(a.unit) and usual_role(a.alias) != Role.SETTING
-    ]
+    declared = [piece.along(dim) for dim in piece.signal.dims if piece.roles.get(dim) == Role.TIME]
+    dims = (dim for dim in piece.signal.dims if dim.lower() not in names.SHOT_IDS and usual_role(dim) != Role.SETTING)
+    timed = [a for a in map(piece.along, dims) if a and (seconds_in(a.unit) or a.dtype.kind == "m")]
+    by_axis = list(filter(None, declared)) or timed
+    # Quantify says what an array is only in its attributes.
+    by_unit = [a for a in piece.nearby if a.alias and seconds_in(a.unit) and usual_role(a.alias) != Role.SETTING]
     array = by_axis[-1] if by_axis else piece.nearest_list(*names.TIMES) or (by_unit[0] if len(by_unit) == 1 else None)
     if array and array.dtype.kind == "m":
         return array.mapped(lambda times: times / np.timedelta64(1, "ns"), float, unit="ns")
@@ -52,23 +43,16 @@ def _entries(piece: Piece) -> Iterator[dict[str, tuple[Any, str]]]:
     yield {key: (value, "") for key, value in piece.signal.attributes.items()}
     for tier in piece.tiers:
         values = {key: (value, "") for group in tier for key, value in piece.groups.get(group, {}).items()}
-        wanted = (
-            a
-            for a in piece.within(tier)
-            if a.size == 1 and names.SPACING_WORDS.match(a.leaf) and "problem" not in a.attributes
-        )
-        yield values | {array.leaf: (array.load(), array.unit) for array in wanted}
+        singles = (array for array in piece.within(tier) if array.size == 1 and not array.problem)
+        yield values | {a.leaf: (a.load(), a.unit) for a in singles if names.SPACING_WORDS.match(a.leaf)}
 
 
 def _stated(entries: dict[str, tuple[Any, str]], usual_unit: str, where: object) -> Spacing | None:
     plain = {re.sub(r"\W+", "_", key.lower()).strip("_"): value for key, value in entries.items()}
     for key, (value, unit) in sorted(plain.items(), key=lambda item: not item[0].startswith("dt")):
-        match = names.SPACING.fullmatch(key)
-        if (
-            not match
-            or np.size(value) != 1
-            or (match["unit"] and not (seconds_in(match["unit"]) or hertz_in(match["unit"])))
-        ):
+        if not (match := names.SPACING.fullmatch(key)) or np.size(value) != 1:
+            continue
+        if match["unit"] and not (seconds_in(match["unit"]) or hertz_in(match["unit"])):
             continue
         if np.asarray(value).dtype.kind == "m":
             return float(np.ravel(value)[0] / np.timedelta64(1, "ns")) * 1e-9, "s"
@@ -91,7 +75,7 @@ def _with_unit(dt: float, unit: str) -> Spacing:
 def stated_spacing(piece: Piece, times: np.ndarray | None) -> Spacing | None:
     """From Labber's t0dt, an entry such as `dt` or `sample_rate`, or the times of one shot."""
     if labber := piece.named(f"{piece.signal.name}_t0dt"):
-        return float(labber.load().ravel()[1]), "s"
+        return float(labber.entries()[1]), "s"
     tiers = list(_entries(piece))
     usual = next((as_text(tier[key][0]) for tier in tiers for key in ("time_unit", "time_units") if key in tier), "")
     found = (_stated(tier, usual, piece.path) for tier in tiers)

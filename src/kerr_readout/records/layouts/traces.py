@@ -8,14 +8,13 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.limits import require_within
 from kerr_readout.records import names
-from kerr_readout.records.formats.arrays import TABLE, Array
-from kerr_readout.records.labels import label_name
+from kerr_readout.records.formats.arrays import TABLE, Array, Contents, require_small
+from kerr_readout.records.labels import label_name, spelling
 from kerr_readout.records.layouts.axes import Shape, Source, require_channels, shots_and_time, source_of
-from kerr_readout.records.layouts.long_table import fold
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.layouts.spacing import find_times
-from kerr_readout.records.records import chunk_shots
-from kerr_readout.records.vocabulary import Role
+from kerr_readout.records.names import Role
+from kerr_readout.records.records import CHUNK_VALUES, chunk_shots
 
 # A shorter row cannot show how I and Q lie in it.
 _FEWEST_VALUES = 8
@@ -29,8 +28,10 @@ def open_source(piece: Piece, labels: Array | None, model: Shape | None, notes: 
     shot = next((dim for dim in piece.dims_of(Role.SHOT, None) if signal.lengths[dim] == signal.size), None)
     is_list = shot and (len(signal.shape) == 1 or piece.roles[shot] or (clock and clock.shape == signal.shape))
     if shot and is_list and not (model and model[0] == 1):
-        source = fold(piece, shot, clock, labels)
+        source = _folded(piece, shot, clock, labels)
         how = f"one entry a {'sample' if source.samples > 1 else 'shot'}"
+        if source.labels and (count := source.labels.shape[0]) != source.shots:
+            raise piece.refuse(f"The label count does not match: {count} labels for {source.shots} shots.")
     else:
         piece, times = _with_times(piece, clock)
         shot, time = shots_and_time(piece, labels, times, model)
@@ -47,7 +48,7 @@ def open_source(piece: Piece, labels: Array | None, model: Shape | None, notes: 
     notes.append(f"{piece.kind}: {' and '.join(array.name for array in piece.signals)}, {how}")
     if source.channels == 2:
         source = _in_i_and_q(piece, source, [dim for dim in signal.dims if dim not in (shot, source.time_dim)], notes)
-    if source.samples == 1 and (source.channels > 1 or piece.spec.iq is None):
+    if source.samples == 1 and (source.channels > 1 or piece.spec.iq in (None, "none")):
         return source
     return _in_time_order(_unravelled(piece, source, model, notes), notes)
 
@@ -162,3 +163,75 @@ def _looks_interleaved(values: np.ndarray) -> bool:
     power = (abs(np.fft.rfft(values * np.hanning(values.shape[1]), axis=1)) ** 2).mean(axis=0)
     neighbours = np.median(power[len(power) // 2 : -2]) if len(power) > 6 else power[-3]
     return bool(power[-3:].max() > neighbours * (1.5 + 8 / len(values) ** 0.5) + 1e-9 * power.max())
+
+
+def _folded(piece: Piece, dim: str, times: Array | None, labels: Array | None) -> Source:
+    """A long table as shots, by its times or shot numbers. With neither, each entry is a shot's point."""
+    size, points = piece.signal.size, replace(source_of(piece, dim, None), labels=labels)
+    clock, shot_ids = (
+        array if array and array.size == size else None
+        for array in (times or piece.nearest_list(*names.SAMPLE_IDS), piece.nearest_list(*names.SHOT_IDS))
+    )
+    if clock is None and shot_ids is None:
+        return points
+    states = _codes(labels.load()) if labels and labels.shape[0] == size else None
+    if not (samples := _period(clock) if clock else 0):
+        rows = _sorted_rows(piece, clock, shot_ids, states)
+        samples, order = rows.shape[1], rows.ravel()
+        if 1 < samples < size:
+            require_small(f"The unsorted table in {piece.path}", size * piece.signal.dtype.itemsize)
+            in_order = points.read(0, size)[order]
+            points = replace(points, read=lambda start, stop: in_order[start:stop])
+    else:
+        rows = np.arange(size if states is not None else samples).reshape(-1, samples)
+    if times and clock:
+        points = replace(points, times=times.rows(int(np.argmax(times.shape)), rows[0]).entries().astype(float))
+    if not 1 < samples < size:
+        return points
+    if labels and states is not None:
+        if (states[rows] != states[rows[:, :1]]).any():
+            raise piece.refuse("The label changes within a shot.")
+        points = replace(points, labels=labels.rows(0, rows[:, 0]))
+    return points.folded(samples)
+
+
+def _codes(labels: np.ndarray) -> np.ndarray:
+    """Equal for labels that name the same state."""
+    if labels.ndim > 1:
+        return np.unique(labels, axis=0, return_inverse=True)[1]
+    distinct, places = np.unique(labels, return_inverse=True)
+    return np.unique([spelling(label_name(value)) for value in distinct], return_inverse=True)[1][places]
+
+
+def _period(clock: Array) -> int:
+    """The samples a shot if shots follow one another with the same rising times, else 0. Reads in chunks."""
+    head = clock.entries(slice(CHUNK_VALUES)).astype(float)
+    period = int(np.argmax(np.diff(head) <= 0)) + 1
+    if period < 2 or clock.size % period:
+        return 0
+    stride = chunk_shots(period) * period
+    chunks = (clock.entries(slice(start, start + stride)) for start in range(0, clock.size, stride))
+    return period if all((chunk.reshape(-1, period) == head[:period]).all() for chunk in chunks) else 0
+
+
+def _sorted_rows(
+    contents: Contents, clock: Array | None, shot_ids: Array | None, labels: np.ndarray | None
+) -> np.ndarray:
+    """Row numbers as (shots, samples), with shots in the order in which they first appear."""
+    times = clock.entries() if clock else None
+    if shot_ids is not None:
+        shots = np.unique(shot_ids.entries(), return_inverse=True)[1]
+        if labels is not None:  # shot numbers may restart with each state
+            shots = shots + (shots.max() + 1) * labels
+        _, first_rows, inverse, counts = np.unique(shots, return_index=True, return_inverse=True, return_counts=True)
+        keys = [first_rows[inverse]] if times is None else [times, first_rows[inverse]]
+        order = np.lexsort(keys).reshape(len(counts), -1) if len(set(counts)) == 1 else None
+    else:
+        assert times is not None
+        counts = np.unique(times, return_counts=True)[1]
+        order = np.argsort(times, kind="stable").reshape(len(counts), -1).T if len(set(counts)) == 1 else None
+    if order is None:
+        raise contents.refuse(f"The shots are ragged: groups of rows run from {counts.min()} to {counts.max()} long.")
+    if times is not None and order.shape[1] > 1 and (np.diff(times[order], axis=1) == 0).any():
+        raise contents.refuse("A time appears twice in one shot.")
+    return order

@@ -12,9 +12,8 @@ from kerr_readout.classifier.preparation import Prepared
 from kerr_readout.classifier.wrapped import for_fitting, require_method
 from kerr_readout.errors import NotApplicableError, SettingError, require_choice
 from kerr_readout.quantum.simulator import Simulator
-from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.records import Relabel
-from kerr_readout.records.shots import Shots
+from kerr_readout.records.shots import FeedlineRecords, Shots
 
 BASELINES = ("boxcar", "matched", "analytic", "per_state", "iq", "lda", "twin", "limit")
 MIXTURE = "mixture"

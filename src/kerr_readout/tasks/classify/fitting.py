@@ -24,8 +24,7 @@ from kerr_readout.errors import InputError, IntegrationError, NotApplicableError
 from kerr_readout.readout.model import Readout, plain_loop
 from kerr_readout.readout.refit import moved_tones, refit_screened, tones_in
 from kerr_readout.readout.running import networks_of, running_with
-from kerr_readout.records.feedline import FeedlineRecords, stated_tones
-from kerr_readout.records.shots import Shots, about_qubit, qubit_names
+from kerr_readout.records.shots import FeedlineRecords, Shots, about_qubit, qubit_names, stated_tones
 from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT, TAUGHT_FILTER, TAUGHT_TITLES, TWIN, Baseline
 from kerr_readout.tasks.classify.choice import Trials, training_doubts, trials_of
 from kerr_readout.tasks.classify.plan import Plan

@@ -6,8 +6,7 @@ from kerr_readout.classifier.crosstalk import mean_crosstalk
 from kerr_readout.classifier.frontend import as_complex
 from kerr_readout.classifier.scoring import LineScore
 from kerr_readout.classifier.tones import shown_tone
-from kerr_readout.records.feedline import FeedlineRecords, alias
-from kerr_readout.records.shots import qubit_names
+from kerr_readout.records.shots import FeedlineRecords, alias, qubit_names
 from kerr_readout.report.feedline_figures import cross_fidelity_figure, spectrum_figure
 from kerr_readout.report.numbers import Shown
 from kerr_readout.report.page import Picture, Section

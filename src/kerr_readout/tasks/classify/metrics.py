@@ -10,8 +10,8 @@ from kerr_readout.baselines.blob_diagnosis import BlobDiagnosis
 from kerr_readout.classifier.crosstalk import cross_fidelity, mean_crosstalk
 from kerr_readout.classifier.model import calibration_of, multiplications, parameter_count
 from kerr_readout.classifier.scoring import LineScore, lead
-from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.places import Setting, Swept
+from kerr_readout.records.shots import FeedlineRecords
 from kerr_readout.report.point_figures import Points
 from kerr_readout.tasks.classify.baselines import CHOSEN, NETWORK, STORED
 from kerr_readout.tasks.classify.comparison import Comparison, QubitResult

@@ -18,10 +18,9 @@ from kerr_readout.classifier.scoring import ModelScore, scores_by_qubit
 from kerr_readout.classifier.screening import GLITCHES
 from kerr_readout.errors import InputError
 from kerr_readout.readout.running import networks_of
-from kerr_readout.records.feedline import FeedlineRecords
 from kerr_readout.records.places import Place
 from kerr_readout.records.records import Records, list_shots
-from kerr_readout.records.shots import Shots, joined_remarks, qubit_names
+from kerr_readout.records.shots import FeedlineRecords, Shots, joined_remarks, qubit_names
 from kerr_readout.tasks.classify.baselines import MIXTURE, NETWORK, STORED, TAUGHT, TAUGHT_TITLES, TWIN
 from kerr_readout.tasks.classify.checkup import diagnoses_of
 from kerr_readout.tasks.classify.choice import Choice, recommended, trials_of, twin_leads, unless_beaten, usual_main

@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from kerr_readout.classifier.screening import GLITCHES
-from kerr_readout.records.feedline import FeedlineRecords
+from kerr_readout.records.shots import FeedlineRecords
 from kerr_readout.report.page import Section
 from kerr_readout.report.point_figures import Points
 from kerr_readout.tasks.classify.blobs_section import blobs_section

@@ -2,8 +2,7 @@
 
 import numpy as np
 
-from kerr_readout.records.lab_file import listed
-from kerr_readout.records.places import Setting, Swept, shown_setting
+from kerr_readout.records.places import Setting, Swept, listed, shown_setting
 from kerr_readout.report.numbers import Shown
 from kerr_readout.report.page import Picture, Section
 from kerr_readout.report.qubit_figures import SweepLine, sweep_figure

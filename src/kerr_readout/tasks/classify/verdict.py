@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from kerr_readout.classifier.methods import FROM_SHOTS, Role
 from kerr_readout.classifier.scoring import LineScore, Outcome, lead, outcome
 from kerr_readout.readout.running import networks_of
-from kerr_readout.records.lab_file import listed
+from kerr_readout.records.places import listed
 from kerr_readout.records.shots import joined_remarks
 from kerr_readout.report.numbers import Shown, with_margin
 from kerr_readout.tasks.classify.baselines import NETWORK, TAUGHT, TAUGHT_FILTER, TAUGHT_TITLES, TWIN

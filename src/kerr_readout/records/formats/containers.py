@@ -1,6 +1,8 @@
-"""NumPy, NetCDF-3 and MATLAB v5 files."""
+"""Files of named arrays, other than HDF5: NumPy, NetCDF-3, MATLAB v5, and JSON with Qiskit's results."""
 
+import json
 import math
+import re
 import shutil
 import struct
 import tempfile
@@ -17,8 +19,8 @@ import numpy as np
 from kerr_readout.errors import InputError
 from kerr_readout.files import NEVER_UNPICKLE
 from kerr_readout.limits import require_within
-from kerr_readout.records.formats.arrays import Array, Contents, Index, require_small, stacked_cells
-from kerr_readout.records.formats.conventions import decoded
+from kerr_readout.records.formats.arrays import QISKIT, Array, Contents, Index, decoded, require_small, stacked_cells
+from kerr_readout.records.names import joint_states
 
 # Members of an .npz file up to this size are read whole, which also checks their checksum.
 _SMALL_MEMBER = 20_000_000
@@ -28,6 +30,9 @@ _ROWS_A_MAPPING = 16
 _VALUES_A_MAPPING = 500_000
 # What NetCDF writes where nothing was.
 _NETCDF_FILLS = {"i2": -32767, "i4": -2147483647, "f4": np.float32(9.969209968386869e36), "f8": 9.969209968386869e36}
+# A table's title may begin with a bracket too.
+JSON_START = re.compile(r"""\s*(?:\{\s*"|\[\s*(?:\{\s*"|\[\s*[-\d[]))""")
+_QISKIT_AXES = {3: ("shot", "qubit", "iq"), 4: ("shot", "qubit", "time", "iq")}
 
 
 def _read_mapped(
@@ -146,7 +151,7 @@ def _plain(cell: Any) -> np.ndarray:
     return np.array(None)
 
 
-def nested_arrays(variables: dict[str, Any], path: Path, prefix: str = "") -> Iterator[Array]:
+def _nested_arrays(variables: dict[str, Any], path: Path, prefix: str = "") -> Iterator[Array]:
     """Of MATLAB's structs and cells, or of JSON's objects and lists."""
     require_within("levels of nesting", prefix.count("/") + 1, path)
     for name, value in variables.items():
@@ -157,7 +162,7 @@ def nested_arrays(variables: dict[str, Any], path: Path, prefix: str = "") -> It
         if cells and all(isinstance(cell, dict) for cell in cells):  # a struct array, such as one struct a shot
             value = {key: [cell.get(key) for cell in cells] for key in cells[0]}
         if isinstance(value, dict):
-            yield from nested_arrays(value, path, f"{prefix}{name}/")
+            yield from _nested_arrays(value, path, f"{prefix}{name}/")
         elif cells and any(isinstance(cell, str) for cell in cells):
             yield Array.in_memory(prefix + name, np.array([cell if isinstance(cell, str) else "" for cell in cells]))
         elif (blocks := list(map(_plain, cells))) and all(block.dtype.kind in "biufc" for block in blocks):
@@ -182,7 +187,7 @@ def _read_matlab(path: Path) -> Contents:
     for name, shape, kind in listed:
         if len(shape) > 2 and kind not in ("cell", "struct", "char"):
             variables[name] = np.reshape(variables[name], shape)
-    return Contents(path, "MATLAB v5", list(nested_arrays(variables, path)))
+    return Contents(path, "MATLAB v5", list(_nested_arrays(variables, path)))
 
 
 READERS: dict[bytes, Callable[[Path], Contents]] = {
@@ -194,3 +199,47 @@ READERS: dict[bytes, Callable[[Path], Contents]] = {
     b"MATLAB 5": _read_matlab,
     b"MATLAB 7": _read_matlab,
 }
+
+
+def read_json(text: str, path: Path) -> Contents:
+    try:
+        document = json.loads(text, object_hook=_with_arrays)
+    except json.JSONDecodeError as error:
+        raise InputError(f"{path} begins as JSON, but is not one whole JSON document: {error}.") from None
+    if isinstance(document, dict) and isinstance(document.get("results"), list):
+        return _qiskit(document["results"], path)
+    variables = document if isinstance(document, dict) else _with_arrays({"array": document})
+    return Contents(path, "JSON", list(_nested_arrays(variables, path)))
+
+
+def _with_arrays(members: dict[str, Any]) -> dict[str, Any]:
+    """Nested lists of numbers are one array, whose first axis need not count the shots as a list of objects does."""
+    for key, value in members.items():
+        with suppress(TypeError, ValueError):  # ragged, or no numbers
+            if isinstance(value, list) and value and (array := np.array(value)).dtype.kind in "biufO":
+                members[key] = array.astype(float) if array.dtype.kind == "O" else array
+    return members
+
+
+def _qiskit(results: list[dict[str, Any]], path: Path) -> Contents:
+    """The experiments are the prepared states if their names say so. Otherwise the user is asked."""
+    memories = [np.array(each.get("data", {}).get("memory", "")) for each in results]
+    is_averaged = any(each.get("meas_return") == "avg" for each in results)
+    if (
+        is_averaged
+        or not memories
+        or any(each.ndim not in _QISKIT_AXES or each.dtype.kind not in "if" for each in memories)
+    ):
+        raise InputError(
+            f"This Qiskit result has no single shots' I and Q: {path}. Use meas_level=1, meas_return='single'."
+        )
+    if len({memory.shape for memory in memories}) > 1:
+        raise InputError(f"The experiments in {path} differ in their shots or qubits. Save those of one calibration.")
+    memory = np.stack(memories) @ np.array([1, 1j])
+    titles = [str(each.get("header", {}).get("name", "")) for each in results]
+    states = joint_states(titles, qubits=memory.shape[2])
+    dims = ("state" if states else "experiment", *_QISKIT_AXES[memory.ndim][:-1])
+    arrays = [Array.in_memory("memory", memory, dims=dims)]
+    if states:
+        arrays.append(Array.in_memory("state", np.array(states), dims=dims[:1]))
+    return Contents(path, QISKIT, arrays)
