@@ -7,6 +7,7 @@ from .baselines.filters import ShrinkageDiscriminant as ShrinkageDiscriminant
 from .baselines.mixture import Mixture as Mixture
 from .baselines.polynomial import NextGenerationReservoir as NextGenerationReservoir
 from .baselines.recurrent import RecurrentNetwork as RecurrentNetwork
+from .cache import set_cache_limit as set_cache_limit
 from .classifier.base import Classifier as Classifier
 from .classifier.chip import ChipReadout as ChipReadout
 from .classifier.contract import Method as Method
@@ -38,7 +39,6 @@ from .readout.head import LinearHead as LinearHead
 from .readout.lightning import ReadoutModule as ReadoutModule
 from .readout.model import Readout as Readout
 from .readout.refit import refit_readout as refit_readout
-from .records.cache import set_cache_limit as set_cache_limit
 from .records.reader import read_records as read_records
 from .records.records import Records as Records
 from .records.shots import FeedlineRecords as FeedlineRecords

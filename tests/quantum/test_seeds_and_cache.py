@@ -11,10 +11,9 @@ import pytest
 import torch
 from filelock import FileLock
 
-from kerr_readout import Records, Simulator, System
+from kerr_readout import Records, Simulator, System, cache
+from kerr_readout.cache import cached, fingerprint
 from kerr_readout.quantum import split_step
-from kerr_readout.records import cache
-from kerr_readout.records.cache import cached, fingerprint
 
 QUICK = Simulator(System(drive=1), duration=0.5)
 

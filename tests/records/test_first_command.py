@@ -285,6 +285,11 @@ def test_a_counter_that_begins_again_with_each_state_is_no_sample(is_first):
     assert np.allclose(kr.read_records("bare.txt", dt="2ns").traces[..., 0], traces)
 
 
+def test_a_column_of_iterations_is_not_the_q_of_a_lone_i():
+    table = {"state": LABELS, "iteration": np.arange(400), "I": POINTS.real}
+    assert np.allclose(kr.read_records(saved("lone.csv", table, index=False)).traces.ravel(), POINTS.real)
+
+
 def test_a_remark_that_sticks_to_the_last_sample_is_refused():
     rows = [
         " ".join(map(str, [label, *row])) + ",checked" for label, row in zip(LABELS, noise(400, 6).real, strict=True)
@@ -298,6 +303,15 @@ def test_a_flat_list_is_not_read_as_points_against_the_stated_order_of_i_and_q()
     path = saved("flat.npz", {"data_g": noise(200).real, "data_e": noise(200, seed=1).real})
     with pytest.raises(kr.InputError, match=r"data\.iq=interleaved needs"):
         kr.read_records(path, iq="interleaved")
+    means = kr.read_records(path, iq="interleaved", averaged=True)
+    assert np.allclose(means.traces[0], noise(200).real.reshape(100, 2))
+
+
+def test_an_axis_that_the_user_calls_a_setting_is_not_offered_for_the_states():
+    path = saved("sweep.npz", {"iq": noise(3, 400), "amplitude": [0.1, 0.2, 0.4]})
+    with pytest.raises(kr.InputError, match="No labels were found") as question:
+        kr.read_records(path, axes={0: "setting"})
+    assert "data.axes" not in str(question.value)
 
 
 def test_a_qubit_that_lacks_a_herald_is_named():

@@ -9,9 +9,9 @@ from threadpoolctl import threadpool_limits
 
 from kerr_readout.apps.config import in_group
 from kerr_readout.apps.job import in_sweep, note_unused
+from kerr_readout.cache import set_cache_limit
 from kerr_readout.errors import SettingError, require_at_least
 from kerr_readout.limits import require_size
-from kerr_readout.records.cache import set_cache_limit
 from kerr_readout.reservoir.solver import FIXED_STEP, Solver
 
 

@@ -11,13 +11,13 @@ import numpy as np
 import torch
 from tqdm import tqdm
 
+from kerr_readout.cache import Arrays, cached, fingerprint
 from kerr_readout.design.module import DesignModule, Examples, InputStage, final_quadratures
 from kerr_readout.design.settings import DesignSettings
 from kerr_readout.readout.head import LinearHead
 from kerr_readout.readout.newton import NewtonFit
 from kerr_readout.readout.objective import CrossEntropy, design_matrix, ridge
 from kerr_readout.readout.trainer import ONE_PROCESS, leads, plain_trainer
-from kerr_readout.records.cache import Arrays, cached, fingerprint
 from kerr_readout.records.records import stratified_order
 from kerr_readout.reservoir.equation import Network, inputs_for
 from kerr_readout.reservoir.network import KerrReservoir

@@ -9,8 +9,8 @@ from pathlib import Path
 
 import numpy as np
 
+from kerr_readout.cache import Arrays
 from kerr_readout.design.settings import DesignSettings
-from kerr_readout.records.cache import Arrays
 from kerr_readout.reservoir.equation import Network
 
 PATH = Path(__file__).parent / "designs" / "warm_starts.json"

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
+from kerr_readout.cache import Arrays, cached
 from kerr_readout.errors import (
     SettingError,
     require_at_least,
@@ -25,7 +26,6 @@ from kerr_readout.quantum.general.system import OpenSystem
 from kerr_readout.quantum.scheme import draw_randomness
 from kerr_readout.quantum.system import System, require_system
 from kerr_readout.quantum.transmon import Transmon
-from kerr_readout.records.cache import Arrays, cached
 from kerr_readout.records.records import Records
 from kerr_readout.threads import in_workers, thread_count
 

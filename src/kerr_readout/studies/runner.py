@@ -6,13 +6,13 @@ from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
+from kerr_readout.cache import fingerprint
 from kerr_readout.design.recipes import RandomReservoir
 from kerr_readout.errors import SettingError, require_choice
 from kerr_readout.files import json_text, user_path
 from kerr_readout.outputs import ours_among, output_in, require_free, write_json
 from kerr_readout.quantum.simulator import Simulator
 from kerr_readout.quantum.system import System
-from kerr_readout.records.cache import fingerprint
 from kerr_readout.report.page import Picture, Section, write_page
 from kerr_readout.report.style import render, styled
 from kerr_readout.report.table import Table

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
+from kerr_readout.cache import cached, fingerprint
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.quantum.engine import CutoffError, Numerics
 from kerr_readout.quantum.general import accuracy, step
@@ -14,7 +15,6 @@ from kerr_readout.quantum.general.snapshots import Snapshots, identify, take_sna
 from kerr_readout.quantum.general.system import OpenSystem
 from kerr_readout.quantum.resolution import TOP_LEVEL_LIMIT, require_dimension
 from kerr_readout.quantum.scheme import Evolution, Randomness
-from kerr_readout.records.cache import cached, fingerprint
 from kerr_readout.threads import in_workers
 
 # The search for a step gives up at so many steps a record.

@@ -9,10 +9,10 @@ import torch
 from scipy.sparse import csr_array
 from scipy.special import roots_legendre
 
+from kerr_readout.cache import fingerprint
 from kerr_readout.quantum.general.system import OpenSystem
 from kerr_readout.quantum.general.timed import HAMILTONIAN, Term, TimedOperator, require_hermitian
 from kerr_readout.quantum.schedule import Schedule
-from kerr_readout.records.cache import fingerprint
 
 # A term is read at so many times in a record at least, and at so many in each step and between two marks.
 _READINGS = 4096

@@ -225,11 +225,8 @@ def _qiskit(results: list[dict[str, Any]], path: Path) -> Contents:
     """The experiments are the prepared states if their names say so. Otherwise the user is asked."""
     memories = [np.array(each.get("data", {}).get("memory", "")) for each in results]
     is_averaged = any(each.get("meas_return") == "avg" for each in results)
-    if (
-        is_averaged
-        or not memories
-        or any(each.ndim not in _QISKIT_AXES or each.dtype.kind not in "if" for each in memories)
-    ):
+    has_shots = memories and all(each.ndim in _QISKIT_AXES and each.dtype.kind in "if" for each in memories)
+    if is_averaged or not has_shots:
         raise InputError(
             f"This Qiskit result has no single shots' I and Q: {path}. Use meas_level=1, meas_return='single'."
         )

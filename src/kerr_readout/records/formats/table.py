@@ -134,7 +134,8 @@ def _add_shots(contents: Contents, grid: Grid, spec: FileSpec) -> None:
     columns = [column for column in range(len(grid.header)) if column not in (label, time, *indices)]
     contents.arrays += [_column(grid, column, column == label) for column in (label, time) if column is not None]
     if time is not None:
-        return _add_samples(contents, grid, columns, ("time", "shot"))
+        _add_samples(contents, grid, columns, ("time", "shot"))
+        return
     # Beside the labels, a further column of states is what the lab's own threshold read.
     roles = DIVIDING if label is None else (*DIVIDING, Role.STATE)
     beside = [column for column in columns if stated[column] or _is_named_as(roles, grid, column)]
@@ -144,10 +145,8 @@ def _add_shots(contents: Contents, grid: Grid, spec: FileSpec) -> None:
         contents.arrays.append(Array.in_memory("labels", labels, lines=grid.lines))
         contents.notes.append(f"column {' and '.join(str(grid.number(c)) for c in taken)} was taken as the labels")
     beside += _stepped_columns(grid, [column for column in columns if column not in taken])
-    has_a_shot_a_row = label is not None or taken or beside
-    _add_samples(
-        contents, grid, [c for c in columns if c not in beside + taken], ("shot", "time") * bool(has_a_shot_a_row)
-    )
+    dims = ("shot", "time") if label is not None or taken or beside else ()
+    _add_samples(contents, grid, [column for column in columns if column not in beside + taken], dims)
     # The shots' numbers tell which rows of two qubits or rounds are the same shot.
     beside += [column for column in indices if beside and grid.keys[column] in names.SHOT_IDS]
     contents.arrays += [_column(grid, column, is_label=False) for column in beside]
@@ -156,6 +155,8 @@ def _add_shots(contents: Contents, grid: Grid, spec: FileSpec) -> None:
 def _counters(contents: Contents, grid: Grid, indices: list[int]) -> list[int]:
     """Further columns that number the rows: by their names, or else at either end by their values."""
     found = [c for c, key in enumerate(grid.keys) if key in (*names.SHOT_IDS, *names.SAMPLE_IDS, *names.TIMES, "#")]
+    named = (c for c, key in enumerate(grid.keys) if not _COUNTER.search(key) and usual_role(key) == Role.SHOT)
+    found += [column for column in named if _counts_up(grid, column)]
     if not found and len(grid.header) > 2:
         ends = [0] if _COUNTER.search(grid.header[-1]) else [0, len(grid.header) - 1]
         found = [column for column in ends if column not in indices and _counts_up(grid, column)]

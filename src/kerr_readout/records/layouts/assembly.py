@@ -38,7 +38,7 @@ def assembled(pieces: list[Piece], labelled: bool, model: Shape | None) -> ShotF
     # States with different numbers of shots show which axis counts them.
     uneven = [dim for dim in first.signal.dims if len({piece.signal.lengths.get(dim) for piece in pieces}) > 1]
     sources = [_source(replace(p, uneven=uneven[0]) if len(uneven) == 1 else p, labelled, model, notes) for p in pieces]
-    if are_means := labelled and model is None and _are_traces_as_points(sources, spec):
+    if are_means := (spec.averaged or (labelled and model is None)) and _are_traces_as_points(sources, spec):
         sources = [source.folded(source.shots) for source in sources]
         notes = [note.replace("one entry a shot", "one entry a sample") for note in notes]
         if not spec.averaged:
@@ -143,9 +143,12 @@ def _no_labels(piece: Piece, source: Source) -> str:
     dims = signal.dims[: -1 if signal.shape[-1] == 2 and signal.dtype.kind != "c" else None]
     short = [dim for dim in piece.dims_of(None) if dim in dims and 1 < signal.lengths[dim] <= MOST_PREPARED_STATES]
     keys = {piece.shown(dim): f"data.state_axis={piece.number(dim)}" for dim in short}
-    keys |= {each.name: axes_key(each.name.removeprefix("axis "), Role.STATE, piece.spec.axes) for each in piece.swept}
+    axes = piece.spec.axes
+    is_stated = Role.SETTING in (axes.values() if isinstance(axes, dict) else axes or ())
+    swept = [] if is_stated else [each.name for each in piece.swept]
+    keys |= {name: axes_key(name.removeprefix("axis "), Role.STATE, axes) for name in swept}
     by_axis = [f"If {what} counts the states, set {key}." for what, key in keys.items()]
-    is_clear = likeliest and not short and (order == "alternating" or not piece.swept)
+    is_clear = likeliest and not short and (order == "alternating" or not swept)
     ways = by_order + by_axis if is_clear else by_axis + by_order
     return f"No labels were found. {' '.join(ways)} Otherwise set data.labels to an array, a column or a second file."
 

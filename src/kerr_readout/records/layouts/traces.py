@@ -41,16 +41,27 @@ def open_source(piece: Piece, labels: Array | None, model: Shape | None, notes: 
             require_channels(piece, shot, time)
     for limit, count in (("samples a shot", source.samples), ("shots", source.shots), ("channels", source.channels)):
         require_within(limit, count, f"{signal.name} in {piece.path}")
-    if any(piece.roles.values()) and len(piece.roles) > 1 and piece.kind != TABLE and not piece.stored_states:
-        taken = {shot: Role.SHOT, source.time_dim: Role.TIME}
-        roles = piece.roles | {dim: taken.get(dim, Role.CHANNEL) for dim in signal.dims if signal.lengths[dim] > 1}
-        notes.append("axes: " + ", ".join(f"{piece.shown(dim)} = {role}" for dim, role in roles.items() if role))
+    notes += _axes_notes(piece, shot, source.time_dim)
     notes.append(f"{piece.kind}: {' and '.join(array.name for array in piece.signals)}, {how}")
     if source.channels == 2:
         source = _in_i_and_q(piece, source, [dim for dim in signal.dims if dim not in (shot, source.time_dim)], notes)
-    if source.samples == 1 and (source.channels > 1 or piece.spec.iq in (None, "none")):
-        return source
+    if source.samples == 1:
+        if source.channels > 1 or piece.spec.iq in (None, "none"):
+            return source
+        # A state's one list of values can hold I and Q only if it is a trace.
+        source = source.folded(source.shots) if piece.spec.averaged and piece.state else source
     return _in_time_order(_unravelled(piece, source, model, notes), notes)
+
+
+def _axes_notes(piece: Piece, shot: str | None, time: str | None) -> list[str]:
+    """What each axis was taken for, if the file or the user has named any, or if any has divided the shots."""
+    lengths = piece.signal.lengths
+    is_named = piece.spec.axes or len(lengths) < len(piece.roles) or not all(map(names.is_anonymous, lengths))
+    if not is_named or len(piece.roles) < 2 or piece.kind == TABLE or piece.stored_states:
+        return []
+    taken = {shot: Role.SHOT, time: Role.TIME}
+    roles = piece.roles | {dim: taken.get(dim, Role.CHANNEL) for dim in lengths if lengths[dim] > 1}
+    return ["axes: " + ", ".join(f"{piece.shown(dim)} = {role}" for dim, role in roles.items() if role)]
 
 
 def _with_times(piece: Piece, clock: Array | None) -> tuple[Piece, np.ndarray | None]:
