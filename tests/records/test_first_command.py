@@ -290,6 +290,11 @@ def test_a_column_of_iterations_is_not_the_q_of_a_lone_i():
     assert np.allclose(kr.read_records(saved("lone.csv", table, index=False)).traces.ravel(), POINTS.real)
 
 
+@pytest.mark.parametrize("arrays", [{"shots": POINTS}, {"I": POINTS.real, "Q": POINTS.imag[:, None]}])
+def test_points_may_be_called_shots_or_be_a_row_beside_a_column(arrays):
+    assert np.allclose(values(kr.read_records(saved("points.npz", arrays | {"labels": LABELS}))), POINTS)
+
+
 def test_a_remark_that_sticks_to_the_last_sample_is_refused():
     rows = [
         " ".join(map(str, [label, *row])) + ",checked" for label, row in zip(LABELS, noise(400, 6).real, strict=True)

@@ -13,6 +13,7 @@ from kerr_readout.errors import InputError, SettingError, require_known_version
 from kerr_readout.records import names, store
 from kerr_readout.records.acquisition import Acquisition
 from kerr_readout.records.formats.arrays import Array, Contents, as_text
+from kerr_readout.records.labels import state_order
 from kerr_readout.records.layouts.pieces import Piece
 from kerr_readout.records.layouts.signals import find_signals
 from kerr_readout.records.names import DIVIDING, MOST_PREPARED_STATES, Role, split_qubit, stated_role
@@ -121,7 +122,7 @@ def qibocal(piece: Piece) -> list[Piece]:
             position = sorted(steps[index]).index(entry) if role == Role.ROUND else 0
             own = own.at(role, entry, position, Swept(f"entry {index} of the names"))
         pieces.append(own)
-    return pieces
+    return sorted(pieces, key=lambda own: state_order(own.state or ""))
 
 
 def _key_of(array: Array) -> Key | None:

@@ -41,6 +41,8 @@ def divide(piece: Piece) -> list[Piece]:
     rest = piece.part([array for array in piece.arrays if taken.isdisjoint((array.name, array.identity))])
     pieces = []
     for state, signals in by_state.items():
+        if all(array.rank == 1 for array in signals) and len({array.shape for array in signals}) > 1:
+            signals = list(map(_as_list, signals))  # a row beside a column
         own = replace(rest, signals=signals, tiers=_tiers(rest, signals), state=state or piece.state)
         try:
             own.labels = None if own.state else _labels_in(own)
@@ -48,6 +50,10 @@ def divide(piece: Piece) -> list[Piece]:
             own.trouble = error
         pieces.append(own)
     return pieces
+
+
+def _as_list(array: Array) -> Array:
+    return replace(array, shape=(array.size,), dims=(), read=lambda index: array.entries(index[0]))
 
 
 def _tiers(others: Contents, signals: list[Array]) -> list[list[str]]:
@@ -131,7 +137,8 @@ def find_signals(contents: Contents, spec: FileSpec) -> Signals:
     timed = {array.name.removesuffix("_t0dt") for array in lists if array.name.endswith("_t0dt")}
     labber = [array for array in lists if array.name in timed]
     unnamed = [array for array in lists if _NOT_SIGNALS.isdisjoint(array.keys) and "state" not in array.alias.lower()]
-    candidates = distinct(labber or matrices or unnamed)
+    # With nothing else to be the samples, `shots` does not number them.
+    candidates = distinct(labber or matrices or unnamed or [array for array in lists if "shots" in array.keys])
     if len(candidates) > 1:
         candidates = [array for array in candidates if not _is_bookkeeping(array)] or candidates
     labelled = [array for array in candidates if counts & set(array.shape)]
