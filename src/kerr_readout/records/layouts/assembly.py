@@ -40,7 +40,7 @@ def assembled(pieces: list[Piece], labelled: bool, model: Shape | None) -> ShotF
     sources = [_source(replace(p, uneven=uneven[0]) if len(uneven) == 1 else p, labelled, model, notes) for p in pieces]
     if are_means := (spec.averaged or (labelled and model is None)) and _are_traces_as_points(sources, spec):
         sources = [source.folded(source.shots) for source in sources]
-        notes = [note.replace("one entry a shot", "one entry a sample") for note in notes]
+        notes = [note.replace("entry a shot", "entry a sample").replace("= shot", "= time") for note in notes]
         if not spec.averaged:
             notes.append("the values follow one another smoothly, as a trace's do (data.averaged=false overrules)")
     if len(shapes := {(source.samples, source.channels) for source in sources}) > 1:
