@@ -295,6 +295,17 @@ def test_points_may_be_called_shots_or_be_a_row_beside_a_column(arrays):
     assert np.allclose(values(kr.read_records(saved("points.npz", arrays | {"labels": LABELS}))), POINTS)
 
 
+def test_another_measured_column_is_not_the_q_of_a_lone_i():
+    table = {"state": LABELS, "temperature": noise(400, seed=1).real, "I": POINTS.real}
+    assert np.allclose(after_one_key(saved("lone.csv", table, index=False)).traces.ravel(), POINTS.real)
+
+
+def test_an_array_in_a_matlab_struct_keeps_its_axes_numbers():
+    shots = noise(1, 400, 3)
+    chip = kr.read_records(saved("run.mat", {"run": {"iq": shots, "labels": LABELS}}), axes={0: "round", 2: "qubit"})
+    assert np.allclose([values(own) for own in chip.values()], shots[0].T)
+
+
 def test_a_remark_that_sticks_to_the_last_sample_is_refused():
     rows = [
         " ".join(map(str, [label, *row])) + ",checked" for label, row in zip(LABELS, noise(400, 6).real, strict=True)

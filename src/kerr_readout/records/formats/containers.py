@@ -182,11 +182,20 @@ def _read_matlab(path: Path) -> Contents:
     listed = scipy.io.whosmat(path)
     require_within("arrays in a file", len(listed), path)
     require_small(f"What {path} unpacks to", sum(math.prod(shape) for _, shape, _ in listed))
-    variables = scipy.io.loadmat(path, simplify_cells=True)
-    # Axes are numbered as in MATLAB, so only a row or a column may lose those of one entry.
-    for name, shape, kind in listed:
-        if len(shape) > 2 and kind not in ("cell", "struct", "char"):
-            variables[name] = np.reshape(variables[name], shape)
+
+    def simplified(value: Any) -> Any:
+        """SciPy's own way drops every axis of one entry, and the others would not keep their numbers in MATLAB."""
+        if isinstance(value, scipy.io.matlab.mat_struct):
+            return {name: simplified(getattr(value, name)) for name in value._fieldnames}
+        if type(value) is not np.ndarray:
+            return value
+        if value.size == 1:
+            return simplified(value.item())
+        if value.dtype == object:
+            return list(map(simplified, value.flat))
+        return value.squeeze() if value.ndim < 3 else value
+
+    variables = {name: simplified(value) for name, value in scipy.io.loadmat(path, struct_as_record=False).items()}
     return Contents(path, "MATLAB v5", list(_nested_arrays(variables, path)))
 
 

@@ -20,6 +20,7 @@ from kerr_readout.records.units import seconds_in
 _NUMBER = re.compile(r"[-−+]?\d+(?:[.,]\d+)?(?:e[-+]?\d+)?")
 _COUNTER = re.compile(r"\d+(?:\.\d+)?")
 _MOST_STATES = 16
+_IN_PHASE = ("i", "re", "real")
 _OF_A_STATE = re.compile(rf"(?:{names.PART})_?(?:{names.STATE})|(?:{names.STATE})_?(?:{names.PART})")
 # Columns that are no samples stand within so many of a table's edge.
 _MOST_BESIDE = 6
@@ -279,6 +280,11 @@ def _add_samples(contents: Contents, grid: Grid, columns: list[int], dims: tuple
         raise InputError(f"{grid.path} holds no columns of numbers.")
     series = _find_series({column: grid.header[column] for column in numeric})
     pair, longest = _quadratures(series), max(series.values(), key=lambda each: len(each.columns))
+    keys = sorted((grid.keys[column] for column in numeric), key=lambda key: key not in _IN_PHASE)
+    if not pair and len(keys) == 2 and keys[0] in _IN_PHASE and not keys[1].startswith(("q", "im")):
+        raise InputError(
+            f"In {grid.path}, {keys[1]} does not look like Q. Set data.records={keys[0]}, or list them both."
+        )
     column_labels = None if dims[:1] == ("shot",) or pair else _labels_of_columns(grid, numeric)
     # Beside one long numbered series, a column with a name of its own is not a sample.
     strays = [each for each in series.values() if each is not longest]
