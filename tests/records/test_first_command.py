@@ -306,6 +306,10 @@ def test_an_array_in_a_matlab_struct_keeps_its_axes_numbers():
     assert np.allclose([values(own) for own in chip.values()], shots[0].T)
 
 
+def test_points_are_not_refused_for_a_spacing_that_they_do_not_need():
+    assert np.allclose(values(kr.read_records(saved("points.npz", {"iq": POINTS, "labels": LABELS, "dt": 0}))), POINTS)
+
+
 def test_a_remark_that_sticks_to_the_last_sample_is_refused():
     rows = [
         " ".join(map(str, [label, *row])) + ",checked" for label, row in zip(LABELS, noise(400, 6).real, strict=True)

@@ -28,8 +28,9 @@ def divide(piece: Piece) -> list[Piece]:
     piece = _with_state_axis(piece)
     if piece.labels and not piece.dims_of(Role.STATE):
         piece.roles |= _by_labels(piece, piece.labels)
-    if piece.dims_of(Role.TIME) or not may_be_traces(piece):
-        piece.roles |= {dim: Role.SETTING for dim in piece.dims_of(None) if _is_swept(piece.along(dim))}
+    swept = [dim for dim in piece.dims_of(None) if _is_swept(piece.along(dim))]
+    if swept and (piece.dims_of(Role.TIME) or not may_be_traces(piece)):
+        piece.roles |= dict.fromkeys(swept, Role.SETTING)
     lengths = piece.signal.lengths
     long = [dim for dim in piece.dims_of(None) if lengths[dim] > 2]
     if len(long) == 1 and any(piece.roles.values()) and not piece.dims_of(Role.SHOT) and not piece.labels:
