@@ -131,7 +131,7 @@ class Array:
     def mapped(self, change: Callable[[np.ndarray], np.ndarray], dtype: Any, **details: Any) -> "Array":
         return replace(self, dtype=np.dtype(dtype), read=lambda index: change(np.asarray(self.read(index))), **details)
 
-    def spelt_out(self, meanings: dict[Any, Any] | None) -> "Array":
+    def spelt_out(self, meanings: dict[Any, Any]) -> "Array":
         """With the names that an enum gives its values."""
         return self.mapped(np.vectorize(meanings.get, [object]), object) if meanings else self
 

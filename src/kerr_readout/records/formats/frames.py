@@ -81,11 +81,10 @@ def read_workbook(path: Path, spec: FileSpec, only_labels: bool) -> Contents:
             tables[name] = grid_of(sheet, path, spec if has_commas else replace(spec, decimal="point"))
     longest = max((grid.table.size for grid in tables.values()), default=0)
     long = [name for name, grid in tables.items() if _SHORTER * grid.table.size > longest]
-    contents = Contents(
-        path, TABLE, [], cautions=[f"the short sheet {n} was not read" for n in tables if n not in long]
-    )
+    cautions = [f"the short sheet {name} was not read" for name in tables if name not in long]
+    contents = Contents(path, TABLE, [], cautions=cautions)
     for name in long:
-        own, group = read_table(tables[name], spec, only_labels), name * (len(long) > 1)
+        own, group = read_table(tables[name], spec, only_labels), name if len(long) > 1 else ""
         contents.arrays += [replace(array, name=f"{group}/{array.name}".lstrip("/")) for array in own.arrays]
         contents.groups[group] = own.attributes
         contents.notes += own.notes

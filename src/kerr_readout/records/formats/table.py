@@ -24,6 +24,8 @@ _IN_PHASE = ("i", "re", "real")
 _OF_A_STATE = re.compile(rf"(?:{names.PART})_?(?:{names.STATE})|(?:{names.STATE})_?(?:{names.PART})")
 # Columns that are no samples stand within so many of a table's edge.
 _MOST_BESIDE = 6
+# Of a counter's steps. Labels that take turns begin again more often.
+_LEAST_EVEN_STEPS = 0.95
 
 
 class _Series(NamedTuple):
@@ -233,7 +235,7 @@ def _counts_up(grid: Grid, column: int) -> bool:
     if len(grid.lines) < 4 or not all(map(is_number, grid.cells(column))):
         return False
     steps = np.diff(grid.numbers([column])[:, 0].real)
-    return bool(steps[0] > 0 and np.isclose(steps, steps[0], rtol=0.02, atol=0).mean() > 0.95)
+    return bool(steps[0] > 0 and np.isclose(steps, steps[0], rtol=0.02, atol=0).mean() > _LEAST_EVEN_STEPS)
 
 
 def _unnamed_label_column(grid: Grid, columns: list[int]) -> int | None:
@@ -282,9 +284,8 @@ def _add_samples(contents: Contents, grid: Grid, columns: list[int], dims: tuple
     pair, longest = _quadratures(series), max(series.values(), key=lambda each: len(each.columns))
     keys = sorted((grid.keys[column] for column in numeric), key=lambda key: key not in _IN_PHASE)
     if not pair and len(keys) == 2 and keys[0] in _IN_PHASE and not keys[1].startswith(("q", "im")):
-        raise InputError(
-            f"In {grid.path}, {keys[1]} does not look like Q. Set data.records={keys[0]}, or list them both."
-        )
+        way_out = f"Set data.records={keys[0]}, or list them both."
+        raise InputError(f"In {grid.path}, {keys[1]} does not look like Q. {way_out}")
     column_labels = None if dims[:1] == ("shot",) or pair else _labels_of_columns(grid, numeric)
     # Beside one long numbered series, a column with a name of its own is not a sample.
     strays = [each for each in series.values() if each is not longest]

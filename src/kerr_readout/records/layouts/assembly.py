@@ -47,7 +47,8 @@ def assembled(pieces: list[Piece], labelled: bool, model: Shape | None) -> ShotF
         raise InputError(f"The states in {name} differ in (samples, channels): {sorted(shapes)}.")
     require_within("shots", shots := sum(source.shots for source in sources), name)
     cautions = [caution for piece in pieces for caution in piece.cautions]
-    scan = Scan.of(sources, is_hdf5 := first.kind in ("HDF5", "PycQED"))
+    is_hdf5 = first.kind in ("HDF5", "PycQED")
+    scan = Scan.of(sources, is_hdf5)
     labels, states, mirrored = np.zeros(shots, int), tuple[str, ...](), None
     if labelled:
         values = _labels(pieces, sources, spec)
@@ -160,13 +161,12 @@ def _spacing(pieces: list[Piece], sources: list[Source], spec: FileSpec) -> tupl
         return None, ""
     with reading(pieces[0].path):
         found = [stated_spacing(piece, source.times) for piece, source in zip(pieces, sources, strict=True)]
-    first, *others = list(filter(None, found)) or [(0.0, "")]
-    for other in others:
-        if other[1] != first[1] or not math.isclose(other[0], first[0], rel_tol=0.01):
-            raise InputError(
-                f"The states in {name_of(pieces)} differ in spacing: {format_time(*first)} and {format_time(*other)}."
-            )
-    return first[0] or None, first[1]
+    stated = [spacing for spacing in found if spacing]
+    for dt, unit in stated[1:]:
+        if unit != stated[0][1] or not math.isclose(dt, stated[0][0], rel_tol=0.01):
+            both = f"{format_time(*stated[0])} and {format_time(dt, unit)}"
+            raise InputError(f"The states in {name_of(pieces)} differ in spacing: {both}.")
+    return stated[0] if stated else (None, "")
 
 
 def _require_traces(file: ShotFile, piece: Piece, is_for_points: bool) -> None:

@@ -57,11 +57,7 @@ def source_of(piece: Piece, shot: str | None, time: str | None) -> Source:
         parts = [as_traces(block.reshape(-1, samples, width)) for block in blocks]
         return np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
 
-    return Source(shots, samples, width * _values_an_entry(piece), read, signal.blank, time_dim=time)
-
-
-def _values_an_entry(piece: Piece) -> int:
-    return sum(2 if array.dtype.kind == "c" else 1 for array in piece.signals)
+    return Source(shots, samples, width * piece.values_an_entry, read, signal.blank, time_dim=time)
 
 
 def shots_and_time(
@@ -71,7 +67,7 @@ def shots_and_time(
     signal, unknown = piece.signal, piece.dims_of(None)
     length = dict(zip((None, *signal.dims), (1, *signal.shape), strict=True))
     # With no axis to spare, there is one shot, or one sample.
-    spare = [*unknown, *[None] * (len(piece.dims_of(None, Role.SHOT, Role.TIME)) < 2)]
+    spare = [*unknown] if len(piece.dims_of(None, Role.SHOT, Role.TIME)) > 1 else [*unknown, None]
     pairs = product(piece.dims_of(Role.SHOT) or spare, piece.dims_of(Role.TIME) or spare)
     if not (choices := [(shot, time) for shot, time in pairs if shot != time]):
         raise piece.refuse(
@@ -84,7 +80,7 @@ def shots_and_time(
         )
     samples = len(times) if times is not None else model[0] if model else 0
     # One real row may hold both I and Q.
-    fitting = {samples, 2 * samples if _values_an_entry(piece) == 1 else samples}
+    fitting = {samples, 2 * samples if piece.values_an_entry == 1 else samples}
     most = max(length[shot] * length[time] for shot, time in choices)
     is_as_defined = piece.is_plain and not piece.kind.startswith("MATLAB")
     clues: list[Callable[[str | None, str | None], bool]] = [
@@ -100,7 +96,7 @@ def shots_and_time(
     if model and model[0] > 1 and fitting.isdisjoint(signal.shape):
         return choices[0]  # no axis fits the model, which will say so
     shot, time = min(choices, key=lambda pair: length[pair[1]])
-    if signal.size * _values_an_entry(piece) == 2 * length[shot] and not piece.stored_states:
+    if signal.size * piece.values_an_entry == 2 * length[shot] and not piece.stored_states:
         return shot, None  # two real values a shot are an I, Q point
     if time and length[time] > 1 and len(dims := {own for _, own in choices if own}) > 1:
         keys = (f"data.time_axis={piece.number(dim)} ({length[dim]} samples)" for dim in sorted(dims, key=piece.number))
@@ -113,10 +109,10 @@ def require_channels(piece: Piece, shot: str | None, time: str | None) -> None:
     """Beyond one I and one Q, a further axis is more often qubits than channels, and they would read far too well."""
     signal, axes = piece.signal, piece.spec.axes
     rest = [dim for dim, length in signal.lengths.items() if dim not in (shot, time) and length > 1]
-    if math.prod(signal.lengths[dim] for dim in rest) * _values_an_entry(piece) <= 2 or isinstance(axes, tuple | list):
+    if math.prod(signal.lengths[dim] for dim in rest) * piece.values_an_entry <= 2 or isinstance(axes, tuple | list):
         return
     is_trace = time and signal.lengths[time] > 1
-    for dim in sorted(rest, key=lambda dim: piece.roles[dim] is not None):
+    for dim in sorted(rest, key=lambda dim: piece.roles[dim] is not None):  # those with no role first
         is_said = piece.roles[dim] == Role.CHANNEL or (piece.is_plain and rest == [signal.dims[-1]])
         if not (is_trace and is_said) and not stated_role(axes, str(piece.number(dim)), dim):
             raise unclear(piece, dim, without=Role.TIME)

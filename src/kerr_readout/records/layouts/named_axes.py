@@ -92,15 +92,11 @@ def _is_one_hot(labels: Array) -> bool:
     return is_matrix and (is_one_hot(table := labels.load()) or is_one_hot(table.T))
 
 
-def _could_be_quadratures(piece: Piece, length: int) -> bool:
-    return length == 2 and piece.signal.dtype.kind != "c" and len(piece.signals) == 1
-
-
 def _listing(piece: Piece, axis: int, role: Role | None) -> Array | None:
     """For an axis with no name: a list with a different entry for each position, whose own name says what they are."""
     shape = piece.signal.shape
     length = shape[axis]
-    is_told = (piece.labels and piece.labels.size == length) or _could_be_quadratures(piece, length)
+    is_told = (piece.labels and piece.labels.size == length) or (length == 2 and piece.values_an_entry == 1)
     if len(shape) < 2 or shape.count(length) > 1 or (is_told and not role):
         return None
     # Beside traces, a list of amplitudes or frequencies may be the pulse or its spectrum.
@@ -164,7 +160,7 @@ def _by_labels(piece: Piece, labels: Array) -> dict[str, Role]:
             )
         return {}
     is_matrix = len(labels.dims) == 2 and set(labels.dims) <= set(lengths) and count <= LIMITS["qubits in a file"]
-    if not is_matrix or _could_be_quadratures(piece, count) or piece.spec.tones:
+    if not is_matrix or (count == 2 and piece.values_an_entry == 1) or piece.spec.tones:
         return {}
     dims = [dim for dim in piece.dims_of(None) if labels.lengths.get(dim) == count]
     return {dim: Role.QUBIT for dim in dims if ((table := labels.block({dim: slice(None)})) != table[0]).any()}
@@ -186,7 +182,7 @@ def _divided(piece: Piece) -> list[Piece]:
     role, coordinate = piece.roles[dim], piece.along(dim)
     assert role is not None
     piece.require_few(role, piece.signal.lengths[dim])
-    values = _values_along(piece, dim, role)
+    values = _values_along(piece, dim, role, coordinate)
     if role != Role.ROUND and len(set(map(label_name, values))) < len(values):
         raise piece.refuse(f"{dim} lists a {role} twice. Give each position a value of its own.")
     name = piece.shown(dim).replace(piece.place.qubit or "", "").strip("_")
@@ -198,8 +194,8 @@ def _divided(piece: Piece) -> list[Piece]:
     return [each for at, value in enumerate(values) for each in _divided(layer(at).at(role, value, at, swept))]
 
 
-def _values_along(piece: Piece, dim: str, role: Role) -> Sequence[object]:
-    length, listing = piece.signal.lengths[dim], piece.along(dim)
+def _values_along(piece: Piece, dim: str, role: Role, listing: Array | None) -> Sequence[object]:
+    length = piece.signal.lengths[dim]
     if role == Role.STATE and piece.labels and piece.labels.size == length and lists_states(piece.labels):
         listing = listing or piece.labels
     # An axis of one state or qubit says no more than the name of its file or group.

@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -28,7 +29,8 @@ def divide(piece: Piece) -> list[Piece]:
     """By the qubit first, since a column may hold one value for each qubit, and be no setting."""
     if (dim := _row_dim(piece)) is None or piece.spec.tones is not None:
         return [piece]
-    rows, piece = piece.signal.lengths[dim], piece.changed(lambda array: _as_stated(piece, array))
+    piece = piece.changed(partial(_as_stated, piece))
+    rows = piece.signal.lengths[dim]
     taken = {array.name for array in (piece.labels, find_times(piece)) if array}
     columns = [
         array.loaded()
@@ -112,7 +114,7 @@ def _parts(piece: Piece, dim: str, column: Array, role: Role) -> list[Piece]:
     swept, is_round = Swept(_name(column), column.unit), role == Role.ROUND
     # A table's qubits are ordered by their names alone.
     return [
-        _rows(rest, dim, groups[at]).at(role, distinct[at], int(at) * is_round, swept)
+        _rows(rest, dim, groups[at]).at(role, distinct[at], int(at) if is_round else 0, swept)
         for at in (range(len(distinct)) if is_round else np.argsort(firsts))
         if not is_slip[at]
     ]

@@ -81,6 +81,11 @@ class Piece(Contents):
         return self.signals[0]
 
     @property
+    def values_an_entry(self) -> int:
+        """1 for one real array, in which I and Q may still lie along an axis."""
+        return sum(2 if array.dtype.kind == "c" else 1 for array in self.signals)
+
+    @property
     def is_plain(self) -> bool:
         """Whether the samples are called `records`, which the manual defines as (shots, samples[, channels])."""
         return "records" in self.signal.keys
