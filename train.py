@@ -1,4 +1,4 @@
-from kerr_readout.apps.train import main
+from kerr_readout.cli.train import main
 
 if __name__ == "__main__":
     main()

@@ -22,7 +22,7 @@ hydra:
         level: INFO
   callbacks:
     sweep:
-      _target_: kerr_readout.apps.sweep.NoteStart
+      _target_: kerr_readout.cli.sweep.NoteStart
   help:
     header: "${hydra.help.app_name}\nSet a key with key=value, or sweep with -m key=a,b. The keys are described in docs/commands.md.\n"
     footer: ""

@@ -1,4 +1,4 @@
-from kerr_readout.apps.acquire import main
+from kerr_readout.cli.acquire import main
 
 if __name__ == "__main__":
     main()

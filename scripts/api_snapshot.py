@@ -1,6 +1,6 @@
 """Store what a release promises: its public signatures as a stub, and its config keys.
 
-    scripts/run scripts/api_snapshot.py CHECKOUT tests/data/releases/COMMIT
+    scripts/run scripts/api_snapshot.py CHECKOUT tests/stored/releases/COMMIT
 
 The package that Python imports must be that checkout's. A test compares today's package with every snapshot.
 """

@@ -1,4 +1,4 @@
-from kerr_readout.apps.benchmark import main
+from kerr_readout.cli.benchmark import main
 
 if __name__ == "__main__":
     main()

@@ -1,4 +1,4 @@
-from kerr_readout.apps.design import main
+from kerr_readout.cli.design import main
 
 if __name__ == "__main__":
     main()

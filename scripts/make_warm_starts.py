@@ -5,11 +5,11 @@ from typing import Any
 
 from threadpoolctl import threadpool_limits
 
-from kerr_readout.design import warm_starts
-from kerr_readout.design.settings import TAILORED
-from kerr_readout.design.tailor import search_on
+from benchmarks.devices import random_device
+from kerr_readout.design.network.search import search_on
+from kerr_readout.design.network.settings import TAILORED
+from kerr_readout.design.network.shipped import PARTS, PATH, VERSION
 from kerr_readout.files import json_text
-from kerr_readout.synthetic.family import random_device
 from kerr_readout.twin.model import Twin
 
 # Three have two states, and two have three. No figure in the manual is measured on them.
@@ -21,10 +21,10 @@ def tailored(seed: int) -> dict[str, Any]:
     device = random_device(seed)
     search = search_on(Twin().fit(device.records(SHOTS, 0)), replace(TAILORED, warm_effort=None))
     best = search.polished(search.best())
-    return {"states": device.states} | {name: best[name].astype(float).round(4).tolist() for name in warm_starts.PARTS}
+    return {"states": device.states} | {name: best[name].astype(float).round(4).tolist() for name in PARTS}
 
 
 if __name__ == "__main__":
     threadpool_limits(1, "blas")
-    starts = {"version": warm_starts.VERSION, "networks": [tailored(seed) for seed in DEVICES]}
-    warm_starts.PATH.write_text(json_text(starts), encoding="utf-8")
+    starts = {"version": VERSION, "networks": [tailored(seed) for seed in DEVICES]}
+    PATH.write_text(json_text(starts), encoding="utf-8")

@@ -1,4 +1,4 @@
-from kerr_readout.apps.predict import main
+from kerr_readout.cli.predict import main
 
 if __name__ == "__main__":
     main()

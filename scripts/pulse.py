@@ -1,4 +1,4 @@
-from kerr_readout.apps.pulse import main
+from kerr_readout.cli.pulse import main
 
 if __name__ == "__main__":
     main()

@@ -1,4 +1,4 @@
-from kerr_readout.apps.reproduce import main
+from kerr_readout.cli.reproduce import main
 
 if __name__ == "__main__":
     main()

@@ -1,4 +1,4 @@
-from kerr_readout.apps.simulate import main
+from kerr_readout.cli.simulate import main
 
 if __name__ == "__main__":
     main()

@@ -76,14 +76,14 @@ def short_searches(monkeypatch):
         "twin.fitting._HEATS": ((1, 3),),
         "twin.fitting._FINALISTS": 1,
         "twin.fitting._SETTLING_STEPS": 6,
-        "design.taught_head._MOST_SHOTS": 2000,
-        "design.taught_head._TIMES": 4,
-        "design.taught_head._FINALISTS": 1,
-        "design.taught_filter._SHOTS": 4000,
-        "classifier.odds._KNOTS": 6,
-        "classifier.odds._COURSE_SHOTS": 300,
-        "readout.tuning._LIFETIMES": (1.5, 6.0),
-        "readout.tuning._GAINS": (0.5,),
+        "design.network.taught_head._MOST_SHOTS": 2000,
+        "design.network.taught_head._TIMES": 4,
+        "design.network.taught_head._FINALISTS": 1,
+        "design.network.taught_filter._SHOTS": 4000,
+        "methods.odds._KNOTS": 6,
+        "methods.odds._COURSE_SHOTS": 300,
+        "reservoir.tuning._LIFETIMES": (1.5, 6.0),
+        "reservoir.tuning._GAINS": (0.5,),
     }
     for name, value in shortened.items():
         monkeypatch.setattr(f"kerr_readout.{name}", value)
@@ -147,7 +147,7 @@ def command(tmp_path, cache, monkeypatch, capsys):
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         try:
-            importlib.import_module(f"kerr_readout.apps.{name}").main()
+            importlib.import_module(f"kerr_readout.cli.{name}").main()
             code = 0
         except SystemExit as stop:
             code = stop.code

@@ -5,7 +5,7 @@ from functools import cache
 import numpy as np
 
 import kerr_readout as kr
-from kerr_readout.synthetic.pulsed_device import PulsedDevice
+from benchmarks.devices import PulsedDevice
 from kerr_readout.twin import fitting
 
 SQUARE = np.ones(110)

@@ -4,12 +4,12 @@ import numpy as np
 import torch
 
 import kerr_readout as kr
-from kerr_readout.quantum import measuring
+from kerr_readout.simulate import split_step
 
 
 def test_no_tensor_is_made_on_the_default_device(monkeypatch):
     """With "meta" as the default, a tensor made without its device fails here as it would beside a GPU's."""
-    monkeypatch.setattr(measuring, "FusedMeasurement", partial(measuring.TensorMeasurement, device="cpu"))
+    monkeypatch.setattr(split_step, "FusedMeasurement", partial(split_step.TensorMeasurement, device="cpu"))
     system, reservoir = kr.System(drive=0.5, qubit_decay=0.2), kr.KerrReservoir.random()
 
     def compute():

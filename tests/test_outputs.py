@@ -14,9 +14,9 @@ import pytest
 from lab import lab_records
 
 import kerr_readout as kr
-from kerr_readout import outputs
+from kerr_readout import files as outputs
 
-DATA = Path(__file__).parent / "data"
+DATA = Path(__file__).parent / "stored"
 pytestmark = pytest.mark.usefixtures("undrawn")
 
 
@@ -188,7 +188,7 @@ def test_a_full_disk_gives_one_message_and_loses_nothing(name, keys, room, comma
     assert command(name, *keys).code == 0
     earlier = contents("out")
     done = subprocess.run(
-        [sys.executable, "-c", f"from kerr_readout.apps.{name} import main; main()", *keys, "seed=1", "progress=false"],
+        [sys.executable, "-c", f"from kerr_readout.cli.{name} import main; main()", *keys, "seed=1", "progress=false"],
         capture_output=True,
         text=True,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),

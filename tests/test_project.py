@@ -20,29 +20,12 @@ from markdown.extensions.toc import slugify
 from packaging.requirements import Requirement
 
 import kerr_readout
-from kerr_readout.benchmark import peers
+from benchmarks.speed import peers
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # Each part may import only those before it.
-LAYERS = [
-    "kernels",
-    "records",
-    "synthetic",
-    "classifier",
-    "quantum",
-    "reservoir",
-    "readout",
-    "baselines",
-    "twin",
-    "design",
-    "hardware",
-    "report",
-    "tasks",
-    "studies",
-    "benchmark",
-    "apps",
-]
+LAYERS = "data simulate methods reservoir twin design export tasks report workflows cli".split()  # noqa: SIM905
 
 
 def examples(page):
@@ -144,18 +127,10 @@ def test_no_modules_import_each_other_in_a_circle():
     assert len(list(graphlib.TopologicalSorter(imports).static_order())) > len(imports)
 
 
-def test_only_entry_points_import_the_launcher():
-    # It imports each command by name, so a command that imported it back would close a circle.
-    apps = ROOT / "src/kerr_readout/apps"
-    importers = {path.stem for path in apps.rglob("*.py") if "apps.cli" in path.read_text(encoding="utf-8")}
-    assert importers == {path.stem for path in apps.glob("commands/[a-z]*.py")}
-    assert not any("apps.cli" in path.read_text(encoding="utf-8") for path in apps.glob("commands/*.py"))
-
-
 def test_help_and_a_mistyped_key_load_no_numerical_library():
     program = """
 import sys
-from kerr_readout.apps.train import main
+from kerr_readout.cli.train import main
 for sys.argv[1:] in (["--help"], ["reservoir.gama=1"]):
     try:
         main()
@@ -171,7 +146,7 @@ def test_imports_run_one_way():
         for source in (ROOT / "src/kerr_readout" / layer).rglob("*.py"):
             text = source.read_text(encoding="utf-8")
             assert not set(re.findall(r"(?m)^ *from kerr_readout\.(\w+)", text)) & set(LAYERS[rank + 1 :]), source
-            assert layer == "apps" or not re.search(r"(from|import) (hydra|omegaconf)", text), source
+            assert layer == "cli" or not re.search(r"(from|import) (hydra|omegaconf)", text), source
 
 
 def test_the_pins_satisfy_the_ranges():

@@ -12,14 +12,14 @@ import pytest
 from lab import lab_records, lab_shots, line
 
 import kerr_readout as kr
-from kerr_readout.apps.config import build
-from kerr_readout.design.recipes import RandomReservoir, StoredReservoir
-from kerr_readout.records.spec import FileSpec
+from kerr_readout.cli.config import build
+from kerr_readout.data.spec import FileSpec
+from kerr_readout.design.network.recipes import RandomReservoir, StoredReservoir
 
 ROOT = Path(__file__).parents[1]
 SNAPSHOT = runpy.run_path(str(ROOT / "scripts/api_snapshot.py"))
 EACH_RELEASE = pytest.mark.parametrize(
-    "release", sorted((ROOT / "tests/data/releases").iterdir()), ids=lambda path: path.name
+    "release", sorted((ROOT / "tests/stored/releases").iterdir()), ids=lambda path: path.name
 )
 # Defaults that are spelt otherwise and do the same: None still fits through torchdiffeq, and … is a fresh container.
 SAME_DEFAULTS = {("\"'torchdiffeq'\"", "'None'"), ("'<factory>'", "'Ellipsis'")}
@@ -92,7 +92,7 @@ def paths(value, prefix=""):
 @pytest.mark.usefixtures("short_searches", "undrawn")
 def test_the_metrics_keep_every_released_key(kind, make, tmp_path):
     kr.compare(make(200), make(400, seed=1), baselines=["lda", "twin"], solver="fused", out=tmp_path)
-    released = json.loads((ROOT / f"tests/data/metrics-{kind}-v1.json").read_bytes())
+    released = json.loads((ROOT / f"tests/stored/metrics-{kind}-v1.json").read_bytes())
     assert paths(released) - paths(json.loads((tmp_path / "metrics.json").read_bytes())) == set()
 
 

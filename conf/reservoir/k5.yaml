@@ -1,5 +1,5 @@
 # The paper's five-node network.
-_target_: kerr_readout.design.recipes.RandomReservoir
+_target_: kerr_readout.design.network.recipes.RandomReservoir
 nodes: 5
 gamma: 0.7                # in κ; or one rate a node
 alpha: 1.9                # spectral norm of W_R

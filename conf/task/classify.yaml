@@ -1,2 +1,2 @@
 # Which basis state was prepared. It has no keys of its own.
-_target_: kerr_readout.tasks.classify.task.ClassifyTask
+_target_: kerr_readout.tasks.task.Task

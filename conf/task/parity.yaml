@@ -3,7 +3,7 @@ defaults:
   - override /system: parity
 
 task:
-  _target_: kerr_readout.tasks.parity.task.ParityTask
+  _target_: kerr_readout.ParityTask
   duration: 50.0
   shots: 800
   conditional_shots: 80

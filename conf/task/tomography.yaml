@@ -1,4 +1,4 @@
-_target_: kerr_readout.tasks.tomography.task.TomographyTask
+_target_: kerr_readout.TomographyTask
 states: [phi+, psi+, ++, random]   # see docs/tasks.md
 shots: 800                # for each state and setting
 time: 7.5                 # of the comparison with the conditional state

@@ -15,8 +15,7 @@ from filelock import FileLock
 from safetensors import SafetensorError
 
 from kerr_readout.errors import warn
-from kerr_readout.files import user_path
-from kerr_readout.outputs import write_private
+from kerr_readout.files import user_path, write_private
 
 CACHE_VERSION = 1
 DEFAULT_LIMIT_GB = 5.0

@@ -9,12 +9,12 @@ import yaml
 from lab import lab_shots
 
 import kerr_readout as kr
-from kerr_readout.apps.config import build
-from kerr_readout.design.module import Examples, bounded_loss
-from kerr_readout.design.rounds import Search
-from kerr_readout.design.settings import TAILORED
-from kerr_readout.design.tailor import search_on
-from kerr_readout.synthetic.lab_device import LabDevice
+from kerr_readout.cli.config import build
+from kerr_readout.design.network.module import Examples, bounded_loss
+from kerr_readout.design.network.rounds import Search
+from kerr_readout.design.network.search import search_on
+from kerr_readout.design.network.settings import TAILORED
+from kerr_readout.simulate.synthetic import LabDevice
 
 QUICK = kr.DesignSettings(nodes=2, steps=150, solver="fused")
 

@@ -9,13 +9,12 @@ from hypothesis import strategies as st
 from pulsed import DEVICE, SQUARE, error_of, twin_of
 
 import kerr_readout as kr
-from kerr_readout.design.pulse.bench import Bench
-from kerr_readout.design.pulse.generator import Generator
-from kerr_readout.design.pulse.shapes import CLEAR, STARTS, TWO_STEP
-from kerr_readout.design.pulse.square import played_within
-from kerr_readout.design.pulse.tuning import Entry, Monitor, tune
-from kerr_readout.synthetic.lab_device import Crossing
-from kerr_readout.synthetic.pulsed_device import PulsedDevice
+from benchmarks.devices import PulsedDevice
+from kerr_readout.design.pulse.ensemble import Ensemble
+from kerr_readout.design.pulse.request import Generator
+from kerr_readout.design.pulse.search import played_within
+from kerr_readout.design.pulse.tuning import CLEAR, STARTS, TWO_STEP, Family, Monitor, tune
+from kerr_readout.simulate.synthetic import Crossing
 from kerr_readout.twin.driven.alternatives import Alternatives
 from kerr_readout.twin.driven.fit import fit_circuit
 
@@ -152,7 +151,7 @@ def test_a_rough_circuit_gets_a_wider_margin():
     fit = fit_circuit(twin, SQUARE)
     lefts = []
     for misfit in 0, 0.02:
-        bench = Bench(twin, fit._replace(misfit=misfit), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
+        bench = Ensemble(twin, fit._replace(misfit=misfit), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
         lefts.append(DEVICE.peak_and_left(played_within(bench, 120))[1])
     assert 0.65 < lefts[1] / lefts[0] < 0.9
 
@@ -171,8 +170,8 @@ def test_a_late_echo_is_a_rival_though_another_resonator_fits_as_well_without_on
 @pytest.mark.parametrize("echo", [0, 0.2])
 def test_any_circuit_that_the_shots_make_likely_could_be_the_device(echo):
     twin = twin_of(BadDriveLine(**vars(DEVICE) | FAINT_TRANSMISSION | {"taps": (1, *[0] * 22, echo)}))
-    bench = Bench(twin, fit_circuit(twin, SQUARE), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
-    [heights] = tune(bench, [Entry("designed", 80, starts=1)], Monitor()).values()
+    bench = Ensemble(twin, fit_circuit(twin, SQUARE), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
+    [heights] = tune(bench, [Family("designed", 80, starts=1)], Monitor()).values()
 
     def with_line_before(circuit, pulse):
         arriving = np.convolve(pulse, circuit.line.before_resonator(bench.in_bins(1), len(pulse)))

@@ -7,8 +7,8 @@ import torch
 from lab import lab_records
 
 import kerr_readout as kr
-from kerr_readout.hardware.linear import raw_filter
-from kerr_readout.tasks.classify.baselines import chosen_baselines
+from kerr_readout.export.linear import raw_filter
+from kerr_readout.tasks.plan import chosen_baselines
 
 
 @pytest.mark.slow

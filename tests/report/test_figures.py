@@ -1,7 +1,7 @@
 import pytest
 
-from kerr_readout.classifier.scoring import Band
-from kerr_readout.report.lab_figures import reliability_figure
+from kerr_readout.methods.fidelity import Band
+from kerr_readout.report.figures import reliability_figure
 from kerr_readout.report.style import styled
 
 

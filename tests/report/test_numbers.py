@@ -2,8 +2,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kerr_readout.classifier.scoring import wilson_interval
-from kerr_readout.report.numbers import Shown
+from kerr_readout.methods.fidelity import wilson_interval
+from kerr_readout.report.page import Shown
 
 
 @pytest.mark.parametrize(

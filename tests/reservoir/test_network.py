@@ -8,8 +8,8 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 from kerr_readout import InputError, KerrReservoir
-from kerr_readout.reservoir.dynamics import integrate
 from kerr_readout.reservoir.equation import Network
+from kerr_readout.reservoir.kerr import integrate
 
 SOLVERS = pytest.mark.parametrize("solver", ["torchdiffeq", "fused"])
 

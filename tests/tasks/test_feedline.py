@@ -8,8 +8,8 @@ import pytest
 from lab import NAMED, TONES, line, random_levels
 
 import kerr_readout as kr
-from kerr_readout.classifier.crosstalk import cross_fidelity
-from kerr_readout.classifier.evaluation import fidelity_on
+from kerr_readout.methods.crosstalk import cross_fidelity
+from kerr_readout.methods.score import fidelity_on
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 

@@ -12,7 +12,7 @@ from lab import NAMED, lab_records, line, random_levels
 from sklearn.metrics import balanced_accuracy_score, log_loss
 
 import kerr_readout as kr
-from kerr_readout.tasks.classify.verdict import verdict
+from kerr_readout.report.verdict import verdict
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 QUICK = {"reservoir": kr.KerrReservoir.random(2), "solver": "fused"}
@@ -175,7 +175,7 @@ def test_each_fold_designs_its_network_as_the_saved_one_was(monkeypatch):
         asked.append(settings)
         return kr.fit_readout(train, kr.KerrReservoir.random(1), solver="fused")
 
-    monkeypatch.setattr("kerr_readout.design.tailor.tailor_readout", tailor)
+    monkeypatch.setattr("kerr_readout.design.network.search.tailor_readout", tailor)
     kr.compare(lab_records(60), None, replace(SMALL_DESIGN, starts=4), baselines=[])
     assert [settings.starts for settings in asked] == 6 * [4]
 

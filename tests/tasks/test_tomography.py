@@ -4,7 +4,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kerr_readout import InputError, estimate_state
-from kerr_readout.tasks.tomography.measurement import named_ket
+from kerr_readout.tasks.tomography import named_ket
 
 PAULIS = [np.array(matrix) for matrix in ([[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]])]
 ASSIGNMENT = np.array([[0.97, 0.01, 0.02, 0], [0.1, 0.88, 0.01, 0.01], [0.08, 0, 0.9, 0.02], [0.01, 0.07, 0.09, 0.83]])

@@ -12,10 +12,10 @@ import scipy.stats
 import torch
 
 import kerr_readout as kr
-from kerr_readout.synthetic.lab_device import Amplifier, Crossing, LabDevice
+from kerr_readout.simulate.synthetic import Amplifier, Crossing, LabDevice
 from kerr_readout.twin.noise import Noise
 
-DATA = Path(__file__).parents[1] / "data"
+DATA = Path(__file__).parents[1] / "stored"
 SHORT = LabDevice(samples=160, lifetime=8e3, signal=2.6, pulse=(30, np.inf))
 STILL = replace(SHORT, lifetime=np.inf, misprepared=0, signal=1.6)
 IONISING = LabDevice(

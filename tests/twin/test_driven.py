@@ -10,13 +10,13 @@ import torch
 from pulsed import DEVICE, SQUARE, twin_of
 
 import kerr_readout as kr
-from kerr_readout.synthetic.lab_device import RADIANS
-from kerr_readout.synthetic.pulsed_device import DELAY
+from benchmarks.devices import DELAY
+from kerr_readout.simulate.synthetic import RADIANS
 from kerr_readout.twin.driven.fit import fit_circuit
-from kerr_readout.twin.driven.line import Line
 from kerr_readout.twin.driven.problem import jump_free_traces
 from kerr_readout.twin.driven.resonator import KerrResonator, staying
-from kerr_readout.twin.response import Response
+from kerr_readout.twin.driven.setup import Line
+from kerr_readout.twin.resonator import Response
 
 RESONATOR = KerrResonator(0.8, 0.3, 0.4, np.array([0.3, -0.5]), np.array([[-0.3, 0.05], [0.2, 0.0]]))
 

@@ -12,17 +12,11 @@ import torch
 from hypothesis import given
 from hypothesis import strategies as st
 
-from kerr_readout.twin.autoregression import autoregressive_covariance
 from kerr_readout.twin.budget import Budget
-from kerr_readout.twin.chain import Chain, update_chain
-from kerr_readout.twin.levels import Ladder
-from kerr_readout.twin.likelihood import Templates
-from kerr_readout.twin.noise import Noise
-from kerr_readout.twin.paths import Paths
-from kerr_readout.twin.resonator import OWN_CORNERS, Resonator
-from kerr_readout.twin.response import Response
-from kerr_readout.twin.ring_down import RingDowns
-from kerr_readout.twin.spurs import find_spurs
+from kerr_readout.twin.chain import Chain, Ladder, update_chain
+from kerr_readout.twin.noise import Noise, autoregressive_covariance, find_spurs
+from kerr_readout.twin.paths import Paths, RingDowns, Templates
+from kerr_readout.twin.resonator import OWN_CORNERS, Resonator, Response
 
 BINS = 80
 TIMES = np.arange(BINS) + 0.5

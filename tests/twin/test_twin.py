@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 
 import kerr_readout as kr
-from kerr_readout.synthetic.lab_device import LabDevice
+from kerr_readout.simulate.synthetic import LabDevice
 
 pytestmark = pytest.mark.filterwarnings("ignore:A tone at")
 DEVICES = {

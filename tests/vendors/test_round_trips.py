@@ -12,11 +12,11 @@ import scipy.stats
 from environments import run_rig
 
 import kerr_readout as kr
-from kerr_readout.classifier.model import read
-from kerr_readout.hardware.templates import filled
+from kerr_readout.export.request import filled
+from kerr_readout.methods.qubits import read
 
 pytestmark = pytest.mark.vendors
-DESIGNED = Path(__file__).parents[1] / "data/pulse-v1.json"
+DESIGNED = Path(__file__).parents[1] / "stored/pulse-v1.json"
 # Whole blocks of every script, so that the second visit meets the same shots.
 SHOTS = 3072
 USUAL = {

@@ -1,1 +1,1 @@
-"""Tuning the network itself by gradient."""
+"""Tuning by gradient what a fit leaves alone: the network, and the readout pulse."""

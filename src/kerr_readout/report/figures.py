@@ -1,34 +1,36 @@
-"""The figures of one run."""
+"""The figures of one qubit: its errors against time and cost, its mean traces, and a shot through the network."""
 
+import itertools
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import scipy.special
 import torch
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from kerr_readout.classifier.base import Classifier
-from kerr_readout.classifier.scoring import Score
-from kerr_readout.readout.model import Readout
-from kerr_readout.records.labels import physical_order
-from kerr_readout.records.records import Records
-from kerr_readout.records.units import display_unit
-from kerr_readout.report.numbers import Shown
+from kerr_readout.data.labels import physical_order
+from kerr_readout.data.records import Records
+from kerr_readout.data.units import display_unit
+from kerr_readout.methods.classifier import Classifier
+from kerr_readout.methods.fidelity import Band, ModelScore, Score, wilson_interval
+from kerr_readout.report.page import Shown
 from kerr_readout.report.style import (
     error_axis,
     fixed,
-    grid,
+    legend_above,
     legend_below,
-    method_line,
+    log_scale,
     method_lines,
-    method_title,
     short,
     state_colour,
     styled,
 )
+from kerr_readout.reservoir.readout import Readout
 
 _NODE_COLOURS = ("#332288", "#88CCEE", "#999933", "#882255", "#777777")
+
+_FEWEST_IN_BAND = 10
 
 
 def _time_axis(readout: Classifier) -> tuple[float, str]:
@@ -125,109 +127,117 @@ def shot_figure(readout: Readout, shot: Records, conditional: np.ndarray | None 
     return figure
 
 
-@styled()
-def outcomes_figure(distributions: Mapping[str, Mapping[str, np.ndarray]], basis: Sequence[str], shots: int) -> Figure:
-    """For each prepared state, the head's outcomes beside the truths'. Colour is the outcome; fill the source."""
-    figure, row = grid(1, len(distributions), max(5.5, 2.2 * len(distributions)), 2.9, sharey=True, squeeze=False)
-    places, colours = np.arange(len(basis)), [state_colour(index) for index in range(len(basis))]
-    for axes, (name, shares) in zip(row[0], distributions.items(), strict=True):
-        error = np.sqrt(shares["head"] * (1 - shares["head"]) / shots)
-        axes.bar(places - 0.28, shares["head"], 0.27, color=colours, yerr=error, label="Reservoir")
-        axes.bar(
-            places,
-            shares["conditional"],
-            0.27,
-            color="white",
-            edgecolor=colours,
-            hatch="////",
-            label="Conditional state",
-        )
-        axes.bar(places + 0.28, shares["hidden"], 0.27, color="white", edgecolor=colours, label="Hidden state")
-        axes.hlines(shares["born"], places - 0.45, places + 0.45, "k", ":", label="Born rule at t = 0")
-        axes.set(title=f"Prepared in {name}", xlabel="Outcome", xticks=places, xticklabels=basis)
-    row[0, 0].set(ylabel="Share of shots")
-    figure.legend(*row[0, 0].get_legend_handles_labels(), loc="outside upper center", ncols=4)
-    return figure
+class MeanTraces(NamedTuple):
+    states: tuple[str, ...]
+    times: np.ndarray
+    time_unit: str
+    measured: np.ndarray  # (states, times, 1 or 2)
+    modelled: np.ndarray | None
 
 
 @styled()
-def density_figure(states: Mapping[str, tuple[np.ndarray, float]], basis: Sequence[str]) -> Figure:
-    """Real and imaginary parts of each estimated ρ, given with its fidelity."""
-    figure, cells = grid(2, len(states), 1.2 + 2.0 * len(states), 4.2, squeeze=False)
-    limit = max(abs(state).max() for state, _ in states.values())
-    for column, (name, (state, fidelity)) in zip(cells.T, states.items(), strict=True):
-        for axes, part, title in zip(
-            column, (state.real, state.imag), (f"{name}, F = {fidelity:.3f}\nRe ρ", "Im ρ"), strict=True
-        ):
-            image = axes.imshow(part, cmap="PuOr_r", vmin=-limit, vmax=limit)
-            _label_cells(axes, part, limit)
-            axes.set(
-                title=title,
-                xticks=range(len(basis)),
-                xticklabels=basis,
-                yticks=range(len(basis)),
-                yticklabels=basis,
+def means_figure(means: MeanTraces) -> Figure:
+    rows = means.measured.shape[2]
+    figure, panels = fixed(4.6, 4.0, (0.21, 0.12, 0.97, 0.88), rows, sharex=True, squeeze=False)
+    factor, unit = display_unit(means.times[-1], means.time_unit)
+    for part, axes in enumerate(panels[:, 0]):
+        for state in physical_order(means.states):
+            colour, name = state_colour(state), short(means.states[state])
+            axes.plot(
+                factor * means.times, means.measured[state, :, part], "o", markersize=2.5, color=colour, label=name
             )
-    figure.colorbar(image, ax=cells, shrink=0.7, label="Matrix element")
+            if means.modelled is not None:
+                axes.plot(factor * means.times, means.modelled[state, :, part], color="k", linewidth=0.7)
+        axes.set_ylabel("IQ"[part] if rows == 2 else "Signal")
+    if means.modelled is not None:
+        panels[0, 0].plot([], [], "k", linewidth=0.7, label="twin")
+    panels[-1, 0].set_xlabel(f"Time ({unit or 'unit of dt'})")
+    legend_above(figure, panels[0, 0], markerscale=2)
     return figure
 
 
-def _label_cells(axes: Axes, values: np.ndarray, limit: float) -> None:
-    for (row, column), value in np.ndenumerate(values if len(values) <= 4 else np.empty((0, 0))):
-        colour = "white" if abs(value) > 0.6 * limit else "black"
-        axes.text(column, row, f"{round(value, 2) + 0:.2f}", ha="center", va="center", size=7, color=colour)
+@styled()
+def weights_figure(states: tuple[str, ...], times: np.ndarray, time_unit: str, sizes: np.ndarray) -> Figure:
+    """`sizes` (times, states − 1) are those of each later state's weights against the first."""
+    figure, axes = fixed(4.6, 4.0, (0.14, 0.12, 0.97, 0.88))
+    factor, unit = display_unit(times[-1], time_unit)
+    for state, own in enumerate(sizes.T, 1):
+        label = f"{short(states[state])} against {short(states[0])}"
+        axes.plot(factor * times, own / sizes.max(), color=state_colour(state), label=label)
+    axes.set(xlabel=f"Time ({unit or 'unit of dt'})", ylabel="Size of the weight", ylim=(0, 1.05))
+    legend_above(figure, axes)
+    return figure
 
 
 @styled()
-def parity_figure(
-    dt: float,
-    examples: Mapping[str, Mapping[str, np.ndarray]],
-    detection: Mapping[str, np.ndarray],
-    initial: Sequence[str],
-    shots: int,
-) -> Figure:
-    """Example shots with their truths, and each monitor's jump detection by initial state."""
-    figure, panels = grid(
-        len(examples) + 1,
-        1,
-        8.4,
-        2.6 + 1.2 * len(examples),
-        height_ratios=[1] * len(examples) + [1.7],
-        squeeze=False,
-    )
-    *tops, bars = panels[:, 0]
-    for axes, (name, curves) in zip(tops, examples.items(), strict=True):
-        times = dt * np.arange(1, len(curves["hidden"]) + 1)
-        axes.plot(times, curves["hidden"], color="#CCCCCC", linewidth=4, label="Hidden state")
-        axes.plot(times, curves["conditional"], color="#882255", linewidth=1, label="Conditional state")
-        for method in ("reservoir", "moving_average"):
-            axes.plot(times, curves[method], **method_line(method))
-        axes.set(
-            title=f"Prepared in {name}",
-            ylabel="Parity",
-            xlim=(0, times[-1]),
-            ylim=(-1.15, 1.15),
-            yticks=(-1, 0, 1),
+def reliability_figure(curves: Mapping[str, Sequence[Band]], titles: Mapping[str, str], main: str) -> Figure:
+    """The main method's bands have their 95 % intervals. A band with no error is drawn at its upper bound."""
+    figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.95, 0.97))
+    lines = method_lines(titles)
+    lowest = _lowest_percent(curves)
+    for name, bands in curves.items():
+        kept = [band for band in bands if band.shots >= _FEWEST_IN_BAND] or list(bands)
+        expected = np.clip([100 * band.expected for band in kept], lowest, None)
+        observed = np.array([100 * band.observed for band in kept])
+        axes.plot(expected[observed > 0], observed[observed > 0], marker="o", markersize=3, **lines[name])
+        if name == main:
+            low, high = 100 * np.transpose([wilson_interval(band.observed, band.shots) for band in kept])
+            axes.vlines(expected, np.maximum(low, lowest), high, lines[name]["color"], linewidth=0.8)
+            axes.plot(expected[observed == 0], high[observed == 0], "v", markersize=4, color=lines[name]["color"])
+    axes.plot([lowest, 100], [lowest, 100], color="#BBBBBB", linewidth=0.8, zorder=0)
+    ticks = [tick for tick in (0.01, 0.1, 1, 10, 100) if tick >= lowest]
+    for which in "xy":
+        log_scale(axes, which, ticks)
+    axes.minorticks_off()
+    limits = 0.8 * lowest, 100
+    axes.set(xlim=limits, ylim=limits, xlabel="Errors expected, 1 − p (%)", ylabel="Errors made (%)")
+    legend_below(figure)
+    return figure
+
+
+def _lowest_percent(curves: Mapping[str, Sequence[Band]]) -> float:
+    """A third of the least error that is expected or made, but no less than half a shot's."""
+    shares = [share for bands in curves.values() for band in bands for share in (band.expected, band.observed) if share]
+    shots = max(sum(band.shots for band in bands) for bands in curves.values())
+    return 100 * max(0.5 / shots, min(shares, default=0) / 3)
+
+
+@styled()
+def budget_figure(budget: Mapping[str, float], measured: float, interval: tuple[float, float]) -> Figure:
+    figure, axes = fixed(4.6, 2.6, (0.25, 0.2, 0.95, 0.96))
+    shares = [100 * share for share in (*budget.values(), measured)]
+    names = [*(name.capitalize().replace(" or ", "\nor ") for name in budget), "Measured"]
+    axes.barh(names, shares, 0.65, color=["#88CCEE"] * len(budget) + ["#777777"])
+    axes.hlines(len(shares) - 1, 100 * interval[0], 100 * interval[1], "k")
+    for row, share in enumerate(shares):
+        axes.annotate(
+            f"{share:.2f}",
+            (100 * interval[1] if row == len(shares) - 1 else share, row),
+            (4, 0),
+            textcoords="offset points",
+            va="center",
         )
-    tops[-1].set(xlabel="Time (1/κ)")
-    tops[0].legend(loc="center left", bbox_to_anchor=(1, 0.5))
-    for index, (method, shares) in enumerate(detection.items()):
-        places = np.arange(len(initial)) + 0.16 * (index - (len(detection) - 1) / 2)
-        error = np.sqrt(shares * (1 - shares) * len(initial) / shots)
-        bars.errorbar(
-            places,
-            shares,
-            error,
-            fmt="osD^"[index],
-            markersize=4,
-            color=method_line(method)["color"],
-            label=method_title(method),
-        )
-    bars.set(
-        xlabel="Initial state",
-        ylabel="Jump detection\n(hidden state)",
-        xticks=range(len(initial)),
-        xticklabels=initial,
-    )
-    bars.legend(loc="center left", bbox_to_anchor=(1, 0.5))
+    axes.set(xlabel="The twin's errors (% of all shots)", xlim=(0, 1.2 * max(*shares, 100 * interval[1])))
+    axes.invert_yaxis()
+    return figure
+
+
+@styled()
+def cost_figure(costs: Mapping[str, int], scores: Mapping[str, ModelScore], titles: Mapping[str, str]) -> Figure:
+    """The error of each method in `costs`, with its interval, against its multiplications a shot."""
+    figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.92, 0.97))
+    lines = method_lines(titles)
+    for (name, cost), marker in zip(costs.items(), itertools.cycle("osD^v<>PX*")):
+        fidelity = scores[name].fidelity
+        low, high = scores[name].interval
+        reach = [[100 * (high - fidelity)], [100 * (fidelity - low)]]
+        style = {"color": lines[name]["color"], "label": titles[name], "fmt": marker}
+        axes.errorbar(cost, 100 * (1 - fidelity), reach, elinewidth=0.8, markersize=5, **style)
+    axes.set(xscale="log", xlabel="Multiplications a shot", ylabel="Error on held-out shots (%)")
+    cheapest = np.floor(np.log10(min(costs.values()) / 1.2))
+    dearest = np.ceil(np.log10(max(costs.values()) * 1.2))
+    axes.set_xlim(10**cheapest, 10**dearest)
+    axes.xaxis.set_major_formatter("{x:,.0f}")
+    axes.xaxis.set_minor_formatter("")
+    legend_below(figure)
     return figure

@@ -1,23 +1,102 @@
-"""A self-contained HTML page."""
+"""A result as text, as tables and as a self-contained HTML page, with the digits that its intervals support."""
 
 import base64
 import json
+import math
 import textwrap
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import jinja2
 
-from kerr_readout.outputs import text_stream
-from kerr_readout.report.table import Table
+from kerr_readout.files import text_stream
+
+# The Particle Data Group's rule: an uncertainty that begins with less than this keeps two digits, and any other one.
+_TWO_DIGITS_BELOW = 3.55
+# No run has the shots to support more.
+_MOST_DECIMALS = 5
 
 _COLUMNS = 100
 # A picture takes a whole row of the page above the first width, and a third of one below the second.
 _WIDE_PIXELS = 800
 _SMALL_PIXELS = 320
 _NO_BREAK = "\N{NO-BREAK SPACE}"
+
+
+def decimals_in_percent(margin: float) -> int:
+    """The decimals to show of a percentage whose share is known within this margin."""
+    if not margin > 0:
+        return _MOST_DECIMALS
+    exponent = math.floor(math.log10(100 * margin))
+    leading = 100 * margin / 10**exponent
+    return min(max(-exponent + (leading < _TWO_DIGITS_BELOW), 0), _MOST_DECIMALS)
+
+
+def percent(share: float, margin: float) -> str:
+    return f"{100 * share:.{decimals_in_percent(margin)}f}"
+
+
+def with_margin(share: float, margin: float) -> str:
+    return f"{percent(share, margin)} ± {percent(margin, margin)} %"
+
+
+@dataclass(frozen=True)
+class Shown:
+    """A fidelity with its 95 % interval."""
+
+    value: float
+    interval: tuple[float, float]
+
+    @property
+    def margin(self) -> float:
+        return (self.interval[1] - self.interval[0]) / 2
+
+    def share(self, value: float) -> str:
+        """Any number on the fidelity's scale, to the same digit."""
+        return f"{value:.{decimals_in_percent(self.margin) + 2}f}"
+
+    @property
+    def fidelity(self) -> str:
+        return self.share(self.value)
+
+    @property
+    def error(self) -> str:
+        """In per cent, and 100 less the fidelity as it is shown, however that was rounded."""
+        return percent(1 - float(self.fidelity), self.margin)
+
+    @property
+    def error_interval(self) -> str:
+        low, high = self.interval
+        return f"{percent(1 - high, self.margin)}–{percent(1 - low, self.margin)}"
+
+    def __str__(self) -> str:
+        return f"{self.fidelity} (error {self.error} %)"
+
+
+@dataclass(frozen=True)
+class Table:
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    caption: str = ""
+
+    @classmethod
+    def of_rows(cls, rows: Sequence[Mapping[str, str]], caption: str = "") -> "Table":
+        """From each row's cells by column. A column that is empty in every row is left out."""
+        columns = dict.fromkeys(column for row in rows for column in row)
+        header = [column for column in columns if any(row.get(column) for row in rows)]
+        return cls(header, [[row.get(column, "") for column in header] for row in rows], caption)
+
+    def text(self) -> str:
+        widths = [max(map(len, column)) for column in zip(self.header, *self.rows, strict=True)]
+        rule = ["─" * width for width in widths]
+        lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in (self.header, rule, *self.rows)]
+        return "\n".join([self.caption, *lines] if self.caption else lines)
+
+    def markdown(self) -> str:
+        rows = (self.header, ["---"] * len(self.header), *self.rows)
+        return "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |" for row in rows)
 
 
 @dataclass(frozen=True)

@@ -1,16 +1,28 @@
-"""The sections of pulse.html."""
+"""The figures and the sections of pulse.html."""
 
 from collections.abc import Iterator
+from typing import Any
 
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from kerr_readout.data.units import display_unit, format_time
 from kerr_readout.design.pulse.design import PulseDesign, TriedPulse
 from kerr_readout.design.pulse.forecast import Predicted
 from kerr_readout.design.pulse.search import PLAYED, SQUARE
-from kerr_readout.design.pulse.shapes import CLEAR, DESIGNED, TWO_STEP
-from kerr_readout.records.units import format_time
-from kerr_readout.report import pulse_figures, style
-from kerr_readout.report.numbers import percent
-from kerr_readout.report.page import Picture, Section
-from kerr_readout.report.table import Table
+from kerr_readout.design.pulse.tuning import CLEAR, DESIGNED, TWO_STEP
+from kerr_readout.report import style
+from kerr_readout.report.page import Picture, Section, Table, percent
+
+_LINES: dict[str, dict[str, Any]] = {
+    DESIGNED: {"label": "Designed", "color": "#000000", "linestyle": "-"},
+    SQUARE: {"label": "Square", "color": "#332288", "linestyle": "--"},
+    PLAYED: {"label": "As played", "color": "#999999", "linestyle": ":"},
+}
+# The axis of errors reaches this factor beyond the curves, and no lower than this, in per cent.
+_ERROR_ROOM = 1.3
+_LEAST_ERROR = 1e-3
 
 _TITLES = {DESIGNED: "Designed", CLEAR: "CLEAR", TWO_STEP: "Two-step", SQUARE: "Square", PLAYED: "As played"}
 _RIVALS = {TWO_STEP: "a two-step pulse", CLEAR: "CLEAR"}
@@ -25,6 +37,49 @@ _UNTRIED = (
     "These are the twin's predictions, and no designed pulse has been played on a real device. Take shots of the new "
     "pulse, train on them, and design again with it as the played one. That checks the error, photons and leakage."
 )
+
+
+def _time_axis(axes: Axes, design: PulseDesign, name: str) -> float:
+    """Returns the factor from the design's unit of time to the axis's."""
+    factor, unit = display_unit(design.slot, design.time_unit)
+    axes.set_xlabel(f"{name} ({unit})" if unit else name)
+    return factor
+
+
+def pulses_and_photons(design: PulseDesign) -> Figure:
+    figure, (above, below) = style.fixed(8.6, 5.2, (0.08, 0.09, 0.98, 0.92), rows=2, sharex=True)
+    step = design.dt * _time_axis(below, design, "Time from the pulse's start")
+    shown = {name: (design.pulses[name].heights, design.pulses[name].photons) for name in (DESIGNED, SQUARE)}
+    shown[PLAYED] = design.played, design.played_photons
+    for name, (heights, photons) in reversed(shown.items()):
+        edges = step * np.arange(len(heights) + 1)
+        above.stairs(heights.real, edges, linewidth=1.4, **_LINES[name])
+        if heights.imag.any():
+            in_q = _LINES[name] | {"label": f"{_LINES[name]['label']}, Q"}
+            above.stairs(heights.imag, edges, linewidth=0.5, **in_q)
+        times = np.linspace(0, edges[-1], photons.shape[1] + 1)
+        for index, own in enumerate(np.pad(photons, ((0, 0), (1, 0)))):
+            label = f"State {style.short(design.states[index])}" if name == DESIGNED else None
+            below.plot(times, own, color=style.state_colour(index), linestyle=_LINES[name]["linestyle"], label=label)
+    above.set_ylabel("Height")
+    below.set(ylabel="Photons, over the played peak", ylim=(0, None))
+    figure.legend(loc="upper center", ncols=7)
+    return figure
+
+
+def error_against_slot(design: PulseDesign) -> Figure:
+    figure, axes = style.fixed(8.6, 3.6, (0.08, 0.14, 0.98, 0.97))
+    factor = _time_axis(axes, design, "Slot")
+    slots = factor * np.array([point.slot for point in design.curve])
+    errors = 100 * np.array([[point.designed, point.square] for point in design.curve]).clip(min=_LEAST_ERROR / 100)
+    for name, (value, low, high) in zip((DESIGNED, SQUARE), errors.transpose(1, 2, 0), strict=True):
+        axes.plot(slots, value, marker="o", markersize=3, **_LINES[name])
+        axes.fill_between(slots, low, high, color=_LINES[name]["color"], alpha=0.15, linewidth=0)
+    axes.axvline(factor * design.dt * len(design.pulses[DESIGNED].heights), color="#999999", linewidth=0.8)
+    style.error_axis(axes, errors.min() / _ERROR_ROOM, errors.max() * _ERROR_ROOM)
+    axes.set(ylabel="Predicted error (%)", xlim=(0, None))
+    axes.legend()
+    return figure
 
 
 def _in_percent(error: Predicted) -> str:
@@ -80,13 +135,13 @@ def figure_sections(design: PulseDesign) -> list[Section]:
     pulses = Picture(
         "pulses",
         "Above, the pulses. Below, the photons that each puts in the resonator in each state, with the same dashes.",
-        style.render(pulse_figures.pulses_and_photons(design)),
+        style.render(pulses_and_photons(design)),
     )
     slots = Picture(
         "slots",
         "Each point is a pulse of its own, with its 95 % interval. The vertical line is the chosen slot. The others "
         "get a quicker design, which a full one may better.",
-        style.render(pulse_figures.error_against_slot(design)),
+        style.render(error_against_slot(design)),
     )
     rows = [
         [format_time(point.slot, design.time_unit), _in_percent(point.designed), _in_percent(point.square)]

@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from kerr_readout.ambient import ignoring_warnings
-from kerr_readout.classifier.methods import METHODS
+from kerr_readout.methods.contract import METHODS
 
 # Okabe and Ito's palette, which is safe for colour-blind readers. A state keeps its colour in every figure.
 _STATE_COLOURS = ("#E69F00", "#CC79A7", "#009E73", "#0072B2", "#D55E00", "#56B4E9", "#000000", "#999999")

@@ -7,9 +7,9 @@ from typing import Any
 from lightning.pytorch.loggers import TensorBoardLogger
 from tensorboard.compat.proto.summary_pb2 import Summary
 
-from kerr_readout.outputs import Output
-from kerr_readout.readout.trainer import writing_logs
+from kerr_readout.files import Output
 from kerr_readout.report.page import Section
+from kerr_readout.reservoir.trainer import writing_logs
 
 _FOLDER = "tensorboard"
 

@@ -1,1 +1,1 @@
-"""The Kerr network, its solvers and its limits."""
+"""The framework's centre: the Kerr network, its solvers, its head, and the Lightning module that fits it."""

@@ -1,1 +1,1 @@
-"""What a run can do. Each task is a folder with its settings, its run and its section of the report."""
+"""What a run computes: its splits, every method's fit and score, tomography and parity. Nothing here is shown."""

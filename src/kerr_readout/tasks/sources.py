@@ -1,5 +1,6 @@
 """A run's shots, whatever they come from: a split for each qubit at each setting, made only when its turn comes."""
 
+import shlex
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -7,20 +8,26 @@ from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
-from kerr_readout.classifier.chip import ChipReadout, methods_for
-from kerr_readout.classifier.model import AnyModel
-from kerr_readout.errors import InputError, SettingError, require_memory
+from kerr_readout.data.averages import MOST_AVERAGES, are_means
+from kerr_readout.data.layouts.pieces import Shape
+from kerr_readout.data.reader import LabFile, open_lab_file
+from kerr_readout.data.records import Records
+from kerr_readout.data.shot_file import ShotFile
+from kerr_readout.data.shots import Shots, by_qubit, is_chip, require_shots
+from kerr_readout.data.spec import FileSpec, Place, Setting, Swept, is_in_memory, listed, nearest_setting, shown_setting
+from kerr_readout.data.units import SIMULATION_UNIT
+from kerr_readout.errors import InputError, SettingError, require_memory, warn
 from kerr_readout.limits import require_within
-from kerr_readout.quantum.simulator import Simulator
-from kerr_readout.records.averages import MOST_AVERAGES, are_means
-from kerr_readout.records.places import Place, Setting, Swept, listed
-from kerr_readout.records.reader import LabFile
-from kerr_readout.records.records import Records
-from kerr_readout.records.shot_file import ShotFile
-from kerr_readout.records.shots import Shots, by_qubit, is_chip, require_shots
-from kerr_readout.records.spec import FileSpec, is_in_memory
-from kerr_readout.records.units import SIMULATION_UNIT
-from kerr_readout.tasks.matching import method_of, open_for, shots_for
+from kerr_readout.methods.qubits import (
+    AnyModel,
+    ChipReadout,
+    Feedline,
+    Model,
+    calibration_of,
+    methods_for,
+    warn_of_dead,
+)
+from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.tasks.split import MOST_TRAIN_SHOTS, Split, split_file, split_given, split_records, split_simulated
 
 # Shots, or where they come from: each qubit's by name, a simulator, a file, or a file a state.
@@ -31,6 +38,81 @@ Counts = tuple[int | None, int | None]
 
 # A qubit's result keeps its training shots as they came and as they were mended, and as many held-out ones.
 _BYTES_A_KEPT_VALUE = 24
+
+
+def open_for(model: AnyModel | None, spec: FileSpec) -> LabFile:
+    """The part of a file that `spec` asks for, and that the model, if there is one, has a method for."""
+    if isinstance(model, Feedline):
+        spec = replace(spec, tones=spec.tones or "auto")
+    file = open_lab_file(spec)
+    if model is None:
+        return file.selected()
+    if isinstance(model, ChipReadout) and spec.qubits and len(spec.qubits) == 1:
+        file = file.named(spec.qubits[0])
+    file = _own_qubits(model, file.selected())
+    places = {
+        place for name, own in file.by_qubit().items() for place in _own_setting(method_of(model, name), own).places
+    }
+    return file.where(places.__contains__)
+
+
+def method_of(model: AnyModel, name: str) -> Model:
+    return model.qubits[name] if isinstance(model, ChipReadout) else model
+
+
+def shots_for(model: AnyModel | None, file: LabFile, place: Place, labelled: bool = True) -> ShotFile:
+    """A model that is to read the shots settles their shape."""
+    return file.open(place, labelled=labelled, model_shape=_shape(model, place))
+
+
+def _shape(model: AnyModel | None, place: Place) -> Shape | None:
+    if model is None:
+        return None
+    calibration = calibration_of(method_of(model, place.name))
+    return calibration.samples, calibration.channels
+
+
+def _own_qubits(model: AnyModel, file: LabFile) -> LabFile:
+    if isinstance(model, ChipReadout):
+        return _chip_qubits(model, file)
+    name = calibration_of(model).origin.qubit
+    if name in file.qubits and file.spec.qubit is None:
+        return file.where(lambda place: place.name == name)
+    file.require_one_qubit()
+    if name is not None and file.places[0].qubit not in (None, name):
+        warn(f"The model was fitted to {name}, and these shots are of {file.qubits[0]}.", stacklevel=2)
+    return file
+
+
+def _chip_qubits(chip: ChipReadout, file: LabFile) -> LabFile:
+    known = listed(list(chip.qubits))
+    if file.places[0].qubit is None:
+        first = shlex.quote(f"data.qubit={next(iter(chip.qubits))}")
+        raise InputError(f"The model reads {known}, and {file.name} names no qubit. Say which it is, as in {first}.")
+    unknown = [name for name in file.qubits if name not in chip.qubits]
+    if len(unknown) == len(file.qubits) or (unknown and file.spec.qubit is not None):
+        raise InputError(f"The model knows the qubits {known}, but not {listed(unknown)}.")
+    if unknown:
+        warn(f"The model has no method for {listed(unknown)}, so they are left out.", stacklevel=2)
+    present = set(file.qubits)
+    if file.spec.qubit is None and (absent := [name for name in chip.qubits if name not in present]):
+        warn(f"{file.name} has no shots of {listed(absent)}.", stacklevel=2)
+    warn_of_dead(chip, file.qubits)
+    return file.where(lambda place: place.name in chip.qubits)
+
+
+def _own_setting(method: Model, file: LabFile) -> LabFile:
+    wanted = calibration_of(method).origin.setting
+    if len(file.settings) > 1 and nearest_setting(wanted, file.settings):
+        return file.at(wanted)
+    file.require_one_setting()
+    if wanted and file.settings[0] and not nearest_setting(wanted, file.settings):
+        warn(
+            f"{file.qubits[0]} was fitted at the setting {shown_setting(wanted)}, and these shots are at "
+            f"{shown_setting(file.settings[0])}.",
+            stacklevel=2,
+        )
+    return file
 
 
 @dataclass(frozen=True, eq=False)

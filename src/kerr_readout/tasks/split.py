@@ -5,18 +5,17 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from kerr_readout.classifier import checks
-from kerr_readout.classifier.model import Model, calibration_of
+from kerr_readout.data.copies import without_copies
+from kerr_readout.data.labels import is_lone
+from kerr_readout.data.records import Records, list_shots, require_finite, strata, stratified_folds, stratified_order
+from kerr_readout.data.shot_file import ShotFile, heralded
+from kerr_readout.data.shots import FeedlineRecords, Shots, about_qubit, by_qubit, qubit_names, require_shots
+from kerr_readout.data.spec import Place
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.limits import require_size
-from kerr_readout.quantum.simulator import Simulator
-from kerr_readout.records.copies import without_copies
-from kerr_readout.records.herald import heralded
-from kerr_readout.records.labels import is_lone
-from kerr_readout.records.places import Place
-from kerr_readout.records.records import Records, list_shots, require_finite, strata, stratified_folds, stratified_order
-from kerr_readout.records.shot_file import ShotFile
-from kerr_readout.records.shots import FeedlineRecords, Shots, about_qubit, by_qubit, qubit_names, require_shots
+from kerr_readout.methods.checks import new_shots
+from kerr_readout.methods.qubits import Model, calibration_of
+from kerr_readout.simulate.simulator import Simulator
 
 # Fewer shots than this are cross-validated, in so many folds.
 _FEW_SHOTS = 400
@@ -62,8 +61,8 @@ def split_simulated(simulator: Simulator, train: int, test: int, seed: int) -> S
 def split_given(train: Shots, test: Shots) -> Split:
     require_shots(train)
     require_shots(test)
-    checks.require_shape(train.traces.shape[1:], test.traces.shape[1:])
-    checks.require_spacing((train.dt, train.time_unit), (test.dt, test.time_unit))
+    new_shots.require_shape(train.traces.shape[1:], test.traces.shape[1:])
+    new_shots.require_spacing((train.dt, train.time_unit), (test.dt, test.time_unit))
     require_finite(test.traces)
     if isinstance(train, FeedlineRecords) != isinstance(test, FeedlineRecords):
         raise InputError("The training and the test shots must both be a feedline's, or both one qubit's.")
@@ -106,7 +105,7 @@ def split_file(
     is_seen = np.zeros(len(file.labels), bool)
     if model is not None and len(calibration_of(model).seen.table):
         for numbers, traces in file.traces(file.usable):
-            is_seen[numbers] = checks.shaped(calibration_of(model), traces)
+            is_seen[numbers] = new_shots.shaped(calibration_of(model), traces)
     kept, held = _choose(file.labels, file.usable, is_seen, train, test, seed, file.name)
     found = heralded(file, file.usable, training=kept)
     return Split(
@@ -186,5 +185,5 @@ def folds(shots: Shots, count: int, seed: int) -> Iterator[tuple[Shots, Shots]]:
 
 def unseen(model: Model, chunk: Shots) -> Shots:
     """The shots that did not shape a model."""
-    is_seen = checks.shaped(calibration_of(model), chunk.traces)
+    is_seen = new_shots.shaped(calibration_of(model), chunk.traces)
     return chunk[~is_seen] if is_seen.any() else chunk

@@ -1,18 +1,22 @@
 """What a task may add to a run. Its config names the subclass as `_target_`, and holds its fields."""
 
-from kerr_readout.classifier.base import Classifier
-from kerr_readout.classifier.model import qubits_of
+from dataclasses import dataclass
+
+from kerr_readout.data.records import Relabel
 from kerr_readout.errors import InputError
-from kerr_readout.quantum.simulator import Simulator
-from kerr_readout.quantum.system import System
-from kerr_readout.records.records import Relabel
-from kerr_readout.report.page import Section
-from kerr_readout.tasks.classify.baselines import NETWORK
-from kerr_readout.tasks.classify.comparison import Comparison
+from kerr_readout.methods.classifier import Classifier
+from kerr_readout.methods.qubits import qubits_of
+from kerr_readout.simulate.simulator import Simulator
+from kerr_readout.simulate.system import System
+from kerr_readout.tasks.comparison import Comparison
+from kerr_readout.tasks.plan import NETWORK
 from kerr_readout.tasks.sources import Splits
 
 
+@dataclass(frozen=True)
 class Task:
+    """Telling which state was prepared. Every run does that, and a subclass adds to it."""
+
     @property
     def relabel(self) -> Relabel | None:
         """What merges the prepared states into the classes that the head learns."""
@@ -21,9 +25,8 @@ class Task:
     def require(self, simulator: Simulator | None) -> None:
         """Refuse, before any work is done, what the task cannot run on. A file has no simulator."""
 
-    def sections(self, comparison: Comparison, splits: Splits, seed: int) -> list[Section]:
-        """Do the task with the run's main method."""
-        return []
+    def run(self, comparison: Comparison, splits: Splits, seed: int) -> object:
+        """Do the task with the run's network, and return what the report is to show."""
 
 
 def simulated(simulator: Simulator | None) -> Simulator:

@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kerr_readout.classifier.calibration import Calibration
-from kerr_readout.classifier.frontend import Frontend
+from kerr_readout.data.records import Records
 from kerr_readout.errors import InputError
-from kerr_readout.records.records import Records
+from kerr_readout.methods.calibration import Calibration
+from kerr_readout.methods.frontend import Frontend
 
 _BINS = 56
 _FEWEST_BINS = 8

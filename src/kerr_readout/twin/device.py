@@ -8,14 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from kerr_readout.classifier.contract import State
+from kerr_readout.methods.contract import State
 from kerr_readout.twin.chain import Chain
-from kerr_readout.twin.likelihood import Templates
 from kerr_readout.twin.noise import Noise
-from kerr_readout.twin.paths import Paths
-from kerr_readout.twin.resonator import Resonator, as_fields, observed
-from kerr_readout.twin.response import NUDGE, Response
-from kerr_readout.twin.ring_down import RingDowns
+from kerr_readout.twin.paths import Paths, RingDowns, Templates
+from kerr_readout.twin.resonator import NUDGE, Resonator, Response, as_fields, observed
 
 
 class Drawn(NamedTuple):

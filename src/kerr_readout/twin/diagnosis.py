@@ -7,17 +7,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from kerr_readout.classifier import evaluation
-from kerr_readout.classifier.base import require_fitted
-from kerr_readout.classifier.evaluation import score
-from kerr_readout.classifier.model import check_shots
-from kerr_readout.classifier.scoring import Score
-from kerr_readout.records.records import Records
-from kerr_readout.twin.budget import can_split, error_budget, gains_by_length, measured_budget
-from kerr_readout.twin.checkup import HeldOut, check_up
-from kerr_readout.twin.driven.played import Played, played_heights
+from kerr_readout.data.records import Records
+from kerr_readout.methods import score as evaluation
+from kerr_readout.methods.classifier import require_fitted
+from kerr_readout.methods.fidelity import Score
+from kerr_readout.methods.qubits import check_shots
+from kerr_readout.methods.score import score
+from kerr_readout.simulate.pulse import Played, played_heights
+from kerr_readout.twin.budget import HeldOut, can_split, check_up, error_budget, gains_by_length, measured_budget
 from kerr_readout.twin.em import Convergence, Shots, e_step
-from kerr_readout.twin.leakage import largest_unseen_share
+from kerr_readout.twin.fitting import largest_unseen_share
 from kerr_readout.twin.linewidth import linewidth_of
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.uncertainty import UNBOUNDED, Allowances, Interval, Uncertainty

@@ -11,10 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerr_readout.twin.chain import Chain, update_chain
+from kerr_readout.twin.chain import Chain, Ladder, update_chain
 from kerr_readout.twin.device import DeviceModel, PathTraces
-from kerr_readout.twin.levels import Ladder
-from kerr_readout.twin.noise_update import Residuals, update_noise
+from kerr_readout.twin.noise import Residuals, update_noise
 from kerr_readout.twin.resonator_update import Evidence, update_resonator
 
 # The chain's own EM is cheap while the traces are held, and slow to converge, so it runs this often in each M step.
@@ -172,7 +171,7 @@ class Statistics:
         return replace(evidence, pull=pull, stiffness=stiffness)
 
 
-class Freedom(NamedTuple):
+class FreeParameters(NamedTuple):
     """What an M step may change. Early rounds hold back what could stand in for jumps that are not yet known."""
 
     response: bool = True
@@ -214,7 +213,7 @@ def e_step(model: DeviceModel, shots: Shots) -> Posterior:
     return Posterior(model, shots, likelihoods, log_scales, log_constant, model.chain)
 
 
-def m_step(posterior: Posterior, ladder: Ladder, freedom: Freedom) -> DeviceModel:
+def m_step(posterior: Posterior, ladder: Ladder, freedom: FreeParameters) -> DeviceModel:
     model = posterior.model
     posterior = with_best_chain(posterior, ladder)
     statistics = Statistics.of(posterior)
@@ -233,13 +232,13 @@ def with_best_chain(posterior: Posterior, ladder: Ladder) -> Posterior:
     return posterior
 
 
-def run_em(posterior: Posterior, ladder: Ladder, most_rounds: int, freedom: Freedom | None = None) -> Fit:
+def run_em(posterior: Posterior, ladder: Ladder, most_rounds: int, freedom: FreeParameters | None = None) -> Fit:
     """Rounds of an M step and an E step, until the log-likelihood stops changing."""
     tolerance = _TOLERANCE + _TOLERANCE_A_SHOT * posterior.shots.counts.sum()
     history = [posterior.log_likelihood]
     converged = False
     while len(history) <= most_rounds and not converged:
-        posterior = e_step(m_step(posterior, ladder, freedom or Freedom()), posterior.shots)
+        posterior = e_step(m_step(posterior, ladder, freedom or FreeParameters()), posterior.shots)
         history.append(posterior.log_likelihood)
         last_changes = abs(np.diff(history[-3:]))
         converged = len(last_changes) == 2 and bool(last_changes.max() < tolerance)

@@ -1,14 +1,129 @@
-"""What a twin keeps of its fit, besides the model."""
+"""What a twin keeps of its fit besides the model: its counts, a plain discriminant, and which shots are unusual."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
+import scipy.fft
+import scipy.special
 
-from kerr_readout.classifier.contract import State
-from kerr_readout.twin.discriminant import Discriminant
-from kerr_readout.twin.em import Convergence, Fit
-from kerr_readout.twin.levels import unprepared_names
-from kerr_readout.twin.unusual import Thresholds, thresholds_of
+from kerr_readout.methods.baselines.filters import shrunk_covariance
+from kerr_readout.methods.contract import State
+from kerr_readout.methods.fidelity import Estimate
+from kerr_readout.methods.odds import Folds
+from kerr_readout.twin.chain import unprepared_names
+from kerr_readout.twin.device import DeviceModel
+from kerr_readout.twin.em import Convergence, Fit, Shots
+
+# The share of ordinary shots that each of the two tests of a residual may call stray. A twin that knows of leaked
+# levels has a far sharper test for those, and spends most of its false alarms on that.
+_STRAY_ALARMS = 1.5e-3
+_STRAY_ALARMS_BESIDE_LEAKS = 2e-4
+_LEAK_ALARMS = 3.7e-3
+# However few false alarms that gives, a shot needs this probability of a leak to be called leaked.
+_LEAST_LEAK_CHANCE = 0.02
+_SLOW_MODES = 3
+# The noise and the traces are themselves known only so well: a residual may be this much larger, or more.
+_SLACK = 1.05
+_SLACK_SHOTS = 2
+# A path that spends less than this share of the record at prepared levels is no shot of a prepared state.
+_LEAST_PREPARED_SHARE = 0.15
+_MOST_UNUSUAL = 0.1
+_THRESHOLD_SHOTS = 30_000
+_SHOTS_AT_ONCE = 2000
+
+# The discriminant's possible shares in the twin's logits. A twin's own are bounded, so a small share already counts.
+_SHARES = (0.2, 0.5, 1.0)
+# A blend must lead by this many of its 95 % margins, since the best of several has had several chances.
+_LEAD_IN_MARGINS = 1.25
+
+
+class Thresholds(NamedTuple):
+    """`stray_alarms` as above, and the probability beyond which a shot is said to end at a leaked level."""
+
+    stray_alarms: float = _STRAY_ALARMS
+    leak: float = 1.0
+
+
+def is_stray(residuals: np.ndarray, fewest_shots: int, alarms: float = _STRAY_ALARMS) -> np.ndarray:
+    """Whether a whitened residual is too large for noise: as a whole, or in its slowest modes, where a level shows."""
+    slow = scipy.fft.dct(residuals, axis=1, norm="ortho")[:, :_SLOW_MODES]
+    slack = _SLACK + _SLACK_SHOTS / fewest_shots
+
+    def is_too_large(part: np.ndarray) -> np.ndarray:
+        return (part**2).sum(axis=(1, 2)) > slack * scipy.special.chdtri(part[0].size, alarms)
+
+    return is_too_large(residuals) | is_too_large(slow)
+
+
+def fits_most(model: DeviceModel, values: np.ndarray, fewest_shots: int) -> bool:
+    """Whether few of these shots are unusual."""
+    values = values[:: -(-len(values) // _SHOTS_AT_ONCE)]
+    likeliest = (model.likelihoods(values) * model.priors.mean(axis=0)).argmax(axis=1)
+    strays = is_stray(model.residuals(values, likeliest), fewest_shots)
+    return bool((strays | is_elsewhere(model)[likeliest]).mean() < _MOST_UNUSUAL)
+
+
+def is_elsewhere(model: DeviceModel) -> np.ndarray:
+    """For each path, whether it is hardly ever at a prepared level."""
+    return model.paths.exposure[:, : model.states].sum(axis=1) < _LEAST_PREPARED_SHARE * model.paths.bins
+
+
+def is_leaked(model: DeviceModel, rungs: np.ndarray) -> np.ndarray:
+    """For each level, whether it lies above the prepared ones."""
+    return rungs > rungs[: model.states].max()
+
+
+def thresholds_of(model: DeviceModel, rungs: np.ndarray) -> Thresholds:
+    """From the model's own shots that do not end at a leaked level."""
+    if not (leaked := is_leaked(model, rungs)[model.paths.last]).any():
+        return Thresholds()
+    priors = model.priors.mean(axis=0).astype(np.float32)
+    random = np.random.default_rng(0)
+    chances = []
+    for _ in range(_THRESHOLD_SHOTS // _SHOTS_AT_ONCE):
+        drawn = model.draw(np.arange(_SHOTS_AT_ONCE) % model.states, random)
+        likelihoods = model.likelihoods(drawn.values[~leaked[drawn.paths]])
+        chances.append(likelihoods @ (priors * leaked) / (likelihoods @ priors))
+    threshold = float(np.quantile(np.concatenate(chances), 1 - _LEAK_ALARMS))
+    return Thresholds(_STRAY_ALARMS_BESIDE_LEAKS, max(threshold, _LEAST_LEAK_CHANCE))
+
+
+class Discriminant(NamedTuple):
+    weights: np.ndarray  # (values, states)
+    offsets: np.ndarray
+
+    @classmethod
+    def of(cls, shots: Shots) -> "Discriminant":
+        centre = shots.means.mean(axis=0)
+        covariance = shrunk_covariance(np.concatenate(shots.centred).astype(float))
+        weights = np.linalg.solve(covariance, (shots.means - centre).T)
+        return cls(weights, -np.vecdot((shots.means + centre) / 2, weights.T))
+
+    def logits(self, values: np.ndarray) -> np.ndarray:
+        return values @ self.weights + self.offsets
+
+
+def blended(trial: Folds, is_sound: bool) -> tuple[float, Folds]:
+    """The discriminant's share, and the trial of that blend. `trial` has the model's times, and then its own logits.
+
+    The share is zero unless a blend reads more of the shots right, by more than chance would give. Beside a model
+    that is not sound, it is the blend that gets the benefit of the doubt.
+    """
+    own, linear = np.moveaxis(trial.logits[:, -2:], 1, 0)
+    burden = _LEAD_IN_MARGINS if is_sound else -_LEAD_IN_MARGINS
+
+    def logits_at(share: float) -> np.ndarray:
+        return (1 - share) * own + share * linear
+
+    def merit(share: float) -> float:
+        is_right, was_right = (logits_at(each).argmax(axis=1) == trial.labels for each in (share, 0))
+        lead = Estimate.of(is_right.astype(int) - was_right, trial.labels)
+        return lead.value - burden * lead.margin
+
+    best = max(_SHARES, key=merit)
+    share = best if merit(best) > 0 else 0.0
+    return share, trial._replace(logits=np.concatenate([trial.logits[:, :-2], logits_at(share)[:, None]], axis=1))
 
 
 @dataclass(frozen=True, eq=False)

@@ -16,9 +16,8 @@ from kerr_readout.twin.driven.alternatives import Alternatives
 from kerr_readout.twin.driven.fit import MOST_MISFIT, fit_circuit
 from kerr_readout.twin.driven.problem import jump_free_traces
 from kerr_readout.twin.model import Twin
-from kerr_readout.twin.resonator import Resonator
+from kerr_readout.twin.resonator import Resonator, ResponseIndex
 from kerr_readout.twin.resonator_update import USUAL_RINGING, Evidence, update_resonator
-from kerr_readout.twin.response import Place
 from kerr_readout.twin.starts import guesses
 from kerr_readout.twin.uncertainty import UNBOUNDED, Allowances, Interval, Uncertainty, around
 
@@ -139,9 +138,9 @@ def _reach(twin: Twin, of_shifts: bool) -> tuple[float, float] | None:
     gauge = np.zeros(len(response.vector))
     if of_shifts:
         shifts = response.shifts[: model.states]
-        gauge[Place.SHIFTS :][[shifts.argmax(), shifts.argmin()]] = np.array([1, -1]) / np.ptp(shifts)
+        gauge[ResponseIndex.SHIFTS :][[shifts.argmax(), shifts.argmin()]] = np.array([1, -1]) / np.ptp(shifts)
     else:
-        gauge[Place.LOG_KAPPA] = 1
+        gauge[ResponseIndex.LOG_KAPPA] = 1
 
     def held_at(step: int, start: Resonator) -> tuple[Resonator, float]:
         value = _RIVAL_FACTOR**step if of_shifts else np.log(response.kappa * _RIVAL_FACTOR**step)

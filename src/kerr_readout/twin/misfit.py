@@ -6,10 +6,9 @@ from dataclasses import dataclass, fields
 import numpy as np
 import torch
 
-from kerr_readout.classifier.scoring import Estimate
+from kerr_readout.methods.fidelity import Estimate
 from kerr_readout.twin.device import DeviceModel
-from kerr_readout.twin.fit_record import FitRecord
-from kerr_readout.twin.unusual import is_stray
+from kerr_readout.twin.fit_record import FitRecord, is_stray
 
 # What may be left over before the twin no longer counts as a description: the share of shots that fit no path; the
 # logarithm of the factor in the noise's power; and the misfit of the mean traces, as a share of the states' distance.

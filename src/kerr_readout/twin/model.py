@@ -9,28 +9,26 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from kerr_readout.classifier.base import Classifier, is_calibrated, require_fitted
-from kerr_readout.classifier.checks import checked_traces
-from kerr_readout.classifier.contract import State
-from kerr_readout.classifier.model import read
-from kerr_readout.classifier.odds import OddsCurve, Trial, cross_validated
-from kerr_readout.classifier.preparation import Prepared
-from kerr_readout.classifier.reading import TINY
-from kerr_readout.classifier.storage.saving import package_contents
-from kerr_readout.classifier.storage.soundness import sound_calibration, sound_odds
-from kerr_readout.classifier.storage.tensors import FIT, put_fit, take_fit
+from kerr_readout.data.records import Records, some_rows
 from kerr_readout.errors import require_at_least, require_memory
-from kerr_readout.records.records import Records, some_rows
+from kerr_readout.methods.checks.new_shots import checked_traces
+from kerr_readout.methods.classifier import Classifier, is_calibrated, require_fitted
+from kerr_readout.methods.contract import State
+from kerr_readout.methods.odds import Folds, OddsCurve, cross_validated
+from kerr_readout.methods.preparation import Prepared
+from kerr_readout.methods.qubits import read
+from kerr_readout.methods.reading import TINY
+from kerr_readout.methods.storage.loading import FIT, put_fit, take_fit
+from kerr_readout.methods.storage.migrations import sound_calibration, sound_odds
+from kerr_readout.methods.storage.saving import package_contents
 from kerr_readout.threads import one_blas_thread
-from kerr_readout.twin import unusual
 from kerr_readout.twin.binning import Binning, NoTwinError, coarse_frontend, is_lopsided, raw_samples
 from kerr_readout.twin.device import DeviceModel
-from kerr_readout.twin.discriminant import Discriminant, blended
 from kerr_readout.twin.em import Fit, Shots
-from kerr_readout.twin.fit_record import FitRecord
+from kerr_readout.twin.fit_record import Discriminant, FitRecord, blended, fits_most, is_elsewhere, is_leaked, is_stray
 from kerr_readout.twin.fitting import fit_device, refit_device
-from kerr_readout.twin.likelihood import Templates
 from kerr_readout.twin.misfit import Readings, on_chance, on_misfits
+from kerr_readout.twin.paths import Templates
 
 _MOST_SHOTS = 6000
 # Times at which it gives scores. It decides at the last: more signal never hurts it.
@@ -91,7 +89,7 @@ class Twin(nn.Module, Classifier):
             with one_blas_thread(), np.errstate(all="ignore"):
                 fit = fit_device(Shots.of(values, shots.labels, components), self.states, is_lopsided(self.frontend))
                 trial = _trial(fit, values, shots.labels)
-                is_sound = unusual.fits_most(fit.model, values, shots.counts.min())
+                is_sound = fits_most(fit.model, values, shots.counts.min())
                 linear_share, trial = blended(trial, is_sound) if trial else (0.0, None)
                 record = FitRecord.of(fit, self.states, linear_share)
                 self.fit_record = replace(record, doubts=_own_doubts(fit.model, record, values, shots))
@@ -223,14 +221,14 @@ class Twin(nn.Module, Classifier):
         # After the gate the record says no more, and the level runs on by its rates.
         unseen = (self.samples - self.ends[-1]) / self.frontend.width
         at_end = at_gate @ scipy.linalg.expm((rates - np.diag(rates.sum(axis=1))) * unseen)
-        leaked = at_gate * unusual.is_leaked(self.device_model, self.fit_record.rungs)
+        leaked = at_gate * is_leaked(self.device_model, self.fit_record.rungs)
         is_flagged = leaked.sum(axis=1).clip(max=1) > self.fit_record.thresholds.leak
         return np.array(self.levels)[np.where(is_flagged, leaked.argmax(axis=1), at_end.argmax(axis=1))]
 
     def _is_unusual(self, white: Tensor, likeliest: Tensor) -> np.ndarray:
         alarms = self.fit_record.thresholds.stray_alarms
-        is_stray = unusual.is_stray(self.residuals(white, likeliest), self.fit_record.counts.min(), alarms)
-        return is_stray | unusual.is_elsewhere(self.device_model)[likeliest.cpu().numpy()]
+        strays = is_stray(self.residuals(white, likeliest), self.fit_record.counts.min(), alarms)
+        return strays | is_elsewhere(self.device_model)[likeliest.cpu().numpy()]
 
     def conditioned_draws(self, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """New shots of these states, as the twin's own front end would give them."""
@@ -309,7 +307,7 @@ def _own_doubts(model: DeviceModel, record: FitRecord, values: np.ndarray, shots
     return at_chance or list(on_misfits(readings, model, record, shots.states, "training"))
 
 
-def _trial(fit: Fit, values: np.ndarray, labels: np.ndarray) -> Trial | None:
+def _trial(fit: Fit, values: np.ndarray, labels: np.ndarray) -> Folds | None:
     """The model's logits at each time, and then the discriminant's, each fitted again without those shots.
 
     None if there are too few to leave any out.

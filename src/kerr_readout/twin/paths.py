@@ -1,13 +1,23 @@
-"""The ways a qubit's level can run through a record.
+"""The ways a qubit's level can run through a record, the trace of each, and a shot's likelihood under them all.
+
+The ways a qubit's level can run through a record.
 
 Time counts bins, and a jump falls on an edge between two.
+
+What a jump does to a trace.
+
+Neither the resonator's output nor its slope jumps with the level. So a path starts each stage at some gap from its new
+level's jump-free trace, and that gap rings down at the new level's two poles. All of this is linear in those traces.
 """
 
 import itertools
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
+from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch import Tensor
 
 # A stored twin builds its paths anew from its rates, so a change in these numbers needs a new model format.
 # A transition with this chance within a record is tried at every edge, and a rarer one at so many times.
@@ -18,6 +28,9 @@ _LEAST_PAIR_CHANCE = 3e-4
 _PAIR_TIMES = 9
 # Half go to single jumps, and half to pairs.
 _MOST_PATHS = 1500
+
+# A floor on the logarithm, which keeps exp from slow denormals.
+_LEAST_LOG_LIKELIHOOD = -50
 
 
 def _grid(bins: int, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -130,3 +143,99 @@ class Paths:
         table = np.zeros((levels, levels, self.bins + 1))
         np.add.at(table, self.transitions, counts[:, None] * self.is_jump)
         return table
+
+
+@cache
+def _at_edges(bins: int) -> np.ndarray:
+    """Takes a trace to its value and its slope at each edge, (bins, edges, 2)."""
+    unit = np.eye(bins)
+    values = np.pad((unit[:, 1:] + unit[:, :-1]) / 2, ((0, 0), (1, 1)), mode="edge")
+    slopes = np.pad(np.diff(unit, axis=1), ((0, 0), (1, 1)))
+    return np.stack([values, slopes], axis=2)
+
+
+class RingDowns:
+    """Of these paths. Traces are complex, and `poles` are (levels, 2)."""
+
+    def __init__(self, paths: Paths) -> None:
+        self.paths = paths
+        self._starts = np.pad(paths.times, ((0, 0), (1, 0)))
+        elapsed = np.arange(paths.bins) - np.take_along_axis(self._starts, paths.stages, axis=1)
+        # For each path and bin, its place in a flat table of (path, stage), and in one of (level, bins since the jump).
+        self._stage_index = np.arange(0, paths.levels.size, paths.levels.shape[1])[:, None] + paths.stages
+        self._mode_index = paths.course * paths.bins + elapsed
+
+    def of(self, steady: np.ndarray, poles: np.ndarray) -> np.ndarray:
+        """Each path's distance from the jump-free trace of the level that it is at, (paths, bins)."""
+        at_edges = np.tensordot(steady, _at_edges(self.paths.bins), 1)
+        old, new, edge = self.paths.transitions
+        return self._of_gaps(at_edges[old, edge] - at_edges[new, edge], poles)
+
+    def gradient(self, by_trace: np.ndarray, poles: np.ndarray) -> np.ndarray:
+        """The adjoint of `of`: a gradient in the ring-downs (paths, bins) as one in the jump-free traces."""
+        paths = self.paths
+        old, new, edge = paths.transitions
+        by_edge = np.zeros((len(poles), paths.bins + 1, 2), complex)
+        for jump, order in np.ndindex(2, 2):
+            gaps = np.zeros((len(edge), 2, 2))
+            gaps[:, jump, order] = 1
+            by_gap = np.vecdot(self._of_gaps(gaps, poles), by_trace)
+            np.add.at(by_edge, (old[:, jump], edge[:, jump], order), by_gap)
+            np.subtract.at(by_edge, (new[:, jump], edge[:, jump], order), by_gap)
+        return np.tensordot(by_edge, _at_edges(paths.bins), ((1, 2), (1, 2)))
+
+    def _of_gaps(self, gaps: np.ndarray, poles: np.ndarray) -> np.ndarray:
+        """`gaps` are in value and in slope at each jump, (paths, 2, 2). The second adds to what the first left."""
+        old, new, _ = self.paths.transitions
+        lengths = np.diff(self._starts, axis=1)
+        amplitudes = np.zeros((*self.paths.levels.shape, 2), complex)
+        for jump in range(2):
+            left = amplitudes[:, jump] * np.exp(-poles[old[:, jump]] * lengths[:, jump, None])
+            value = gaps[:, jump, 0] + left.sum(axis=1)
+            slope = gaps[:, jump, 1] - (poles[old[:, jump]] * left).sum(axis=1)
+            slow, fast = poles[new[:, jump]].T
+            amplitudes[:, jump + 1, 1] = (slope + slow * value) / (slow - fast)
+            amplitudes[:, jump + 1, 0] = value - amplitudes[:, jump + 1, 1]
+        middles = np.arange(self.paths.bins)[:, None] + 0.5
+        modes = np.exp(-poles[:, None] * middles)
+        rings = amplitudes.reshape(-1, 2).take(self._stage_index, axis=0)
+        rings *= modes.reshape(-1, 2).take(self._mode_index, axis=0)
+        return rings[..., 0] + rings[..., 1]
+
+
+class Templates(NamedTuple):
+    """The paths as whitened shots meet them.
+
+    Attributes:
+        means: Each path's trace, (paths, values).
+        wanders: What a unit change of gain or phase adds to it, (kinds, paths, values).
+        variances: Of those changes from shot to shot, (kinds,).
+    """
+
+    means: Tensor
+    wanders: Tensor
+    variances: Tensor
+
+    def log_likelihoods(self, white: Tensor) -> Tensor:
+        """(shots, paths), each less the shot's own −|x|²/2, with the wander integrated out. Shots may end early."""
+        means = self.means[:, : white.shape[1]]
+        result = torch.addmm(-means.square().sum(dim=1) / 2, white, means.T)
+        for directions, variance in zip(self.wanders[..., : white.shape[1]], self.variances.tolist(), strict=True):
+            stretch = 1 + variance * directions.square().sum(dim=1)
+            along = torch.addmm(-(directions * means).sum(dim=1), white, directions.T)
+            result = torch.addcmul(result - stretch.log() / 2, along.square(), variance / 2 / stretch)
+        return result
+
+    def relative_likelihoods(self, white: Tensor) -> tuple[Tensor, Tensor]:
+        """The likelihoods over each shot's largest, and the logarithm of that."""
+        logs = self.log_likelihoods(white)
+        largest = logs.detach().amax(dim=1, keepdim=True)
+        return (logs - largest).clamp_(min=_LEAST_LOG_LIKELIHOOD).exp_(), largest[:, 0]
+
+    def residuals(self, white: Tensor, paths: Tensor) -> Tensor:
+        """Each shot less its path, and less its likeliest change of gain and phase."""
+        left = white - self.means[paths]
+        for directions, variance in zip(self.wanders[:, paths], self.variances, strict=True):
+            amounts = (left * directions).sum(dim=1) * variance / (1 + variance * directions.square().sum(dim=1))
+            left = left - amounts[:, None] * directions
+        return left

@@ -6,8 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from kerr_readout.twin.resonator import LEAST_VARIANCE, Resonator
-from kerr_readout.twin.response import Place
+from kerr_readout.twin.resonator import LEAST_VARIANCE, Resonator, ResponseIndex
 
 
 class Normal(NamedTuple):
@@ -75,7 +74,7 @@ class Evidence:
     @classmethod
     def of_means(cls, means: np.ndarray, precisions: np.ndarray, states: int) -> "Evidence":
         """With nothing from ring-downs."""
-        size = Place.SHIFTS + len(means)
+        size = ResponseIndex.SHIFTS + len(means)
         return cls(means, precisions, states, np.zeros(size), np.zeros((size, size)))
 
     def gaps(self, resonator: Resonator) -> np.ndarray:
@@ -174,16 +173,18 @@ def _inverse_root(curvature: np.ndarray) -> np.ndarray:
 
 def _shortened(step: np.ndarray, resonator: Resonator) -> np.ndarray:
     longest = np.full(len(resonator.response.vector), _LONGEST_STEP)
-    longest[[Place.LOG_FILTER_RATIO, Place.LOG_RISE, Place.LOG_BLUR]] = _LONGEST_STEP_IN_WEAK_LOGS
-    longest[[Place.THROUGH_REAL, Place.THROUGH_IMAG]] = np.inf
-    longest[Place.SHIFTS :] *= resonator.response.kappa
+    longest[[ResponseIndex.LOG_FILTER_RATIO, ResponseIndex.LOG_RISE, ResponseIndex.LOG_BLUR]] = (
+        _LONGEST_STEP_IN_WEAK_LOGS
+    )
+    longest[[ResponseIndex.THROUGH_REAL, ResponseIndex.THROUGH_IMAG]] = np.inf
+    longest[ResponseIndex.SHIFTS :] *= resonator.response.kappa
     return step / max(1, (abs(step[: len(longest)]) / longest).max())
 
 
 def _moved(resonator: Resonator, step: np.ndarray) -> Resonator:
     parameters = resonator.parameters + step
     bounds = np.log([_SLOWEST_RINGING / resonator.bins, _FASTEST_KAPPA])
-    parameters[Place.LOG_KAPPA] = np.clip(parameters[Place.LOG_KAPPA], *bounds)
+    parameters[ResponseIndex.LOG_KAPPA] = np.clip(parameters[ResponseIndex.LOG_KAPPA], *bounds)
     return resonator.with_parameters(parameters)
 
 

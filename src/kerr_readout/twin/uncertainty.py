@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 import scipy.special
 
-from kerr_readout.classifier.scoring import CONFIDENCE, Z_95
+from kerr_readout.methods.fidelity import CONFIDENCE, Z_95
 from kerr_readout.twin.device import DeviceModel
 from kerr_readout.twin.fit_record import FitRecord
+from kerr_readout.twin.resonator import ResponseIndex
 from kerr_readout.twin.resonator_update import prior_of
-from kerr_readout.twin.response import Place
 
 _DRAWN = 4000
 # The precision that keeps rates and preparations that no shot shows from making the matrix singular.
@@ -150,7 +150,7 @@ class Uncertainty:
         return around(value, self._allowances.inflation * relative_error, allowance, for_squeeze)
 
     def kappa(self) -> Interval:
-        relative_error = self._deviation(np.ones(1), Place.LOG_KAPPA)
+        relative_error = self._deviation(np.ones(1), ResponseIndex.LOG_KAPPA)
         return self._about(self._model.resonator.response.kappa, relative_error, self._allowances.kappa)
 
     def shift(self, level: int, other: int) -> Interval:
@@ -159,7 +159,9 @@ class Uncertainty:
         gradient = np.zeros(len(shifts))
         gradient[[level, other]] = 1, -1
         value = float(abs(gradient @ shifts))
-        return self._about(value, self._deviation(gradient, Place.SHIFTS) / max(value, _JITTER), self._allowances.shift)
+        return self._about(
+            value, self._deviation(gradient, ResponseIndex.SHIFTS) / max(value, _JITTER), self._allowances.shift
+        )
 
     def snr(self, level: int, other: int) -> Interval:
         """|μ₁ − μ₂| / (σ₁ + σ₂) behind the best linear filter, for shots that do not jump."""

@@ -7,21 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerr_readout.baselines.filters import Filter
-from kerr_readout.design.pulse.bench import Bench
-from kerr_readout.design.pulse.forecast import Forecast, Predicted
+from kerr_readout.data.units import format_time
+from kerr_readout.design.pulse.ensemble import Ensemble
+from kerr_readout.design.pulse.forecast import Forecast, Predicted, starting_filter
 from kerr_readout.design.pulse.request import PulseRequest
-from kerr_readout.design.pulse.search import Found, for_error, for_slot
-from kerr_readout.design.pulse.shapes import DESIGNED
-from kerr_readout.design.pulse.square import played_within
-from kerr_readout.design.pulse.starting_filter import starting_filter
-from kerr_readout.design.pulse.tuning import Monitor
+from kerr_readout.design.pulse.search import Found, for_error, for_slot, played_within
+from kerr_readout.design.pulse.tuning import DESIGNED, Monitor
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.records.units import format_time
+from kerr_readout.methods.baselines.filters import Filter
+from kerr_readout.simulate.pulse import played_heights
 from kerr_readout.twin.driven.fit import MOST_MISFIT, NOTABLE_MISFIT, CircuitFit, fit_circuit
-from kerr_readout.twin.driven.played import played_heights
+from kerr_readout.twin.fit_record import is_leaked
 from kerr_readout.twin.model import Twin
-from kerr_readout.twin.unusual import is_leaked
 
 # A neighbour's tone may leave this much more of the mean traces unexplained, times the linewidth over its distance.
 _NEIGHBOURS_MISFIT = 0.3
@@ -114,7 +111,7 @@ def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, mo
     _require_match(twin, fit, to_neighbour)
     has_leaks = bool(is_leaked(twin.device_model, twin.fit_record.rungs).any())
     is_cautious = has_leaks if request.cautious is None else request.cautious
-    bench = Bench(twin, fit, fit.mirrored(played / unit), generator, is_cautious)
+    bench = Ensemble(twin, fit, fit.mirrored(played / unit), generator, is_cautious)
     found = for_error(bench, error, monitor) if error else for_slot(bench, samples, monitor)
     reference = found.pulses[found.reference]
     # Only a bandwidth that the user stated forbids the sharp edges of today's pulse.
@@ -162,7 +159,7 @@ def _require_match(twin: Twin, fit: CircuitFit, to_neighbour: float | None) -> N
         )
 
 
-def _remarks(bench: Bench, found: Found, is_shaped: bool) -> Iterator[str]:
+def _remarks(bench: Ensemble, found: Found, is_shaped: bool) -> Iterator[str]:
     twin = bench.twin
     fit = bench.fit
     if twin.fit_record.doubts is None:

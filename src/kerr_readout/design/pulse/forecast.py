@@ -1,4 +1,4 @@
-"""The error that the twin expects under a pulse, and how sure that is."""
+"""What the twin expects under a pulse: a smooth estimate of the error, the error itself, and a filter to start with."""
 
 import math
 from dataclasses import dataclass, replace
@@ -6,16 +6,40 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.ndimage
 import torch
+from torch import Tensor
 
-from kerr_readout.classifier.scoring import Z_95
-from kerr_readout.design.pulse.bench import FINE_STEPS, Bench, in_steps
-from kerr_readout.design.pulse.leaks import chain_under
-from kerr_readout.design.pulse.objective import noise_errors
+from kerr_readout.data.copies import SeenShots
+from kerr_readout.data.records import Records
+from kerr_readout.design.pulse.ensemble import FINE_STEPS, Ensemble, Loads, Responses, Trials, in_steps
+from kerr_readout.methods.baselines.filters import Filter, ShrinkageDiscriminant
+from kerr_readout.methods.calibration import Provenance
+from kerr_readout.methods.checks.guard import Guard, Screening
+from kerr_readout.methods.classifier import fit_prepared
+from kerr_readout.methods.fidelity import Z_95
+from kerr_readout.methods.preparation import Prepared
+from kerr_readout.twin.binning import raw_samples
 from kerr_readout.twin.budget import Budget, error_budget
-from kerr_readout.twin.driven.circuit import DrivenModel
+from kerr_readout.twin.chain import Chain
+from kerr_readout.twin.driven.problem import Image
+from kerr_readout.twin.driven.setup import DrivenModel
 from kerr_readout.twin.noise import Noise
 from kerr_readout.twin.uncertainty import Allowances
+
+STEPS = 96
+# A shot that jumped is read right only if it outweighs the odds against a jump, whose logarithm is about this.
+_LOG_ODDS_AGAINST_JUMP = 4.0
+_TINY = 1e-12
+# The photons may fall and rise again by this share of their limit, or in a cautious design by that in any circuit.
+_DEEPEST_DIP = 0.25
+_DEEPEST_CAUTIOUS_DIP = 0.002
+# These bring the other limits to about the scale of that on the photons.
+_LEFT_SCALE = 0.18
+_DIP_SCALE = 0.7
+
+# The paths try a rare leak at only a few times, so each burst is spread over this share of the record.
+_BURST_WIDTH = 0.05
 
 _DRAWN_SHOTS = 16_000
 _LEAST_ERROR = 1e-12
@@ -25,6 +49,109 @@ _LEAST_ERROR = 1e-12
 _BINS_ALLOWANCE = 0.04
 _LEAKS_ALLOWANCE = 0.5
 _WANDER_ALLOWANCE = 0.6
+
+_SHOTS = 4000
+
+
+class Appraisal(NamedTuple):
+    """For each pulse: its estimated error, and a row of numbers that are positive where it passes a limit."""
+
+    errors: Tensor
+    excesses: Tensor
+
+
+def _distances(ones: Tensor, others: Tensor) -> Tensor:
+    """As `torch.cdist`, with a gradient where two coincide."""
+    squares = ones.square().sum(dim=-1)[..., None] + others.square().sum(dim=-1)[..., None, :] - 2 * ones @ others.mT
+    return squares.clamp(min=_TINY).sqrt()
+
+
+def noise_errors(white: Tensor) -> Tensor:
+    """The union bound on misreading a shot that did not jump, from the states' whitened traces (…, states, values)."""
+    states = white.shape[-2]
+    overlaps = torch.special.ndtr(-_distances(white, white) / 2) * (1 - torch.eye(states))
+    return overlaps.sum(dim=(-1, -2)) / states + _TINY
+
+
+class Objective:
+    """For several pulses at once, each in a slot of its own."""
+
+    def __init__(self, bench: Ensemble, slots: list[int]) -> None:
+        self._bench = bench
+        self._trials = Trials(bench, slots, STEPS)
+        self.fine_trials = Trials(bench, slots, FINE_STEPS)
+        self._missed = torch.zeros(())
+        # A unit I and a unit Q in each step.
+        units = np.kron(np.eye(STEPS), np.array([[1], [1j]]))
+        by_slot = [bench.whitened(units, bench.fit.best, slot).T for slot in slots]
+        self._whitening = torch.nn.utils.rnn.pad_sequence(by_slot, batch_first=True).mT.float()
+
+    def __call__(self, drives: Tensor) -> Appraisal:
+        """`drives` are (pulses, `STEPS`)."""
+        outcome = self._trials.play(drives)
+        return Appraisal(self._errors(outcome), self._excesses(self._trials.loads(outcome)))
+
+    def correct(self, pulses: list[np.ndarray]) -> None:
+        """Allow for what coarse steps miss of the field that pulses like these leave, behind a slow edge above all."""
+        self._missed = self.fine_trials.loads_of(pulses).left.sqrt() - self._trials.loads_of(pulses).left.sqrt()
+
+    def _white(self, emitted: Tensor) -> Tensor:
+        return (torch.view_as_real(emitted).flatten(2).float() @ self._whitening).double()
+
+    def _errors(self, outcome: Responses) -> Tensor:
+        states = self._bench.states
+        staying = self._white(outcome.staying.emitted[:, 0])
+        distances = _distances(staying, self._white(outcome.jumping.emitted))
+        taken_for = torch.special.ndtr(_LOG_ODDS_AGAINST_JUMP / distances - distances / 2)
+        # For each prepared state and path, the likeliest of the other states.
+        misread = (taken_for[:, None] * (1 - torch.eye(states))[..., None]).amax(dim=2)
+        return noise_errors(staying) + (self._trials.jumps.chances * misread).sum(dim=(1, 2)) / states
+
+    def _excesses(self, loads: Loads) -> Tensor:
+        # The field that is left is linear in the pulse, and its square is not.
+        fields_left = (loads.left + _TINY).sqrt() + self._missed
+        parts = [
+            loads.staying.amax(dim=1) - 1,
+            loads.jumping.amax(dim=1) - 1,
+            _LEFT_SCALE * (fields_left - 1),
+            _DIP_SCALE * self._dips(loads.staying),
+        ]
+        return torch.cat([part.flatten(1) for part in parts], dim=1)
+
+    def _dips(self, loads: Tensor) -> Tensor:
+        """How much too far the photons have fallen, where they will rise again and so cross a threshold once more."""
+        photons = loads if self._bench.is_cautious else loads[:, :1]
+        so_far = photons.cummax(dim=3).values
+        still_to_come = photons.flip(3).cummax(dim=3).values.flip(3)
+        dips = (torch.minimum(so_far, still_to_come) - photons).amax(dim=1)
+        return dips - (_DEEPEST_CAUTIOUS_DIP if self._bench.is_cautious else _DEEPEST_DIP)
+
+
+def chain_under(bench: Ensemble, heights: np.ndarray) -> Chain:
+    """Steady rates stay as they are. A burst of leaks moves to where the photons pass the same level again."""
+    chain = bench.twin.device_model.chain
+    bins = bench.bins_for(len(heights))
+    steady = np.median(chain.timing, axis=2, keepdims=True)
+    bursts = (chain.timing - steady).clip(min=0)
+    moved = np.zeros((*chain.rates.shape, bins + 1))
+    before = _progress(bench, bench.seen_pulse, chain.bins)
+    after = _progress(bench, heights, bins)
+    for state in range(bench.states):
+        edges = np.searchsorted(after[state], before[state]).clip(max=bins)
+        moved[state] = bursts[state] @ np.eye(bins + 1)[edges]
+    timing = steady + scipy.ndimage.gaussian_filter1d(moved, _BURST_WIDTH * bins, axis=2)
+    means = timing.mean(axis=2)
+    return Chain(chain.rates * means, chain.preparation, timing / means[..., None])
+
+
+def _progress(bench: Ensemble, heights: np.ndarray, bins: int) -> np.ndarray:
+    """For each state and edge of a bin: from 0 to 1 as the photons rise to their peak, and on to 2 as they fall."""
+    photons = bench.fields(heights, [bench.fit.best]).photons[0].numpy()
+    shares = photons / photons.max(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
+    risen = np.maximum.accumulate(shares, axis=1)
+    fallen = 1 - np.maximum.accumulate(shares[:, ::-1], axis=1)[:, ::-1]
+    times = bench.fit.best.line.delay + bench.in_bins(len(heights) / FINE_STEPS) * np.arange(1, FINE_STEPS + 1)
+    return np.array([np.interp(np.arange(bins + 1), times, own, left=0) for own in risen + fallen])
 
 
 class Predicted(NamedTuple):
@@ -39,7 +166,7 @@ class Predicted(NamedTuple):
 class Forecast:
     """For a reader at the Bayes limit, with a record that starts as the twin's does and ends with the slot."""
 
-    bench: Bench
+    bench: Ensemble
     heights: np.ndarray
 
     @cached_property
@@ -107,3 +234,35 @@ class Forecast:
 def _about(value: float, log_deviation: float) -> Predicted:
     factor = math.exp(Z_95 * log_deviation)
     return Predicted(value, value / factor, value * factor)
+
+
+def starting_filter(forecast: Forecast) -> Filter:
+    """For records like the twin's, or longer ones if the slot needs that. It reads up to the slot's end."""
+    twin = forecast.bench.twin
+    model = forecast.model
+    bins = model.chain.bins
+    stop = twin.frontend.start + bins * twin.frontend.width
+    means = Image.of(twin.frontend, bins).added_to(model.traces.means)
+    drawn = model.draw_evenly(_SHOTS)
+    values = drawn.values + (means - model.traces.means)[drawn.paths]
+
+    # The front end takes off what all states share under the new pulse.
+    binning = replace(twin.binning, pulse=values.mean(axis=0))
+    components = twin.frontend.components
+    keeping_pulse = replace(binning, pulse=np.zeros_like(binning.pulse))
+    common = keeping_pulse.conditioned(binning.pulse[None], components)[0]
+    before_axes = common @ np.linalg.inv(twin.frontend.axes)
+    frontend = replace(twin.frontend, stop=stop, pulse=before_axes - twin.frontend.centre)
+    calibration = replace(twin.calibration, samples=max(twin.samples, stop), frontend=frontend, guard=None)
+
+    conditioned = binning.conditioned(values, components)
+    traces = raw_samples(conditioned, calibration, binning, np.random.default_rng(0))
+    labels = np.arange(_SHOTS) % model.states
+    shots = Records(traces, labels, twin.states, twin.dt, twin.time_unit, acquisition=calibration.acquisition)
+    # Made-up shots have no detail within a bin, so they cannot say which real samples are glitches.
+    guard = Guard.passing_all(traces.mean(axis=0, dtype=float))
+    screening = Screening(shots, shots, guard, SeenShots.none(), flagged=np.zeros(0, int), remarks=[])
+    method = fit_prepared(ShrinkageDiscriminant(), Prepared(shots, frontend, screening, remarks=[]))
+    provenance = Provenance(train_shots=twin.calibration.provenance.train_shots, twin_shots=_SHOTS)
+    method.calibration = replace(method.calibration, provenance=provenance, origin=calibration.origin)
+    return method

@@ -1,16 +1,22 @@
-"""What a user asks of a design, checked and put into one twin's samples."""
+"""What a user asks of a design, and what the generator can play, in one twin's samples."""
 
 import math
 from dataclasses import dataclass
 from fractions import Fraction
 
 import numpy as np
+import scipy.interpolate
 
-from kerr_readout.design.pulse.generator import Generator, usual_height
+from kerr_readout.data.units import format_time, parse_frequency, parse_quantity
 from kerr_readout.errors import InputError, SettingError, require_positive
-from kerr_readout.records.units import format_time, parse_frequency, parse_quantity
-from kerr_readout.twin.driven.played import Played, Quantity, require_usable_unit, samples_in
+from kerr_readout.simulate.pulse import Played, Quantity, require_usable_unit, samples_in
 from kerr_readout.twin.model import Twin
+
+# More than so many free heights gain nothing.
+_MOST_PIECES = 48
+# Quadratic B-splines this far apart, in cycles of the bandwidth, put under 1 % of any sum's energy beyond it.
+_KNOT_SPACING = 0.7
+_DEGREE = 2
 
 # Unless the user says otherwise, the generator reaches this many times the played pulse's usual height.
 _USUAL_HEADROOM = 2.5
@@ -19,6 +25,48 @@ _ROUNDING = 1e-3
 # A generator's step and a sample must come round together within so many steps. With more of them in one sample, the
 # generator can place any edge well enough.
 _MOST_STEPS_TO_MEET = 8
+
+
+@dataclass(frozen=True)
+class Generator:
+    """
+    Attributes:
+        amplitude: The largest height.
+        bandwidth: In cycles a sample; None for no limit.
+        grid: A height holds for a multiple of so many samples.
+        is_complex: Whether a pulse may have a Q.
+    """
+
+    amplitude: float
+    bandwidth: float | None
+    grid: int
+    is_complex: bool
+
+    def pieces(self, samples: int) -> np.ndarray:
+        """(samples, pieces), in the order of time. Any sum of them with factors within the amplitude can be played."""
+        cells = samples // self.grid
+        by_cell = _steps(cells) if self.bandwidth is None else _splines(cells, self.bandwidth * self.grid)
+        return np.pad(np.repeat(by_cell, self.grid, axis=0), ((0, samples % self.grid), (0, 0)))
+
+
+def usual_height(heights: np.ndarray) -> float:
+    """A square pulse's own, and a two-step pulse's second."""
+    return float(np.median(abs(heights[heights != 0])))
+
+
+def _steps(cells: int) -> np.ndarray:
+    count = min(cells, _MOST_PIECES)
+    return np.eye(count)[np.arange(cells) * count // max(cells, 1)]
+
+
+def _splines(cells: int, bandwidth: float) -> np.ndarray:
+    """Each begins and ends within the slot, so that the pulse's own edges are smooth too."""
+    count = min(math.floor(cells / max(_KNOT_SPACING / bandwidth, 1)) - _DEGREE, _MOST_PIECES)
+    if count < 1:
+        return np.zeros((cells, 0))
+    spline = scipy.interpolate.BSpline.basis_element(np.arange(_DEGREE + 2), extrapolate=False)
+    middles = (np.arange(cells) + 0.5) * (count + _DEGREE) / cells
+    return np.nan_to_num(spline(middles[:, None] - np.arange(count)))
 
 
 @dataclass(frozen=True)

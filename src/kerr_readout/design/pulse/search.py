@@ -1,17 +1,26 @@
 """Designing one qubit's pulse: for a slot, or for the shortest slot that reaches an error."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from kerr_readout.design.pulse.bench import EMPTY, Bench
+from kerr_readout.design.pulse.ensemble import EMPTY, FINE_STEPS, Ensemble, Trials
 from kerr_readout.design.pulse.forecast import Forecast
-from kerr_readout.design.pulse.shapes import DESIGNED, STARTS
-from kerr_readout.design.pulse.square import square_pulse
-from kerr_readout.design.pulse.tuning import Entry, Monitor, tune
+from kerr_readout.design.pulse.tuning import DESIGNED, STARTS, Family, Monitor, tune
 from kerr_readout.errors import InputError
 from kerr_readout.twin.budget import can_split
+from kerr_readout.twin.driven.resonator import staying
 from kerr_readout.twin.uncertainty import Allowances, Uncertainty
+
+# A square pulse may pass the played photons by this factor before it is lowered. Its edge may be sharper.
+_OVERSHOOT = 1.03
+_LOWERING_ROUNDS = 3
+_MOST_LENGTHS = 200
+_STEPS = 64
+# It gets the benefit of the doubt, so that no gain is overstated: this share of the circuits must end empty.
+_FEWEST_EMPTY = 0.25
 
 SQUARE = "square"
 PLAYED = "played"
@@ -27,6 +36,46 @@ _FEWEST_PIECES = 3
 _NEARLY_A_GUESS = 0.9
 # The slot that a refusal suggests has at most this factor on the curve's least error.
 _SUGGESTED_FACTOR = 2
+
+
+def square_pulse(bench: Ensemble, samples: int) -> np.ndarray:
+    """Of the played pulse's usual height, and the longest that leaves the resonator empty at the slot's end."""
+    grid = bench.generator.grid
+    cells = samples // grid
+    lengths = grid * np.unique(np.linspace(0, cells, min(cells, _MOST_LENGTHS) + 1).round())
+    height = _height(bench)
+    drives = height * (lengths[:, None] * _STEPS / samples - np.arange(_STEPS)).clip(0, 1)
+    stepper = bench.stepper([samples], _STEPS, bench.circuits).repeated(len(drives))
+    in_each_circuit = torch.from_numpy(drives).repeat(len(bench.circuits), 1)
+    photons = stepper.run(in_each_circuit, staying(bench.states, _STEPS)).photons[..., -1].amax(dim=1)
+    left = photons.unflatten(0, (-1, len(drives))) / bench.played_peaks.amax(dim=1, keepdim=True)
+    ends_empty = left.quantile(_FEWEST_EMPTY, dim=0) < EMPTY
+    longest = lengths[ends_empty.numpy()].max()
+    return height * (np.arange(samples) < longest)
+
+
+def played_within(bench: Ensemble, samples: int) -> np.ndarray:
+    """The played pulse, ended soon enough to leave what a design may. It cannot pass its own peak."""
+    heights = np.pad(bench.seen_pulse, (0, samples))[:samples]
+    trials = Trials(bench, [samples], FINE_STEPS)
+    step = bench.generator.grid * math.ceil(samples / bench.generator.grid / _MOST_LENGTHS)
+    for end in reversed(range(0, len(np.trim_zeros(heights, "b")), step)):
+        if trials.loads_of([heights]).left.max() <= 1:
+            break
+        heights[end:] = 0
+    return heights
+
+
+def _height(bench: Ensemble) -> float:
+    """A shaped pulse's usual height can be more than the resonator could be held at."""
+    height = bench.usual_height
+    for _ in range(_LOWERING_ROUNDS):
+        held = height * (np.arange(len(bench.seen_pulse)) < len(bench.played))
+        load = float(bench.fields(held, [bench.fit.best]).photons.max()) / bench.played_peak
+        if load <= _OVERSHOOT:
+            break
+        height /= load**0.5
+    return height
 
 
 class CurvePoint(NamedTuple):
@@ -61,7 +110,7 @@ class Found(NamedTuple):
         return Found(self.pulses | {DESIGNED: design}, curve)
 
 
-def for_slot(bench: Bench, samples: int, monitor: Monitor) -> Found:
+def for_slot(bench: Ensemble, samples: int, monitor: Monitor) -> Found:
     """A slot beyond the curve's last gets that one's pulse."""
     slots = _curve_slots(bench)
     if not _is_playable(bench, samples):
@@ -77,7 +126,7 @@ def for_slot(bench: Bench, samples: int, monitor: Monitor) -> Found:
     return found
 
 
-def for_error(bench: Bench, error: float, monitor: Monitor) -> Found:
+def for_error(bench: Ensemble, error: float, monitor: Monitor) -> Found:
     curve = _sketched(bench, _curve_slots(bench), monitor, _ROUGH_EFFORT)
     enough = next((slot for slot, forecast in curve.items() if forecast.error <= error), None)
     if enough is None:
@@ -103,32 +152,32 @@ def for_error(bench: Bench, error: float, monitor: Monitor) -> Found:
     return _found(bench, samples, tuned, others)
 
 
-def _sketch(samples: int) -> Entry:
+def _sketch(samples: int) -> Family:
     """A design from one start, which is enough for a curve."""
-    return Entry(DESIGNED, samples, starts=1)
+    return Family(DESIGNED, samples, starts=1)
 
 
-def _in_every_family(samples: int) -> list[Entry]:
-    return [Entry(family, samples, len(starts)) for family, starts in STARTS.items()]
+def _in_every_family(samples: int) -> list[Family]:
+    return [Family(family, samples, len(starts)) for family, starts in STARTS.items()]
 
 
-def _sketched(bench: Bench, slots: list[int], monitor: Monitor, effort: float = 1.0) -> dict[int, Forecast]:
+def _sketched(bench: Ensemble, slots: list[int], monitor: Monitor, effort: float = 1.0) -> dict[int, Forecast]:
     tuned = tune(bench, list(map(_sketch, slots)), monitor, effort) if slots else {}
     return {slot: Forecast(bench, tuned[_sketch(slot)]) for slot in slots}
 
 
-def _is_playable(bench: Bench, samples: int) -> bool:
+def _is_playable(bench: Ensemble, samples: int) -> bool:
     return bench.generator.pieces(samples).shape[1] >= _FEWEST_PIECES
 
 
-def _on_grid(bench: Bench, slots: np.ndarray) -> list[int]:
+def _on_grid(bench: Ensemble, slots: np.ndarray) -> list[int]:
     """In order, and only those in which the generator can shape a pulse."""
     grid = bench.generator.grid
     whole = np.unique(grid * (slots / grid).round().astype(int)).tolist()
     return [slot for slot in whole if _is_playable(bench, slot)]
 
 
-def _curve_slots(bench: Bench) -> list[int]:
+def _curve_slots(bench: Ensemble) -> list[int]:
     if not (slots := _on_grid(bench, len(bench.seen_pulse) * np.array(_CURVE))):
         raise InputError(
             "The generator's bandwidth and grid allow no shaped pulse, even in twice the record's length. "
@@ -137,7 +186,7 @@ def _curve_slots(bench: Bench) -> list[int]:
     return slots
 
 
-def _found(bench: Bench, samples: int, tuned: dict[Entry, np.ndarray], others: dict[int, Forecast]) -> Found:
+def _found(bench: Ensemble, samples: int, tuned: dict[Family, np.ndarray], others: dict[int, Forecast]) -> Found:
     in_slot = {entry: Forecast(bench, heights) for entry, heights in tuned.items() if entry.samples == samples}
     pulses = {entry.family: in_slot[entry] for entry in _in_every_family(samples)}
     # Two-step pulses and CLEAR are among the shapes that a design may take.
@@ -160,7 +209,7 @@ def _best_within(slot: int, designs: dict[int, Forecast]) -> Forecast:
     return min((own for samples, own in designs.items() if samples <= slot), key=lambda forecast: forecast.error)
 
 
-def _require_time_to_read(bench: Bench, samples: int, found: Found) -> None:
+def _require_time_to_read(bench: Ensemble, samples: int, found: Found) -> None:
     """A faint enough pulse always leaves the resonator empty, so a slot is too short if its best is nearer a guess."""
     least_error = min(point.designed.error for point in found.curve)
     if least_error > _NEARLY_A_GUESS * bench.guess_error:

@@ -1,4 +1,4 @@
-"""Adam on several pulses at once, in Lightning. An augmented Lagrangian holds them to their limits."""
+"""The families of pulses, and Adam on several at once in Lightning, within limits that a Lagrangian holds."""
 
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -9,10 +9,15 @@ import torch
 from lightning.pytorch.loggers import Logger
 from torch import Tensor, nn
 
-from kerr_readout.design.pulse.bench import Bench, in_steps
-from kerr_readout.design.pulse.objective import STEPS, Appraisal, Objective
-from kerr_readout.design.pulse.shapes import STARTS, Shape, shape_of
-from kerr_readout.readout.trainer import plain_trainer
+from kerr_readout.design.pulse.ensemble import Ensemble, in_steps
+from kerr_readout.design.pulse.forecast import STEPS, Appraisal, Objective
+from kerr_readout.reservoir.trainer import plain_trainer
+
+DESIGNED = "designed"
+TWO_STEP = "two_step"
+CLEAR = "clear"
+# At the start, filling and emptying take at most this share of the slot.
+_MOST_IN_EDGES = 0.7
 
 _ROUNDS = 300
 _LOG_EVERY = 10
@@ -28,7 +33,77 @@ _MULTIPLIER_RATE = 0.1
 _ROUGHNESS = 0.0015
 
 
-class Entry(NamedTuple):
+class Start(NamedTuple):
+    """Segments, with their heights over the played one and their lengths in 1/κ. One of length 0 takes the rest."""
+
+    heights: tuple[float, ...]
+    lengths: tuple[float, ...]
+
+    def shares(self, slot: float) -> Tensor:
+        """Of a slot that is so many 1/κ long."""
+        shares = torch.tensor(self.lengths, dtype=torch.float64) / max(slot, sum(self.lengths) / _MOST_IN_EDGES)
+        return torch.where(shares > 0, shares, 1 - shares.sum())
+
+
+# A two-step pulse ends with a wait, whose height stays zero. CLEAR (arXiv 1503.01456) fills and empties the resonator
+# with two segments each. Here every segment has a length of its own, which can only help it.
+STARTS = {
+    DESIGNED: [
+        Start((2.0, 0.9, -1.5, 0.6, 0.0), (1.0, 0, 1.5, 1.0, 1.0)),
+        Start((1.0, -0.5, 0.9, -1.0, 1.5), (1.0, 1.0, 0, 1.0, 1.0)),
+        Start((1.5, 1.0, -0.5, 1.0, -0.5), (1.0, 1.0, 0, 1.0, 1.0)),
+    ],
+    TWO_STEP: [Start((2.0, 0.9, 0.0), (1.0, 0, 5.0)), Start((1.2, 0.9, 0.0), (2.0, 0, 7.0))],
+    CLEAR: [
+        Start((2.0, 0.7, 0.9, -1.5, 0.8), (1.0, 0.7, 0, 1.5, 1.0)),
+        Start((1.5, 1.0, 0.9, -0.5, 0.2), (1.5, 1.5, 0, 2.5, 2.0)),
+    ],
+}
+
+
+def _shares_of_pieces(lengths: Tensor, pieces: int) -> Tensor:
+    """How much of each piece lies in each segment, (pieces, segments)."""
+    edges = pieces * torch.cat([lengths.new_zeros(1), lengths.cumsum(dim=0)])
+    return (edges - torch.arange(pieces)[:, None]).clamp(0, 1).diff(dim=1)
+
+
+class Shape(nn.Module):
+    """`heights` have their real and imaginary parts along the last axis."""
+
+    def __init__(self, heights: Tensor, is_complex: bool) -> None:
+        super().__init__()
+        parts = [heights, torch.zeros_like(heights)] if is_complex else [heights]
+        self.heights = nn.Parameter(torch.stack(parts, dim=1))
+
+    @torch.no_grad()
+    def clip(self, amplitude: float) -> None:
+        self.heights.div_((self.heights.norm(dim=1, keepdim=True) / amplitude).clamp(min=1))
+
+    def forward(self) -> Tensor:
+        return self.heights
+
+
+class Segments(Shape):
+    def __init__(self, heights: Tensor, is_complex: bool, lengths: Tensor, pieces: int) -> None:
+        super().__init__(heights, is_complex)
+        self.log_lengths = nn.Parameter(lengths.log())
+        self.is_driven = heights != 0
+        self.pieces = pieces
+
+    def forward(self) -> Tensor:
+        return (_shares_of_pieces(self.log_lengths.softmax(dim=0), self.pieces) * self.is_driven) @ self.heights
+
+
+def shape_of(family: str, start: Start, slot: float, pieces: int, is_complex: bool) -> Shape:
+    """`slot` is in 1/κ."""
+    heights = torch.tensor(start.heights, dtype=torch.float64)
+    lengths = start.shares(slot)
+    if family == DESIGNED:
+        return Shape(_shares_of_pieces(lengths, pieces) @ heights, is_complex)
+    return Segments(heights, is_complex, lengths, pieces)
+
+
+class Family(NamedTuple):
     """A family of pulses, the slot to tune it for, and how many of its starts to try."""
 
     family: str
@@ -44,10 +119,10 @@ class Monitor(NamedTuple):
     prefix: str = ""
 
 
-class _Candidate(NamedTuple):
+class _Start(NamedTuple):
     """One start of an entry. A shape gives the factors of `pieces`, (samples, pieces)."""
 
-    entry: Entry
+    entry: Family
     shape: Shape
     pieces: np.ndarray
 
@@ -60,15 +135,15 @@ class _Candidate(NamedTuple):
         return _as_heights(torch.from_numpy(self.pieces) @ self.shape()).numpy()
 
 
-def _candidates(bench: Bench, entry: Entry) -> Iterator[_Candidate]:
+def _candidates(bench: Ensemble, entry: Family) -> Iterator[_Start]:
     pieces = bench.usual_height * bench.generator.pieces(entry.samples)
     slot = bench.in_bins(entry.samples) * bench.fit.best.resonator.kappa
     for start in STARTS[entry.family][: entry.starts]:
-        yield _Candidate(entry, shape_of(entry.family, start, slot, len(pieces.T), bench.generator.is_complex), pieces)
+        yield _Start(entry, shape_of(entry.family, start, slot, len(pieces.T), bench.generator.is_complex), pieces)
 
 
 class _PulseModule(lightning.LightningModule):
-    def __init__(self, bench: Bench, candidates: list[_Candidate], rounds: int, prefix: str) -> None:
+    def __init__(self, bench: Ensemble, candidates: list[_Start], rounds: int, prefix: str) -> None:
         super().__init__()
         self.candidates = candidates
         self.rounds = rounds
@@ -119,13 +194,13 @@ def _as_heights(parts: Tensor) -> Tensor:
     return parts[..., 0] if parts.shape[-1] == 1 else torch.view_as_complex(parts)
 
 
-def _best_starts(candidates: list[_Candidate], errors: Tensor) -> dict[Entry, int]:
+def _best_starts(candidates: list[_Start], errors: Tensor) -> dict[Family, int]:
     """For each entry, the place of its candidate with the least error."""
     worst_first = errors.argsort(descending=True).tolist()
     return {candidates[index].entry: index for index in worst_first}
 
 
-def tune(bench: Bench, entries: list[Entry], monitor: Monitor, effort: float = 1.0) -> dict[Entry, np.ndarray]:
+def tune(bench: Ensemble, entries: list[Family], monitor: Monitor, effort: float = 1.0) -> dict[Family, np.ndarray]:
     """Each entry's pulse, from the best of its family's starts. `effort` is a share of the usual rounds."""
     candidates = [candidate for entry in entries for candidate in _candidates(bench, entry)]
     module = _PulseModule(bench, candidates, round(effort * _ROUNDS), monitor.prefix)

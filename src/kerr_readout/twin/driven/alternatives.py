@@ -8,10 +8,9 @@ from operator import attrgetter
 
 import numpy as np
 
-from kerr_readout.twin.driven.circuit import Circuit
 from kerr_readout.twin.driven.fit import FAINT_ECHO, FIT_STEPS, CircuitFit
-from kerr_readout.twin.driven.parameters import Place, changed
 from kerr_readout.twin.driven.problem import Optimum, Problem
+from kerr_readout.twin.driven.setup import Setup, SetupIndex, changed
 
 # The shots allow a circuit whose χ² is at most so much above the best one's.
 _ALLOWED_CHI_SQUARE = 5.0
@@ -43,46 +42,48 @@ class Alternatives:
     fit: CircuitFit
 
     @cached_property
-    def draws(self) -> list[Circuit]:
+    def draws(self) -> list[Setup]:
         """From the posterior. An echo too faint to stand out can pass for another linewidth, so half have one."""
         random = np.random.default_rng(0)
         by_echo = [self._echoing, self.fit.preferred] * (_DRAWS // 2)
         return [_draw(self.fit.problem.perturbed(random, 1), starts) for starts in by_echo]
 
     @cached_property
-    def rivals(self) -> list[Circuit]:
+    def rivals(self) -> list[Setup]:
         """With the strongest echo that is likely, at each delay and of each sign; and any other likely optimum."""
         optima = _ends(self._echo_walks, self._is_likely) + list(filter(self._is_likely, self._other_optima))
         return list(map(self._circuit, optima))
 
     @cached_property
-    def far_rivals(self) -> list[Circuit]:
+    def far_rivals(self) -> list[Setup]:
         """Any with stronger echoes still, which the shots do not rule out."""
         return [self._circuit(each) for each in _ends(self._echo_walks, self._is_allowed) if not self._is_likely(each)]
 
     @cached_property
-    def outliers(self) -> list[Circuit]:
+    def outliers(self) -> list[Setup]:
         """The tails, and the strongest echoes that the shots allow at a late delay and beyond each other optimum."""
         onward = []
         for optimum in self._other_optima:
-            echo = optimum.vector[Place.ECHO_REAL]
+            echo = optimum.vector[SetupIndex.ECHO_REAL]
             stronger = np.sign(echo) * _RIVAL_ECHOES[abs(echo) < _RIVAL_ECHOES]
             onward.append(list(self._echo_walk(optimum.vector, stronger)))
         return self._tails() + list(map(self._circuit, _ends(self._late_walks + onward, self._is_allowed)))
 
-    def with_other_kappas(self) -> Iterator[Circuit]:
+    def with_other_kappas(self) -> Iterator[Setup]:
         """Each with any echo that helps."""
         best = self.fit.vector
-        start = changed(best, Place.ECHO_REAL, best[Place.ECHO_REAL] or FAINT_ECHO)
+        start = changed(best, SetupIndex.ECHO_REAL, best[SetupIndex.ECHO_REAL] or FAINT_ECHO)
         for sign in (1, -1):
-            walk = _walk(self.fit.problem, start, Place.LOG_KAPPA, best[Place.LOG_KAPPA] + sign * _KAPPA_STEPS)
+            walk = _walk(
+                self.fit.problem, start, SetupIndex.LOG_KAPPA, best[SetupIndex.LOG_KAPPA] + sign * _KAPPA_STEPS
+            )
             yield from map(self._circuit, itertools.takewhile(self._is_allowed, walk))
 
-    def _tails(self) -> list[Circuit]:
+    def _tails(self) -> list[Setup]:
         """Draws from further out. The prior always has a Purcell filter, so half have none if the shots allow."""
         random = np.random.default_rng(1)
-        unfiltered = self.fit.problem.pinned(Place.LOG_FILTER_RATIO, _LOG_NO_FILTER)
-        starts = [changed(each, Place.LOG_FILTER_RATIO, _LOG_NO_FILTER) for each in self._echoing]
+        unfiltered = self.fit.problem.pinned(SetupIndex.LOG_FILTER_RATIO, _LOG_NO_FILTER)
+        starts = [changed(each, SetupIndex.LOG_FILTER_RATIO, _LOG_NO_FILTER) for each in self._echoing]
         plainest = unfiltered.optimum(starts[0], FIT_STEPS)
         forms = [(self.fit.problem, self._echoing)]
         if self._is_allowed(plainest):
@@ -103,11 +104,11 @@ class Alternatives:
 
     def _echo_walk(self, start: np.ndarray, echoes: np.ndarray) -> Iterator[Optimum]:
         """At the start's delay. An echo trades with κ along a bent valley."""
-        delayed = self.fit.problem.pinned(Place.LOG_ECHO_DELAY, start[Place.LOG_ECHO_DELAY])
-        for optimum in _walk(delayed, start, Place.ECHO_REAL, echoes):
+        delayed = self.fit.problem.pinned(SetupIndex.LOG_ECHO_DELAY, start[SetupIndex.LOG_ECHO_DELAY])
+        for optimum in _walk(delayed, start, SetupIndex.ECHO_REAL, echoes):
             yield optimum
-            echo = optimum.vector[Place.ECHO_REAL]
-            is_stronger = echo * (echo - start[Place.ECHO_REAL]) > 0
+            echo = optimum.vector[SetupIndex.ECHO_REAL]
+            is_stronger = echo * (echo - start[SetupIndex.ECHO_REAL]) > 0
             if is_stronger and optimum.chi_square > self._least_chi_square + _HOPELESS_CHI_SQUARE:
                 return
 
@@ -116,7 +117,7 @@ class Alternatives:
         """In valleys that no faint echo led to: beyond a ridge that a walk crossed, or below a poorer start."""
         poorest = self.fit.preferred[-1]
         starts = [
-            changed(_with_echo_after(delay, poorest), Place.ECHO_REAL, sign * _RIVAL_SPREAD)
+            changed(_with_echo_after(delay, poorest), SetupIndex.ECHO_REAL, sign * _RIVAL_SPREAD)
             for delay in _RIVAL_DELAYS[-1:] + _LATE_DELAYS
             for sign in (1, -1)
         ]
@@ -140,20 +141,20 @@ class Alternatives:
         return optimum.chi_square < self._least_chi_square + _ALLOWED_CHI_SQUARE
 
     def _is_likely(self, optimum: Optimum) -> bool:
-        rarity = (optimum.vector[Place.ECHO_REAL] / _RIVAL_SPREAD) ** 2
+        rarity = (optimum.vector[SetupIndex.ECHO_REAL] / _RIVAL_SPREAD) ** 2
         return optimum.chi_square + rarity < self._least_chi_square + _ALLOWED_CHI_SQUARE
 
-    def _circuit(self, optimum: Optimum) -> Circuit:
+    def _circuit(self, optimum: Optimum) -> Setup:
         return self.fit.problem.solved(optimum.vector)[0]
 
 
 def _with_echo_after(delay: float, vector: np.ndarray) -> np.ndarray:
     """`delay` is in 1/κ."""
-    return changed(vector, Place.LOG_ECHO_DELAY, np.log(delay) - vector[Place.LOG_KAPPA])
+    return changed(vector, SetupIndex.LOG_ECHO_DELAY, np.log(delay) - vector[SetupIndex.LOG_KAPPA])
 
 
 def _kind_of_echo(vector: np.ndarray) -> tuple[bool, int]:
-    return vector[Place.ECHO_REAL] > 0, round(vector[Place.LOG_ECHO_DELAY] / _LIKE_DELAYS)
+    return vector[SetupIndex.ECHO_REAL] > 0, round(vector[SetupIndex.LOG_ECHO_DELAY] / _LIKE_DELAYS)
 
 
 def _ends(walks: list[list[Optimum]], counts: Callable[[Optimum], bool]) -> list[Optimum]:
@@ -161,11 +162,11 @@ def _ends(walks: list[list[Optimum]], counts: Callable[[Optimum], bool]) -> list
     return [end for walk in walks for end in list(filter(counts, walk))[-1:]]
 
 
-def _draw(perturbed: Problem, starts: list[np.ndarray]) -> Circuit:
+def _draw(perturbed: Problem, starts: list[np.ndarray]) -> Setup:
     return perturbed.solved(perturbed.optimum(min(starts, key=perturbed.chi_square), _DRAW_STEPS).vector)[0]
 
 
-def _walk(problem: Problem, vector: np.ndarray, place: Place, values: np.ndarray) -> Iterator[Optimum]:
+def _walk(problem: Problem, vector: np.ndarray, place: SetupIndex, values: np.ndarray) -> Iterator[Optimum]:
     """The optima with one parameter held at each of these values, each found from the one before."""
     for value in values:
         optimum = problem.pinned(place, value).optimum(changed(vector, place, value), _DRAW_STEPS)

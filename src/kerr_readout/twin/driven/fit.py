@@ -14,9 +14,8 @@ import numpy as np
 import scipy.fft
 import scipy.spatial
 
-from kerr_readout.twin.driven.circuit import Circuit
-from kerr_readout.twin.driven.parameters import SLIGHT_FILTER, Place, changed, twins_vector
 from kerr_readout.twin.driven.problem import EARLIEST_DELAY, Optimum, Problem
+from kerr_readout.twin.driven.setup import SLIGHT_FILTER, Setup, SetupIndex, changed, twins_vector
 from kerr_readout.twin.model import Twin
 
 # Of the states' distance. A pulse under which the best circuit leaves more of the mean traces was not the played one.
@@ -57,7 +56,7 @@ class CircuitFit(NamedTuple):
         shows_mirror: Whether the shots say so. If not, the generator's Q is taken to have the sign of the record's.
     """
 
-    best: Circuit
+    best: Setup
     problem: Problem
     preferred: list[np.ndarray]
     echoing: list[np.ndarray]
@@ -135,8 +134,8 @@ def _optima(problem: Problem) -> _Optima:
         return sorted((problem.optimum(start, FIT_STEPS) for start in starts), key=lambda each: each.chi_square)
 
     plain = ranked(_starts(problem))
-    faint = changed(plain[0].vector, Place.ECHO_REAL, FAINT_ECHO)
-    echoing = ranked([changed(faint, Place.LOG_ECHO_DELAY, np.log(delay)) for delay in _ECHO_DELAYS])
+    faint = changed(plain[0].vector, SetupIndex.ECHO_REAL, FAINT_ECHO)
+    echoing = ranked([changed(faint, SetupIndex.LOG_ECHO_DELAY, np.log(delay)) for delay in _ECHO_DELAYS])
     has_echo = echoing[0].chi_square < plain[0].chi_square - _ECHO_EVIDENCE
     return _Optima(problem, echoing, echoing if has_echo else plain)
 
@@ -144,7 +143,7 @@ def _optima(problem: Problem) -> _Optima:
 def _starts(problem: Problem) -> list[np.ndarray]:
     """The twin's resonator, and the best few of a coarse search. Under a shaped pulse, a twin's can be far off."""
     of_twin = _at_best_delay(twins_vector(problem.model), problem)
-    sharp = changed(of_twin, Place.LOG_LAG, problem.centres[Place.LOG_LAG])
+    sharp = changed(of_twin, SetupIndex.LOG_LAG, problem.centres[SetupIndex.LOG_LAG])
     by_kappa = [min(_guesses(sharp, ringing, problem), key=problem.chi_square) for ringing in _RINGINGS]
     best = sorted(by_kappa, key=problem.chi_square)[:_SEARCHED_STARTS]
     return [of_twin, *(_at_best_delay(start, problem) for start in best)]
@@ -153,19 +152,19 @@ def _starts(problem: Problem) -> list[np.ndarray]:
 def _at_best_delay(vector: np.ndarray, problem: Problem) -> np.ndarray:
     bins = problem.model.chain.bins
     delays = np.arange(round(EARLIEST_DELAY * bins), _LATEST_DELAY * bins)
-    return min((changed(vector, Place.DELAY, delay) for delay in delays), key=problem.chi_square)
+    return min((changed(vector, SetupIndex.DELAY, delay) for delay in delays), key=problem.chi_square)
 
 
 def _guesses(like: np.ndarray, ringing: float, problem: Problem) -> Iterator[np.ndarray]:
     """With κ times the record as given, and the levels' shifts evenly spaced in the order of `like`'s."""
     kappa = ringing / problem.model.chain.bins
-    levels = slice(Place.SHIFTS, Place.SHIFTS + problem.model.resonator.levels)
+    levels = slice(SetupIndex.SHIFTS, SetupIndex.SHIFTS + problem.model.resonator.levels)
     ranks = like[levels].argsort().argsort().astype(float)
     ranks -= ranks[: problem.model.states].mean()
     for centre, spacing, filter_ratio in itertools.product(_CENTRES, _SPACINGS, _FILTER_RATIOS):
-        guess = changed(like, Place.LOG_KAPPA, np.log(kappa))
-        guess[Place.LOG_FILTER_RATIO] = np.log(filter_ratio)
-        guess[Place.FILTER_OFFSET] = 0
+        guess = changed(like, SetupIndex.LOG_KAPPA, np.log(kappa))
+        guess[SetupIndex.LOG_FILTER_RATIO] = np.log(filter_ratio)
+        guess[SetupIndex.FILTER_OFFSET] = 0
         guess[levels] = kappa * (centre + spacing * ranks)
         yield guess
 

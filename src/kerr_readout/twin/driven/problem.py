@@ -9,15 +9,13 @@ import numpy as np
 import scipy.linalg
 import scipy.optimize
 
-from kerr_readout.quantum.pulse import Pulse
+from kerr_readout.methods.frontend import Frontend
+from kerr_readout.simulate.pulse import Pulse
 from kerr_readout.twin.device import DeviceModel
-from kerr_readout.twin.driven.circuit import Circuit
-from kerr_readout.twin.driven.image import Image
-from kerr_readout.twin.driven.parameters import OF_ECHO, Place, changed, parts_of, priors_for, twins_vector
 from kerr_readout.twin.driven.resonator import staying
+from kerr_readout.twin.driven.setup import OF_ECHO, Setup, SetupIndex, changed, parts_of, priors_for, twins_vector
 from kerr_readout.twin.model import Twin
-from kerr_readout.twin.resonator import observed
-from kerr_readout.twin.response import squeezed
+from kerr_readout.twin.resonator import observed, squeezed
 
 # A step is a sample, or as near to one as these bounds allow.
 _FEWEST_STEPS_A_BIN = 4
@@ -33,6 +31,27 @@ _RIDGE = 1e-10
 _PINNED = 1e-4
 # Over the record, a tone may run about so many radians ahead of its estimate from the shots.
 _TONES_LEAD = 1.5
+
+
+class Image(NamedTuple):
+    """`maps` take each bin's I and Q to what the front end gives for them, (bins, 2, 2). None if there is no image."""
+
+    maps: np.ndarray | None
+
+    @classmethod
+    def of(cls, frontend: Frontend, bins: int) -> "Image":
+        if not frontend.cycles or len(frontend.offset) > 1:
+            return cls(None)
+        samples = frontend.start + np.arange(bins * frontend.width).reshape(bins, 1, -1)
+        # The samples of a unit I and of a unit Q.
+        waves = (2 * np.array([[1], [1j]]) * np.exp(2j * np.pi * frontend.cycles * samples)).real
+        return cls(np.linalg.inv(frontend.axes) @ waves @ frontend.weights(bins))
+
+    def added_to(self, values: np.ndarray) -> np.ndarray:
+        """`values` are (…, bins · components)."""
+        if self.maps is None:
+            return values
+        return (values.reshape(*values.shape[:-1], -1, 1, 2) @ self.maps).reshape(values.shape)
 
 
 class Optimum(NamedTuple):
@@ -92,7 +111,7 @@ class Problem:
         fields = resonator.stepper(self.step).integrated(self.drive[None], self._courses[: self.model.states])
         return float(fields.photons.max())
 
-    def solved(self, vector: np.ndarray) -> tuple[Circuit, np.ndarray]:
+    def solved(self, vector: np.ndarray) -> tuple[Setup, np.ndarray]:
         """The best circuit with these parameters, and what it leaves of the targets."""
         resonator, line = parts_of(vector, self._usual_photons)
         emitted = resonator.stepper(self.step).emitted(self.drive, self._courses)
@@ -107,9 +126,9 @@ class Problem:
         amounts = np.linalg.solve(gram + _RIDGE * gram.trace() * np.eye(len(gram)), columns @ self.targets.ravel())
         real, imaginary = np.split(amounts, 2)
         left = self.targets - (amounts @ columns).reshape(self.targets.shape)
-        return Circuit(resonator, line, self.dc_turn, *(real + 1j * imaginary)), left
+        return Setup(resonator, line, self.dc_turn, *(real + 1j * imaginary)), left
 
-    def lit_shifts(self, circuit: Circuit) -> np.ndarray:
+    def lit_shifts(self, circuit: Setup) -> np.ndarray:
         """Each level's shift with its Kerr terms, averaged over its photons."""
         resonator = circuit.resonator
         photons = resonator.stepper(self.step).integrated(self.drive[None], self._courses).photons[0]
@@ -125,7 +144,7 @@ class Problem:
     def optimum(self, start: np.ndarray, steps: int) -> Optimum:
         """A start with no echo gets none."""
         directions = np.diag(np.minimum(self.spreads, 1))
-        if not start[Place.ECHO_REAL]:
+        if not start[SetupIndex.ECHO_REAL]:
             directions = np.delete(directions, OF_ECHO, axis=0)
 
         def moved(distances: np.ndarray) -> np.ndarray:
@@ -145,9 +164,9 @@ class Problem:
         return replace(self, mixing=self.mixing / column, targets=self.targets / column)
 
     def with_free_beat(self) -> "Problem":
-        return replace(self, spreads=changed(self.spreads, Place.BEAT, _TONES_LEAD / self.model.chain.bins))
+        return replace(self, spreads=changed(self.spreads, SetupIndex.BEAT, _TONES_LEAD / self.model.chain.bins))
 
-    def pinned(self, place: Place, value: float) -> "Problem":
+    def pinned(self, place: SetupIndex, value: float) -> "Problem":
         return replace(self, centres=changed(self.centres, place, value), spreads=changed(self.spreads, place, _PINNED))
 
     def perturbed(self, random: np.random.Generator, noise: float) -> "Problem":

@@ -1,0 +1,1 @@
+"""Shots: their type, the reader of labs' files, and the store of simulated ones."""

@@ -1,0 +1,1 @@
+"""Networks that are tuned by gradient, and the heads and filters that a twin teaches."""

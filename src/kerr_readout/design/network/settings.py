@@ -1,0 +1,168 @@
+"""What can be built, what a design may change within that, and how long it searches."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import torch
+from torch import Tensor, nn
+
+from kerr_readout.errors import SettingError, require_at_least, require_choice, require_positive
+from kerr_readout.limits import require_size, require_within
+from kerr_readout.reservoir.equation import Network
+from kerr_readout.reservoir.kerr import KerrReservoir
+from kerr_readout.reservoir.solver import Solver
+
+
+@dataclass(frozen=True)
+class Limits:
+    """What can be built. The first two defaults are the ranges of the paper's random networks.
+
+    Attributes:
+        alpha: The largest spectral norm of W_R.
+        nonlinearity: The largest Λ_k.
+        mu: The largest |W_I|.
+        gamma: The slowest and fastest γ_k.
+        graph: Which nodes may couple: "all-to-all" or "chain".
+    """
+
+    alpha: float = 1.9
+    nonlinearity: float = 0.1
+    mu: float = 10.0
+    gamma: tuple[float, ...] = (0.02, 4.0)
+    graph: str = "all-to-all"
+
+    def __post_init__(self) -> None:
+        for key in ("alpha", "nonlinearity", "mu"):
+            require_positive(key, getattr(self, key))
+        require_choice("graph", self.graph, ("all-to-all", "chain"))
+        if len(self.gamma) != 2 or not 0 < self.gamma[0] < self.gamma[1] < math.inf:
+            raise SettingError("gamma", f"must be [slowest, fastest], both positive; got {list(self.gamma)}.")
+
+
+def _unsquash(share: Tensor) -> nn.Parameter:
+    return nn.Parameter(torch.logit(share.clamp(0.02, 0.98)))
+
+
+class TunableNetwork(nn.Module):
+    """Free parameters that map onto the limits, so every point of the search is buildable."""
+
+    mask: Tensor
+
+    def __init__(self, start: KerrReservoir, limits: Limits) -> None:
+        super().__init__()
+        self.limits = limits
+        nodes, (slowest, fastest) = torch.arange(start.nodes), limits.gamma
+        reach = 1 if limits.graph == "chain" else start.nodes
+        self.register_buffer("mask", (nodes[:, None] - nodes).abs() <= reach)
+        self.coupling = nn.Parameter(start.coupling.clone())
+        self.input_weights = _unsquash((start.input_weights / limits.mu + 1) / 2)
+        self.nonlinearity = _unsquash(start.nonlinearity / limits.nonlinearity)
+        self.gamma = _unsquash((start.gamma / slowest).log() / math.log(fastest / slowest))
+
+    def forward(self) -> Network:
+        limits, (slowest, fastest) = self.limits, self.limits.gamma
+        coupling = (self.coupling + self.coupling.T) / 2 * self.mask
+        return Network(
+            coupling / (torch.linalg.eigvalsh(coupling).abs().max() / limits.alpha).clamp(min=1),
+            limits.mu * (2 * self.input_weights.sigmoid() - 1),
+            limits.nonlinearity * self.nonlinearity.sigmoid(),
+            slowest * (fastest / slowest) ** self.gamma.sigmoid(),
+        )
+
+
+def scattered(network: Network, scatter: float, generator: torch.Generator) -> Network:
+    """The network as fabricated: each Δ_k, g_kl, λ_k, ε_k and γ_k off by its own Gaussian relative error."""
+
+    def factor(like: Tensor) -> Tensor:
+        return (scatter * torch.randn(like.shape, generator=generator, dtype=torch.float32)).exp().to(like)
+
+    coupling, drive, kerr, rate = (factor(value) for value in network)
+    coupling = coupling.triu() + coupling.triu(1).T
+    # The dimensionless parameters are physical rates over γ, so an error in γ moves them all.
+    return Network(
+        network.coupling * coupling / torch.outer(rate, rate).sqrt(),
+        network.input_weights * drive / rate[:, None],
+        network.nonlinearity * kerr / rate,
+        network.gamma * rate,
+    )
+
+
+@dataclass(frozen=True)
+class DesignSettings:
+    """A design runs in rounds: fresh starts, then swaps, then one polish of the best network.
+
+    Attributes:
+        nodes: K.
+        limits: What can be built.
+        starts: Rounds that begin from a random network.
+        swaps: Rounds that redraw one node of a good network; gradients alone stall in the first basin.
+        steps: Adam steps a round.
+        polish_steps: Steps of the last round, which reads every sample; the others read binned ones.
+        batch: Shots a step.
+        learning_rate: Adam's highest rate.
+        readout: When to read, as a share of the record. None is its end, or the calibration's choice.
+        scatter: Train against this relative fabrication error.
+        noise: Train against this rms noise on the measured quadratures.
+        photon_scale: Train against a chip's vacuum and measurement noise, with this many photons at |β| = 1.
+        amplifier_noise: Train against this many photons of an amplifier's added noise.
+        window: The share of the readout time for which such a chip's nodes are measured.
+        solver: What the gradient goes through: "torchdiffeq", its faster CPU equal "fused", or a `Solver`.
+        seed: Seeds the starts and the batches.
+        warm_effort: When tailoring, start from a network that ships with the package, and run only this share of the
+            rounds and of the polish. One ships for two or three states in I and Q, with five nodes, the usual limits
+            and no noise. Otherwise, or with None, the whole search runs from random networks.
+    """
+
+    nodes: int = 5
+    limits: Limits = field(default_factory=Limits)
+    starts: int = 1
+    swaps: int = 0
+    steps: int = 1000
+    polish_steps: int = 0
+    batch: int = 256
+    learning_rate: float = 0.05
+    readout: float | None = None
+    scatter: float = 0.0
+    noise: float = 0.0
+    solver: str | Solver = "torchdiffeq"
+    seed: int = 0
+    photon_scale: float | None = None
+    amplifier_noise: float = 0.0
+    window: float = 0.1
+    warm_effort: float | None = None
+
+    def __post_init__(self) -> None:
+        require_size("nodes", self.nodes, 1, "nodes")
+        require_size("starts", self.starts, 1, "tries")
+        require_size("swaps", self.swaps, 0, "tries")
+        require_size("steps", self.steps, 1, "steps")
+        require_size("polish_steps", self.polish_steps, 0, "steps")
+        require_size("batch", self.batch, 1, "simulated shots")
+        for key in ("scatter", "noise", "amplifier_noise", "seed"):
+            require_at_least(key, getattr(self, key), 0)
+        require_positive("learning_rate", self.learning_rate)
+        Solver.of(self.solver)
+        if self.photon_scale is not None:
+            require_positive("photon_scale", self.photon_scale)
+        if self.warm_effort is not None:
+            require_positive("warm_effort", self.warm_effort)
+            require_within("tries", self.warm_effort * (self.starts + self.swaps), "With this warm_effort, the search")
+        for key in ("readout", "window"):
+            if (share := getattr(self, key)) is not None and not 0 < share <= 1:
+                raise SettingError(key, f"is a share of the record, above 0 and at most 1; got {share}.")
+
+
+def with_effort(settings: DesignSettings, share: float) -> DesignSettings:
+    """A search with this share of the rounds and of the polish."""
+    return replace(
+        settings,
+        starts=max(1, round(share * settings.starts)),
+        swaps=round(share * settings.swaps),
+        polish_steps=round(share * settings.polish_steps),
+    )
+
+
+# The preset reservoir=tailored.
+TAILORED = DesignSettings(starts=4, swaps=6, steps=500, polish_steps=2500, batch=256, solver="fused", warm_effort=0.4)
+# For quick checks that everything runs.
+QUICK_DESIGN = replace(TAILORED, starts=1, swaps=0, steps=5, polish_steps=0)

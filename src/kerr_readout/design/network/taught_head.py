@@ -1,0 +1,115 @@
+"""A frozen network's head, fitted to a twin's shots."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from kerr_readout.data.records import Records
+from kerr_readout.design.network.distillation import distil
+from kerr_readout.design.network.search import finish, reading_at
+from kerr_readout.methods.calibration import Provenance
+from kerr_readout.methods.odds import softmax
+from kerr_readout.reservoir.head import LinearHead
+from kerr_readout.reservoir.newton import CrossEntropy, NewtonFit, design_matrix, ridge
+from kerr_readout.reservoir.readout import Readout
+from kerr_readout.twin.model import Twin
+
+# A head learns from so many shots, or from fewer if they would hold more than so many values.
+_MOST_SHOTS = 6000
+_FEWEST_SHOTS = 1000
+_MOST_VALUES = 8_000_000
+_SHOTS_AT_ONCE = 1000
+# Readout times that are tried, by a quick fit to so many shots. The best few get the whole lesson.
+_TIMES = 16
+_TRIAL_SHOTS = 1500
+_TRIAL_STEPS = 25
+_FINALISTS = 4
+# With so many shots the penalty only keeps a trial's weights finite.
+_PENALTY = 1e-6
+# A direction in which a trial's loss is flatter than this share of its mean curvature is scaled as if it were not.
+_FLATTEST = 1e-6
+
+
+class _ScaledHead(nn.Module):
+    """A trial's head, moved in coordinates in which that trial's loss is round. L-BFGS needs few steps there."""
+
+    start: Tensor
+    axes: Tensor
+
+    def __init__(self, trial: NewtonFit) -> None:
+        super().__init__()
+        self.head = LinearHead(trial.states, trial.nodes, bias=True).requires_grad_(False)
+        start = trial.vector
+        trial.seed_angles()
+        curvatures, axes = np.linalg.eigh(trial.curvature_at(start))
+        scales = np.maximum(abs(curvatures), _FLATTEST * curvatures.mean()) ** -0.5
+        self.register_buffer("start", torch.tensor(start, dtype=torch.float32))
+        self.register_buffer("axes", torch.tensor(axes * scales, dtype=torch.float32))
+        self.step = nn.Parameter(torch.zeros_like(self.start))
+
+    def _vector(self) -> Tensor:
+        return self.start + self.axes @ self.step
+
+    def forward(self, quadratures: Tensor) -> Tensor:
+        own = dict(self.head.named_parameters())
+        pieces = self._vector().split([each.numel() for each in own.values()])
+        moved = {name: piece.view_as(each) for (name, each), piece in zip(own.items(), pieces, strict=True)}
+        return torch.func.functional_call(self.head, moved, quadratures)
+
+    def plain(self) -> LinearHead:
+        self.head.set_vector(self._vector().detach().numpy())
+        return self.head.requires_grad_()
+
+
+class _Examples(NamedTuple):
+    """Of a twin's shots: the network's response at some times (shots, times, 2K), the labels, and the posterior."""
+
+    quadratures: np.ndarray
+    labels: np.ndarray
+    targets: np.ndarray
+
+
+def _examples(readout: Readout, twin: Twin, times: np.ndarray, batches: int) -> _Examples:
+    parts = []
+    for seed in range(batches):
+        shots = twin.sample(_SHOTS_AT_ONCE, seed)
+        targets = softmax(twin.conditioned_logits(twin.frontend(shots.traces)))
+        parts.append((readout.quadratures(shots.traces)[:, times].cpu().numpy(), shots.labels, targets))
+    return _Examples(*map(np.concatenate, zip(*parts, strict=True)))
+
+
+def _first_head(quadratures: np.ndarray, labels: np.ndarray) -> NewtonFit:
+    prior = ridge(labels.max() + 1, quadratures.shape[2], _PENALTY, bias=True)
+    fit = NewtonFit(CrossEntropy(design_matrix(quadratures[:_TRIAL_SHOTS], bias=True), labels[:_TRIAL_SHOTS], prior))
+    fit.run(_TRIAL_STEPS)
+    return fit
+
+
+def taught_readout(readout: Readout, twin: Twin, train: Records) -> Readout:
+    """The same network and front end, with another head and readout time. Both were fitted to `train`."""
+    bins = len(readout.ends)
+    times = np.unique(np.linspace(0, bins, _TIMES + 1)[1:].round().astype(int).clip(min=1) - 1)
+    shots = int(np.clip(_MOST_VALUES // train.traces[0].size, _FEWEST_SHOTS, _MOST_SHOTS))
+    batches = shots // _SHOTS_AT_ONCE
+    quadratures, labels, targets = _examples(readout, twin, times, batches)
+
+    trials = [_first_head(quadratures[:, [index]], labels) for index in range(len(times))]
+    finalists = np.argsort([trial.loss for trial in trials])[:_FINALISTS]
+    heads = [_ScaledHead(trials[index]) for index in finalists]
+    best = distil(list(heads), np.moveaxis(quadratures[:, finalists, None], 1, 0), targets)
+
+    settings, readout_index = reading_at((times[finalists[best]] + 1) / bins, bins)
+    drawn = batches * _SHOTS_AT_ONCE
+    taught = replace(
+        readout,
+        head=heads[best].plain().to(readout.reservoir.gamma),
+        settings=settings,
+        readout_index=readout_index,
+        notes={"train_shots": len(train), "twin_shots": drawn},
+        provenance=Provenance(train_shots=len(train), twin_shots=drawn),
+    )
+    finish(taught, train, twin.sample(min(drawn, 2 * _SHOTS_AT_ONCE), seed=batches))
+    return taught

@@ -1,1 +1,0 @@
-"""Fused CPU loops (Numba), each tested against its torchsde or torchdiffeq reference."""

@@ -1,0 +1,1 @@
+"""What every method shares, from the front end to scoring and storage, and the baselines."""

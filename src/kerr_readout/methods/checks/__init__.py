@@ -1,0 +1,1 @@
+"""What keeps bad shots out of a fit, and tells whether new shots fit a model."""

@@ -1,1 +1,0 @@
-"""The measured system: Hamiltonians, trajectories and the conditional state."""

@@ -1,1 +1,0 @@
-"""The head, its fit, and the fitted pipeline from samples to labels."""

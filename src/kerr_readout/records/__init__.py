@@ -1,1 +1,0 @@
-"""Measurement records: the type, the file readers and the on-disk store."""

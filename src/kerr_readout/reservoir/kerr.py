@@ -1,0 +1,225 @@
+"""A frozen network of Kerr oscillators, integrated with a step that is refined until it is accurate."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from numpy.typing import ArrayLike
+from torch import Tensor, nn
+
+from kerr_readout.errors import InputError, IntegrationError, SettingError, require_at_least, require_positive
+from kerr_readout.limits import require_size
+from kerr_readout.reservoir.equation import Coefficients, Network, coefficients, inputs_for
+from kerr_readout.reservoir.solver import ADAPTIVE, Solver, usable
+
+# Bound on (fastest local rate) × step in the brightest shot. RK4's error per step is then below 1e-3 there.
+_RATE_LIMIT = 0.6
+_MAX_SUBSTEPS = 128
+
+
+class KerrReservoir(nn.Module):
+    """K coupled Kerr oscillators driven by an input u(t):
+
+        dβ_k/dt = γ_k/2 (−β_k + i Λ_k |β_k|² β_k + (W_I u)_k) − i Σ_l √(γ_k γ_l)/2 W_R,kl β_l
+
+    With equal rates this is the paper's equation; the square root keeps the physical couplings symmetric when
+    they differ. All parameters are buffers, so no optimiser can change them.
+
+    Args:
+        coupling: W_R, real symmetric (K, K).
+        input_weights: W_I, real (K, inputs).
+        nonlinearity: Λ, (K,).
+        gamma: γ, one rate or (K,), in the inverse unit of `dt`.
+        dt: The sample spacing of a call that gives none, as in `nn.Sequential`.
+        solver: The solver of a call that names none. In double precision or off the CPU, torchdiffeq stands in for
+            the fused loop.
+    """
+
+    coupling: Tensor
+    input_weights: Tensor
+    nonlinearity: Tensor
+    gamma: Tensor
+
+    def __init__(
+        self,
+        coupling: ArrayLike | Tensor,
+        input_weights: ArrayLike | Tensor,
+        nonlinearity: ArrayLike | Tensor,
+        gamma: ArrayLike | Tensor,
+        *,
+        dt: float | None = None,
+        solver: str | Solver = "torchdiffeq",
+    ) -> None:
+        super().__init__()
+        if dt is not None:
+            require_positive("dt", dt)
+        self.dt, self.solver = dt, Solver.of(solver)
+        given = (coupling, input_weights, nonlinearity, gamma)
+        network = Network(*(torch.as_tensor(value, dtype=torch.float32).detach() for value in given))
+        nodes = len(network.coupling) if network.coupling.ndim else 0
+        if network.gamma.ndim == 0:
+            network = network._replace(gamma=network.gamma.expand(nodes))
+        inputs = network.input_weights.shape[-1] if network.input_weights.ndim == 2 else 1
+        shapes = (nodes, nodes), (nodes, inputs), (nodes,), (nodes,)
+        for (name, value), shape in zip(network._asdict().items(), shapes, strict=True):
+            if value.shape != shape:
+                raise SettingError(name, f"should have shape {shape}, got {tuple(value.shape)}.")
+            if not value.isfinite().all():
+                raise SettingError(name, "holds NaN or infinite values.")
+            self.register_buffer(name, value.clone(memory_format=torch.contiguous_format))
+        if not torch.allclose(self.coupling, self.coupling.T, atol=1e-6):
+            raise SettingError("coupling", "must be symmetric: it is a Hamiltonian.")
+        require_positive("gamma", float(self.gamma.min()))
+
+    @classmethod
+    def random(
+        cls,
+        nodes: int = 5,
+        *,
+        gamma: float | tuple[float, ...] = 0.7,
+        alpha: float = 1.9,
+        nonlinearity: float = 0.05,
+        mu: float = 5.0,
+        seed: int = 0,
+        inputs: int = 1,
+        gamma_spread: float = 0.0,
+        nonlinearity_spread: float = 1.0,
+        dt: float | None = None,
+        solver: str | Solver = "torchdiffeq",
+    ) -> "KerrReservoir":
+        """Draw a network as the paper does; the defaults are its K = 5 hyperparameters.
+
+        Args:
+            nodes: K.
+            gamma: The mean decay rate, or one rate a node.
+            alpha: The spectral norm of W_R, whose entries are uniform.
+            nonlinearity: The mean of Λ_k.
+            mu: W_I is uniform in ±mu.
+            seed: Which network is drawn.
+            inputs: Inputs, each real or an I, Q pair.
+            gamma_spread: γ_k is uniform within (1 ± spread) times `gamma`.
+            nonlinearity_spread: The same for Λ_k.
+            dt: The sample spacing of a call that gives none, as in `nn.Sequential`.
+            solver: The solver of a call that names none.
+        """
+        require_size("nodes", nodes, 1, "nodes")
+        require_size("inputs", inputs, 1, "channels")
+        require_positive("mu", mu)
+        for key, value in (("alpha", alpha), ("nonlinearity", nonlinearity), ("seed", seed)):
+            require_at_least(key, value, 0)
+        for key, value in (("gamma_spread", gamma_spread), ("nonlinearity_spread", nonlinearity_spread)):
+            if not 0 <= value <= 1:
+                raise SettingError(key, f"must lie between 0 and 1, got {value}.")
+        if np.shape(gamma) not in ((), (nodes,)):
+            raise SettingError("gamma", f"needs one rate, or one for each of {nodes} nodes; got {gamma}.")
+        require_positive("gamma", float(np.min(gamma)))
+        random = np.random.default_rng(seed)
+        upper = np.triu(random.uniform(-1, 1, (nodes, nodes)))
+        coupling = upper + np.triu(upper, 1).T
+        kerr = nonlinearity * (1 + nonlinearity_spread * random.uniform(-1, 1, nodes))
+        rates = np.asarray(gamma) * (1 + gamma_spread * random.uniform(-1, 1, nodes))
+        input_weights = random.uniform(-mu, mu, (inputs, nodes)).T
+        return cls(alpha * coupling / np.linalg.norm(coupling, 2), input_weights, kerr, rates, dt=dt, solver=solver)
+
+    @property
+    def nodes(self) -> int:
+        return len(self.gamma)
+
+    @property
+    def inputs(self) -> int:
+        return self.input_weights.shape[1]
+
+    @property
+    def network(self) -> Network:
+        """The four buffers."""
+        return Network(self.coupling, self.input_weights, self.nonlinearity, self.gamma)
+
+    def forward(
+        self,
+        signal: Tensor | np.ndarray,
+        dt: float | None = None,
+        *,
+        state: Tensor | None = None,
+        solver: str | Solver | None = None,
+        method: str | None = None,
+        rtol: float | None = None,
+        atol: float | None = None,
+        adjoint: bool | None = None,
+    ) -> Tensor:
+        """Integrate, holding each sample for `dt`.
+
+        Args:
+            signal: (shots, samples) or (shots, samples, channels): a real or complex channel to each input, or an
+                I, Q pair of channels to each.
+            dt: The sample spacing; None takes the network's own.
+            state: Quadratures to start from, (shots, 2K); at rest by default.
+            solver: "torchdiffeq", "fused" or a `Solver`; None takes the network's own.
+            method: Overrules the solver's.
+            rtol: Overrules the solver's.
+            atol: Overrules the solver's.
+            adjoint: Overrules the solver's.
+
+        Returns:
+            x = √2 (Re β_1, Im β_1, …, Re β_K, Im β_K) at the end of each sample, (shots, samples, 2K).
+        """
+        if (dt := self.dt if dt is None else dt) is None:
+            raise SettingError("dt", "is needed: give it in the call, or as KerrReservoir.random(dt=0.025).")
+        require_positive("dt", dt)
+        signal = torch.as_tensor(signal, device=self.gamma.device)
+        shape = tuple(signal.shape)
+        signal = signal[:, :, None] if signal.ndim == 2 else signal
+        channels = signal.shape[2] if signal.ndim == 3 and signal.numel() else 0
+        if self.inputs not in (channels, 0 if signal.is_complex() else inputs_for(channels)):
+            raise InputError(f"Expected a signal of shape (shots, samples, {self.inputs}), got {shape}.")
+        if state is not None and state.shape != (len(signal), 2 * self.nodes):
+            raise InputError(f"Expected a state of shape {len(signal), 2 * self.nodes}, got {tuple(state.shape)}.")
+        given: dict = {"method": method, "rtol": rtol, "atol": atol, "adjoint": adjoint}
+        own = usable(self.solver, self.gamma.device.type, self.gamma.dtype == torch.float32)
+        chosen = replace(Solver.of(solver or own), **{key: v for key, v in given.items() if v is not None})
+        return integrate(self.network, signal, dt, state, chosen)
+
+
+def integrate(
+    network: Network,
+    signal: Tensor,
+    dt: float,
+    state: Tensor | None,
+    solver: str | Solver,
+    rate_limit: float = _RATE_LIMIT,
+) -> Tensor:
+    """Quadratures (shots, samples, 2K) for a signal (shots, samples, channels), real or complex."""
+    solver = Solver.of(solver)
+    channels = torch.view_as_real(signal.resolve_conj()).flatten(2) if signal.is_complex() else signal
+    channels = channels.to(network.gamma.dtype).permute(1, 2, 0)
+    _require_finite(channels)
+    start = channels.new_zeros(2 * len(network.gamma), len(signal)) if state is None else state.to(channels).T
+    rates = coefficients(network, dt, channels.shape[1])
+    solve = _solve(rates, channels, start, solver)
+    chooses_its_step = solver.method in ADAPTIVE
+    steppings = [None] if chooses_its_step else rates.steppings(rate_limit, _MAX_SUBSTEPS)
+    for stepping in steppings:
+        if (states := solve(stepping)) is not None:
+            return states.permute(2, 0, 1)
+    raise IntegrationError(
+        f"The reservoir cannot be integrated, even with {_MAX_SUBSTEPS} steps a sample: the input reaches "
+        f"{channels.abs().max():.3g} and γ·dt is {network.gamma.max() * dt:.3g}. Scale the input down, or lower "
+        "mu, nonlinearity or gamma."
+    )
+
+
+def _solve(rates: Coefficients, signal: Tensor, start: Tensor, solver: Solver) -> Callable[..., Tensor | None]:
+    # Each solver is imported on use: both are slow to load.
+    if solver.name == "fused":
+        from kerr_readout.reservoir.fused import FusedSolve
+
+        return FusedSolve(rates, signal, start)
+    from kerr_readout.reservoir.solver import OdeSolve
+
+    return OdeSolve(rates, signal, start, solver)
+
+
+def _require_finite(channels: Tensor) -> None:
+    # The sum is far quicker, and clears nearly every input.
+    if not channels.detach().sum().isfinite() and not channels.isfinite().all():
+        raise InputError("The reservoir's input holds NaN or infinite samples.")

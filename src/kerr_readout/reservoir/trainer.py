@@ -1,0 +1,235 @@
+"""The batches and the Trainer of the package's own fits, in one process or in several."""
+
+import signal
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, nullcontext
+from typing import Any, NamedTuple
+
+import lightning
+import numpy as np
+import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.utilities import rank_zero_only
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch import Tensor
+from torch.utils.data import DataLoader, DistributedSampler, SequentialSampler, TensorDataset
+from tqdm import tqdm
+
+from kerr_readout.ambient import Shared, SilencedLogs, ignoring_warnings
+from kerr_readout.data.records import Records
+from kerr_readout.errors import InputError, SettingError, require_at_least
+
+# The Trainer's arguments that spread a fit over processes, with the values that keep it in this one.
+ONE_PROCESS = {"strategy": "auto", "devices": 1, "num_nodes": 1}
+_OFF = dict.fromkeys(("enable_checkpointing", "enable_model_summary", "enable_progress_bar", "logger"), False)
+
+_without_banners = SilencedLogs("lightning")
+
+
+def own_share(count: int, rank: int, processes: int) -> slice:
+    """This process's rows of a batch. In order of rank, the shares make up the batch."""
+    if count < processes:
+        raise InputError(f"{processes} processes cannot share a batch of {count} shots. Use a larger batch.")
+    return slice(count * rank // processes, count * (rank + 1) // processes)
+
+
+class _Shares(DistributedSampler, SequentialSampler):
+    """The rows of each batch that fall to this process. With a `seed`, each epoch has an order of its own.
+
+    Lightning replaces a sampler of any other class: under ddp by one that repeats shots to make the shares equal, and
+    with `overfit_batches` by one of single shots.
+    """
+
+    def __init__(
+        self, data: TensorDataset, batch_size: int | None, seed: int | None, rank: int, processes: int
+    ) -> None:
+        super().__init__(data, processes, rank, shuffle=seed is not None, seed=seed or 0)
+        self.shots = len(data)
+        # Fewer shots than processes at the end join the batch before them.
+        self.edges = [0, *range(0, self.shots - processes + 1, batch_size or self.shots)[1:], self.shots]
+        self.served = 0
+        self.resumes_at = 0
+
+    def __len__(self) -> int:
+        return len(self.edges) - 1
+
+    def __iter__(self) -> Iterator[Tensor]:  # type: ignore[override]
+        order = np.arange(self.shots)
+        if self.shuffle:
+            np.random.default_rng([self.seed, self.epoch]).shuffle(order)
+        self.epoch += 1  # for a loop that never calls set_epoch
+        first, self.resumes_at = self.resumes_at, 0
+        for index in range(first, len(self)):
+            batch = order[self.edges[index] : self.edges[index + 1]]
+            self.served = index + 1
+            yield torch.from_numpy(batch[own_share(len(batch), self.rank, self.num_replicas)])
+
+
+class _ResumableLoader(DataLoader):
+    """Lightning keeps this state in a checkpoint, so that a fit can go on in the middle of an epoch."""
+
+    sampler: _Shares
+
+    def state_dict(self) -> dict[str, int]:
+        return {"served": self.sampler.served}
+
+    def load_state_dict(self, state: dict[str, int]) -> None:
+        self.sampler.resumes_at = state["served"] % len(self.sampler)
+
+
+class RecordsDataModule(lightning.LightningDataModule):
+    """Shots as batches of (traces, labels), with traces of shape (shots, samples, channels).
+
+    Under `strategy="ddp"` the processes share each batch, so the fit is that of one process.
+
+    Args:
+        train: The training shots.
+        validation: Shots for `trainer.validate`, and for early stopping.
+        test: Shots for `trainer.test` and `trainer.predict`. Without them, that takes the validation or training shots.
+        batch_size: Shots a step, over all processes. None takes them all at once, as Newton and L-BFGS need.
+        seed: Of the order of the training batches, which is new in each epoch.
+    """
+
+    def __init__(
+        self,
+        train: Records,
+        validation: Records | None = None,
+        test: Records | None = None,
+        batch_size: int | None = None,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        if batch_size is not None:
+            require_at_least("batch_size", batch_size, 1)
+        require_at_least("seed", seed, 0)
+        self.train = train
+        self.validation = validation
+        self.test = test
+        self.batch_size = batch_size
+        self.seed = seed
+
+    def _loader(self, records: Records | None, seed: int | None = None, kind: type[DataLoader] = DataLoader) -> Any:
+        if records is None:
+            return []
+        shots = records.with_states(self.train.states)
+        data = TensorDataset(torch.tensor(shots.traces), torch.tensor(shots.labels, dtype=torch.int64))
+        rank, processes = (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+        sampler = _Shares(data, self.batch_size, seed, rank, processes)
+        # Its own generator, so that it draws nothing from the caller's.
+        return kind(data, batch_size=None, sampler=sampler, generator=torch.Generator())
+
+    def train_dataloader(self) -> Any:
+        shuffles = self.batch_size and not getattr(self.trainer, "overfit_batches", 0)
+        return self._loader(self.train, self.seed if shuffles else None, _ResumableLoader)
+
+    def val_dataloader(self) -> Any:
+        return self._loader(self.validation)
+
+    def test_dataloader(self) -> Any:
+        return self._loader(self.test)
+
+    def predict_dataloader(self) -> Any:
+        return self._loader(next(shots for shots in (self.test, self.validation, self.train) if shots is not None))
+
+
+class _StepBar(lightning.Callback):
+    """One bar over the whole fit. Lightning's own starts afresh with each epoch."""
+
+    def __init__(self, title: str) -> None:
+        self.title = title
+
+    def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+        total = trainer.max_steps if trainer.max_steps > 0 else None
+        self.bar = tqdm(desc=self.title, total=total, unit="step", leave=False, disable=not trainer.is_global_zero)
+
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+        self.bar.update()
+
+    def on_train_end(self, *_: Any) -> None:
+        self.bar.close()
+
+
+def _nothing(*args: Any, **kwargs: Any) -> None:
+    pass
+
+
+class _PlainTrainer(lightning.Trainer):
+    """Lightning has no switch for the three things that this leaves out."""
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__(**options)
+        # Its handler would turn SIGTERM into a clean exit.
+        self._signal_connector.register_signal_handlers = _nothing  # type: ignore[method-assign]
+        # Under Slurm it would resume from any other job's checkpoint in the working folder.
+        self._checkpoint_connector._parse_ckpt_path = _nothing  # type: ignore[method-assign]
+
+    def _run_stage(self) -> Any:
+        """Around its sanity check Lightning saves and restores every random state, which rewinds other threads' too."""
+        if not self.training or self._detect_anomaly:
+            return super()._run_stage()
+        self.strategy.barrier("run-stage")
+        self.lightning_module.zero_grad()
+        return self.fit_loop.run()
+
+
+@contextmanager
+def _as_rank_zero() -> Iterator[None]:
+    rank = rank_zero_only.rank  # type: ignore[attr-defined]
+    rank_zero_only.rank = 0  # type: ignore[attr-defined]
+    try:
+        yield
+    finally:
+        rank_zero_only.rank = rank  # type: ignore[attr-defined]
+
+
+# Lightning's loggers write nothing where a cluster's variables name another rank, even if each rank is its own job.
+writing_logs = Shared(lambda: _as_rank_zero() if rank_zero_only.rank else nullcontext())  # type: ignore[attr-defined]
+
+
+def _may_spread(options: Mapping[str, Any]) -> bool:
+    """Whether these arguments of a Trainer may ask for other processes. A list of one device does not."""
+    sizes = {key: len(value) if isinstance(value, list) else value for key, value in options.items()}
+    return any(sizes.get(key, alone) != alone for key, alone in ONE_PROCESS.items())
+
+
+class Rank(NamedTuple):
+    rank: int
+    processes: int
+
+
+def place_among(options: Mapping[str, Any]) -> Rank:
+    """Of this process, among those of a Trainer with these arguments."""
+    if not _may_spread(options):
+        return Rank(0, 1)
+    with plain_trainer(**options) as trainer:
+        return Rank(trainer.global_rank, trainer.world_size)
+
+
+def leads(options: Mapping[str, Any]) -> bool:
+    """Whether this is the one process that writes and prints."""
+    return place_among(options).rank == 0
+
+
+@contextmanager
+def plain_trainer(*, bar: str | None = None, **options: Any) -> Iterator[lightning.Trainer]:
+    """A Trainer that takes over no signal, and obeys no cluster's variables unless it is to use several processes."""
+    is_alone = not _may_spread(options)
+    plugins = [LightningEnvironment()] if is_alone else None
+    options = {"accelerator": "cpu", "devices": 1, "plugins": plugins, **_OFF, **options}
+    options["callbacks"] = [*(options.get("callbacks") or ()), *([_StepBar(bar)] if bar else [])]
+    logs = writing_logs() if is_alone and options["logger"] else nullcontext()
+    on_interrupt = signal.getsignal(signal.SIGINT)
+    # Lightning's banners and advice do not apply to fits this small.
+    with logs, _without_banners(), ignoring_warnings(module=r"lightning\."), torch.enable_grad():
+        try:
+            trainer = _PlainTrainer(**options)
+        except (TypeError, ValueError, MisconfigurationException) as error:
+            raise SettingError("trainer", f"is not what Lightning takes: {error}") from None
+        try:
+            yield trainer
+        except SystemExit as stop:
+            if not isinstance(stop.__context__, KeyboardInterrupt):
+                raise
+            # Lightning answers Ctrl-C by ignoring it from then on and leaving with status 1.
+            signal.signal(signal.SIGINT, on_interrupt)
+            raise KeyboardInterrupt from None

@@ -1,0 +1,1 @@
+"""The measured system: Hamiltonians, trajectories through torchsde, the conditional state, and synthetic devices."""

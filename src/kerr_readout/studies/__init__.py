@@ -1,1 +1,0 @@
-"""Many runs at once: the figures and claims of the paper, and the results beyond it."""

@@ -1,1 +1,0 @@
-"""Synthetic lab devices, to measure the methods on."""

@@ -1,1 +1,0 @@
-"""Which state was prepared: a readout beside its baselines."""

@@ -1,1 +1,0 @@
-"""Continuous monitoring of two qubits' parity."""

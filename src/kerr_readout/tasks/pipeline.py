@@ -1,0 +1,233 @@
+"""The one pipeline: fit every method on the training shots, and score them all on shots that shaped none of them."""
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import cast
+
+import numpy as np
+from tqdm import tqdm
+
+from kerr_readout.ambient import ignoring_warnings
+from kerr_readout.data.records import Records, list_shots
+from kerr_readout.data.shots import FeedlineRecords, Shots, joined_remarks, qubit_names
+from kerr_readout.data.spec import Place
+from kerr_readout.errors import InputError
+from kerr_readout.methods.baselines.mixture import BlobDiagnosis, Mixture, diagnose_blobs
+from kerr_readout.methods.calibration import Origin
+from kerr_readout.methods.checks.guard import GLITCHES
+from kerr_readout.methods.classifier import Classifier
+from kerr_readout.methods.contract import FROM_SHOTS, METHODS, Role, name_of
+from kerr_readout.methods.fidelity import ModelScore, scores_by_qubit
+from kerr_readout.methods.qubits import Model, class_name, labelled_for, qubits_of, users_class
+from kerr_readout.reservoir.readout import networks_of
+from kerr_readout.tasks.choice import Recommendation, folds_of, recommended, twin_leads, unless_beaten, usual_main
+from kerr_readout.tasks.comparison import Comparison, Entries, Entry, QubitResult, left_out_sentences
+from kerr_readout.tasks.evaluation import Evaluation, diagnoses_of
+from kerr_readout.tasks.fitting import Fits, LeftOut, fit_methods, users_folds
+from kerr_readout.tasks.plan import MIXTURE, NETWORK, STORED, TAUGHT, TAUGHT_TITLES, TWIN, Plan
+from kerr_readout.tasks.split import FOLDS, Split, folds, unseen
+
+# Up to this many shots of one qubit are left out one at a time, unless each fold needs a design.
+_MOST_LEFT_OUT_SINGLY = 40
+_AT_CHANCE = (
+    "No method reads these shots clearly better than chance. Check the labels, the tone and the pulse's timing."
+)
+
+
+def run_comparison(split: Split, plan: Plan) -> Comparison:
+    plan = plan.for_shots(split.train)
+    train = plan.labelled(split.train)
+    played = plan.played_heights(train)
+    stored_shots = 0 if plan.stored is None else len(train) - len(unseen(plan.stored, train))
+    if split.test is None and stored_shots == len(train):
+        raise _all_seen(stored_shots)
+    fits = fit_methods(train, plan)
+    _require_a_method(fits.methods, fits.left_out, plan)
+    testing = Evaluation(train, plan.stored, is_cross_validation=split.test is None)
+    if split.test is None:
+        protocol = _cross_validate(train, plan, fits, testing)
+    else:
+        testing.stored_shots = stored_shots
+        for chunk in split.test:
+            testing.add(fits, plan.labelled(chunk))
+        tested = max((score.shots for score in testing.scores.values()), default=0)
+        protocol = f"{len(train):,} training shots, {tested:,} test shots"
+    return _conclude(split, plan, fits, testing, protocol, played)
+
+
+def _cross_validate(train: Shots, plan: Plan, fits: Fits, testing: Evaluation) -> str:
+    """Returns the protocol, in words."""
+    is_cheap = len(fits.prepared) == 1 and not plan.is_tailored
+    count = len(train) if is_cheap and len(train) <= _MOST_LEFT_OUT_SINGLY else min(FOLDS, len(train))
+    if isinstance(train, FeedlineRecords) and isinstance(train.tones, str) and plan.stored is None:
+        # A fold may have too few shots to find the tones again.
+        train = replace(train, tones=[qubit.frontend.cycles / train.dt for qubit in fits.prepared])
+    quick = plan.for_folds(fits.methods)
+    parts = folds(train, count, plan.seed)
+    for kept, held in tqdm(parts, "Cross-validating", count, disable=not plan.options.progress, leave=False):
+        with ignoring_warnings():  # the fit on all the shots has said it
+            fold = fit_methods(kept, quick)
+        testing.add(fold, held)
+    how = "leaving one out" if count == len(train) else f"{count}-fold cross-validation"
+    return f"{len(train):,} shots, {how}"
+
+
+def _conclude(
+    split: Split, plan: Plan, fits: Fits, testing: Evaluation, protocol: str, played: np.ndarray | None
+) -> Comparison:
+    entries = _entries(plan)
+    left_out = testing.left_out | fits.left_out
+    _require_a_method(fits.methods.keys() - left_out.keys(), left_out, plan)
+    _require_every_state(testing.scores, testing.stored_shots)
+    names = qubit_names(fits.shots) if len(fits.prepared) > 1 else [split.place.name]
+    methods = {name: model for name, model in fits.methods.items() if name not in left_out}
+    scores = {name: score for name, score in testing.scores.items() if name not in left_out}
+    if NETWORK in left_out:
+        scores.pop(STORED, None)  # it is only there to set beside its refit
+    choice = _choice(methods, fits, plan, testing.is_cross_validation)
+    main = choice.main
+    diagnoses = diagnoses_of(fits, testing, entries, played)
+    qubits = [
+        QubitResult(
+            name,
+            prepared,
+            methods={method: qubits_of(model)[index] for method, model in methods.items()},
+            scores={method: scores_by_qubit(score)[index] for method, score in scores.items()},
+            held_out=_held_out(index, main, scores, testing),
+            remarks=list(fits.remarks[index]),
+            main=main,
+            protocol=protocol,
+            diagnosis=diagnoses[index] if diagnoses else None,
+            frequency=plan.frequency_of(name),
+            series=split.series,
+            setting=split.place.setting,
+        )
+        for index, (name, prepared) in enumerate(zip(names, fits.prepared, strict=True))
+    ]
+    on_run = [*split.remarks, *_left_out_remarks(left_out, entries), *_test_remarks(qubits[0], testing, plan)]
+    if plan.saves_taught and main != TAUGHT:
+        on_run.append(f"There is no taught head, so the saved model is {entries[main].title}.")
+    for qubit in qubits:
+        qubit.remarks += on_run
+        for score in qubit.scores.values():
+            score.drift = qubit.prepared.drift
+        qubit.blobs = _blob_diagnosis(qubit)
+        _note_origin(qubit, split.place)
+        if qubit.is_at_chance(entries):
+            qubit.remarks.append(_AT_CHANCE)
+    return Comparison(
+        dict(methods),
+        scores,
+        qubits={qubit.name: qubit for qubit in qubits},
+        entries=entries,
+        left_out={name: each.reason for name, each in left_out.items()},
+        remarks=joined_remarks([qubit.remarks for qubit in qubits], names),
+        protocol=protocol,
+        stored_shots=testing.stored_shots,
+        main=main,
+        recommended=choice.recommended,
+        advises_tailoring=choice.advises_tailoring,
+    )
+
+
+def _choice(methods: dict[str, Model], fits: Fits, plan: Plan, is_cross_validation: bool) -> Recommendation:
+    has_traces = fits.shots.traces.shape[1] > 1
+    main = TAUGHT if plan.saves_taught and TAUGHT in methods else usual_main(methods, has_traces)
+    entries = _entries(plan)
+    rivals = {name: model for name, model in methods.items() if entries[name].role in FROM_SHOTS} or methods
+    # In a cross-validation the training shots are the test shots too, and so may choose nothing.
+    trials = {} if is_cross_validation else folds_of(rivals)
+    if not has_traces:
+        main = main if main == NETWORK else unless_beaten(main, trials)
+        return Recommendation(main, main)
+    # Whoever taught, tuned or stored a network means to use it.
+    if main == TAUGHT or any(qubit.calibration.provenance.is_tuned for qubit in qubits_of(methods[main])):
+        return Recommendation(main, main)
+    if not is_cross_validation:
+        trials |= {name: own for name, own in users_folds(fits, plan).items() if name in methods}
+    if plan.stored is not None:
+        return Recommendation(main, unless_beaten(main, trials))
+    advised = recommended(rivals, trials)
+    return Recommendation(main, advised, advises_tailoring=advised == TWIN and main == NETWORK and twin_leads(trials))
+
+
+def _note_origin(qubit: QubitResult, place: Place) -> None:
+    """A stored model that is refitted keeps what a file does not say."""
+    for method in qubit.methods.values():
+        known = method.calibration.origin
+        origin = Origin(place.qubit or known.qubit, place.setting or known.setting)
+        method.calibration = replace(method.calibration, origin=origin)
+
+
+def _blob_diagnosis(qubit: QubitResult) -> BlobDiagnosis | None:
+    mixture = qubit.methods.get(MIXTURE)
+    if not isinstance(mixture, Mixture) or qubit.prepared.raw.samples > 1:
+        return None
+    held_out = [(shots, cast(Mixture, methods[MIXTURE])) for shots, methods in qubit.held_out]
+    return diagnose_blobs(mixture, qubit.prepared.raw, held_out, 1 - qubit.scores[MIXTURE].fidelity)
+
+
+def _entries(plan: Plan) -> Entries:
+    baselines = {baseline.name: Entry(baseline.title, baseline.role) for baseline in plan.baselines}
+    if plan.teaches:
+        baselines |= {name: Entry(title, Role.TAUGHT) for name, title in TAUGHT_TITLES.items()}
+    if plan.stored is None or networks_of(plan.stored):
+        own = {NETWORK: Entry(METHODS[NETWORK].title, Role.NETWORK), STORED: Entry("Reservoir, stored head", None)}
+        return own | baselines
+    # A stored twin or filter takes the network's place in the run, but keeps its own name.
+    kind = name_of(type(qubits_of(plan.stored)[0]))
+    title = class_name(plan.stored) if kind is None or users_class(plan.stored) else METHODS[kind].title
+    return {NETWORK: Entry(f"{title}, refitted", Role.NETWORK), STORED: Entry(f"{title}, as stored", None)} | baselines
+
+
+def _held_out(
+    index: int, main: str, scores: dict[str, ModelScore], testing: Evaluation
+) -> list[tuple[Records, dict[str, Classifier]]]:
+    return [
+        (
+            labelled_for(part.methods[main], part.shots)[index],
+            {name: qubits_of(part.methods[name])[index] for name in scores},
+        )
+        for part in testing.held_out
+    ]
+
+
+def _left_out_remarks(left_out: dict[str, LeftOut], entries: Entries) -> list[str]:
+    return left_out_sentences({name: each.reason for name, each in left_out.items() if not each.is_expected}, entries)
+
+
+def _test_remarks(qubit: QubitResult, testing: Evaluation, plan: Plan) -> list[str]:
+    """The test shots' traces are the same for every qubit, so any one speaks for all."""
+    score = next(iter(qubit.scores.values()))
+    remarks = []
+    if testing.stored_shots:
+        remarks.append(f"{testing.stored_shots:,} of these shots shaped the stored model, and stay out of its test.")
+    # In a cross-validation the test shots are the training shots, whose bad ones have been named.
+    named = qubit.prepared.screening.flagged.tolist() if testing.is_cross_validation else []
+    if flagged := sorted(set(score.flagged) - set(named)):
+        remarks.append(
+            f"{len(flagged):,} test shots have {GLITCHES}: {list_shots(np.array(flagged))}. "
+            "Every method is scored on them, without those samples."
+        )
+    return remarks
+
+
+def _require_a_method(methods: Collection[str], left_out: dict[str, LeftOut], plan: Plan) -> None:
+    if not methods:
+        reasons = left_out_sentences({name: each.reason for name, each in left_out.items()}, _entries(plan))
+        raise InputError(f"No method can read these shots. {' '.join(reasons)} Add boxcar or iq to `baselines`.")
+
+
+def _require_every_state(scores: dict[str, ModelScore], stored_shots: int) -> None:
+    if scores and all(qubit.counts.all() for qubit in scores_by_qubit(next(iter(scores.values())))):
+        return
+    if stored_shots:
+        raise _all_seen(stored_shots)
+    raise InputError("The test shots must hold every state. Raise data.test_shots, or lower data.train_shots.")
+
+
+def _all_seen(count: int) -> InputError:
+    return InputError(
+        f"The stored model was shaped by {count:,} of these shots, and too few others are left to test it on. "
+        "Give a file of fresh shots, or keep some out of the design with data.train_shots and data.test_shots."
+    )

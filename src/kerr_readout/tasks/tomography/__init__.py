@@ -1,1 +1,0 @@
-"""State tomography with a head that was trained on basis states."""

@@ -1,0 +1,218 @@
+"""Labelling a file of shots, with several qubits and rounds side by side in one CSV."""
+
+import csv
+import itertools
+import tempfile
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from tqdm import tqdm
+
+from kerr_readout.data.reader import LabFile
+from kerr_readout.data.records import list_shots
+from kerr_readout.data.shot_file import ShotFile
+from kerr_readout.data.spec import FileSpec, Place
+from kerr_readout.errors import about, warn
+from kerr_readout.files import csv_cell, csv_rows, require_free_file, require_not_input, text_stream
+from kerr_readout.methods.checks.drift import CHECKED_SHOTS
+from kerr_readout.methods.checks.new_shots import require_layout, warn_of_other_set_up
+from kerr_readout.methods.contract import Columns
+from kerr_readout.methods.qubits import (
+    AnyModel,
+    ChipReadout,
+    Feedline,
+    Model,
+    as_model,
+    by_name,
+    calibration_of,
+    checked,
+    each_qubit,
+    qubits_of,
+    read,
+    users_class,
+)
+from kerr_readout.methods.reading import Reading, shots_at_once
+from kerr_readout.reservoir.readout import running_with
+from kerr_readout.reservoir.solver import Solver
+from kerr_readout.tasks.sources import first_readable, method_of, open_for, shots_for
+from kerr_readout.threads import pipelined
+
+# Each table is opened for so many rows at a time, since a process may not hold a thousand files open.
+_ROWS_AT_ONCE = 500
+
+# The shots that are checked come from so many places in the file, so that a bad stretch does not speak for the whole.
+_CHECKED_RUNS = 16
+
+
+def write_side_by_side(tables: dict[Place, Path], out: str | Path, with_rounds: bool) -> None:
+    """Row n of a round holds shot n of each qubit. The rounds follow one another."""
+    headers = {place: next(_read_rows(path)) for place, path in tables.items()}
+    names = list(dict.fromkeys(name for header in headers.values() for name in header))
+    # The labels come first, as they do for a feedline.
+    names.sort(key=lambda name: not name.startswith("label"))
+    with csv_rows(out) as write:
+        write(["round"] * with_rounds + names)
+        for number in sorted({place.round for place in tables}):
+            places = [place for place in tables if place.round == number]
+            readers = [itertools.islice(_read_rows(tables[place]), 1, None) for place in places]
+            for parts in itertools.zip_longest(*readers, fillvalue=()):
+                cells = {
+                    name: cell
+                    for place, part in zip(places, parts, strict=True)
+                    for name, cell in zip(headers[place], part, strict=False)
+                }
+                write([number] * with_rounds + [cells.get(name, "") for name in names])
+
+
+def _read_rows(path: Path) -> Iterator[list[str]]:
+    position = 0
+    while True:
+        with path.open(newline="", encoding="utf-8") as stream:
+            stream.seek(position)
+            rows = list(itertools.islice(csv.reader(iter(stream.readline, "")), _ROWS_AT_ONCE))
+            position = stream.tell()
+        if not rows:
+            return
+        yield from rows
+
+
+class _BadShotError(Exception):
+    pass
+
+
+def label_file(
+    model: AnyModel,
+    path: Any,
+    out: str | Path,
+    *,
+    solver: str | Solver | None = None,
+    device: str | None = None,
+    progress: bool = False,
+    **options: Any,
+) -> int:
+    """What `predict.py` does: write a CSV with a row a shot, in constant memory. Returns the shots labelled.
+
+    Args:
+        model: Any fitted method. A chip's labels each of its qubits that the file has, in columns under its name.
+        path: The file of shots; or a DataFrame or a Dataset.
+        out: The CSV. It may not be an input.
+        solver: For a network; None keeps the model's.
+        device: Where a network is integrated; None keeps the model's.
+        progress: Show a progress bar.
+        **options: As for `read_records`.
+    """
+    model = running_with(as_model(model), solver, device)
+    return write_labels(model, open_for(model, FileSpec(path, **options)), out, progress)
+
+
+def write_labels(
+    model: AnyModel,
+    file: LabFile,
+    out: str | Path,
+    progress: bool = False,
+    announce: Callable[[ShotFile], None] = lambda shots: None,
+) -> int:
+    """`announce` tells the user what was understood of the file."""
+    require_not_input(out, file.paths)
+    require_free_file(out)
+    first = first_readable(file, model, labelled=False)
+    announce(first)
+    if len(file.places) == 1 and not isinstance(model, ChipReadout):
+        return _write_checked(model, first, out, progress, suffix="")
+    with tempfile.TemporaryDirectory() as scratch:
+        tables = {place: Path(scratch, f"{index}.csv") for index, place in enumerate(file.places)}
+        has_rounds = len(file.rounds) > 1
+
+        def label(place: Place) -> int:
+            suffix = f"_{place.name}" if isinstance(model, ChipReadout) else ""
+            with about(place.name + (f", round {place.round}" if has_rounds else "")):
+                shots = first if place == first.place else shots_for(model, file, place, labelled=False)
+                return _write_checked(method_of(model, place.name), shots, tables[place], False, suffix)
+
+        counts, failed = each_qubit(file.places, label, progress)
+        for reason in failed.values():
+            warn(f"{reason} These shots get no labels.", stacklevel=2)
+        write_side_by_side({place: tables[place] for place in counts}, out, has_rounds)
+    return sum(counts.values())
+
+
+def _write_checked(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix: str) -> int:
+    require_layout(calibration_of(model), (file.samples, file.channels), file.dt, file.time_unit)
+    warn_of_other_set_up([qubit.calibration for qubit in qubits_of(model)], file.acquisitions)
+    runs = np.array_split(file.usable, min(_CHECKED_RUNS, len(file.usable)))
+    checked(model, np.concatenate([file.load(run[: CHECKED_SHOTS // _CHECKED_RUNS]).traces for run in runs]))
+    # A clean file's CSV has no column for flags, so the first bad shot starts the writing again.
+    try:
+        flagged = _write(model, file, out, progress, suffix, with_flags=False)
+    except _BadShotError:
+        flagged = _write(model, file, out, progress, suffix, with_flags=True)
+    if flagged:
+        warn(
+            f"{len(flagged):,} shots have glitches or saturated samples, and are marked in the column `flagged`: "
+            f"{list_shots(np.array(flagged))}.",
+            stacklevel=2,
+        )
+    return len(file.usable)
+
+
+def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix: str, with_flags: bool) -> list[int]:
+    def read_chunk(chunk: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, Reading]:
+        return chunk[0], read(model, chunk[1], with_columns=True)
+
+    # A user's own method need not be safe to call from several threads.
+    is_ours = users_class(model) is None
+    written = 0
+    flagged: list[int] = []
+    blank = ""
+    chunks = file.traces(file.usable, shots_at_once(file.samples * file.channels))
+    bar = tqdm(total=len(file.usable), unit="shot", disable=not progress, leave=False)
+    with text_stream(out) as stream, bar:
+        for shots, reading in (pipelined if is_ours else map)(read_chunk, chunks):
+            if reading.flagged.any() and not with_flags:
+                raise _BadShotError
+            columns = _columns(model, reading, suffix)
+            columns |= {f"flagged{suffix}": reading.flagged.astype(int)} if with_flags else {}
+            if not blank:
+                stream.write(",".join(map(csv_cell, columns)) + "\r\n")
+                blank = "," * (len(columns) - 1) + "\r\n"
+            rows = _rows(columns)
+            # A dropped shot keeps its row, so that row n is always shot n.
+            gaps = np.diff(shots, prepend=written - 1) - 1
+            for place in np.flatnonzero(gaps):
+                rows[place] = blank * gaps[place] + rows[place]
+            stream.write("".join(rows))
+            written = shots[-1] + 1
+            flagged += shots[reading.flagged].tolist()
+            bar.update(len(shots))
+        stream.write(blank * (len(file.labels) - written))
+    return flagged
+
+
+def _columns(model: Model, reading: Reading, suffix: str) -> Columns:
+    """The labels, the probabilities, and then the method's own columns. A feedline's each name their qubit."""
+    qubits = qubits_of(model)
+    suffixes = [f"_{name}" for name in by_name(model)] if isinstance(model, Feedline) else [suffix]
+    labels: Columns = {}
+    shares: Columns = {}
+    others: Columns = {}
+    for qubit, tag, probabilities, own in zip(qubits, suffixes, reading.probabilities, reading.columns, strict=True):
+        labels[f"label{tag}"] = np.array(qubit.states)[probabilities.argmax(axis=1)]
+        if not qubit.calibration.provenance.mean_traces:
+            shares |= {f"p{tag}_{state}": column for state, column in zip(qubit.states, probabilities.T, strict=True)}
+        others |= {name + tag: column for name, column in own.items()}
+    return labels | shares | others
+
+
+def _rows(columns: Columns) -> list[str]:
+    pattern = ",".join("%.7g" if values.dtype.kind == "f" else "%s" for values in columns.values()) + "\r\n"
+    return [pattern % cells for cells in zip(*map(_cells, columns.values()), strict=True)]
+
+
+def _cells(values: np.ndarray) -> list[float] | list[str]:
+    listed = values.tolist()
+    if values.dtype.kind == "f":
+        return listed
+    cells = {value: csv_cell(value) for value in set(listed)}
+    return [cells[value] for value in listed]

@@ -1,0 +1,1 @@
+"""The paper's figures, and each of its claims beside our result."""
