@@ -6,8 +6,8 @@ defaults:
   - override hydra/job_logging: none
 
 out: outputs/paper
-# paper (1 to 8, efficiency, disorder, alpha), beyond (limit, designs, few_shots, headline) or
-# lab (devices, coverage, feedline, pulses). Or one of those in brackets, or several: [3,4]
+# paper (1 to 8, efficiency, disorder, alpha). A checkout also has beyond (limit, designs, few_shots, headline)
+# and lab (devices, coverage, feedline, pulses). Or one of those in brackets, or several: [3,4]
 only: paper
 quick: false              # a few shots and networks: checks that everything runs, and proves nothing
 backend: torchsde         # or fused

@@ -1,4 +1,4 @@
-from kerr_readout.cli.acquire import main
+from kerr_readout.cli import acquire
 
 if __name__ == "__main__":
-    main()
+    acquire()

@@ -9,7 +9,6 @@ import inspect
 import json
 import re
 import sys
-import typing
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -28,11 +27,8 @@ def _parameters(function: Any) -> str:
     return str(inspect.Signature(bare))
 
 
-def _function(name: str, function: Any, overload: int) -> str:
-    is_ours = inspect.isfunction(function) and function.__module__.startswith("kerr_readout")
-    forms = typing.get_overloads(function) if is_ours else []
-    chosen = forms[min(overload, len(forms) - 1)] if forms else function
-    return f"def {name}{_parameters(chosen)}: ..."
+def _function(name: str, function: Any) -> str:
+    return f"def {name}{_parameters(function)}: ..."
 
 
 def _member_names(kind: type, with_foreign: bool) -> list[str]:
@@ -42,16 +38,16 @@ def _member_names(kind: type, with_foreign: bool) -> list[str]:
     return sorted(name for name in names if not name.startswith("_"))
 
 
-def _class(name: str, kind: type, documented: str | None, overload: int, with_foreign: bool) -> Iterator[str]:
+def _class(name: str, kind: type, documented: str | None, with_foreign: bool) -> Iterator[str]:
     yield f"class {name}:"
     has_constructor = inspect.isfunction(kind.__init__)
-    yield "    " + (_function("__init__", kind.__init__, overload) if has_constructor else "def __init__(self): ...")
+    yield "    " + (_function("__init__", kind.__init__) if has_constructor else "def __init__(self): ...")
     for member in _member_names(kind, with_foreign):
         value = getattr(kind, member, None)
         if documented is not None and not _is_documented(kind, member, documented):
             continue
         is_method = inspect.isfunction(value) or inspect.ismethod(value)
-        yield "    " + (_function(member, value, overload) if is_method else f"{member}: object")
+        yield "    " + (_function(member, value) if is_method else f"{member}: object")
 
 
 def _is_documented(kind: type, member: str, reference: str) -> bool:
@@ -65,18 +61,15 @@ def _is_documented(kind: type, member: str, reference: str) -> bool:
     return False
 
 
-def stub(reference: str | None = None, overload: int = 0, with_foreign: bool = False) -> str:
-    """The public names. With an API `reference`, a class has only the members that it lists.
-
-    A function with several forms is written in the form of that number.
-    """
+def stub(reference: str | None = None, with_foreign: bool = False) -> str:
+    """The public names. With an API `reference`, a class has only the members that it lists."""
     lines = []
     for name in sorted(kerr_readout.__all__):
         item = getattr(kerr_readout, name)
         if inspect.isclass(item):
-            lines += _class(name, item, reference, overload, with_foreign)
+            lines += _class(name, item, reference, with_foreign)
         else:
-            lines.append(_function(name, item, overload))
+            lines.append(_function(name, item))
     return "\n".join(lines) + "\n"
 
 

@@ -1,4 +1,4 @@
-from kerr_readout.cli.design import main
+from kerr_readout.cli import design
 
 if __name__ == "__main__":
-    main()
+    design()

@@ -1,4 +1,4 @@
-from kerr_readout.cli.export import main
+from kerr_readout.cli import export
 
 if __name__ == "__main__":
-    main()
+    export()

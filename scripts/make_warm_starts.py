@@ -1,4 +1,7 @@
-"""Tailor a network to each of a few synthetic devices, and write them as the starts of later searches."""
+"""Tailor a network to each of a few synthetic devices, and write them as the starts of later searches.
+
+PYTHONPATH=. scripts/run scripts/make_warm_starts.py
+"""
 
 from dataclasses import replace
 from typing import Any

@@ -1,4 +1,4 @@
-from kerr_readout.cli.predict import main
+from kerr_readout.cli import predict
 
 if __name__ == "__main__":
-    main()
+    predict()

@@ -1,4 +1,4 @@
-from kerr_readout.cli.pulse import main
+from kerr_readout.cli import pulse
 
 if __name__ == "__main__":
-    main()
+    pulse()

@@ -1,4 +1,4 @@
-from kerr_readout.cli.refit import main
+from kerr_readout.cli import refit
 
 if __name__ == "__main__":
-    main()
+    refit()

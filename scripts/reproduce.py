@@ -1,4 +1,4 @@
-from kerr_readout.cli.reproduce import main
+from kerr_readout.cli import reproduce
 
 if __name__ == "__main__":
-    main()
+    reproduce()

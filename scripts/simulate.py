@@ -1,4 +1,4 @@
-from kerr_readout.cli.simulate import main
+from kerr_readout.cli import simulate
 
 if __name__ == "__main__":
-    main()
+    simulate()

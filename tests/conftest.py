@@ -147,7 +147,10 @@ def command(tmp_path, cache, monkeypatch, capsys):
     def run(name, *arguments):
         monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
         try:
-            importlib.import_module(f"kerr_readout.cli.{name}").main()
+            entry_points = importlib.import_module(
+                "benchmarks.speed.main" if name == "benchmark" else "kerr_readout.cli"
+            )
+            getattr(entry_points, "main" if name == "benchmark" else name)()
             code = 0
         except SystemExit as stop:
             code = stop.code

@@ -188,7 +188,14 @@ def test_a_full_disk_gives_one_message_and_loses_nothing(name, keys, room, comma
     assert command(name, *keys).code == 0
     earlier = contents("out")
     done = subprocess.run(
-        [sys.executable, "-c", f"from kerr_readout.cli.{name} import main; main()", *keys, "seed=1", "progress=false"],
+        [
+            sys.executable,
+            "-c",
+            f"from kerr_readout.cli import {name} as main; main()",
+            *keys,
+            "seed=1",
+            "progress=false",
+        ],
         capture_output=True,
         text=True,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (room, room)),

@@ -130,7 +130,7 @@ def test_no_modules_import_each_other_in_a_circle():
 def test_help_and_a_mistyped_key_load_no_numerical_library():
     program = """
 import sys
-from kerr_readout.cli.train import main
+from kerr_readout.cli import train as main
 for sys.argv[1:] in (["--help"], ["reservoir.gama=1"]):
     try:
         main()

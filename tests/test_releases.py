@@ -7,74 +7,40 @@ import runpy
 from pathlib import Path
 
 import griffe
-import numpy as np
 import pytest
-from lab import lab_records, lab_shots, line
+from hydra.utils import instantiate
+from lab import lab_records, line
+from omegaconf import OmegaConf
 
 import kerr_readout as kr
-from kerr_readout.cli.config import build
 from kerr_readout.data.spec import FileSpec
-from kerr_readout.design.network.recipes import RandomReservoir, StoredReservoir
+from kerr_readout.design.network.settings import TAILORED
+from kerr_readout.export.circuit import NoiseSettings, RobustnessSettings
 
 ROOT = Path(__file__).parents[1]
 SNAPSHOT = runpy.run_path(str(ROOT / "scripts/api_snapshot.py"))
 EACH_RELEASE = pytest.mark.parametrize(
     "release", sorted((ROOT / "tests/stored/releases").iterdir()), ids=lambda path: path.name
 )
-# Defaults that are spelt otherwise and do the same: None still fits through torchdiffeq, and … is a fresh container.
-SAME_DEFAULTS = {("\"'torchdiffeq'\"", "'None'"), ("'<factory>'", "'Ellipsis'")}
 
 
 def breakages(released, today):
     old, new = (griffe.visit("kerr_readout", Path("api.py"), text) for text in (released, today))
-    found = {}
-    for each in griffe.find_breaking_changes(old, new):
-        is_default = each.kind is griffe.BreakageKind.PARAMETER_CHANGED_DEFAULT
-        if not (is_default and (each.old_value.default, each.new_value.default) in SAME_DEFAULTS):
-            found[each.obj.path] = f"{each.kind.value}: {each.old_value}"
-    return found
+    return {each.obj.path: f"{each.kind.value}: {each.old_value}" for each in griffe.find_breaking_changes(old, new)}
 
 
 @EACH_RELEASE
 def test_every_released_signature_still_holds(release):
-    released = (release / "api.txt").read_text(encoding="utf-8")
-    # A call needs to fit only one of a function's forms.
-    first, second = (breakages(released, SNAPSHOT["stub"](overload=form, with_foreign=True)) for form in (0, 1))
-    assert {name: what for name, what in first.items() if name in second} == {}
+    assert breakages((release / "api.txt").read_text(encoding="utf-8"), SNAPSHOT["stub"](with_foreign=True)) == {}
 
 
 @EACH_RELEASE
 def test_every_released_preset_and_key_is_still_there(release):
     today = SNAPSHOT["config_keys"](ROOT)
     released = json.loads((release / "keys.json").read_bytes())
+    del released["benchmark.yaml"]  # it is beside its script, outside the wheel
     assert {name: lost for name, keys in released.items() if (lost := set(keys) - set(today.get(name, [None])))} == {}
     assert released.keys() <= today.keys()
-
-
-def test_a_copy_of_a_released_config_still_names_its_class():
-    assert build(
-        StoredReservoir, {"_target_": "kerr_readout.tasks.networks.RandomReservoir", "nodes": 3}
-    ) == RandomReservoir(3)
-
-
-def test_a_readout_is_built_in_both_released_forms(lab_readout, tmp_path):
-    traces = lab_shots(30, states=3, samples=450, noise=3, tone=0.1)[0]
-    names = "frontend reservoir head states dt time_unit samples readout_index settings reference notes".split()  # noqa: SIM905
-    parts = {name: getattr(lab_readout, name) for name in names}
-    fewest = list(parts.values())[:9]
-    for rebuilt in (
-        kr.Readout(**parts),
-        kr.Readout(*parts.values()),
-        kr.Readout(*fewest),
-        dataclasses.replace(lab_readout),
-    ):
-        rebuilt.save(tmp_path / "model")
-        np.testing.assert_allclose(
-            kr.load_readout(tmp_path / "model").predict_proba(traces), lab_readout.predict_proba(traces)
-        )
-    assert dataclasses.replace(lab_readout, readout_index=9).readout_time == pytest.approx(lab_readout.ends[9] * 2e-9)
-    unfitted = kr.Readout(reservoir=kr.KerrReservoir.random(2), settings=kr.HeadSettings(l2=0.1), solver="fused")
-    assert kr.score(unfitted.fit(lab_records(100)), lab_records(300, seed=1)).fidelity > 0.85
 
 
 def paths(value, prefix=""):
@@ -119,6 +85,46 @@ def test_each_commands_options_are_its_functions_too(name):
     own = {key.partition(".")[0] for key in keys[f"{name}.yaml"]}
     if name == "train":
         own |= {"reservoir", "head", "task", "trainer", "seed", "device", "cache_dir", "progress"}
-        own |= set(keys["data/file.yaml"]) - {field.name for field in dataclasses.fields(FileSpec)}
+        own |= set(keys["data/file.yaml"]) - {"_target_"} - {field.name for field in dataclasses.fields(FileSpec)}
     arguments = {argument for function in functions for argument in inspect.signature(function).parameters}
     assert {renamed.get(key, key) for key in own} - arguments == set()
+
+
+# For each config, what has defaults for the same keys in Python.
+DEFAULTS = {
+    "reservoir/k5": [kr.KerrReservoir.random, kr.KerrClassifier],
+    "head/default": [kr.HeadSettings],
+    "ode:ode": [kr.Solver],
+    "system/dispersive": [kr.System],
+    "system/transmon": [kr.Transmon],
+    "task/tomography": [kr.TomographyTask],
+    "task/parity:task": [kr.ParityTask],
+    "design:design": [kr.DesignSettings],
+    "design:design.limits": [kr.Limits],
+    "data/file": [FileSpec],
+    "train": [kr.compare],
+    "export": [kr.export_model],
+    "export:robustness": [RobustnessSettings],
+    "export:noise": [NoiseSettings],
+    "acquire": [kr.acquisition_script],
+    "pulse": [kr.design_pulse],
+    "simulate": [kr.simulate_file],
+    "reproduce": [kr.reproduce_paper],
+}
+
+
+@pytest.mark.parametrize("place", DEFAULTS)
+def test_a_key_and_its_argument_have_the_same_default(place):
+    name, _, group = place.partition(":")
+    keys = OmegaConf.to_container(OmegaConf.select(OmegaConf.load(ROOT / f"conf/{name}.yaml"), group))
+    for function in DEFAULTS[place]:
+        defaults = {key: each.default for key, each in inspect.signature(function).parameters.items()}
+        # A group's own keys are compared under its name.
+        shared = [key for key in keys if defaults.get(key, inspect.Parameter.empty) is not inspect.Parameter.empty]
+        plain = [key for key in shared if not isinstance(keys[key], dict)]
+        assert plain
+        assert {key: keys[key] for key in plain} == json.loads(json.dumps({key: defaults[key] for key in plain}))
+
+
+def test_the_tailored_preset_is_the_librarys_default():
+    assert instantiate(OmegaConf.load(ROOT / "conf/reservoir/tailored.yaml"), _convert_="all") == TAILORED

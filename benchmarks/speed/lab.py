@@ -10,18 +10,18 @@ from benchmarks.devices import LabLine
 from benchmarks.speed.measure import GROWTH_HEADER, growth_rows, isolated, median_time, timed
 from kerr_readout.data.records import Records
 from kerr_readout.data.shots import FeedlineRecords
-from kerr_readout.design.network.recipes import NetworkOptions
 from kerr_readout.design.network.search import tailor_readout
 from kerr_readout.design.network.settings import QUICK_DESIGN, TAILORED
 from kerr_readout.export.c import as_counts, c_files, compiled, integers_only, labels_of
 from kerr_readout.export.request import USUAL_PREFIX
-from kerr_readout.methods.qubits import read
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.report.page import Table
 from kerr_readout.reservoir.fit import fit_readout
 from kerr_readout.reservoir.kerr import KerrReservoir
 from kerr_readout.reservoir.readout import plain_loop
 from kerr_readout.simulate.synthetic import LabDevice
-from kerr_readout.tasks.pipeline import run_comparison
+from kerr_readout.tasks.fitting import fit_methods
+from kerr_readout.tasks.pipeline import evaluate
 from kerr_readout.tasks.plan import BASELINES, Plan, chosen_baselines
 from kerr_readout.tasks.split import Split
 from kerr_readout.twin.model import Twin
@@ -72,11 +72,13 @@ def _line(qubits: int, shots: int, seed: int) -> FeedlineRecords:
 
 
 def _compare_line(qubits: int, chunks: int) -> float:
-    options = NetworkOptions(solver="fused", driver=plain_loop)
-    plan = Plan(baselines=chosen_baselines(BASELINES), options=options)
-    run_comparison(Split(_line(1, 40, 2), [_line(1, 40, 3)]), plan)  # imports are not timed
-    split = Split(_line(qubits, 320, 0), [_line(qubits, 2000, 1)] * chunks)
-    return timed(partial(run_comparison, split, plan))[0]
+    plan = Plan(baselines=chosen_baselines(BASELINES), solver="fused", driver=plain_loop)
+
+    def run(split: Split) -> None:
+        evaluate(fit_methods(split.train, plan.for_split("", split)), split)
+
+    run(Split(_line(1, 40, 2), [_line(1, 40, 3)]))  # imports are not timed
+    return timed(partial(run, Split(_line(qubits, 320, 0), [_line(qubits, 2000, 1)] * chunks)))[0]
 
 
 def feedline(quick: bool) -> list[Table]:
@@ -88,11 +90,11 @@ def feedline(quick: bool) -> list[Table]:
 
 def exported_c(quick: bool) -> list[Table]:
     shots = LabDevice().records(500 if quick else 10_000, 0)
-    model = fit_readout(shots[:400], KerrReservoir.random(), solver="fused")
+    model = Qubits([fit_readout(shots[:400], KerrReservoir.random(), solver="fused")])
     counts = as_counts(shots.traces, 1)
     files = c_files(model, 1)[0]
-    python = model.predict_proba(counts).argmax(axis=1)
-    fused = median_time(partial(read, model, shots.traces), 3)
+    python = model.methods[0].predict_proba(counts).argmax(axis=1)
+    fused = median_time(partial(model.read, shots.traces), 3)
     rows = []
     for way, flags in _C_WAYS.items():
         with tempfile.TemporaryDirectory() as folder:

@@ -49,14 +49,17 @@ def python_time(code: str, *arguments: str, status: int = 0, package: Path | Non
 
 def process_time(name: str, *arguments: str, status: int = 0, package: Path | None = None) -> float:
     """Of a command, as a user starts it."""
-    return python_time(f"from kerr_readout.cli.{name} import main; main()", *arguments, status=status, package=package)
+    # feb9c68 had its entry points elsewhere.
+    is_older = package and (package / "kerr_readout/apps").is_dir()
+    code = f"from kerr_readout.apps.{name} import main" if is_older else f"from kerr_readout.cli import {name} as main"
+    return python_time(f"{code}; main()", *arguments, status=status, package=package)
 
 
 def command_time(name: str, *arguments: str) -> float:
     """Of a command in this process, with whatever it still has to import."""
     sys.argv = [name, *arguments, "progress=false"]
     with contextlib.redirect_stdout(io.StringIO()):
-        return timed(importlib.import_module(f"kerr_readout.cli.{name}").main)[0]
+        return timed(getattr(importlib.import_module("kerr_readout.cli"), name))[0]
 
 
 def _peak_megabytes() -> float:

@@ -40,19 +40,19 @@ Curves = dict[str, dict[int, Mean]]  # by method, then by calibration shots
 Recipe = Callable[[Records], Classifier]
 
 
-def _fresh(bench: Experiment, simulator: Simulator) -> Records:
-    return bench.shots(simulator, bench.size(10_000, 256), "test")
+def _fresh(experiment: Experiment, simulator: Simulator) -> Records:
+    return experiment.shots(simulator, experiment.size(10_000, 256), "test")
 
 
-def _fidelity(bench: Experiment, simulator: Simulator, recipe: Recipe, shots: int, sets: int = 10) -> Mean:
-    test = _fresh(bench, simulator)
+def _fidelity(experiment: Experiment, simulator: Simulator, recipe: Recipe, shots: int, sets: int = 10) -> Mean:
+    test = _fresh(experiment, simulator)
     return estimate(
-        [score(recipe(train), test).fidelity for train in bench.training_sets(simulator, shots, sets)], len(test)
+        [score(recipe(train), test).fidelity for train in experiment.training_sets(simulator, shots, sets)], len(test)
     )
 
 
-def _as_it_is(bench: Experiment, simulator: Simulator, method: Classifier) -> Mean:
-    test = _fresh(bench, simulator)
+def _as_it_is(experiment: Experiment, simulator: Simulator, method: Classifier) -> Mean:
+    test = _fresh(experiment, simulator)
     return estimate([score(method, test).fidelity], len(test))
 
 
@@ -75,53 +75,56 @@ def _table(corner: str, columns: dict[str, dict[str, object]], caption: str) -> 
     return Findings(tables=[Table([corner, *MODELS.values()], rows, caption)], data=columns)
 
 
-def bayes_limit(bench: Experiment) -> Findings:
+def bayes_limit(experiment: Experiment) -> Findings:
     columns: dict[str, dict[str, object]] = {}
-    for model, subset in (("dispersive", bench.size(2000, 4)), ("jc", bench.size(400, 4))):
-        simulator = bench.simulator(model)
+    for model, subset in (("dispersive", experiment.size(2000, 4)), ("jc", experiment.size(400, 4))):
+        simulator = experiment.simulator(model)
         fast, some = (
-            TemplateLikelihood.of_simulator(simulator, templates=bench.size(3072, 256)),
-            _fresh(bench, simulator)[:subset],
+            TemplateLikelihood.of_simulator(simulator, templates=experiment.size(3072, 256)),
+            _fresh(experiment, simulator)[:subset],
         )
         exact, approximate = score(ExactLikelihood.of_simulator(simulator), some), score(fast, some)
         alike = np.mean(np.concatenate(exact.answers) == np.concatenate(approximate.answers))
-        network = RecurrentNetwork(steps=bench.size(4000, 5)).fit(
-            train := bench.shots(simulator, bench.size(20_000, 256), "train")
+        network = RecurrentNetwork(steps=experiment.size(4000, 5)).fit(
+            train := experiment.shots(simulator, experiment.size(20_000, 256), "train")
         )
         columns[model] = {
-            "Bayes limit, approximate": _as_it_is(bench, simulator, fast),
+            "Bayes limit, approximate": _as_it_is(experiment, simulator, fast),
             "Exact less approximate (95 %)": "{:+.4f} ± {:.4f}".format(*exact.lead_over(approximate))
             + f" on {subset:,} shots",
             "The two give the same label": f"{alike:.4f}",
-            f"GRU, {network.parameter_count:,} parameters, {len(train):,} shots": _as_it_is(bench, simulator, network),
+            f"GRU, {network.parameter_count:,} parameters, {len(train):,} shots": _as_it_is(
+                experiment, simulator, network
+            ),
         }
     return _table("Method", columns, "Fidelity ± standard error")
 
 
-def designs(bench: Experiment) -> Findings:
+def designs(experiment: Experiment) -> Findings:
     columns: dict[str, dict[str, object]] = {}
     for model in MODELS:
-        simulator, stored = bench.simulator(model), designed_readout(model)
-        column = columns[model] = {"As shipped": _as_it_is(bench, simulator, stored)}
+        simulator, stored = experiment.simulator(model), designed_readout(model)
+        column = columns[model] = {"As shipped": _as_it_is(experiment, simulator, stored)}
         for shots in (4, 40):
-            column[f"Recalibrated on {shots} shots"] = _fidelity(bench, simulator, _recalibrated(model), shots)
-        for chi, drive in bench.size(((1.1, 1.1), (1.1, 0.9), (0.9, 1.1), (0.9, 0.9)), ((0.9, 0.9),)):
+            column[f"Recalibrated on {shots} shots"] = _fidelity(experiment, simulator, _recalibrated(model), shots)
+        for chi, drive in experiment.size(((1.1, 1.1), (1.1, 0.9), (0.9, 1.1), (0.9, 0.9)), ((0.9, 0.9),)):
             drifted = replace(simulator, system=simulator.qubit_system.drifted(chi, drive))
             refits = [
-                _fidelity(bench, drifted, _recalibrated(model), shots, 5) for shots in bench.size((4, 40, 400), (4, 40))
+                _fidelity(experiment, drifted, _recalibrated(model), shots, 5)
+                for shots in experiment.size((4, 40, 400), (4, 40))
             ]
-            values = " / ".join(f"{point.value:.3f}" for point in (_as_it_is(bench, drifted, stored), *refits))
+            values = " / ".join(f"{point.value:.3f}" for point in (_as_it_is(experiment, drifted, stored), *refits))
             column[f"χ × {chi}, drive × {drive}: old head / 4 / 40 / 400 shots"] = values
     return _table("Designed, K = 5", columns, "Fidelity ± standard error, over training sets and test shots")
 
 
-def _from_few_shots(bench: Experiment, model: str) -> dict[str, object]:
+def _from_few_shots(experiment: Experiment, model: str) -> dict[str, object]:
     """Each training set has a random network of its own."""
-    simulator = bench.simulator(model)
-    test = _fresh(bench, simulator)
+    simulator = experiment.simulator(model)
+    test = _fresh(experiment, simulator)
     runs = []
-    trains = bench.training_sets(simulator, _FEW_SHOTS, 10)
-    for train, usual, few_shot in zip(trains, bench.reservoirs(), bench.reservoirs(**FEW_SHOT), strict=True):
+    trains = experiment.training_sets(simulator, _FEW_SHOTS, 10)
+    for train, usual, few_shot in zip(trains, experiment.reservoirs(), experiment.reservoirs(**FEW_SHOT), strict=True):
         scores = compare(train, test, usual, baselines=("per_state", TWIN)).scores
         scores["few_shot"] = score(fit_readout(train, few_shot), test)
         scores["designed"] = score(_recalibrated(model)(train), test)
@@ -132,30 +135,32 @@ def _from_few_shots(bench: Experiment, model: str) -> dict[str, object]:
         # A twin in doubt teaches nothing, and the other training sets would flatter its rows.
         is_whole = len(fidelities) == len(runs)
         column[label] = estimate(fidelities, len(test)) if is_whole else f"left out of {len(runs) - len(fidelities)}"
-    limit = TemplateLikelihood.of_simulator(simulator, templates=bench.size(3072, 256))
-    return column | {"Bayes limit, approximate": _as_it_is(bench, simulator, limit)}
+    limit = TemplateLikelihood.of_simulator(simulator, templates=experiment.size(3072, 256))
+    return column | {"Bayes limit, approximate": _as_it_is(experiment, simulator, limit)}
 
 
-def few_shots(bench: Experiment) -> Findings:
-    columns = {model: _from_few_shots(bench, model) for model in MODELS}
+def few_shots(experiment: Experiment) -> Findings:
+    columns = {model: _from_few_shots(experiment, model) for model in MODELS}
     return _table(f"Fidelity from {_FEW_SHOTS} shots", columns, "± one standard error")
 
 
-def _against_shots(bench: Experiment, model: str) -> Curves:
-    simulator, curves = bench.simulator(model), dict[str, dict[int, Mean]]()
-    test = _fresh(bench, simulator)
-    for size in bench.size((4, 12, 40, 120, 400, 1200), (4, 40)):
+def _against_shots(experiment: Experiment, model: str) -> Curves:
+    simulator, curves = experiment.simulator(model), dict[str, dict[int, Mean]]()
+    test = _fresh(experiment, simulator)
+    for size in experiment.size((4, 12, 40, 120, 400, 1200), (4, 40)):
         sets = 20 if size <= 40 else 3
-        trains = bench.training_sets(simulator, size, sets)
+        trains = experiment.training_sets(simulator, size, sets)
         points = {
-            "matched": _fidelity(bench, simulator, MatchedFilter().fit, size, sets),
-            "per_state": _fidelity(bench, simulator, PerStateFilter().fit, size, sets),
-            "reservoir": bench.cross(trains, test).fidelity,
-            "few_shot": bench.cross(trains, test, **FEW_SHOT).fidelity,
-            "designed": _fidelity(bench, simulator, _recalibrated(model), size, sets),
+            "matched": _fidelity(experiment, simulator, MatchedFilter().fit, size, sets),
+            "per_state": _fidelity(experiment, simulator, PerStateFilter().fit, size, sets),
+            "reservoir": experiment.cross(trains, test).fidelity,
+            "few_shot": experiment.cross(trains, test, **FEW_SHOT).fidelity,
+            "designed": _fidelity(experiment, simulator, _recalibrated(model), size, sets),
         }
         if size >= 40:
-            points["gru"] = _fidelity(bench, simulator, RecurrentNetwork(steps=bench.size(1500, 5)).fit, size, 3)
+            points["gru"] = _fidelity(
+                experiment, simulator, RecurrentNetwork(steps=experiment.size(1500, 5)).fit, size, 3
+            )
         for name, point in points.items():
             curves.setdefault(name, {})[size] = point
     return curves
@@ -163,7 +168,7 @@ def _against_shots(bench: Experiment, model: str) -> Curves:
 
 def _label(name: str, model: str) -> str:
     if name == "designed":
-        return f"Designed reservoir ({designed_readout(model).provenance.design_shots:,} design shots)"
+        return f"Designed reservoir ({designed_readout(model).calibration.provenance.design_shots:,} design shots)"
     return "Random reservoir, k5" if name == "reservoir" else method_title(name)
 
 
@@ -188,11 +193,13 @@ def headline_figure(results: dict[str, tuple[Curves, Mean]]) -> Figure:
     return figure
 
 
-def headline(bench: Experiment) -> Findings:
+def headline(experiment: Experiment) -> Findings:
     findings, results = Findings(), {}
     for model in MODELS:
-        simulator, curves = bench.simulator(model), _against_shots(bench, model)
-        limit = _as_it_is(bench, simulator, TemplateLikelihood.of_simulator(simulator, templates=bench.size(3072, 256)))
+        simulator, curves = experiment.simulator(model), _against_shots(experiment, model)
+        limit = _as_it_is(
+            experiment, simulator, TemplateLikelihood.of_simulator(simulator, templates=experiment.size(3072, 256))
+        )
         results[model], sizes = (curves, limit), list(curves["reservoir"])
         rows = [[_label(name, model), *(str(curve.get(size, "")) for size in sizes)] for name, curve in curves.items()]
         caption = f"{MODELS[model]}: fidelity ± standard error; the limit is {limit}"

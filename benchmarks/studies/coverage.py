@@ -110,9 +110,9 @@ def _tally(trials: list[_Trial], name: str) -> dict[str, int]:
     }
 
 
-def coverage(bench: Experiment) -> Findings:
-    first = 1000 * bench.seed
-    trials = [_trial(seed) for seed in range(first, first + bench.size(_DEVICES, 2))]
+def coverage(experiment: Experiment) -> Findings:
+    first = 1000 * experiment.seed
+    trials = [_trial(seed) for seed in range(first, first + experiment.size(_DEVICES, 2))]
     tallies = {name: _tally(trials, name) for name in _PARAMETERS}
     misses = [trial.budget_misses for trial in trials if trial.budget_misses]
     shots = " or ".join(f"{count:,}" for count in _TRAINING_SHOTS)

@@ -41,11 +41,11 @@ class _Run(NamedTuple):
     outcome: Outcome
 
 
-def _run(train: Records, test: Records, bench: Experiment) -> _Run:
+def _run(train: Records, test: Records, experiment: Experiment) -> _Run:
     filters = with_role("filter")
-    settings = bench.size(TAILORED, QUICK_DESIGN)
-    scores = compare(train, test, settings, baselines=(*filters, TWIN), cache_dir=bench.base.cache_dir).scores
-    random = fit_readout(train, KerrReservoir.random(**bench.network, inputs=1), solver="fused")
+    settings = experiment.size(TAILORED, QUICK_DESIGN)
+    scores = compare(train, test, settings, baselines=(*filters, TWIN), cache_dir=experiment.base.cache_dir).scores
+    random = fit_readout(train, KerrReservoir.random(**experiment.network, inputs=1), solver="fused")
     # The test shots pick this filter, which can only flatter it.
     best_filter = max((scores[each] for each in filters), key=lambda score: score.fidelity)
     fidelities = {_RANDOM: fidelity_on(random, test), _BEST_FILTER: best_filter.fidelity}
@@ -78,12 +78,12 @@ def _row(name: str, own: dict[str, Mean], runs: list[_Run]) -> dict[str, str]:
     }
 
 
-def devices(bench: Experiment) -> Findings:
+def devices(experiment: Experiment) -> Findings:
     results, rows = {}, []
-    for name, device in list(DEVICES.items())[: bench.size(len(DEVICES), 1)]:
-        test = device.records(bench.size(20_000, 200), 1000 + bench.seed)
-        trains = [device.records(_SHOTS, 10 * bench.seed + index) for index in range(bench.size(3, 1))]
-        runs = [_run(train, test, bench) for train in trains]
+    for name, device in list(DEVICES.items())[: experiment.size(len(DEVICES), 1)]:
+        test = device.records(experiment.size(20_000, 200), 1000 + experiment.seed)
+        trains = [device.records(_SHOTS, 10 * experiment.seed + index) for index in range(experiment.size(3, 1))]
+        runs = [_run(train, test, experiment) for train in trains]
         shared = [method for method in _COLOURS if all(method in run.fidelities for run in runs)]
         results[name] = {method: estimate([run.fidelities[method] for run in runs], len(test)) for method in shared}
         rows.append(_row(name, results[name], runs))

@@ -47,16 +47,16 @@ class _Played(NamedTuple):
         ]
 
 
-def _error(bench: Experiment, device: PulsedDevice) -> float:
+def _error(experiment: Experiment, device: PulsedDevice) -> float:
     """As a lab would find it: by a new twin, on further shots."""
-    twin = Twin().fit(device.records(bench.size(_CALIBRATION_SHOTS, 400), bench.seed + 1))
-    return 1 - fidelity_on(twin, device.records(bench.size(_TEST_SHOTS, 1000), bench.seed + 2))
+    twin = Twin().fit(device.records(experiment.size(_CALIBRATION_SHOTS, 400), experiment.seed + 1))
+    return 1 - fidelity_on(twin, device.records(experiment.size(_TEST_SHOTS, 1000), experiment.seed + 2))
 
 
-def _designed_and_played(bench: Experiment, device: PulsedDevice, twin: Twin, slot: int) -> _Played:
+def _designed_and_played(experiment: Experiment, device: PulsedDevice, twin: Twin, slot: int) -> _Played:
     design = design_pulse(twin, _PLAYED, slot=f"{slot}ns")
     assert not isinstance(design, dict)
-    errors = {name: _error(bench, device.within(design.pulses[name].heights)) for name in (SQUARE, *_RATIOS)}
+    errors = {name: _error(experiment, device.within(design.pulses[name].heights)) for name in (SQUARE, *_RATIOS)}
     return _Played(errors, design.error.low, design.error.high, *device.peak_and_left(design.heights))
 
 
@@ -69,19 +69,19 @@ def _table(slot: int, played: dict[str, _Played], refusals: list[str]) -> Table:
     return Table(_HEADER, rows, " ".join([caption, *refusals]))
 
 
-def pulses(bench: Experiment) -> Findings:
+def pulses(experiment: Experiment) -> Findings:
     # No pulse can mend a wrong preparation, which would only pull every ratio towards 1.
     devices = {
         name: replace(PulsedDevice(**vars(device)), misprepared=0).playing(_PLAYED)
-        for name, device in list(DEVICES.items())[: bench.size(len(DEVICES), 1)]
+        for name, device in list(DEVICES.items())[: experiment.size(len(DEVICES), 1)]
     }
-    twins = {name: Twin().fit(device.records(_CALIBRATION_SHOTS, bench.seed)) for name, device in devices.items()}
+    twins = {name: Twin().fit(device.records(_CALIBRATION_SHOTS, experiment.seed)) for name, device in devices.items()}
     findings = Findings()
-    for slot in bench.size(_SLOTS_NS, _SLOTS_NS[:1]):
+    for slot in experiment.size(_SLOTS_NS, _SLOTS_NS[:1]):
         played, refusals = {}, []
         for name, device in devices.items():
             try:
-                played[name] = _designed_and_played(bench, device, twins[name], slot)
+                played[name] = _designed_and_played(experiment, device, twins[name], slot)
             except InputError as error:
                 refusals.append(f"{name} got no pulse. {error}")
         findings.tables.append(_table(slot, played, refusals))

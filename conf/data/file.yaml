@@ -1,4 +1,5 @@
 # Every key but path is optional unless a message asks for it. See docs/your-own-data.md.
+_target_: kerr_readout.cli.config.FileData
 path: null                # a file, [g.npy,e.npy] or {g:a.npy,e:b.npy}
 dt: null                  # sample spacing, such as 2ns
 records: null             # the array of samples, [I,Q] or {g:A,e:B}; a column also by its number, from 1

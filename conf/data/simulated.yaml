@@ -1,3 +1,5 @@
+# torchsde simulates the system's measurement currents.
+_target_: kerr_readout.cli.config.SimulatedData
 train_shots: 40           # totals over all states
 test_shots: 2400
 duration: ${oc.select:system.record.duration,10.0}   # in 1/κ; for a transmon, in ns

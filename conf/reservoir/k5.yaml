@@ -1,5 +1,6 @@
 # The paper's five-node network.
-_target_: kerr_readout.design.network.recipes.RandomReservoir
+_target_: kerr_readout.KerrReservoir.random
+_partial_: true           # the shots say how many inputs it has
 nodes: 5
 gamma: 0.7                # in κ; or one rate a node
 alpha: 1.9                # spectral norm of W_R

@@ -1,5 +1,5 @@
 # Fit a twin to the training shots, and design a network on the twin's. The keys are those of `design` in design.yaml.
-_target_: kerr_readout.design.network.recipes.TailoredReservoir
+_target_: kerr_readout.DesignSettings
 nodes: 5
 limits:
   alpha: 1.9

@@ -106,15 +106,21 @@ def test_an_unknown_preset_gets_the_choices(command):
     "arguments",
     [
         ("predict", "model=model", "data.path=shots.npz", "data.calibrate=false"),
-        ("predict", "model=model", "data.path=shots.npz", "solver=fused"),
+        ("export", "model=model", "target=c", "robustness.chips=3"),
+        ("train", "ode.rtol=0.1"),
         ("simulate", "data.duration=0.1", "shots=4", "data.train_shots=8"),
         ("train", "data=file", "data.path=shots.npz", "data.test_shots=20", "baselines=[]", "system.drive=1"),
     ],
     ids=lambda arguments: arguments[-1],
 )
-def test_a_key_with_no_effect_says_so(command, folder, arguments):
-    with pytest.warns(UserWarning, match=f"{arguments[-1].partition('=')[0]} has no effect"):
-        assert command(*arguments).code == 0
+def test_a_key_that_would_have_no_effect_is_refused(command, folder, arguments):
+    result = command(*arguments)
+    assert (result.code, f"{arguments[-1].partition('=')[0]} has no effect" in result.err) == (2, True)
+
+
+def test_the_keys_that_describe_a_file_serve_every_command(command, folder):
+    keys = "data.path=shots.npz", "data.dt=2ns", "data.train_shots=50", "data.played=40ns", "solver=fused", "seed=1"
+    assert [command(name, "model=model", *keys).code for name in ("predict", "refit")] == [0, 0]
 
 
 def test_ode_and_trainer_keys_reach_their_libraries(command):

@@ -70,7 +70,7 @@ def test_it_writes_the_pulse_its_weights_its_page_and_its_log(pulse, command):
         (["slot=320ns", "played=lost (1).npy"], "lost (1).npy does not exist"),
         (["slot=320ns", "played=300ns"], "played does not match the twin's shots"),
         (["slot=320ns", "grid=3.1234ns"], "shares no short multiple"),
-        (["slot=320ns", "qubit=q7"], "names q7"),
+        (["slot=320ns", "qubit=q7"], "but not q7"),
         (["slot=320ns", f"model={DATA / 'lda-v2.safetensors'}"], "designed on a twin"),
         (["slot=8ns"], "too short for the generator"),
         (["slot=80ns"], "too short to fill the resonator, read it and empty it"),

@@ -5,11 +5,9 @@ from pathlib import Path
 import numpy as np
 import pytest
 import torch
-import yaml
 from lab import lab_shots
 
 import kerr_readout as kr
-from kerr_readout.cli.config import build
 from kerr_readout.design.network.module import Examples, bounded_loss
 from kerr_readout.design.network.rounds import Search
 from kerr_readout.design.network.search import search_on
@@ -192,8 +190,3 @@ def test_only_a_search_with_a_shipped_start_is_shortened(lab_twin, change):
     assert (warm.settings.starts, warm.settings.swaps, warm.settings.polish_steps) == (2, 2, 1000)
     assert (cold.settings.starts, cold.settings.swaps, cold.settings.polish_steps) == (4, 6, 2500)
     assert (bool(warm.warm_starts), bool(cold.warm_starts)) == (True, False)
-
-
-def test_the_tailored_preset_is_the_librarys_default():
-    preset = yaml.safe_load((Path(__file__).parents[2] / "conf/reservoir/tailored.yaml").read_text(encoding="utf-8"))
-    assert vars(build(kr.DesignSettings, preset)) == vars(TAILORED)

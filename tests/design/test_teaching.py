@@ -44,8 +44,8 @@ def test_head_taught_saves_the_same_frozen_network_with_another_head(command):
 
     taught, papers = map(kr.load_readout, ("run/model.safetensors", "run/baselines/reservoir.safetensors"))
     torch.testing.assert_close(taught.reservoir.state_dict(), papers.reservoir.state_dict(), rtol=0, atol=0)
-    assert (taught.provenance.train_shots, papers.provenance.twin_shots) == (60, 0)
-    assert taught.provenance.twin_shots >= 1000
+    assert (taught.calibration.provenance.train_shots, papers.calibration.provenance.twin_shots) == (60, 0)
+    assert taught.calibration.provenance.twin_shots >= 1000
 
 
 @pytest.mark.slow

@@ -10,7 +10,7 @@ from lab import feedline_shots, lab_shots, random_levels
 import kerr_readout as kr
 from kerr_readout.export.c import Rate, as_counts, c_files, compiled, labels_of, rate_in_words
 from kerr_readout.export.fixed_point import to_fixed_point
-from kerr_readout.methods.qubits import read
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.score import fidelity_on
 
 needs_cc = pytest.mark.skipif(not shutil.which("cc"), reason="no C compiler")
@@ -74,12 +74,12 @@ def test_c_agrees_with_python_and_no_input_overflows_it(case, tmp_path):
 
 
 def check_c(model, traces, count, way, tmp_path):
-    files = c_files(model, count)[0]
+    files = c_files(Qubits.of(model), count)[0]
     program = compiled(files, tmp_path, *STRICT, *way)
     counts = as_counts(traces[1:], count)  # so that the last block is not full
     counts[::7, model.samples // 2] = 32767  # glitches
     labels = labels_of(program, counts)
-    assert np.mean(labels == read(model, counts * count).answers) >= 0.999
+    assert np.mean(labels == Qubits.of(model).read(counts * count).answers) >= 0.999
     assert len(np.unique(labels)) > 1
     assert (
         subprocess.run([program], input=files["vectors.bin"], capture_output=True).stdout.decode()
@@ -110,9 +110,9 @@ def test_names_stay_text_and_the_core_calls_no_library(tmp_path):
             for (int s = 0; s < 3; s++) printf("|%s", kr_state_names[0][s]);
             return 0; }
         """
-    program = compiled(c_files(model, 1)[0] | {"main.c": probe}, tmp_path, *STRICT)
+    program = compiled(c_files(Qubits.of(model), 1)[0] | {"main.c": probe}, tmp_path, *STRICT)
     size, *names = subprocess.run([program], capture_output=True).stdout.decode().split("|")
-    assert (names, int(size)) == (NAMES, to_fixed_point(model, 1).state_bytes)
+    assert (names, int(size)) == (NAMES, to_fixed_point(Qubits.of(model), 1).state_bytes)
     subprocess.run(["cc", "-O2", "-fno-stack-protector", "-c", "readout.c"], cwd=tmp_path, check=True)
     needed = subprocess.run(["nm", "-u", "readout.o"], cwd=tmp_path, capture_output=True, text=True).stdout.split()
     assert {name.lstrip("_")[:3] for name in needed if len(name) > 1} - {"GLO"} == {"kr_"}
@@ -120,7 +120,7 @@ def test_names_stay_text_and_the_core_calls_no_library(tmp_path):
 
 @needs_cc
 def test_words_saturate_and_never_wrap(tmp_path):
-    files = c_files(kr.designed_readout("dispersive"), 0.002)[0]
+    files = c_files(Qubits.of(kr.designed_readout("dispersive")), 0.002)[0]
     probe = """#include <stdio.h>
         #include "core.h"
         #define word(value, shift) (int)clamp(scale(value, shift), WORD)

@@ -15,7 +15,7 @@ from kerr_readout.data.records import finite_traces
 from kerr_readout.methods.alignment import derive_frontend
 from kerr_readout.methods.checks.clusters import Clusters
 from kerr_readout.methods.preparation import prepare
-from kerr_readout.methods.qubits import read
+from kerr_readout.methods.qubits import Qubits
 
 TRACES, LABELS = lab_shots(2000, samples=60, noise=2.5)
 # As in reflection, where the states' mean says nothing of the phase.
@@ -36,7 +36,7 @@ def fitted(kind):
 
 
 def error(model, shots, labels):
-    return np.mean(read(model, finite_traces(shots, points=shots.ndim == 1)).answers[:, 0] != labels)
+    return np.mean(Qubits.of(model).read(finite_traces(shots, points=shots.ndim == 1)).answers[:, 0] != labels)
 
 
 @KINDS

@@ -15,6 +15,7 @@ import kerr_readout as kr
 from kerr_readout.export.linear import cut_of
 from kerr_readout.methods.baselines.blobs import _Fit
 from kerr_readout.methods.baselines.mixture import effective_temperature
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.tasks.choice import folds_of, unless_beaten
 
 REAL_DATA = Path(__file__).parents[3] / "shared" / "data"
@@ -124,11 +125,16 @@ def test_no_straight_cut_reads_clearly_better_than_the_one_it_gives():
 def test_the_training_shots_replace_the_mixture_only_by_a_clearly_better_method():
     train = points(2000, distance=3).records
     methods = {"iq": kr.IQDiscriminant().fit(train), "mixture": kr.Mixture().fit(train)}
-    assert unless_beaten("mixture", folds_of(methods)) == "mixture"
+    assert unless_beaten("mixture", folds_of({name: Qubits.of(each) for name, each in methods.items()})) == "mixture"
     blurred = kr.Records(
         train.traces + np.random.default_rng(0).normal(size=(2000, 1, 2)), train.labels, train.states, 1
     )
-    assert unless_beaten("mixture", folds_of(methods | {"mixture": kr.Mixture().fit(blurred)})) == "iq"
+    assert (
+        unless_beaten(
+            "mixture", folds_of({"iq": Qubits.of(methods["iq"]), "mixture": Qubits.of(kr.Mixture().fit(blurred))})
+        )
+        == "iq"
+    )
 
 
 def test_a_refit_moves_the_blobs_with_a_turn_a_gain_and_new_leakage():

@@ -11,7 +11,7 @@ from kerr_readout import Records, score
 from kerr_readout.files import csv_rows
 from kerr_readout.methods.calibration import Calibration
 from kerr_readout.methods.classifier import Classifier
-from kerr_readout.methods.fidelity import LineScore, wilson_interval
+from kerr_readout.methods.fidelity import JointScore, wilson_interval
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.tasks.parity import latch, track
 
@@ -58,7 +58,7 @@ def test_a_feedlines_intervals_cover_the_truth_as_often_as_they_claim():
     for _ in range(200):
         right = random.random((3, 400, 2)) < [0.85, 0.9]
         qubits = [Records.from_arrays((2.0 * own - 1) * (2 * labels[:, None] - 1), labels) for own in right]
-        first, second = (LineScore([score(Sign(index), shots) for shots in qubits]) for index in (0, 1))
+        first, second = (JointScore([score(Sign(index), shots) for shots in qubits]) for index in (0, 1))
         (low, high), (lead, margin) = first.interval, second.lead_over(first)
         covered.append((low < 0.85 < high, abs(lead - 0.05) < margin))
     np.testing.assert_allclose(np.mean(covered, axis=0), 0.95, atol=0.04)

@@ -69,8 +69,8 @@ def test_a_stored_chip_still_opens_and_exports_the_same_cuts(tmp_path):
 
 def test_an_earlier_files_notes_become_its_provenance():
     design = kr.designed_readout("jc")
-    assert design.provenance.design_shots == design.notes["design_shots"] + design.notes["validation_shots"]
-    assert not load_readout(DATA / "reservoir-v2.safetensors").provenance.is_tuned
+    assert design.calibration.provenance.design_shots == design.notes["design_shots"] + design.notes["validation_shots"]
+    assert not load_readout(DATA / "reservoir-v2.safetensors").calibration.provenance.is_tuned
 
 
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
@@ -110,7 +110,7 @@ import sys, kerr_readout
 assert "torch" not in sys.modules
 kerr_readout.load_readout({str(DATA / "model-v1.safetensors")!r}).predict([[[0.0, 0.0]] * 40])
 assert not {{"lightning", "matplotlib", "hydra"}} & set(sys.modules)
-import kerr_readout.cli.predict
+import kerr_readout.cli.commands, kerr_readout.workflows.labelling
 assert not {{"lightning", "matplotlib"}} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

@@ -76,7 +76,7 @@ def test_decide_is_argmax_even_with_ties():
 @pytest.mark.parametrize("size", [6, 60])
 def test_the_hessian_is_the_gradients_slope_for_few_and_for_many_features(size):
     random = np.random.default_rng(0)
-    loss = CrossEntropy(random.normal(size=(size, 300)), np.arange(30) % 3, ridge(3, size, 0.01, False))
+    loss = CrossEntropy(random.normal(size=(size, 300)), np.arange(30) % 3, ridge(3, size + False, 0.01))
     matrix, step = 0.1 * random.normal(size=(2, 3, size))
 
     def expanded(at):

@@ -9,7 +9,7 @@ from scipy.optimize import brentq
 
 from kerr_readout import InputError, KerrReservoir
 from kerr_readout.reservoir.equation import Network
-from kerr_readout.reservoir.kerr import integrate
+from kerr_readout.reservoir.solver import integrate
 
 SOLVERS = pytest.mark.parametrize("solver", ["torchdiffeq", "fused"])
 

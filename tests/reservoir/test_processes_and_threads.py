@@ -12,7 +12,6 @@ import warnings
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-import lightning
 import matplotlib
 import numpy as np
 import pytest
@@ -156,7 +155,7 @@ def test_a_fit_hides_only_its_own_banners_and_rewinds_no_generator(caplog, monke
         with ThreadPoolExecutor(1) as other:
             other.submit(logger.warning, "from another thread").result()
 
-    monkeypatch.setattr(lightning.Trainer, "_run_sanity_check", meanwhile)
+    monkeypatch.setattr(kr.ReadoutModule, "on_train_end", meanwhile)
     monkeypatch.setattr(kr.ReadoutModule, "on_train_start", meanwhile)
     with caplog.at_level(logging.INFO):
         kr.fit_readout(small_fits.shots(30, 0), kr.KerrReservoir.random(2), solver="fused")

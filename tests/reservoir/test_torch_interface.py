@@ -11,8 +11,6 @@ from lab import lab_shots
 from torch import nn
 
 import kerr_readout as kr
-from kerr_readout.reservoir import fused
-from kerr_readout.reservoir import solver as ode
 from kerr_readout.reservoir.readout import plain_loop
 
 pytestmark = pytest.mark.filterwarnings("ignore::lightning.pytorch.utilities.warnings.PossibleUserWarning")
@@ -60,9 +58,11 @@ def test_a_tolerance_is_obeyed():
     assert tight < loose / 100
 
 
-@pytest.mark.parametrize(("solver", "unused"), [("torchdiffeq", fused.FusedSolve), ("fused", ode.OdeSolve)])
+@pytest.mark.parametrize(
+    ("solver", "unused"), [("torchdiffeq", "fused.solve"), ("fused", "solver.solve_by_torchdiffeq")]
+)
 def test_the_solver_holds_for_scoring_and_prediction(simulator, monkeypatch, tmp_path, solver, unused):
-    monkeypatch.setattr(unused, "__call__", None)
+    monkeypatch.setattr(f"kerr_readout.reservoir.{unused}", None)
     readout, test = (
         kr.fit_readout(simulator.records(8), kr.KerrReservoir.random(), solver=solver),
         simulator.records(8, split="test"),
@@ -161,7 +161,7 @@ def test_a_design_that_is_terminated_exits_as_one(tmp_path):
     program = """
 import os, signal, sys
 from kerr_readout.design.network.module import DesignModule
-from kerr_readout.cli.design import main
+from kerr_readout.cli import design as main
 DesignModule.on_train_batch_end = lambda *_: os.kill(os.getpid(), signal.SIGTERM)
 sys.argv[1:] = "data.backend=fused data.duration=1 data.train_shots=64 data.test_shots=64 design.steps=9".split()
 main()

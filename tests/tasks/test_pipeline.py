@@ -2,7 +2,6 @@
 
 import json
 import re
-import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -178,14 +177,6 @@ def test_each_fold_designs_its_network_as_the_saved_one_was(monkeypatch):
     monkeypatch.setattr("kerr_readout.design.network.search.tailor_readout", tailor)
     kr.compare(lab_records(60), None, replace(SMALL_DESIGN, starts=4), baselines=[])
     assert [settings.starts for settings in asked] == 6 * [4]
-
-
-def test_options_that_a_design_does_not_use_are_named():
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        options = {"trainer": {"precision": 17}, "head": kr.HeadSettings(l2=1), "baselines": [], "train_shots": 60}
-        kr.compare(lab_records(160), None, SMALL_DESIGN, **options)
-    assert [str(each.message).partition(" has no effect")[0] for each in caught] == ["trainer", "head"]
 
 
 @pytest.mark.slow

@@ -63,22 +63,11 @@ def test_simulate_file_in_shards_writes_the_commands_file(command):
     np.testing.assert_array_equal(kr.read_records("a.h5").traces, kr.read_records("b.h5").traces)
 
 
-@pytest.mark.slow
-def test_trainer_keys_are_said_to_have_no_effect_on_a_tailored_network(command):
-    small = (
-        "reservoir.nodes=1",
-        "reservoir.starts=1",
-        "reservoir.swaps=0",
-        "reservoir.steps=1",
-        "reservoir.polish_steps=0",
-    )
-    with pytest.warns(UserWarning, match="trainer.precision has no effect"):
-        command(
-            "train",
-            "reservoir=tailored",
-            *small,
-            "+trainer.precision=17",
-            "data.backend=fused",
-            "data.test_shots=40",
-            "baselines=[]",
-        )
+def test_the_command_refuses_what_compare_does(command, simulator):
+    for keys, arguments in [
+        ("+trainer.precision=17", {"trainer": {"precision": 17}}),
+        ("head.l2=1", {"head": kr.HeadSettings(1)}),
+    ]:
+        with pytest.raises(kr.InputError) as refusal:
+            kr.compare(simulator, reservoir="tailored", **arguments)
+        assert command("train", "reservoir=tailored", keys).err == f"error: {refusal.value}\n"

@@ -44,7 +44,7 @@ def test_it_resumes_and_redoes_only_what_other_settings_made(command, monkeypatc
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setitem(runner.STUDIES, "alpha", ("Coupling strength", interrupt))
+        patch.setitem(runner._PAPER, "alpha", ("Coupling strength", interrupt))
         assert command(*options).code == 130
     assert command(*options).out.count("already done") == 1
     first = results()["studies"]["alpha"]["data"]

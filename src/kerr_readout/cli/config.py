@@ -1,112 +1,215 @@
-"""From Hydra's nested values to typed settings, refusing bad ones by their full key."""
+"""From a job's config to a command's arguments. Hydra builds what has a `_target_`, and pydantic checks the rest."""
 
-import dataclasses
-import difflib
-import types
-import typing
-from collections.abc import Iterator
-from contextlib import contextmanager
-from pathlib import Path
-from typing import Any, TypeVar
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, redirect_stdout
+from dataclasses import KW_ONLY, dataclass, fields, replace
+from typing import Annotated, Any, ClassVar, Self
 
+import torch
 from hydra.errors import InstantiationException
 from hydra.utils import get_class, instantiate
+from pydantic import InstanceOf
+from threadpoolctl import threadpool_limits
 
+from kerr_readout.ambient import ignoring_warnings
+from kerr_readout.cache import set_cache_limit
+from kerr_readout.cli import job
 from kerr_readout.cli.arguments import KEY_MARK
-from kerr_readout.errors import SettingError
-from kerr_readout.files import user_path
+from kerr_readout.data.spec import FileSpec
+from kerr_readout.errors import InputError, SettingError
+from kerr_readout.files import require_not_input
+from kerr_readout.methods.qubits import Model
+from kerr_readout.methods.storage.loading import load_readout
+from kerr_readout.reservoir.solver import FIXED_STEP, Solver
+from kerr_readout.settings import NotNegative, Seed, in_group, size, validated
+from kerr_readout.simulate.simulator import AnySystem, Simulator
+from kerr_readout.simulate.system import System
 
-Settings = TypeVar("Settings")
-# Users' copies of released configs name these modules in `_target_`.
-_MOVED = {"kerr_readout.tasks.networks": "kerr_readout.design.network.recipes"}
-_FROM_HYDRA = (dict, list, str, bytes, int, float, types.NoneType)
-_WANTED = {
-    bool: "true or false",
-    int: "a whole number",
-    float: "a number",
-    complex: "a number such as 2 or 1+2j",
-}
+# A system's config may hold the duration and the spacing that suit it. The `data` keys read them from there.
+_RECORD = "record"
 
 
-@contextmanager
-def in_group(group: str, **renamed: str) -> Iterator[None]:
-    """Name a refused argument as the key that a command takes."""
+@validated
+@dataclass(frozen=True)
+class Common:
+    """The keys of every command."""
+
+    seed: Seed
+    device: str
+    threads: Annotated[int, size(1, "threads")] | None
+    cache_dir: str | None
+    cache_limit: NotNegative | None
+    progress: bool
+
+    def __post_init__(self) -> None:
+        kind, _, number = self.device.partition(":")
+        if kind not in ("cpu", "cuda") or (number and (kind == "cpu" or not number.isdecimal())):
+            raise SettingError("device", f"must be cpu, cuda or cuda:N; got {self.device!r}.")
+        if kind == "cuda" and int(number or 0) >= torch.cuda.device_count():
+            raise SettingError("device", f"is {self.device}, but torch finds no such GPU. Use device=cpu.")
+
+    def claim_resources(self) -> None:
+        """Torch's pool does the parallel work. NumPy's would only compete with it, on matrices too small to share."""
+        if self.threads:
+            torch.set_num_threads(self.threads)
+            # Without this, Lightning chooses another count when it starts several processes.
+            os.environ["OMP_NUM_THREADS"] = str(self.threads)
+        threadpool_limits(1, "blas")
+        set_cache_limit(self.cache_limit)
+
+
+@validated
+@dataclass(frozen=True)
+class SimulatedData:
+    """`data=simulated`."""
+
+    train_shots: int
+    test_shots: int
+    duration: float
+    dt: float
+    step: float | None
+    cutoff: int | None
+    backend: str
+
+    def source(self, system: AnySystem, common: Common) -> Simulator:
+        record = {key: value for key, value in vars(self).items() if key not in self.options}
+        with in_group("data"):
+            return Simulator(
+                system, **record, device=common.device, cache_dir=common.cache_dir, progress=common.progress
+            )
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keys that are arguments of `compare`."""
+        return {"train_shots": self.train_shots, "test_shots": self.test_shots}
+
+
+@validated
+@dataclass(frozen=True)
+class FileData(FileSpec):
+    """`data=file`: the file, and what a fit needs to know of its shots."""
+
+    _: KW_ONLY
+    intermediate_frequency: float | str | None
+    calibrate: bool
+    train_shots: int | None
+    test_shots: int | None
+    uncorrected: tuple[str, ...]
+    qubit_frequency: float | str | dict[str, float | str] | None
+    played: float | str | None
+
+    is_described: ClassVar[bool] = True
+
+    def source(self, system: AnySystem, common: Common) -> Self:
+        job.refuse("the shots come from a file", "system")
+        return self
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keys that are arguments of `compare`."""
+        return {field.name: getattr(self, field.name) for field in fields(self)[len(fields(FileSpec)) :]}
+
+
+Data = InstanceOf[SimulatedData] | InstanceOf[FileData]
+
+
+def arguments() -> dict[str, Any]:
+    """Each key's value or object. Those of every command come as one, `common`."""
+    values = _unmarked(job.settings())
+    shared = {field.name: values.pop(field.name) for field in fields(Common) if field.name in values}
+    common = Common(**shared)
+    common.claim_resources()
+    if "system" in values:
+        values["system"] = _system_keys(values["system"], values.get("out"))
+    built = {key: _instantiated(key, value) for key, value in values.items()}
+    return built | {"common": replace(common, progress=False) if job.in_sweep() else common}
+
+
+def _unmarked(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    return {str(key).removeprefix(KEY_MARK): _unmarked(item) for key, item in value.items()}
+
+
+def _instantiated(key: str, value: Any) -> Any:
+    if not isinstance(value, dict | list):
+        return value
     try:
-        yield
-    except SettingError as error:
-        key = renamed.get(error.key) or (f"{group}.{error.key}" if group else error.key)
-        raise SettingError(key, error.problem) from None
-
-
-def instantiated(key: str, values: dict[str, Any]) -> Any:
-    """The values, with each `_target_` among them built by Hydra."""
-    try:
-        return instantiate(values, _convert_="all") if values else {}
+        return instantiate(value, _convert_="all")
     except InstantiationException as error:
+        if isinstance(cause := error.__cause__, SettingError):
+            raise SettingError(
+                cause.key if "." in cause.key and cause.key.startswith(key) else f"{key}.{cause.key}", cause.problem
+            ) from None
+        if isinstance(cause, InputError):
+            raise cause from None
+        if isinstance(cause, ImportError):
+            raise SettingError(
+                key, f"has a _target_ that cannot be imported. Is it on PYTHONPATH? {str(cause).splitlines()[0]}"
+            ) from None
         raise SettingError(key, f"cannot be built: {' '.join(str(error).split())}") from None
 
 
-def _named_class(target: str) -> Any:
-    module, dot, name = target.rpartition(".")
+def _system_keys(keys: object, out: object) -> dict[str, Any]:
+    """A preset's numbers are those of a `System`."""
+    if not isinstance(keys, dict):
+        raise SettingError("system", "is needed: choose a preset, such as system=dispersive, or give a _target_.")
+    if isinstance(drive := keys.get("drive"), str) and out:
+        require_not_input(str(out), [drive])
+    target = keys.get("_target_", "kerr_readout.System")
+    if not str(target).endswith(".System") and all(field.name in keys for field in fields(System)):
+        raise SettingError(
+            "system",
+            "has a preset's keys beside its _target_. Put it in a file of its own, such as system/mine.yaml in your "
+            "--config-dir, and choose it with system=mine.",
+        )
+    return {"_target_": target} | {key: value for key, value in keys.items() if key != _RECORD}
+
+
+def own_class(key: str, path: str) -> type:
+    """The class that the user typed as module.Class."""
     try:
-        kind = get_class(_MOVED.get(module, module) + dot + name)
+        return get_class(path)
     except (ImportError, ValueError):
-        kind = None
-    if not dataclasses.is_dataclass(kind):
-        raise SettingError("_target_", f"must name a dataclass of settings, got {target!r}.")
-    return kind
+        raise SettingError(key, f"names {path}, which is no class that Python can import. Check PYTHONPATH.") from None
 
 
-def build(kind: type[Settings], values: dict[str, Any]) -> Settings:
-    """Hydra's `instantiate` would take any value; this checks each against its field's type first."""
-    if "_target_" in values:
-        values = dict(values)
-        kind = _named_class(values.pop("_target_"))
-    hints = typing.get_type_hints(kind)
-    known = [field.name for field in dataclasses.fields(kind)]  # type: ignore[arg-type]
-    for key in values:
-        if key not in known:
-            guess = difflib.get_close_matches(str(key), known, 1)
-            raise SettingError(key, "is not a known key." + (f" Did you mean {guess[0]}?" if guess else ""))
-    return kind(**{key: _convert(key, value, hints[key]) for key, value in values.items()})
+def opened(path: str, methods: Sequence[str]) -> Model:
+    """The model in a file, which may hold these classes of the user's."""
+    return load_readout(path, [own_class("methods", name) for name in methods])
 
 
-def _convert(key: str, value: Any, hint: Any) -> Any:
-    if hint is Any:
-        return value
-    options = typing.get_args(hint) if isinstance(hint, types.UnionType) else (hint,)
-    if value is None and types.NoneType in options:
-        return None
-    if not isinstance(value, _FROM_HYDRA):
-        return value  # an object that was built already
-    # Of several settings classes, the one that knows most of the keys given.
-    if isinstance(value, dict) and (classes := [option for option in options if dataclasses.is_dataclass(option)]):
-        kind: Any = max(classes, key=lambda option: len(value.keys() & typing.get_type_hints(option).keys()))
-        with in_group(key):
-            return build(kind, value)
-    for option in options:
-        origin, inner = typing.get_origin(option), typing.get_args(option)
-        if origin is tuple and isinstance(value, list):
-            return tuple(_convert(key, item, inner[0]) for item in value)
-        if origin is dict and isinstance(value, dict):
-            return {str(name).removeprefix(KEY_MARK): _convert(key, item, inner[1]) for name, item in value.items()}
-        if (converted := _scalar(value, option)) is not None:
-            return converted
-    wanted = _WANTED.get(options[0], "a list" if typing.get_origin(options[0]) is tuple else "text")
-    raise SettingError(key, "is needed." if value is None else f"must be {wanted}, got {value!r}.")
+@validated
+def designed(path: str | None, methods: tuple[str, ...] = ()) -> Model | str:
+    """`reservoir=designed`: a stored model, or else what `compare` calls the design that ships."""
+    return "designed" if path is None else opened(path, methods)
 
 
-def _scalar(value: Any, kind: Any) -> Any:
-    if isinstance(value, bool) or kind is bool:
-        return value if type(value) is kind else None
-    is_number = isinstance(value, int | float)
-    if kind in (str, Path):
-        return (user_path if kind is Path else str)(str(value)) if is_number or isinstance(value, str) else None
-    if kind is int:
-        return int(value) if is_number and float(value).is_integer() else None
-    if kind is complex and isinstance(value, str):
-        try:
-            return complex(value.replace(" ", "").replace("i", "j"))
-        except ValueError:
-            return None
-    return kind(value) if is_number and kind in (float, complex) else None
+def chosen_solver(name: str | None, ode: Solver) -> Solver | None:
+    """None if neither the name nor any of the `ode` keys was set."""
+    if ode.method in FIXED_STEP:
+        job.refuse(f"{ode.method} has a fixed step", "ode.rtol", "ode.atol")
+    return replace(ode, name=name) if name else None if ode == Solver() else ode
+
+
+def trainer_options(keys: dict[str, Any]) -> dict[str, Any]:
+    return {key: value for key, value in keys.items() if value is not None and value != []}
+
+
+@contextmanager
+def among_processes(options: dict[str, Any]) -> Iterator[bool]:
+    """Yields whether this process leads. Under ddp each one runs the whole command, and the others say nothing."""
+    if options:
+        from kerr_readout.reservoir.trainer import place_among  # slow to import
+
+        place = place_among(options)
+        if place.processes > 1 and job.in_sweep():
+            raise SettingError(
+                "trainer", "starts the command again in each process, so it cannot spread a sweep's jobs."
+            )
+        if place.rank:
+            with open(os.devnull, "w", encoding="utf-8") as nowhere, redirect_stdout(nowhere), ignoring_warnings():
+                yield False
+            return
+    yield True

@@ -11,17 +11,20 @@ from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 
 from kerr_readout.cli import sweep
-from kerr_readout.errors import warn
-from kerr_readout.files import Files
+from kerr_readout.errors import SettingError
+from kerr_readout.files import Files, user_path
 
-# A job's composed config.
-Values = dict[str, Any]
 # The running job's config, as Hydra composed it.
 composed: list[DictConfig] = []
 
 
 def run_directory() -> Path:
     return Path(HydraConfig.get().runtime.output_dir)
+
+
+def settings() -> Any:
+    """The job's keys as plain values."""
+    return OmegaConf.to_container(composed[0], resolve=True)
 
 
 def config_files() -> Files:
@@ -75,13 +78,14 @@ def typed_keys(*, among: Iterable[str] | None = None, without: Iterable[str] = (
     return [re.sub(r"^([^=]*=)'([^',]*)'$", r"\1\2", override) for override in kept]
 
 
-def own_output(out: Path) -> Path:
-    """`out`; or in a sweep, if another job writes there, the same name with this job's number."""
-    return sweep.claim(out) if in_sweep() else out
+def own_output(out: str | Path | None) -> Path:
+    """`out`; or if another job of the sweep writes there, with this job's number. None is its folder."""
+    if out is None:
+        return run_directory()
+    return sweep.claim(user_path(out)) if in_sweep() else user_path(out)
 
 
-def note_unused(reason: str, *keys: str) -> None:
-    """Say which of these keys, or groups of keys, were set to no effect. Earlier releases took them, so they pass."""
-    if idle := [each.lstrip("+~").partition("=")[0] for each in typed_keys(among=keys)]:
-        verb = "has" if len(idle) == 1 else "have"
-        warn(f"{', '.join(idle)} {verb} no effect here: {reason}.")
+def refuse(reason: str, *keys: str) -> None:
+    """For keys, or groups of keys, that set up work which this job does not do."""
+    if typed := typed_keys(among=keys):
+        raise SettingError(typed[0].lstrip("+~").partition("=")[0], f"has no effect here: {reason}. Leave it out.")

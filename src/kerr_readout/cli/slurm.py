@@ -1,5 +1,6 @@
 """What a sweep needs of Slurm beyond submitit: to notice every job that ends, however it ends."""
 
+import math
 import signal
 import subprocess
 import time
@@ -9,6 +10,11 @@ from typing import Any
 
 # The local launcher sends no SIGKILL after a SIGTERM, so a stopped job waits only so long for the order to requeue.
 _LOCAL_WAIT_SECONDS = 10
+# Between two questions to squeue.
+_QUEUE_SECONDS = 15
+
+# Slurm's names for the jobs of the running sweep.
+_jobs: set[str] = set()
 
 
 class Cancelled(BaseException):
@@ -24,7 +30,7 @@ def cancellable() -> Iterator[None]:
         return
     from submitit import JobEnvironment
 
-    requeue_signal = JobEnvironment._usr_sig()
+    requeue_signal = signal.Signals[f"SIG{JobEnvironment.USR_SIG}"]
     submitits_requeue: Any = signal.getsignal(requeue_signal)
 
     def cancel(*_: Any) -> None:
@@ -55,28 +61,43 @@ def wait_for_requeue(on_slurm: bool) -> None:
     time.sleep(_LOCAL_WAIT_SECONDS)
 
 
-def watch_by_queue() -> None:
-    """submitit asks sacct. On a cluster without accounting it would wait for ever for a killed job, so ask squeue."""
-    from submitit.slurm import slurm
+def watch() -> None:
+    """Give submitit a watcher that knows the sweep's jobs.
 
+    submitit asks sacct. On a cluster without accounting it would wait for ever for a killed job, so there ask squeue.
+    """
+    from submitit.slurm.slurm import SlurmInfoWatcher, SlurmJob
+
+    has_accounting = False
     with suppress(OSError):
-        if not subprocess.run(["sacct", "--noheader", "--jobs=1"], capture_output=True).returncode:
-            return
+        has_accounting = not subprocess.run(["sacct", "--noheader", "--jobs=1"], capture_output=True).returncode
 
-    class QueueWatcher(slurm.SlurmInfoWatcher):
-        def _make_command(self) -> list[str]:
-            return ["squeue", "--me", "--array", "--noheader", "--format=%i"]
+    class Watcher(SlurmInfoWatcher):
+        asked = -math.inf
+        queued: list[str] | None = None
 
-        def read_info(self, string: bytes | str) -> dict[str, dict[str, str]]:
-            queued = (string if isinstance(string, str) else string.decode()).split()
-            return {job: {"State": "RUNNING" if job in queued else "ENDED"} for job in self._registered}
+        def register_job(self, job_id: str) -> None:
+            super().register_job(job_id)
+            _jobs.add(job_id)
+            self.asked = -math.inf
 
-    slurm.SlurmJob.watcher = QueueWatcher(delay_s=30)
+        def get_state(self, job_id: str, mode: str = "standard") -> str:
+            if has_accounting:
+                return super().get_state(job_id, mode)
+            if time.monotonic() - self.asked > _QUEUE_SECONDS:
+                answer = subprocess.run(
+                    ["squeue", "--me", "--array", "--noheader", "--format=%i"], capture_output=True, text=True
+                )
+                self.asked, self.queued = time.monotonic(), None if answer.returncode else answer.stdout.split()
+            return "RUNNING" if self.queued is None or job_id in self.queued else "ENDED"
+
+    _jobs.clear()
+    SlurmJob.watcher = Watcher(delay_s=600)  # as submitit's own
 
 
 def wait_for_the_rest() -> None:
     """Hydra gives up at the first job that was killed, while the others may still be running."""
     from submitit.slurm.slurm import SlurmJob
 
-    while not all(SlurmJob.watcher.is_done(job) for job in list(SlurmJob.watcher._registered)):
+    while not all(SlurmJob.watcher.is_done(job) for job in list(_jobs)):
         time.sleep(1)

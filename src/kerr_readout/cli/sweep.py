@@ -2,13 +2,12 @@
 
 import hashlib
 import json
-import math
 import os
 import shutil
 import sys
 import traceback
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -65,7 +64,7 @@ class NoteStart(Callback):
         shutil.rmtree(folder / _LEDGER, ignore_errors=True)
         started[:] = [(folder, config)]
         if _on_slurm(config.hydra):
-            slurm.watch_by_queue()
+            slurm.watch()
 
 
 def _ledger() -> Path:
@@ -90,7 +89,10 @@ def claim(out: Path) -> Path:
     return out
 
 
-def run_job(attempt: Callable[[], float | None], folder: Path, overrides: list[str]) -> float | None:
+@contextmanager
+def recorded(folder: Path, overrides: list[str]) -> Iterator[None]:
+    """Around one job. Its failure is noted, and goes no further."""
+
     def record(failure: str | None) -> None:
         status = {"folder": str(folder), "overrides": overrides, "failure": failure}
         write_private(_ledger() / f"{HydraConfig.get().job.num}.json", json_text(status).encode())
@@ -101,19 +103,17 @@ def run_job(attempt: Callable[[], float | None], folder: Path, overrides: list[s
         if not _is_mine(folder / "metrics.json"):
             raise InputError(f"Another job of this sweep writes to {folder}. Give each its own hydra.sweep.subdir.")
         with slurm.cancellable():
-            result = attempt()
+            yield
     except slurm.Cancelled:
         record("cancelled. Run it again to resume: finished work is in the cache")
         slurm.wait_for_requeue(_on_slurm(HydraConfig.get()))
-        return math.nan
     except Exception as error:
         if not isinstance(error, InputError):
             with suppress(InputError, OSError):  # the failure itself is recorded all the same
                 write_text(folder / _TRACEBACK, traceback.format_exc())
         record(str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}")
-        return math.nan
-    record(None)
-    return result
+    else:
+        record(None)
 
 
 def collect() -> Sweep:

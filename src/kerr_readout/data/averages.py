@@ -4,8 +4,7 @@ import itertools
 
 import numpy as np
 
-from kerr_readout.data.records import Records
-from kerr_readout.data.shots import Shots
+from kerr_readout.data.records import Records, Shots
 from kerr_readout.limits import LIMITS
 
 # In widths of the noise. The best readouts set single shots about 12 apart, and a few always lie in the wrong place.

@@ -4,8 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from kerr_readout.data.records import list_shots
-from kerr_readout.data.shots import SameShots, Shots
+from kerr_readout.data.records import SameShots, Shots, list_shots
 from kerr_readout.errors import InputError
 
 # Up to this many fingerprints are kept as they are, in 1 MB. More go into a Bloom filter of 2 MB.

@@ -199,7 +199,7 @@ def read_records(path: Any, **options: Any) -> Any:
     by_name = {}
     for place in file.places:
         shots = file.open(place)
-        shots.warn_of_guesses()
+        shots.announce(spec)
         by_name[place.qubit] = shots.load(heralded(shots, shots.usable))
     return by_name if len(by_name) > 1 or isinstance(spec.qubit, tuple | list) else by_name.popitem()[1]
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -99,7 +99,76 @@ def chunk_shots(values_per_shot: int) -> int:
 
 
 @dataclass(frozen=True, eq=False)
-class Records:
+class Shots:
+    """Labelled traces, of one qubit or of all those on a feedline. See `Records` for the fields."""
+
+    traces: np.ndarray
+    labels: np.ndarray
+    states: tuple[str, ...]
+    dt: float
+    time_unit: str = ""
+
+    # Fields too, but each subclass has them at a place of its own among its arguments.
+    if TYPE_CHECKING:
+        numbers: np.ndarray | None = field(default=None, kw_only=True)
+        interleaved: bool = field(default=False, kw_only=True)
+
+    def by_qubit(self) -> list["Records"]:
+        """The whole traces with each qubit's labels in turn."""
+        raise NotImplementedError
+
+    @property
+    def each_acquisition(self) -> list[Acquisition]:
+        """How each qubit's shots were taken."""
+        raise NotImplementedError
+
+    @property
+    def names(self) -> list[str]:
+        """Of the qubits."""
+        return stated_or_numbered([own.channel for own in self.each_acquisition])
+
+    @property
+    def label_table(self) -> np.ndarray:
+        """The labels as (shots, qubits)."""
+        return np.atleast_2d(self.labels.T).T
+
+    def __len__(self) -> int:
+        return len(self.labels)
+
+    def __getitem__(self, shots: slice | np.ndarray) -> Self:
+        numbers = None if self.numbers is None else self.numbers[shots]
+        return replace(self, traces=self.traces[shots], labels=self.labels[shots], numbers=numbers)
+
+    @property
+    def shot_numbers(self) -> np.ndarray:
+        return np.arange(len(self)) if self.numbers is None else self.numbers
+
+    @property
+    def samples(self) -> int:
+        return self.traces.shape[1]
+
+    @property
+    def channels(self) -> int:
+        return self.traces.shape[2]
+
+    def chunks(self) -> Iterator[Self]:
+        size = chunk_shots(self.samples * self.channels)
+        return (self[start : start + size] for start in range(0, len(self), size))
+
+
+SameShots = TypeVar("SameShots", bound=Shots)
+
+
+def stated_or_numbered(stated: Sequence[str | None]) -> list[str]:
+    """The qubits' stated names, if each has one of its own. Otherwise they are q0, q1 and so on."""
+    names = [name for name in stated if name]
+    if len(set(names)) == len(stated):
+        return names
+    return [f"q{index}" for index in range(len(stated))]
+
+
+@dataclass(frozen=True, eq=False)
+class Records(Shots):
     """Shots with the state each was prepared in.
 
     Attributes:
@@ -113,11 +182,6 @@ class Records:
         interleaved: Whether the states are known to have taken turns, however the shots are ordered here.
     """
 
-    traces: np.ndarray
-    labels: np.ndarray
-    states: tuple[str, ...]
-    dt: float
-    time_unit: str = ""
     numbers: np.ndarray | None = None
     acquisition: Acquisition = field(default_factory=Acquisition)
     interleaved: bool = False
@@ -176,18 +240,14 @@ class Records:
         )
         traces = np.concatenate([part.traces for part in parts])
         acquisition = Acquisition.common_to([part.acquisition for part in parts])
-        return cls(traces, labels, states, first.dt, first.time_unit, numbers, acquisition)
+        return cls(traces, labels, states, first.dt, first.time_unit, numbers=numbers, acquisition=acquisition)
 
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def __getitem__(self, shots: slice | np.ndarray) -> "Records":
-        numbers = None if self.numbers is None else self.numbers[shots]
-        return replace(self, traces=self.traces[shots], labels=self.labels[shots], numbers=numbers)
+    def by_qubit(self) -> list["Records"]:
+        return [self]
 
     @property
-    def shot_numbers(self) -> np.ndarray:
-        return np.arange(len(self)) if self.numbers is None else self.numbers
+    def each_acquisition(self) -> list[Acquisition]:
+        return [self.acquisition]
 
     def at_most(self, count: int) -> "Records":
         """All the shots, or a fixed choice of `count` with the states in proportion."""
@@ -196,21 +256,9 @@ class Records:
         return replace(self, numbers=self.shot_numbers)[some_rows(self.labels, count)]
 
     @property
-    def samples(self) -> int:
-        return self.traces.shape[1]
-
-    @property
-    def channels(self) -> int:
-        return self.traces.shape[2]
-
-    @property
     def counts(self) -> np.ndarray:
         """Shots of each state."""
         return np.bincount(self.labels, minlength=len(self.states))
-
-    def chunks(self) -> Iterator["Records"]:
-        size = chunk_shots(self.samples * self.channels)
-        return (self[start : start + size] for start in range(0, len(self), size))
 
     def state_means(self) -> np.ndarray:
         """The mean trace of each state: (states, samples, channels)."""

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,12 +11,12 @@ from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.copies import copies_remarks, exact_prints, is_copy, shortest_run
 from kerr_readout.data.formats.arrays import Array
 from kerr_readout.data.labels import names_tell_order, physical_order
-from kerr_readout.data.layouts.pieces import Piece, Source
+from kerr_readout.data.layouts.pieces import Piece, SampleSource
 from kerr_readout.data.layouts.signals import find_signals
 from kerr_readout.data.names import LABELS, MOST_PREPARED_STATES
-from kerr_readout.data.records import Records, chunk_shots, is_finite, list_shots, some_rows, strata
-from kerr_readout.data.shots import FeedlineRecords, Shots, Tones
-from kerr_readout.data.spec import Place
+from kerr_readout.data.records import Records, Shots, chunk_shots, is_finite, list_shots, some_rows, strata
+from kerr_readout.data.shots import FeedlineRecords, Tones
+from kerr_readout.data.spec import FileSpec, Place
 from kerr_readout.data.units import format_time
 from kerr_readout.errors import InputError, SettingError, require_memory, warn
 
@@ -46,7 +46,7 @@ class Scan(NamedTuple):
     is_unwritten: np.ndarray
 
     @classmethod
-    def of(cls, sources: list[Source], is_hdf5: bool) -> "Scan":
+    def of(cls, sources: list[SampleSource], is_hdf5: bool) -> "Scan":
         """HDF5 may be written in any order. Any other array was filled from its start, so only its end can be blank."""
         finite, unwritten = [], []
         for source in sources:
@@ -77,7 +77,7 @@ def at_the_end(flags: np.ndarray) -> np.ndarray:
     return np.logical_and.accumulate(flags[::-1])[::-1]
 
 
-def _is_unwritten(is_blank: np.ndarray, source: Source) -> np.ndarray:
+def _is_unwritten(is_blank: np.ndarray, source: SampleSource) -> np.ndarray:
     """Of (shots, channels). One channel, or a point in whole counts, may be blank by chance, but not in a long run."""
     is_blank = is_blank[:, ~is_blank.all(axis=0)]
     in_part, whole = np.asarray(is_blank.any(axis=1)), np.asarray(is_blank.all(axis=1))
@@ -100,7 +100,7 @@ class ShotFile:
     """Shots are numbered in file order; with an array or file a state, state after state."""
 
     name: str
-    sources: list[Source]
+    sources: list[SampleSource]
     labels: np.ndarray  # all 0 if the file has none; −1 where one is missing
     states: tuple[str, ...]
     dt: float | None
@@ -139,10 +139,11 @@ class ShotFile:
 
     def _records(self, numbers: np.ndarray, traces: np.ndarray) -> Shots:
         common = traces, self.labels[numbers], self.states, self.dt or 1.0, self.time_unit
+        order: dict[str, Any] = {"numbers": numbers, "interleaved": self.interleaved}
         if self.tones is not None:
-            return FeedlineRecords(*common, self.tones, numbers, self.acquisitions, self.interleaved)
+            return FeedlineRecords(*common, tones=self.tones, acquisitions=self.acquisitions, **order)
         acquisition = self.acquisitions[0] if len(self.acquisitions) == 1 else Acquisition()
-        return Records(*common, numbers, acquisition, self.interleaved)
+        return Records(*common, acquisition=acquisition, **order)
 
     def chunks(self, shots: np.ndarray) -> Iterator[Shots]:
         return (self._records(*chunk) for chunk in self.traces(np.sort(shots)))
@@ -184,8 +185,10 @@ class ShotFile:
         copies = is_copy(prints, next(self.traces(self.usable))[1])
         return replace(self, usable=self.usable[~copies]), copies_remarks(copies, self.usable)
 
-    def warn_of_guesses(self) -> None:
-        for caution in self.cautions:
+    def announce(self, spec: FileSpec) -> None:
+        if spec.is_described:
+            print(self.describe(), flush=True)
+        for caution in () if spec.is_described else self.cautions:
             warn(f"{self.name}: {caution}", stacklevel=3)
 
     def describe(self) -> str:

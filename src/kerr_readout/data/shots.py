@@ -1,16 +1,16 @@
-"""Shots of a whole feedline, and what handles them and one qubit's shots alike."""
+"""Shots of several qubits: a feedline's, with their tones and joint labels, and a chip's by name."""
 
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from itertools import combinations
-from typing import TypeGuard, TypeVar
+from typing import TypeGuard
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.labels import encode_labels, is_missing, label_name, physical_order, spelling
-from kerr_readout.data.records import Records, chunk_shots, finite_traces
+from kerr_readout.data.records import Records, Shots, finite_traces
 from kerr_readout.data.units import format_frequency, parse_frequency, parse_time
 from kerr_readout.errors import InputError, SettingError, require_choice
 from kerr_readout.limits import require_within
@@ -22,7 +22,7 @@ _SAME_TONE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
-class FeedlineRecords:
+class FeedlineRecords(Shots):
     """Shots of several qubits that share one line. `read_records` returns these when it is given `tones`.
 
     Attributes:
@@ -37,11 +37,6 @@ class FeedlineRecords:
         interleaved: Whether the states are known to have taken turns, however the shots are ordered here.
     """
 
-    traces: np.ndarray
-    labels: np.ndarray
-    states: tuple[str, ...]
-    dt: float
-    time_unit: str = ""
     tones: Tones = "auto"
     numbers: np.ndarray | None = None
     acquisitions: tuple[Acquisition, ...] = ()
@@ -63,25 +58,18 @@ class FeedlineRecords:
         shots, (indices, states) = finite_traces(traces), joint_labels(np.asarray(labels), tones, bit_order)
         if len(shots) != len(indices):
             raise InputError(f"There are {len(shots)} shots but {len(indices)} labels.")
-        return cls(shots, indices, states, *parse_time("dt", dt), tones)
-
-    def __len__(self) -> int:
-        return len(self.labels)
-
-    def __getitem__(self, shots: slice | np.ndarray) -> "FeedlineRecords":
-        return replace(self, traces=self.traces[shots], labels=self.labels[shots], numbers=self.shot_numbers[shots])
-
-    @property
-    def shot_numbers(self) -> np.ndarray:
-        return np.arange(len(self)) if self.numbers is None else self.numbers
+        return cls(shots, indices, states, *parse_time("dt", dt), tones=tones)
 
     @property
     def qubits(self) -> int:
         return self.labels.shape[1]
 
-    def chunks(self) -> Iterator["FeedlineRecords"]:
-        size = chunk_shots(self.traces.shape[1] * self.traces.shape[2])
-        return (self[start : start + size] for start in range(0, len(self), size))
+    def by_qubit(self) -> list[Records]:
+        return [self.qubit(index) for index in range(self.qubits)]
+
+    @property
+    def each_acquisition(self) -> list[Acquisition]:
+        return list(self.acquisitions) or [Acquisition()] * self.qubits
 
     def qubit(self, index: int) -> Records:
         """The whole traces with one qubit's labels, and only the states that it was prepared in.
@@ -91,8 +79,10 @@ class FeedlineRecords:
         """
         present, labels = np.unique(self.labels[:, index], return_inverse=True)
         states = tuple(self.states[level] for level in present)
-        acquisition = self.acquisitions[index] if self.acquisitions else Acquisition()
-        return Records(self.traces, labels, states, self.dt, self.time_unit, self.shot_numbers, acquisition)
+        acquisition = self.each_acquisition[index]
+        return Records(
+            self.traces, labels, states, self.dt, self.time_unit, numbers=self.shot_numbers, acquisition=acquisition
+        )
 
 
 def _digits(values: np.ndarray, qubits: int | None) -> np.ndarray:
@@ -159,10 +149,6 @@ def stated_tones(tones: Sequence[float | str], dt: float, time_unit: str, channe
     return cycles
 
 
-Shots = Records | FeedlineRecords
-SameShots = TypeVar("SameShots", Records, FeedlineRecords, Shots)
-
-
 def require_shots(shots: object) -> Shots:
     if is_chip(shots):
         raise InputError("These are the shots of several qubits. Take one by its name, or fit them all with compare.")
@@ -174,37 +160,6 @@ def require_shots(shots: object) -> Shots:
 def is_chip(shots: object) -> TypeGuard[Mapping[str, Records]]:
     """Whether these are each qubit's own shots, by name."""
     return isinstance(shots, Mapping) and bool(shots) and all(isinstance(own, Records) for own in shots.values())
-
-
-def label_table(shots: Shots) -> np.ndarray:
-    """The labels as (shots, qubits)."""
-    return shots.labels if isinstance(shots, FeedlineRecords) else shots.labels[:, None]
-
-
-def by_qubit(shots: Shots) -> list[Records]:
-    """The whole traces with each qubit's labels in turn."""
-    if isinstance(shots, Records):
-        return [shots]
-    return [shots.qubit(index) for index in range(shots.qubits)]
-
-
-def acquisitions_of(shots: Shots) -> list[Acquisition]:
-    """How each qubit's shots were taken."""
-    if isinstance(shots, Records):
-        return [shots.acquisition]
-    return list(shots.acquisitions) or [Acquisition()] * shots.qubits
-
-
-def stated_or_numbered(stated: Sequence[str | None]) -> list[str]:
-    """The qubits' stated names, if each has one of its own. Otherwise they are q0, q1 and so on."""
-    names = [name for name in stated if name]
-    if len(set(names)) == len(stated):
-        return names
-    return [f"q{index}" for index in range(len(stated))]
-
-
-def qubit_names(shots: Shots) -> list[str]:
-    return stated_or_numbered([own.channel for own in acquisitions_of(shots)])
 
 
 def about_qubit(text: str, index: int, names: list[str]) -> str:

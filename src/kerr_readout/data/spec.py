@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -134,7 +134,7 @@ class FileSpec:
         qubit: Only this qubit, or these, by the file's own names.
         setting: Only this setting of a sweep: a value for each thing that was swept.
         round: Only this one of a shot's measurements, from 0.
-        axes: What each axis is, in order; or {name: what} for some axes or columns. See `vocabulary.Role`.
+        axes: What each axis is, in order; or {name: what} for some axes or columns. See `AxisRole`.
         averaged: Whether each trace is the mean of many shots. None lets the file and its noise tell.
         interleaved: Whether the states took turns at the instrument, although the file holds one after the other.
         phase_unit: "degrees" or "radians", for a magnitude and a phase.
@@ -163,6 +163,9 @@ class FileSpec:
     interleaved: bool = False
     phase_unit: str | None = None
     herald: bool | str = False
+
+    # A command prints all that it understood of a file. A function only warns of guesses.
+    is_described: ClassVar[bool] = False
 
     @property
     def qubits(self) -> list[str] | None:

@@ -12,8 +12,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kerr_readout.data.records import Shots
 from kerr_readout.data.shot_file import ShotFile
-from kerr_readout.data.shots import Shots
 from kerr_readout.errors import InputError
 from kerr_readout.export.fixed_point import FixedModel, to_fixed_point
 from kerr_readout.export.linear import clearest, noisy_shots
@@ -21,7 +21,7 @@ from kerr_readout.export.request import TEMPLATES, USUAL_PREFIX, filled
 from kerr_readout.files import Files
 from kerr_readout.methods.calibration import Calibration
 from kerr_readout.methods.checks.new_shots import require_layout
-from kerr_readout.methods.qubits import Model, by_name, calibration_of, labels_for, qubits_of, read
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.score import fidelity_of
 
 # timing.c reads just so many.
@@ -33,10 +33,10 @@ _FEEDBACK = "For feedback within a shot, export a filter as a controller's weigh
 _MOST_SHOTS = 100_000
 
 
-def c_files(model: Model, volts_per_count: float, prefix: str = USUAL_PREFIX) -> tuple[Files, str]:
+def c_files(model: Qubits, volts_per_count: float, prefix: str = USUAL_PREFIX) -> tuple[Files, str]:
     """Each file's content by name, and what the code costs, in words."""
     fixed = to_fixed_point(model, volts_per_count)
-    states = [qubit.states for qubit in qubits_of(model)]
+    states = [qubit.states for qubit in model.methods]
     sizes = fixed.sizes
     shots, labels = _test_vectors(model, volts_per_count)
     cost = (
@@ -58,7 +58,7 @@ def c_files(model: Model, volts_per_count: float, prefix: str = USUAL_PREFIX) ->
             channels=sizes["CHANNELS"],
             volts_per_count=volts_per_count,
             cost=textwrap.fill(cost, 116),
-            states={json.dumps(name): json.dumps(qubit.states) for name, qubit in by_name(model).items()},
+            states={json.dumps(name): json.dumps(qubit.states) for name, qubit in model.by_name.items()},
             prefix=prefix,
         ),
     }
@@ -123,11 +123,11 @@ def as_counts(traces: np.ndarray, volts_per_count: float) -> np.ndarray:
     return np.round(traces / volts_per_count).clip(-32768, 32767).astype(np.int16)
 
 
-def _test_vectors(model: Model, volts_per_count: float) -> tuple[np.ndarray, np.ndarray]:
+def _test_vectors(model: Qubits, volts_per_count: float) -> tuple[np.ndarray, np.ndarray]:
     """Made-up shots, and Python's labels (shots, qubits)."""
     counts = as_counts(noisy_shots(model, 2 * _VECTORS), volts_per_count)
     counts = counts[clearest(model, counts * volts_per_count, _VECTORS)]
-    return counts, read(model, counts * volts_per_count).answers
+    return counts, model.read(counts * volts_per_count).answers
 
 
 class Rate(NamedTuple):
@@ -192,13 +192,12 @@ def rate_in_words(rate: Rate | None, calibration: Calibration) -> str:
     return f"{words} That keeps up with a sample every {spacing:.3g} ns, but leaves out their way here. {_FEEDBACK}"
 
 
-def measure_agreement(model: Model, programs: Sequence[Path], shots: Shots | ShotFile, volts_per_count: float) -> str:
+def measure_agreement(model: Qubits, programs: Sequence[Path], shots: Shots | ShotFile, volts_per_count: float) -> str:
     """Of the programs that read in integers and in blocks. Labelled shots also give the fidelities."""
+    require_layout(model.calibration, shots)
     if isinstance(shots, ShotFile):
-        require_layout(calibration_of(model), (shots.samples, shots.channels), shots.dt, shots.time_unit)
         chunks = shots.chunks(shots.usable[:: -(-len(shots.usable) // _MOST_SHOTS)])
     else:
-        require_layout(calibration_of(model), shots.traces.shape[1:], shots.dt, shots.time_unit)
         chunks = shots[:: -(-len(shots) // _MOST_SHOTS)].chunks()
     in_c = []
     in_python = []
@@ -206,7 +205,7 @@ def measure_agreement(model: Model, programs: Sequence[Path], shots: Shots | Sho
     for chunk in chunks:
         counts = as_counts(chunk.traces, volts_per_count)
         in_c.append([labels_of(program, counts) for program in programs])
-        in_python.append(read(model, chunk.traces).answers)
+        in_python.append(model.read(chunk.traces).answers)
         labels.append(_labels_if_known(model, chunk))
     ours, in_blocks = np.concatenate(in_c, axis=1)
     python = np.concatenate(in_python)
@@ -224,10 +223,10 @@ def measure_agreement(model: Model, programs: Sequence[Path], shots: Shots | Sho
     )
 
 
-def _labels_if_known(model: Model, shots: Shots) -> np.ndarray | None:
+def _labels_if_known(model: Qubits, shots: Shots) -> np.ndarray | None:
     if not shots.states:
         return None
     try:
-        return labels_for(model, shots)
+        return model.labels(shots)
     except InputError:
         return None

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,19 +12,19 @@ from tqdm import tqdm
 
 from kerr_readout.data.records import Records
 from kerr_readout.design.network.settings import scattered
-from kerr_readout.errors import SettingError, require_at_least, require_positive
-from kerr_readout.limits import require_size
 from kerr_readout.methods.baselines.filters import Filter, IQDiscriminant, PerStateFilter, ShrinkageDiscriminant
 from kerr_readout.methods.checks.guard import screen
 from kerr_readout.methods.classifier import fit_prepared
-from kerr_readout.methods.fidelity import Outcome, Score, outcome, scores_by_qubit
+from kerr_readout.methods.fidelity import Outcome, Score, outcome
 from kerr_readout.methods.preparation import prepare
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.score import fidelity_on, unchecked_score
 from kerr_readout.reservoir.kerr import KerrReservoir
-from kerr_readout.reservoir.newton import CrossEntropy, NewtonFit, Prior, design_matrix, full_matrix
+from kerr_readout.reservoir.newton import Prior, design_matrix, fit_head, full_matrix
 from kerr_readout.reservoir.noise import added_noise, noise_covariance, run_circuit
 from kerr_readout.reservoir.readout import Readout, plain_loop, running_with
 from kerr_readout.reservoir.refit import refit_screened, tones_in
+from kerr_readout.settings import NotNegative, Positive, Share, size, validated
 
 # The classical equation drops quantum fluctuations: it needs many photons, and a shift per photon well below γ.
 FEWEST_PHOTONS = 10.0
@@ -86,6 +86,7 @@ def to_circuit(reservoir: KerrReservoir, unit_mhz: float, peak_power: np.ndarray
     )
 
 
+@validated
 @dataclass(frozen=True)
 class RobustnessSettings:
     """
@@ -95,15 +96,9 @@ class RobustnessSettings:
         chips: Fabricated copies at each scatter.
     """
 
-    scatter: tuple[float, ...] = (0.01, 0.05, 0.1)
-    noise: tuple[float, ...] = (0.03, 0.1, 0.3)
-    chips: int = 10
-
-    def __post_init__(self) -> None:
-        require_size("chips", self.chips, 2, "tries")
-        for key in ("scatter", "noise"):
-            for level in getattr(self, key):
-                require_at_least(key, level, 0)
+    scatter: tuple[NotNegative, ...] = (0.01, 0.05, 0.1)
+    noise: tuple[NotNegative, ...] = (0.03, 0.1, 0.3)
+    chips: Annotated[int, size(2, "tries")] = 10
 
 
 class Imperfection(NamedTuple):
@@ -141,12 +136,13 @@ def robustness(
     """Fidelity on `test` as drawn, then under each imperfection, before and after refitting the head on `refit`."""
     generator = torch.Generator().manual_seed(seed)
     screening = screen(refit.with_states(readout.states))
-    tones = tones_in(screening.usable, readout)
+    tones = tones_in(screening.usable, Qubits([readout]))
 
     def trial(kind: str, level: float, reservoirs: Sequence[KerrReservoir]) -> Imperfection:
         chips = [readout.variant(reservoir=reservoir) for reservoir in reservoirs]
         before = [fidelity_on(chip, test) for chip in chips]
-        refitted = (refit_screened(running_with(chip, "fused", None), screening, tones, plain_loop) for chip in chips)
+        fused = (running_with(Qubits([chip]), "fused", None) for chip in chips)
+        refitted = (refit_screened(chip, screening, tones, plain_loop) for chip in fused)
         after = [fidelity_on(chip, test) for chip in refitted]
         return Imperfection(
             kind,
@@ -168,6 +164,7 @@ def robustness(
     return trials
 
 
+@validated
 @dataclass(frozen=True)
 class NoiseSettings:
     """
@@ -177,17 +174,9 @@ class NoiseSettings:
         window: The share of the readout time, at its end, for which each node is measured.
     """
 
-    photon_scales: tuple[float, ...] = (1, 3, 10, 30, 100, 1000)
-    amplifier: tuple[float, ...] = (0, 0.5, 2)
-    window: float = 0.1
-
-    def __post_init__(self) -> None:
-        for scale in self.photon_scales:
-            require_positive("photon_scales", scale)
-        for photons in self.amplifier:
-            require_at_least("amplifier", photons, 0)
-        if not 0 < self.window <= 1:
-            raise SettingError("window", f"is a share of the readout time, above 0 and at most 1; got {self.window}.")
+    photon_scales: tuple[Positive, ...] = (1, 3, 10, 30, 100, 1000)
+    amplifier: tuple[NotNegative, ...] = (0, 0.5, 2)
+    window: Share = 0.1
 
 
 class NoisePoint(NamedTuple):
@@ -236,8 +225,7 @@ def _answers(readout: Readout, measured: np.ndarray, labels: np.ndarray) -> np.n
     def refitted(shots: np.ndarray) -> np.ndarray:
         some = np.ascontiguousarray(features[:, shots])
         prior = Prior(stored, np.eye(len(some)) * 0.1 * np.mean(some**2) / len(shots))
-        (fit := NewtonFit(CrossEntropy(some, labels[shots], prior), start)).run(100)
-        return (full_matrix(fit.vector, *shape) @ features).argmax(axis=0)
+        return (fit_head(some, labels[shots], prior, 100, start).matrix @ features).argmax(axis=0)
 
     before, gains = (stored @ features).argmax(axis=0), np.zeros(len(labels))
     for held in (known[fold::_FOLDS] for fold in range(_FOLDS if np.bincount(labels).min() > 1 else 0)):
@@ -257,7 +245,7 @@ def _best_filter(train: Records, test: Records) -> Score:
         return sum(fidelity_on(fitted(kind, one), other) for one, other in (halves, halves[::-1]))
 
     best = max(kinds, key=merit) if train.counts.min() > 1 else kinds[0]
-    return scores_by_qubit(unchecked_score(fitted(best, train), test))[0]
+    return unchecked_score(Qubits([fitted(best, train)]), test).qubits[0]
 
 
 def noise_study(

@@ -11,7 +11,7 @@ from kerr_readout.export.linear import raw_filter, require_resolved
 from kerr_readout.methods.baselines.filters import Filter
 from kerr_readout.methods.calibration import typical_inputs
 from kerr_readout.methods.classifier import Classifier
-from kerr_readout.methods.qubits import Model, calibration_of, class_name, crosstalk_of, qubits_of
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.reservoir.equation import coefficients
 from kerr_readout.reservoir.readout import TYPICAL_SHOTS, Readout
 
@@ -124,16 +124,16 @@ class FixedModel:
         return own + self.sizes["HAS_CROSSTALK"] * (self.crosstalk.size + 4 * len(self.crosstalk))
 
 
-def to_fixed_point(model: Model, volts_per_count: float) -> FixedModel:
-    qubits = qubits_of(model)
+def to_fixed_point(model: Qubits, volts_per_count: float) -> FixedModel:
+    qubits = model.methods
     for qubit in qubits:
         if not isinstance(qubit, Readout | Filter):
             raise InputError(
-                f"A {class_name(qubit)} has no fixed-point form: target=c takes a network or a linear filter. "
+                f"A {Qubits([qubit]).class_name} has no fixed-point form: target=c takes a network or a linear filter. "
                 "reservoir=tailored makes a network that reads nearly as well as the twin."
             )
         require_resolved(qubit, volts_per_count)
-    first = calibration_of(model)
+    first = model.calibration
     guard = first.guard_or_open
     centre = guard.centre / volts_per_count
     reach = guard.reach / volts_per_count
@@ -142,7 +142,7 @@ def to_fixed_point(model: Model, volts_per_count: float) -> FixedModel:
             "volts_per_count",
             f"is {volts_per_count:g}, which puts the shots at {abs(centre[reach > 0]).max():.3g} counts, beyond int16.",
         )
-    crosstalk = crosstalk_of(model)
+    crosstalk = model.crosstalk
     if crosstalk is None:
         crosstalk = np.zeros((len(first.states),) * 2)
     whole_centre = centre.round().clip(-32768, 32767)

@@ -12,7 +12,7 @@ from kerr_readout.methods.baselines.mixture import Mixture
 from kerr_readout.methods.calibration import Calibration, typical_inputs
 from kerr_readout.methods.classifier import Classifier
 from kerr_readout.methods.frontend import as_complex
-from kerr_readout.methods.qubits import Model, calibration_of, qubits_of, read
+from kerr_readout.methods.qubits import Qubits
 
 # Cycles over the whole filter. Fewer than the first are rounding, and a ring-up alone may turn by the second.
 _NO_CYCLES = 1e-3
@@ -219,17 +219,17 @@ def mean_shots(method: Classifier) -> np.ndarray:
     return _common_trace(calibration) + _departures(calibration, calibration.reference["state_means"])
 
 
-def noisy_shots(model: Model, count: int) -> np.ndarray:
+def noisy_shots(model: Qubits, count: int) -> np.ndarray:
     """(count, samples, channels), always the same ones."""
-    shots = _common_trace(calibration_of(model))[None]
-    for index, qubit in enumerate(qubits_of(model)):
+    shots = _common_trace(model.calibration)[None]
+    for index, qubit in enumerate(model.methods):
         inputs = np.roll(typical_inputs(qubit.calibration, count), index, axis=0)
         shots = shots + _departures(qubit.calibration, inputs)
     return shots
 
 
-def clearest(model: Model, shots: np.ndarray, count: int) -> np.ndarray:
+def clearest(model: Qubits, shots: np.ndarray, count: int) -> np.ndarray:
     """The indices of so many shots. One at a tie could go either way by rounding, and would prove nothing."""
-    top_two = [np.sort(shares)[:, -2:] for shares in read(model, shots).probabilities]
+    top_two = [np.sort(shares)[:, -2:] for shares in model.read(shots).probabilities]
     margins = np.min([np.diff(pair)[:, 0] for pair in top_two], axis=0)
     return np.sort(np.argsort(-margins, kind="stable")[:count])

@@ -8,7 +8,7 @@ import numpy as np
 
 from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.copies import SeenShots
-from kerr_readout.data.shots import stated_or_numbered
+from kerr_readout.data.records import stated_or_numbered
 from kerr_readout.data.spec import Setting
 from kerr_readout.methods.checks.guard import Guard, Screened
 from kerr_readout.methods.frontend import Frontend

@@ -163,6 +163,11 @@ class Score:
     def states(self) -> int:
         return len(self.names)
 
+    @property
+    def qubits(self) -> list["Score"]:
+        """As a `JointScore` has them: one qubit is the case of one."""
+        return [self]
+
     def add_decisions(self, shots: Records, logits: np.ndarray, readout_end: int) -> None:
         """`logits` (shots, states) are those at the readout time, after so many samples."""
         answers = decide(logits)
@@ -279,7 +284,7 @@ def reliability(scores: Sequence[Score]) -> list[Band]:
 
 
 @dataclass
-class LineScore:
+class JointScore:
     """A feedline's tally, or a chip's. `fidelity` is the geometric mean over its `qubits`."""
 
     qubits: list[Score]
@@ -299,7 +304,7 @@ class LineScore:
         below, above = np.linalg.norm(relative, axis=0) / len(relative)
         return float(self.fidelity * (1 - below)), min(1.0, float(self.fidelity * (1 + above)))
 
-    def lead_over(self, other: "LineScore") -> tuple[float, float]:
+    def lead_over(self, other: "JointScore") -> tuple[float, float]:
         return lead(self, other)
 
     def summary(self) -> dict[str, Any]:
@@ -307,16 +312,12 @@ class LineScore:
         return {"fidelity": self.fidelity, "interval": self.interval, "qubits": qubits}
 
 
-ModelScore = Score | LineScore
-
-
-def scores_by_qubit(score: ModelScore) -> list[Score]:
-    return score.qubits if isinstance(score, LineScore) else [score]
+ModelScore = Score | JointScore
 
 
 def lead(own: ModelScore, other: ModelScore) -> tuple[float, float]:
     """One fidelity less another on the same shots, and its paired 95 % margin, with qubits taken as independent."""
-    pairs = zip(scores_by_qubit(own), scores_by_qubit(other), strict=True)
+    pairs = zip(own.qubits, other.qubits, strict=True)
     margins = [ours.lead_over(theirs)[1] for ours, theirs in pairs]
     return own.fidelity - other.fidelity, float(np.linalg.norm(margins)) / len(margins)
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from kerr_readout.data.acquisition import Acquisition
-from kerr_readout.data.records import Records
-from kerr_readout.data.shots import FeedlineRecords, Shots
+from kerr_readout.data.records import Records, Shots
+from kerr_readout.data.shots import FeedlineRecords
 from kerr_readout.data.units import SIMULATION_UNIT
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.methods.alignment import derive_frontend
@@ -94,7 +94,7 @@ def prepare_qubits(
     if isinstance(shots, FeedlineRecords):
         channels, on_tones = _at_line_tones(shots, calibrate, intermediate_frequency)
     else:
-        channels, on_tones = _at_own_tone(shots, calibrate, intermediate_frequency)
+        channels, on_tones = _at_own_tone(shots.by_qubit()[0], calibrate, intermediate_frequency)
     mistakes, drifts = find_mistakes(train, shots, np.array([channel.tone for channel in channels]))
     prepared = []
     for index, (raw, tone, foreign) in enumerate(channels):

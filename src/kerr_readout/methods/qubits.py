@@ -1,25 +1,21 @@
-"""A fitted model of one qubit or of several, handled alike."""
+"""A fitted model of one qubit or of several.
+
+Inside the package every model is one container, `Qubits`. Users hold a `Classifier`, a `Feedline` or a `ChipReadout`,
+which differ only in the shape of what they take and give. Each public function converts at its edge.
+"""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import TypeVar, overload
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from kerr_readout.data.acquisition import Acquisition
-from kerr_readout.data.records import Records
-from kerr_readout.data.shots import (
-    FeedlineRecords,
-    Shots,
-    acquisitions_of,
-    alias,
-    by_qubit,
-    require_shots,
-    stated_tones,
-)
+from kerr_readout.data.records import Records, Shots
+from kerr_readout.data.shots import FeedlineRecords, alias, require_shots, stated_tones
 from kerr_readout.data.spec import listed
 from kerr_readout.errors import InputError, about, warn
 from kerr_readout.methods.calibration import Calibration, fitted_names
@@ -103,7 +99,7 @@ class ChipReadout:
 
     def _each(self, member: str, shots: Mapping[str, ArrayLike]) -> dict[str, np.ndarray]:
         answers = {}
-        for name, qubit in methods_for(self, shots).items():
+        for name, qubit in Qubits.of(self).methods_for(shots).items():
             with about(name):
                 answers[name] = getattr(qubit, member)(shots[name])
         return answers
@@ -115,24 +111,6 @@ class ChipReadout:
             path: The file, usually named *.safetensors.
         """
         write_model(path, chip_contents(self.qubits, self.dead))
-
-
-def methods_for(chip: ChipReadout, by_name: object) -> dict[str, Classifier]:
-    """The methods of the qubits that a dictionary of shots has."""
-    if not isinstance(by_name, Mapping):
-        raise InputError(
-            f"This model reads the qubits {listed(list(chip.qubits))}. Give it their shots as a dictionary by name, or "
-            "take one qubit's method from model.qubits."
-        )
-    if unknown := [str(name) for name in by_name if name not in chip.qubits]:
-        raise InputError(f"The model knows the qubits {listed(list(chip.qubits))}, but not {listed(unknown)}.")
-    warn_of_dead(chip, by_name)
-    return {name: chip.qubits[name] for name in by_name}
-
-
-def warn_of_dead(chip: ChipReadout, used: Iterable[str]) -> None:
-    if dead := [name for name in used if name in chip.dead]:
-        warn(f"{listed(dead)} read no better than chance in training, so expect guesses.", stacklevel=4)
 
 
 @dataclass(eq=False)
@@ -173,7 +151,7 @@ class Feedline:
         Args:
             traces: Real or complex, (shots, samples[, channels]).
         """
-        reading = read_qubits(self.qubits, self.crosstalk, checked_traces(self.qubits, traces))
+        reading = Qubits.of(self).read(checked_traces(self.qubits, traces))
         warn_of_glitches(np.flatnonzero(reading.flagged))
         return _stacked(reading.probabilities)
 
@@ -222,51 +200,180 @@ class FeedlineStream:
         return running
 
 
-# What reads one set of traces, and what a file can hold.
-Model = Classifier | Feedline
-AnyModel = Model | ChipReadout
+# What users hold, and what a file can.
+Model = Classifier | Feedline | ChipReadout
 
 
-@overload
-def as_model(method: Model | Method, like: Shots | None = None) -> Model: ...
+@dataclass(frozen=True, eq=False)
+class Qubits:
+    """One fitted method for each qubit.
 
+    Attributes:
+        crosstalk: As `Feedline` has it, if the qubits share their traces; otherwise None.
+        stated_tones: As `Feedline.tones`.
+        chip_names: The file's names for them, if each has shots of its own; otherwise None.
+        dead: As `ChipReadout` has it.
+    """
 
-@overload
-def as_model(method: ChipReadout, like: Shots | None = None) -> ChipReadout: ...
+    methods: list[Classifier]
+    crosstalk: np.ndarray | None = None
+    stated_tones: np.ndarray | None = None
+    chip_names: tuple[str, ...] | None = None
+    dead: tuple[str, ...] = ()
 
+    @classmethod
+    def of(cls, model: "Model | Method | Qubits", like: object = None) -> "Qubits":
+        """A user's own method is wrapped, so that it is read as they wrote it: see `for_reading`."""
+        if isinstance(model, Qubits):
+            return model
+        if isinstance(model, Feedline):
+            return cls(model.qubits, model.crosstalk, model.tones)
+        if isinstance(model, ChipReadout):
+            return cls.of_chip(model.qubits, model.dead)
+        return cls([for_reading(model, like if isinstance(like, Records) else None)])
 
-def as_model(method: AnyModel | Method, like: Shots | None = None) -> AnyModel:
-    """What every public function does first with a fitted method, so that a user's own is read as they wrote it."""
-    if isinstance(method, Feedline | ChipReadout):
-        return method
-    return for_reading(method, like if isinstance(like, Records) else None)
+    @classmethod
+    def of_chip(cls, by_name: Mapping[str, Classifier], dead: tuple[str, ...] = ()) -> "Qubits":
+        return cls(list(by_name.values()), chip_names=tuple(by_name), dead=dead)
 
+    def public(self) -> Model:
+        if self.crosstalk is not None:
+            return Feedline(self.methods, self.crosstalk, self.stated_tones)
+        return ChipReadout(self.by_name, self.dead) if self.is_chip else self.methods[0]
 
-def qubits_of(model: AnyModel) -> list[Classifier]:
-    if isinstance(model, ChipReadout):
-        return list(model.qubits.values())
-    return model.qubits if isinstance(model, Feedline) else [model]
+    @property
+    def is_line(self) -> bool:
+        return self.crosstalk is not None
 
+    @property
+    def is_chip(self) -> bool:
+        return self.chip_names is not None
 
-def by_name(model: AnyModel) -> dict[str, Classifier]:
-    if isinstance(model, ChipReadout):
-        return model.qubits
-    qubits = qubits_of(model)
-    return dict(zip(fitted_names([qubit.calibration for qubit in qubits]), qubits, strict=True))
+    @property
+    def by_name(self) -> dict[str, Classifier]:
+        names = self.chip_names or fitted_names([method.calibration for method in self.methods])
+        return dict(zip(names, self.methods, strict=True))
 
+    @property
+    def calibration(self) -> Calibration:
+        """The first qubit's. On a feedline, its record length, spacing, guard and seen shots are those of them all."""
+        return self.methods[0].calibration
 
-def crosstalk_of(model: AnyModel) -> np.ndarray | None:
-    return model.crosstalk if isinstance(model, Feedline) else None
+    @property
+    def tones(self) -> np.ndarray:
+        """The tone that each qubit demodulates, in cycles a sample."""
+        return np.array([unwrapped(method).frontend.cycles for method in self.methods])
 
+    @property
+    def users_class(self) -> type | None:
+        """The class of the method that reads the first qubit, if it is a user's own."""
+        first = self.methods[0]
+        kind = type(first.method if isinstance(first, Wrapped) else first)
+        return None if name_of(kind) else kind
 
-def calibration_of(model: AnyModel) -> Calibration:
-    """The first qubit's. On a feedline, its record length, spacing, guard and seen shots are those of them all."""
-    return qubits_of(model)[0].calibration
+    @property
+    def class_name(self) -> str:
+        return (self.users_class or type(self.methods[0])).__name__
 
+    @property
+    def multiplications(self) -> int:
+        """The real multiplications that one decision on all qubits costs; 0 if the method does not say."""
+        own = sum(getattr(method, "multiplications", 0) for method in self.methods)
+        return own + int(np.count_nonzero(self.crosstalk)) if own and self.crosstalk is not None else own
 
-def tones_of(model: Model) -> np.ndarray:
-    """The tone that each qubit demodulates, in cycles a sample."""
-    return np.array([unwrapped(qubit).frontend.cycles for qubit in qubits_of(model)])
+    @property
+    def parameter_count(self) -> int:
+        """The numbers that were fitted; 0 where that is no fair measure of the method's size."""
+        return sum(getattr(method, "parameter_count", 0) for method in self.methods)
+
+    def reader_of(self, name: str) -> "Qubits":
+        """What reads the shots that a file has under this name."""
+        return Qubits([self.methods[self.chip_names.index(name)]]) if self.chip_names else self
+
+    def named(self, wanted: Sequence[str]) -> dict[str, Classifier]:
+        """The methods of these qubits, or with none, of all."""
+        known = self.by_name
+        if unknown := [name for name in wanted if name not in known]:
+            raise InputError(f"The model knows the qubits {listed(list(known))}, but not {listed(unknown)}.")
+        return {name: known[name] for name in wanted or known}
+
+    def methods_for(self, shots: object) -> dict[str, Classifier]:
+        """Those of the qubits that a dictionary of a chip's shots has."""
+        if not isinstance(shots, Mapping):
+            raise InputError(
+                f"This model reads the qubits {listed(list(self.by_name))}. Give it their shots as a dictionary by "
+                "name, or take one qubit's method from model.qubits."
+            )
+        methods = self.named(list(map(str, shots))) if shots else {}
+        self.warn_of_dead(methods)
+        return methods
+
+    def warn_of_dead(self, used: Iterable[str]) -> None:
+        if dead := [name for name in used if name in self.dead]:
+            warn(f"{listed(dead)} read no better than chance in training, so expect guesses.", stacklevel=4)
+
+    # The rest takes one set of traces, so a chip goes through `reader_of` first.
+
+    def check(self, shots: Shots) -> None:
+        """Refuse labelled shots that do not fit. A drift is not refused, since their labels show what it costs."""
+        warn_of_other_set_up([method.calibration for method in self.methods], shots.each_acquisition)
+        require_layout(self.calibration, shots)
+        checked_traces(self.methods, shots.traces, allows_drift=True)
+
+    def read(self, traces: np.ndarray, with_columns: bool = False) -> Reading:
+        """With no check that the shots fit."""
+        return read_qubits(self.methods, self.crosstalk, traces, with_columns)
+
+    def labelled(self, shots: Shots) -> list[Records]:
+        """Each qubit's shots, labelled in the order of its own states."""
+        pairs = zip(self.ordered(shots).by_qubit(), self.methods, strict=True)
+        return [own.with_states(method.states) for own, method in pairs]
+
+    def labels(self, shots: Shots) -> np.ndarray:
+        """The labels as (shots, qubits), numbered as the model numbers its answers."""
+        return np.stack([own.labels for own in self.labelled(shots)], axis=1)
+
+    def ordered(self, shots: Shots) -> Shots:
+        """The shots with their states, or a feedline's with their qubits, in the model's order.
+
+        Shots that do not name their qubits take the model's names, so that a refit keeps those.
+        """
+        require_layout(self.calibration, require_shots(shots))
+        first = self.methods[0]
+        if not self.is_line:
+            if isinstance(shots, Records):
+                return replace(shots.with_states(first.states), acquisition=_named_after(first, shots.acquisition))
+            raise InputError(
+                "This model reads one qubit, and these shots are a feedline's. Give it one qubit's, as from "
+                "shots.qubit(0), or fit the feedline afresh."
+            )
+        if not isinstance(shots, FeedlineRecords) or shots.qubits != len(self.methods):
+            count = len(self.methods)
+            raise InputError(
+                f"This model reads a feedline, and needs data.tones and a label for each of its {count} qubits."
+            )
+        taken = shots.each_acquisition
+        if not isinstance(shots.tones, str):
+            columns = self._columns_by_tone(shots)
+            taken = [taken[column] for column in columns]
+            shots = replace(shots, labels=shots.labels[:, columns], tones=[shots.tones[column] for column in columns])
+        return replace(shots, acquisitions=tuple(map(_named_after, self.methods, taken)))
+
+    def _columns_by_tone(self, shots: FeedlineRecords) -> list[int]:
+        """For each qubit, the column of labels that is stated to be at its tone."""
+        own = self.tones if self.stated_tones is None else self.stated_tones
+        stated = stated_tones(shots.tones, shots.dt, shots.time_unit, shots.channels)
+        # Tones may be stated for I + iQ or for I − iQ.
+        for sign in (1, -1):
+            apart = alias(alias(own, shots.channels)[:, None] - alias(sign * stated, shots.channels), channels=1)
+            order = apart.argmin(axis=1).tolist()
+            if len(set(order)) == len(order) and apart.min(axis=1).max() * shots.samples < _RESOLVED_CYCLES:
+                return order
+        ours, theirs = (", ".join(shown_tone(tone, shots) for tone in tones) for tones in (own, stated))
+        raise InputError(
+            f"The model reads the tones {ours}, and these shots state {theirs}. Check data.tones; if a tone has moved, "
+            "train a new model."
+        )
 
 
 def unwrapped(qubit: Classifier) -> Classifier:
@@ -276,108 +383,5 @@ def unwrapped(qubit: Classifier) -> Classifier:
     return qubit
 
 
-def users_class(model: AnyModel) -> type | None:
-    """The class of the method that reads the first qubit, if it is a user's own."""
-    first = qubits_of(model)[0]
-    kind = type(first.method if isinstance(first, Wrapped) else first)
-    return None if name_of(kind) else kind
-
-
-def class_name(model: AnyModel) -> str:
-    return (users_class(model) or type(qubits_of(model)[0])).__name__
-
-
-def multiplications(model: AnyModel) -> int | None:
-    """The real multiplications that one decision on all qubits costs, if the method says."""
-    own = sum(getattr(qubit, "multiplications", 0) for qubit in qubits_of(model))
-    if not own:
-        return None
-    crosstalk = crosstalk_of(model)
-    return own if crosstalk is None else own + int(np.count_nonzero(crosstalk))
-
-
-def parameter_count(model: AnyModel) -> int | None:
-    """The numbers that were fitted, where that is a fair measure of the method's size."""
-    return sum(getattr(qubit, "parameter_count", 0) for qubit in qubits_of(model)) or None
-
-
-def checked(model: Model, traces: ArrayLike) -> np.ndarray:
-    return checked_traces(qubits_of(model), traces)
-
-
-def check_shots(model: Model, shots: Shots) -> None:
-    """For labelled shots. A drift is not refused, since their labels show what it costs."""
-    qubits = [qubit.calibration for qubit in qubits_of(model)]
-    warn_of_other_set_up(qubits, acquisitions_of(shots))
-    require_layout(qubits[0], shots.traces.shape[1:], shots.dt, shots.time_unit)
-    checked_traces(qubits_of(model), shots.traces, allows_drift=True)
-
-
-def read(model: Model, traces: np.ndarray, with_columns: bool = False) -> Reading:
-    """With no check that the shots fit."""
-    return read_qubits(qubits_of(model), crosstalk_of(model), traces, with_columns)
-
-
-def labelled_for(model: Model, shots: Shots) -> list[Records]:
-    """Each of the model's qubits' shots, labelled in the order of its own states."""
-    ordered = by_qubit(in_model_order(model, shots))
-    return [own.with_states(qubit.states) for own, qubit in zip(ordered, qubits_of(model), strict=True)]
-
-
-def labels_for(model: Model, shots: Shots) -> np.ndarray:
-    """The labels as (shots, qubits), numbered as the model numbers its answers."""
-    return np.stack([own.labels for own in labelled_for(model, shots)], axis=1)
-
-
-def in_model_order(model: Model, shots: Shots) -> Shots:
-    """The shots with their states, or a feedline's with their qubits, in the model's order.
-
-    Shots that do not name their qubits take the model's names, so that a refit keeps those.
-    """
-    require_shots(shots)
-    require_layout(calibration_of(model), shots.traces.shape[1:], shots.dt, shots.time_unit)
-    if not isinstance(model, Feedline):
-        if isinstance(shots, FeedlineRecords):
-            raise InputError(
-                "This model reads one qubit, and these shots are a feedline's. Give it one qubit's, as from "
-                "shots.qubit(0), or fit the feedline afresh."
-            )
-        return replace(shots.with_states(model.states), acquisition=_named_after(model, shots.acquisition))
-    if not isinstance(shots, FeedlineRecords) or shots.qubits != len(model.qubits):
-        raise InputError(
-            f"This model reads a feedline, and needs data.tones and a label for each of its {len(model.qubits)} qubits."
-        )
-    ordered = shots if isinstance(shots.tones, str) else _reordered(shots, _columns_by_tone(model, shots))
-    return replace(ordered, acquisitions=tuple(map(_named_after, model.qubits, acquisitions_of(ordered))))
-
-
 def _named_after(qubit: Classifier, taken: Acquisition) -> Acquisition:
     return replace(taken, channel=taken.channel or qubit.calibration.acquisition.channel)
-
-
-def _reordered(shots: FeedlineRecords, columns: list[int]) -> FeedlineRecords:
-    acquisitions = acquisitions_of(shots)
-    return replace(
-        shots,
-        labels=shots.labels[:, columns],
-        tones=[shots.tones[column] for column in columns],
-        acquisitions=tuple(acquisitions[column] for column in columns),
-    )
-
-
-def _columns_by_tone(model: Feedline, shots: FeedlineRecords) -> list[int]:
-    """For each of the model's qubits, the column of labels that is stated to be at its tone."""
-    samples, channels = shots.traces.shape[1:]
-    own = tones_of(model) if model.tones is None else model.tones
-    stated = stated_tones(shots.tones, shots.dt, shots.time_unit, channels)
-    # Tones may be stated for I + iQ or for I − iQ.
-    for sign in (1, -1):
-        apart = alias(alias(own, channels)[:, None] - alias(sign * stated, channels), channels=1)
-        order = apart.argmin(axis=1).tolist()
-        if len(set(order)) == len(order) and apart.min(axis=1).max() * samples < _RESOLVED_CYCLES:
-            return order
-    ours, theirs = (", ".join(shown_tone(tone, shots) for tone in tones) for tones in (own, stated))
-    raise InputError(
-        f"The model reads the tones {ours}, and these shots state {theirs}. Check data.tones; if a tone has moved, "
-        "train a new model."
-    )

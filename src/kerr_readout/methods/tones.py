@@ -10,17 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kerr_readout.data.records import Records, as_traces
-from kerr_readout.data.shots import (
-    FeedlineRecords,
-    Shots,
-    alias,
-    by_qubit,
-    centred_one_hot,
-    label_table,
-    qubit_names,
-    stated_tones,
-)
+from kerr_readout.data.records import Records, Shots, as_traces
+from kerr_readout.data.shots import FeedlineRecords, alias, centred_one_hot, stated_tones
 from kerr_readout.data.units import format_frequency, parse_frequency
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.methods.alignment import coarse, level_of
@@ -138,7 +129,7 @@ class LabelSpectra:
     @classmethod
     def of(cls, shots: Shots) -> "LabelSpectra":
         samples, channels = shots.traces.shape[1:]
-        blocks = [centred_one_hot(labels) for labels in label_table(shots).T]
+        blocks = [centred_one_hot(labels) for labels in shots.label_table.T]
         design = np.hstack(blocks)
         flat = shots.traces.reshape(len(shots), -1)
         moments = design.T.astype(flat.dtype) @ (flat - flat.mean(axis=0))
@@ -182,7 +173,7 @@ def line_tones(shots: FeedlineRecords) -> np.ndarray:
     is_alone = (abs(peaks[:, None] - peaks) * samples < 2).sum(axis=1) == 1
     if not (is_found := spectra.is_clear & is_alone).all():
         raise InputError(
-            f"No tone of its own shows for {qubit_names(shots)[is_found.argmin()]}: the shots are too few, or its "
+            f"No tone of its own shows for {shots.names[is_found.argmin()]}: the shots are too few, or its "
             "label always goes with another's. List the tones in data.tones."
         )
     return peaks
@@ -205,9 +196,9 @@ def misplaced_tones(shots: Shots, tones: np.ndarray) -> list[Misplaced | None]:
     offsets = np.stack([spectra.offsets(tone) for tone in tones])
     owners = abs(offsets).argmin(axis=0)
     # Labels that go together show at each other's tones by rights.
-    is_confounded = confounded(label_table(shots))
+    is_confounded = confounded(shots.label_table)
     found: list[Misplaced | None] = []
-    for qubit, (own, power) in enumerate(zip(by_qubit(shots), spectra.powers, strict=True)):
+    for qubit, (own, power) in enumerate(zip(shots.by_qubit(), spectra.powers, strict=True)):
         peak = int((power * (owners == qubit)).argmax())
         if power[peak] < _FOREIGN_SHARE * power.max() and not is_confounded[qubit]:
             peak = int(power.argmax())

@@ -10,8 +10,7 @@ from kerr_readout.data.shots import FeedlineRecords
 from kerr_readout.data.spec import Setting, Swept
 from kerr_readout.methods.baselines.mixture import BlobDiagnosis
 from kerr_readout.methods.crosstalk import cross_fidelity, mean_crosstalk
-from kerr_readout.methods.fidelity import LineScore, lead
-from kerr_readout.methods.qubits import calibration_of, multiplications, parameter_count
+from kerr_readout.methods.fidelity import JointScore, lead
 from kerr_readout.report.shots import Points
 from kerr_readout.tasks.comparison import Comparison, Crosstalk, QubitResult, Status, health_of
 from kerr_readout.tasks.plan import CHOSEN, NETWORK, STORED
@@ -27,7 +26,7 @@ def classification_metrics(
 ) -> dict[str, Any]:
     methods = {name: _method(comparison, name) for name in comparison.scores}
     qubits = {name: _qubit(comparison, qubit, points[name]) for name, qubit in comparison.qubits.items()}
-    main = comparison.methods[comparison.main]
+    main = comparison.models[comparison.main]
     return {
         **{name: entry for name, entry in methods.items() if name in TOP_LEVEL},
         "baselines": {name: entry for name, entry in methods.items() if name not in TOP_LEVEL},
@@ -38,13 +37,13 @@ def classification_metrics(
         "recommended": comparison.recommended,
         "left_out": comparison.left_out,
         "warnings": comparison.remarks,
-        "states": main.states,
+        "states": main.public().states,
         "time_unit": comparison.train.time_unit,
         "protocol": comparison.protocol,
         "test_shots": comparison.scores[comparison.main].shots,
         "seen_shots": comparison.stored_shots,
         "flagged_shots": sorted({shot for qubit in qubits.values() for shot in qubit["flagged_shots"]}),
-        "model": calibration_of(main).notes,
+        "model": main.calibration.notes,
     }
 
 
@@ -71,7 +70,7 @@ def _together(together: Crosstalk, names: list[str]) -> dict[str, Any]:
     }
 
 
-def cross_fidelity_of(score: LineScore) -> np.ndarray:
+def cross_fidelity_of(score: JointScore) -> np.ndarray:
     labels = np.column_stack([np.concatenate(qubit.labels) for qubit in score.qubits])
     answers = np.column_stack([np.concatenate(qubit.answers) for qubit in score.qubits])
     return cross_fidelity(labels, answers)
@@ -82,12 +81,12 @@ def _method(comparison: Comparison, name: str) -> dict[str, Any]:
     entry = {"title": comparison.titles[name], **score.summary()}
     if name != NETWORK and NETWORK in comparison.scores:
         entry["reservoir_lead"], entry["reservoir_lead_margin"] = lead(comparison.scores[NETWORK], score)
-    model = comparison.methods[NETWORK if name == STORED else name]
-    sizes = {"parameters": parameter_count(model), "multiplications": multiplications(model)}
+    model = comparison.models[NETWORK if name == STORED else name]
+    sizes = {"parameters": model.parameter_count, "multiplications": model.multiplications}
     entry |= {key: count for key, count in sizes.items() if count}
     if comparison.is_chip:
         del entry["qubits"]  # each has its own entry, by name
-    elif isinstance(score, LineScore):
+    elif isinstance(score, JointScore):
         matrix = cross_fidelity_of(score)
         entry["cross_fidelity"] = _with_nulls(matrix)
         entry["crosstalk"] = mean_crosstalk(matrix)

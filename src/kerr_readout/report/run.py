@@ -5,7 +5,7 @@ from statistics import NormalDist
 
 import numpy as np
 
-from kerr_readout.data.shots import FeedlineRecords, alias, qubit_names
+from kerr_readout.data.shots import FeedlineRecords, alias
 from kerr_readout.data.spec import shown_qubit, shown_setting
 from kerr_readout.data.units import format_time
 from kerr_readout.export.linear import raw_filter
@@ -14,15 +14,8 @@ from kerr_readout.methods.checks.guard import GLITCHES
 from kerr_readout.methods.classifier import Classifier
 from kerr_readout.methods.contract import Role
 from kerr_readout.methods.crosstalk import mean_crosstalk
-from kerr_readout.methods.fidelity import CONFIDENCE, LineScore, reliability, scores_by_qubit
+from kerr_readout.methods.fidelity import CONFIDENCE, JointScore, reliability
 from kerr_readout.methods.frontend import as_complex
-from kerr_readout.methods.qubits import (
-    by_name,
-    calibration_of,
-    multiplications,
-    parameter_count,
-    qubits_of,
-)
 from kerr_readout.methods.tones import shown_tone
 from kerr_readout.report.diagnosis import blobs_section, device_section
 from kerr_readout.report.figures import (
@@ -145,7 +138,7 @@ def _table(comparison: Comparison, qubit: QubitResult) -> Table:
 
 def reliability_picture(comparison: Comparison) -> Picture:
     """Several qubits' shots are pooled."""
-    curves = {name: reliability(scores_by_qubit(score)) for name, score in comparison.scores.items()}
+    curves = {name: reliability(score.qubits) for name, score in comparison.scores.items()}
     titles = {name: comparison.titles[name] for name in curves}
     caption = (
         "Reliability: how often held-out shots were misread, against how often their probabilities said they would be. "
@@ -155,8 +148,8 @@ def reliability_picture(comparison: Comparison) -> Picture:
 
 
 def _provenance(comparison: Comparison) -> list[str]:
-    main = comparison.methods[comparison.main]
-    provenance = calibration_of(main).provenance
+    main = comparison.models[comparison.main]
+    provenance = main.calibration.provenance
     lines = []
     if provenance.design_shots:
         lines.append(
@@ -166,14 +159,14 @@ def _provenance(comparison: Comparison) -> list[str]:
         lines.append(
             f"The stored model had seen {provenance.train_shots:,} further shots, which the baselines did not get."
         )
-    if "gru" in comparison.methods and NETWORK in comparison.methods and networks_of(main):
-        gru = parameter_count(comparison.methods["gru"])
-        lines.append(f"The GRU fits {gru:,} parameters; the reservoir's head fits {parameter_count(main)}.")
+    if "gru" in comparison.models and NETWORK in comparison.models and networks_of(main):
+        gru = comparison.models["gru"].parameter_count
+        lines.append(f"The GRU fits {gru:,} parameters; the reservoir's head fits {main.parameter_count}.")
     return lines
 
 
 def _cost_picture(comparison: Comparison) -> list[Picture]:
-    costs = {name: cost for name, model in comparison.methods.items() if (cost := multiplications(model))}
+    costs = {name: cost for name, model in comparison.models.items() if (cost := model.multiplications)}
     if not (costs and comparison.has_traces):
         return []
     titles = {name: comparison.titles[name] for name in comparison.scores}
@@ -202,7 +195,7 @@ def _pictures(comparison: Comparison, qubit: QubitResult) -> list[Picture]:
 
 
 def line_section(comparison: Comparison, shots: FeedlineRecords) -> Section:
-    scores = {name: score for name, score in comparison.scores.items() if isinstance(score, LineScore)}
+    scores = {name: score for name, score in comparison.scores.items() if isinstance(score, JointScore)}
     matrices = {name: cross_fidelity_of(score) for name, score in scores.items()}
     header = ["Method", "Fidelity", "Error (%)", "95 % interval", *comparison.qubits, "Crosstalk"]
     rows = [[comparison.titles[name], *_cells(score, matrices[name])] for name, score in scores.items()]
@@ -229,7 +222,7 @@ def line_section(comparison: Comparison, shots: FeedlineRecords) -> Section:
     )
 
 
-def _cells(score: LineScore, matrix: np.ndarray) -> list[str]:
+def _cells(score: JointScore, matrix: np.ndarray) -> list[str]:
     shown = Shown(score.fidelity, score.interval)
     crosstalk = mean_crosstalk(matrix)
     return [
@@ -250,7 +243,7 @@ def _spectrum(shots: FeedlineRecords, tones: np.ndarray) -> Picture:
     frequencies = np.fft.fftshift(np.fft.fftfreq(samples))
     is_shown = frequencies >= (0 if channels == 1 else -1)
     factor, unit = (1e-6 / shots.dt, "MHz") if shots.time_unit == "s" else (1 / shots.dt, "1/unit of dt")
-    marks = dict(zip(qubit_names(shots), factor * alias(tones, channels), strict=True))
+    marks = dict(zip(shots.names, factor * alias(tones, channels), strict=True))
     figure = spectrum_figure(factor * frequencies[is_shown], decibels[is_shown], marks, unit)
     return Picture("spectrum", "The spectrum of the training shots, and where each tone appears.", render(figure))
 
@@ -382,9 +375,9 @@ def _beyond_chance(tries: int) -> float:
 
 
 def means_sections(comparison: Comparison, next_steps: NextSteps) -> list[Section]:
-    model = comparison.methods[comparison.main]
-    methods = by_name(model)
-    advice, command = next_steps.exporting(has_spacing=qubits_of(model)[0].time_unit == "s")
+    model = comparison.models[comparison.main]
+    methods = model.by_name
+    advice, command = next_steps.exporting(has_spacing=model.methods[0].time_unit == "s")
     metrics = {
         "main": comparison.main,
         "baselines": {},

@@ -10,7 +10,7 @@ import numpy as np
 
 from kerr_readout.errors import NotStorableError
 from kerr_readout.files import PARTIAL_SUFFIX, Output, earlier_files, output_in, require_not_input, write_json
-from kerr_readout.methods.qubits import AnyModel, qubits_of, users_class
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.storage.saving import contents_of
 from kerr_readout.report.page import Section, write_page
 from kerr_readout.tasks.comparison import Comparison
@@ -56,15 +56,15 @@ def file_names(baselines: Iterable[str], splits: Splits) -> list[str]:
 
 def store_models(output: Output, comparison: Comparison, splits: Splits) -> frozenset[str]:
     """Returns the methods that no file can hold. The comparison's remarks say why."""
-    unsaved = {name: reason for name, model in comparison.methods.items() if (reason := _why_not_storable(model))}
+    unsaved = {name: reason for name, model in comparison.models.items() if (reason := _why_not_storable(model))}
     comparison.remarks += [f"{name} is scored, but not saved. {reason}" for name, reason in unsaved.items()]
-    saved = {name: model for name, model in comparison.methods.items() if name not in unsaved}
+    saved = {name: model for name, model in comparison.models.items() if name not in unsaved}
     only_as_model = {NETWORK, CHOSEN} & {comparison.main}
     models = {_baseline_name(name): saved[name] for name in saved if name in comparison.scores.keys() - only_as_model}
     if comparison.main in saved:
         models[MODEL] = saved[comparison.main]
     for name, model in models.items():
-        model.save(output.path(name))
+        model.public().save(output.path(name))
     if not splits.spec:
         np.save(output.path(EXAMPLE_SHOTS), _examples(comparison.train.traces))
     there = {*output.folder.glob(_baseline_name("*")), *output.folder.glob(MODEL)} - output.stale
@@ -73,9 +73,9 @@ def store_models(output: Output, comparison: Comparison, splits: Splits) -> froz
     return frozenset(unsaved)
 
 
-def _why_not_storable(model: AnyModel) -> str | None:
+def _why_not_storable(model: Qubits) -> str | None:
     try:
-        for qubit in qubits_of(model) if users_class(model) else ():
+        for qubit in model.methods if model.users_class else ():
             contents_of(qubit)
     except NotStorableError as error:
         return str(error)

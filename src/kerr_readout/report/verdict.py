@@ -11,8 +11,7 @@ from pathlib import Path
 from kerr_readout.data.shots import joined_remarks
 from kerr_readout.data.spec import ORDERS, FileSpec, listed
 from kerr_readout.methods.contract import FROM_SHOTS, Role, class_path
-from kerr_readout.methods.fidelity import LineScore, Outcome, lead, outcome
-from kerr_readout.methods.qubits import users_class
+from kerr_readout.methods.fidelity import JointScore, Outcome, lead, outcome
 from kerr_readout.report.page import Shown, with_margin
 from kerr_readout.report.run_folder import EXAMPLE_SHOTS, MODEL, method_path
 from kerr_readout.reservoir.readout import networks_of
@@ -187,10 +186,8 @@ def _on_taught(comparison: Comparison) -> list[str]:
 def _against(comparison: Comparison, name: str, what: str) -> str:
     own = comparison.scores[NETWORK]
     other = comparison.scores[name]
-    subject = (
-        "reservoir" if networks_of(comparison.methods[NETWORK]) else f"stored model ({comparison.titles[NETWORK]})"
-    )
-    opening = "In the geometric mean, the" if isinstance(own, LineScore) else "The"
+    subject = "reservoir" if networks_of(comparison.models[NETWORK]) else f"stored model ({comparison.titles[NETWORK]})"
+    opening = "In the geometric mean, the" if isinstance(own, JointScore) else "The"
     difference, margin = lead(own, other)
     return (
         f"{opening} {subject} {outcome(own, other)} {what} on the same shots ({comparison.titles[name]}): "
@@ -229,7 +226,7 @@ class NextSteps:
                 return [f"This network is random. {_TAILORING}:"], command
             advice.append(f"This network is random. {_TAILORING}: set the reservoir to tailored.")
         title = comparison.titles[verdict.method]
-        own = users_class(comparison.methods[verdict.method])
+        own = comparison.models[verdict.method].users_class
         if verdict.method in self.unsaved or (own and not _is_importable(own)):
             return [*advice, f"The method to use is {title}, which only your own program can run."], ""
         if verdict.method != comparison.best(*FROM_SHOTS) and verdict.method != comparison.main:

@@ -1,7 +1,7 @@
 """Fitting a head to a frozen reservoir in one call, or to each of many."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 from kerr_readout.data.records import Records
 from kerr_readout.errors import InputError, SettingError
@@ -13,6 +13,9 @@ from kerr_readout.reservoir.readout import Driver, Readout, plain_loop
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.threads import map_threads, one_blas_thread
 
+if TYPE_CHECKING:
+    from lightning import Trainer
+
 
 def fit_readout(
     train: Records,
@@ -22,7 +25,7 @@ def fit_readout(
     calibrate: bool | None = None,
     intermediate_frequency: float | str | None = None,
     solver: str | Solver | None = None,
-    trainer: Any = None,
+    trainer: "Trainer | None" = None,
     driver: Driver | None = None,
 ) -> Readout:
     """Fit a head, and choose the readout time, from these shots alone. The reservoir is not changed.
@@ -39,13 +42,9 @@ def fit_readout(
         trainer: Your own `lightning.Trainer`, with its callbacks and loggers. An epoch is one Newton step.
         driver: A function that runs the fit in place of a Trainer.
     """
-    if trainer is not None:
-        from kerr_readout.reservoir.driver import LightningDriver  # slow to import
-
-        if driver is not None:
-            raise SettingError("trainer", "and driver both say what runs the fit. Give one.")
-        driver = LightningDriver(trainer=trainer)
-    readout = Readout(reservoir, head, solver=solver, driver=driver)
+    if trainer is not None and driver is not None:
+        raise SettingError("trainer", "and driver both say what runs the fit. Give one.")
+    readout = Readout(reservoir, head, solver=solver, driver=trainer or driver)
     return readout.fit(train, calibrate=calibrate, intermediate_frequency=intermediate_frequency)
 
 

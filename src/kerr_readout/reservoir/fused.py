@@ -18,7 +18,7 @@ from torch import Tensor
 
 from kerr_readout.errors import SettingError
 from kerr_readout.lanes import WIDTH, all_at_most, inlined, kernel, load, store, whole_tiles, zeros
-from kerr_readout.reservoir.equation import Coefficients, Stepping
+from kerr_readout.reservoir.equation import Coefficients, InitialValueProblem, Stepping
 from kerr_readout.threads import share_out
 
 Array = np.ndarray
@@ -77,7 +77,7 @@ def _resume(start: Array, states: Array, index: int, shot: int, at: Array) -> No
 
 
 @kernel
-def integrate(
+def _steps(
     decay: Array,
     kerr: Array,
     coupling: Array,
@@ -151,7 +151,7 @@ def _pull_back(
 
 
 @kernel
-def integrate_adjoint(
+def _adjoint_steps(
     decay: Array,
     kerr: Array,
     coupling: Array,
@@ -241,7 +241,7 @@ def _integrated(
     states = np.empty((len(signal) * (substeps if keeps_steps else 1), *start.shape), np.float32)
     solution = _Solution(**step, signal=signal, start=start, states=states)
     least = _LEAST_SHARE / (len(signal) * substeps)
-    resolved = share_out(lambda *tiles: integrate(*solution, substeps, most_shifts, *tiles), solution.tiles, least)
+    resolved = share_out(lambda *tiles: _steps(*solution, substeps, most_shifts, *tiles), solution.tiles, least)
     return solution if all(resolved) else None
 
 
@@ -264,7 +264,7 @@ class _WithAdjoint(torch.autograd.Function):
         sums = np.zeros((solution.tiles, nodes, nodes + 2, WIDTH), np.float32)
         arrays = *solution, state_grads, drive_grads, start_grad, sums
         least = _LEAST_SHARE / len(solution.states)
-        share_out(lambda *tiles: integrate_adjoint(*arrays, *tiles), solution.tiles, least)
+        share_out(lambda *tiles: _adjoint_steps(*arrays, *tiles), solution.tiles, least)
 
         substeps = len(solution.states) // len(solution.signal)
         totals = sums.sum(axis=(0, 3)) / substeps
@@ -274,25 +274,19 @@ class _WithAdjoint(torch.autograd.Function):
         return None, *map(torch.from_numpy, grads)
 
 
-class FusedSolve:
-    """As `ode.OdeSolve`."""
-
-    def __init__(self, rates: Coefficients, signal: Tensor, start: Tensor) -> None:
-        if start.device.type != "cpu" or start.dtype != torch.float32:
-            problem = f"fused runs in float32 on the CPU, not in {start.dtype} on {start.device}. Use torchdiffeq."
-            raise SettingError("solver", problem)
-        self.rates = rates
-        self.tensors = signal, start, *rates
-        self.signal = _padded(signal)
-        self.start = _padded(start)
-        self.shots = start.shape[1]
-
-    def __call__(self, stepping: Stepping) -> Tensor | None:
-        # The adjoint needs the state after every step.
-        needs_grad = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in self.tensors)
-        solution = _integrated(self.rates, self.signal, self.start, stepping, keeps_steps=needs_grad)
-        if solution is None:
-            return None
-        if needs_grad:
-            return _WithAdjoint.apply(solution, *self.tensors)
-        return torch.from_numpy(solution.states[..., : self.shots])
+def solve(problem: InitialValueProblem) -> Tensor:
+    """As `solve_by_torchdiffeq`."""
+    rates, signal, start, _ = problem
+    if start.device.type != "cpu" or start.dtype != torch.float32:
+        raise SettingError(
+            "solver", f"fused runs in float32 on the CPU, not in {start.dtype} on {start.device}. Use torchdiffeq."
+        )
+    # The adjoint needs the state after every step.
+    needs_grad = torch.is_grad_enabled() and any(tensor.requires_grad for tensor in (signal, start, *rates))
+    padded = _padded(signal), _padded(start)
+    for stepping in problem.steppings():
+        if solution := _integrated(rates, *padded, stepping, keeps_steps=needs_grad):
+            if needs_grad:
+                return _WithAdjoint.apply(solution, signal, start, *rates).permute(2, 0, 1)
+            return torch.from_numpy(solution.states[..., : start.shape[1]]).permute(2, 0, 1)
+    raise problem.too_fast()

@@ -1,16 +1,17 @@
 """The linear head: one measured quadrature a node, then a weighted sum."""
 
 from dataclasses import dataclass
+from typing import Annotated
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kerr_readout.errors import InputError, SettingError, require_at_least, require_positive
-from kerr_readout.limits import require_size
-from kerr_readout.methods.odds import OddsCurve
+from kerr_readout.errors import InputError, SettingError, require_at_least
+from kerr_readout.settings import Positive, size, validated
 
 
+@validated
 @dataclass(frozen=True)
 class HeadSettings:
     """How the head is fitted: softmax cross-entropy, averaged over shots and time, plus l2 · ‖W_o‖².
@@ -23,15 +24,12 @@ class HeadSettings:
         max_steps: Newton steps after which the fit is reported as not converged.
     """
 
-    l2: float | None = None
+    l2: Positive | None = None
     bias: bool | None = None
     window: tuple[float, ...] | None = None
-    max_steps: int = 300
+    max_steps: Annotated[int, size(1, "steps")] = 300
 
     def __post_init__(self) -> None:
-        if self.l2 is not None:
-            require_positive("l2", self.l2)
-        require_size("max_steps", self.max_steps, 1, "steps")
         if self.window is not None and not (len(self.window) == 2 and 0 <= self.window[0] < self.window[1] <= 1):
             raise SettingError("window", f"must be [start, end] with 0 ≤ start < end ≤ 1, got {list(self.window)}.")
 
@@ -52,9 +50,6 @@ class LinearHead(nn.Module):
         nodes: K. The input has 2K quadratures.
         bias: Add a constant to each output.
     """
-
-    # What a `Readout` calibrates these logits with.
-    odds: OddsCurve | None = None
 
     def __init__(self, states: int, nodes: int, bias: bool = False) -> None:
         super().__init__()
@@ -88,7 +83,7 @@ class LinearHead(nn.Module):
             )
         matrix = self.matrix()[:, : quadratures.shape[2]]
         # The solvers keep shots innermost in memory; multiplying that way round avoids a copy.
-        logits = torch.bmm(matrix.expand(quadratures.shape[1], -1, -1), quadratures.permute(1, 2, 0))
+        logits = torch.bmm(matrix.expand(quadratures.shape[1], -1, -1), quadratures.permute(1, 2, 0).to(matrix))
         return (logits if self.bias is None else logits + self.bias[:, None]).permute(2, 0, 1)
 
     def vector(self) -> np.ndarray:

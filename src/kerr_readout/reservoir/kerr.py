@@ -1,21 +1,20 @@
-"""A frozen network of Kerr oscillators, integrated with a step that is refined until it is accurate."""
+"""A frozen network of Kerr oscillators."""
 
-from collections.abc import Callable
 from dataclasses import replace
+from typing import Annotated, Self
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
+from pydantic import Field
 from torch import Tensor, nn
 
-from kerr_readout.errors import InputError, IntegrationError, SettingError, require_at_least, require_positive
-from kerr_readout.limits import require_size
-from kerr_readout.reservoir.equation import Coefficients, Network, coefficients, inputs_for
-from kerr_readout.reservoir.solver import ADAPTIVE, Solver, usable
+from kerr_readout.errors import InputError, SettingError, require_positive
+from kerr_readout.reservoir.equation import InitialValueProblem, Network, inputs_for
+from kerr_readout.reservoir.solver import Solver, back_end, usable
+from kerr_readout.settings import NotNegative, Positive, Seed, size, validated
 
-# Bound on (fastest local rate) × step in the brightest shot. RK4's error per step is then below 1e-3 there.
-_RATE_LIMIT = 0.6
-_MAX_SUBSTEPS = 128
+_Spread = Annotated[NotNegative, Field(le=1)]
 
 
 class KerrReservoir(nn.Module):
@@ -73,21 +72,22 @@ class KerrReservoir(nn.Module):
         require_positive("gamma", float(self.gamma.min()))
 
     @classmethod
+    @validated
     def random(
         cls,
-        nodes: int = 5,
+        nodes: Annotated[int, size(1, "nodes")] = 5,
         *,
-        gamma: float | tuple[float, ...] = 0.7,
-        alpha: float = 1.9,
-        nonlinearity: float = 0.05,
-        mu: float = 5.0,
-        seed: int = 0,
-        inputs: int = 1,
-        gamma_spread: float = 0.0,
-        nonlinearity_spread: float = 1.0,
+        gamma: Positive | tuple[Positive, ...] = 0.7,
+        alpha: NotNegative = 1.9,
+        nonlinearity: NotNegative = 0.05,
+        mu: Positive = 5.0,
+        seed: Seed = 0,
+        inputs: Annotated[int, size(1, "channels")] = 1,
+        gamma_spread: _Spread = 0.0,
+        nonlinearity_spread: _Spread = 1.0,
         dt: float | None = None,
         solver: str | Solver = "torchdiffeq",
-    ) -> "KerrReservoir":
+    ) -> Self:
         """Draw a network as the paper does; the defaults are its K = 5 hyperparameters.
 
         Args:
@@ -103,17 +103,8 @@ class KerrReservoir(nn.Module):
             dt: The sample spacing of a call that gives none, as in `nn.Sequential`.
             solver: The solver of a call that names none.
         """
-        require_size("nodes", nodes, 1, "nodes")
-        require_size("inputs", inputs, 1, "channels")
-        require_positive("mu", mu)
-        for key, value in (("alpha", alpha), ("nonlinearity", nonlinearity), ("seed", seed)):
-            require_at_least(key, value, 0)
-        for key, value in (("gamma_spread", gamma_spread), ("nonlinearity_spread", nonlinearity_spread)):
-            if not 0 <= value <= 1:
-                raise SettingError(key, f"must lie between 0 and 1, got {value}.")
         if np.shape(gamma) not in ((), (nodes,)):
             raise SettingError("gamma", f"needs one rate, or one for each of {nodes} nodes; got {gamma}.")
-        require_positive("gamma", float(np.min(gamma)))
         random = np.random.default_rng(seed)
         upper = np.triu(random.uniform(-1, 1, (nodes, nodes)))
         coupling = upper + np.triu(upper, 1).T
@@ -166,6 +157,8 @@ class KerrReservoir(nn.Module):
         if (dt := self.dt if dt is None else dt) is None:
             raise SettingError("dt", "is needed: give it in the call, or as KerrReservoir.random(dt=0.025).")
         require_positive("dt", dt)
+        if isinstance(signal, np.ndarray) and not (signal.flags.writeable and min(signal.strides, default=0) >= 0):
+            signal = signal.copy()  # torch takes no such array
         signal = torch.as_tensor(signal, device=self.gamma.device)
         shape = tuple(signal.shape)
         signal = signal[:, :, None] if signal.ndim == 2 else signal
@@ -177,49 +170,4 @@ class KerrReservoir(nn.Module):
         given: dict = {"method": method, "rtol": rtol, "atol": atol, "adjoint": adjoint}
         own = usable(self.solver, self.gamma.device.type, self.gamma.dtype == torch.float32)
         chosen = replace(Solver.of(solver or own), **{key: v for key, v in given.items() if v is not None})
-        return integrate(self.network, signal, dt, state, chosen)
-
-
-def integrate(
-    network: Network,
-    signal: Tensor,
-    dt: float,
-    state: Tensor | None,
-    solver: str | Solver,
-    rate_limit: float = _RATE_LIMIT,
-) -> Tensor:
-    """Quadratures (shots, samples, 2K) for a signal (shots, samples, channels), real or complex."""
-    solver = Solver.of(solver)
-    channels = torch.view_as_real(signal.resolve_conj()).flatten(2) if signal.is_complex() else signal
-    channels = channels.to(network.gamma.dtype).permute(1, 2, 0)
-    _require_finite(channels)
-    start = channels.new_zeros(2 * len(network.gamma), len(signal)) if state is None else state.to(channels).T
-    rates = coefficients(network, dt, channels.shape[1])
-    solve = _solve(rates, channels, start, solver)
-    chooses_its_step = solver.method in ADAPTIVE
-    steppings = [None] if chooses_its_step else rates.steppings(rate_limit, _MAX_SUBSTEPS)
-    for stepping in steppings:
-        if (states := solve(stepping)) is not None:
-            return states.permute(2, 0, 1)
-    raise IntegrationError(
-        f"The reservoir cannot be integrated, even with {_MAX_SUBSTEPS} steps a sample: the input reaches "
-        f"{channels.abs().max():.3g} and γ·dt is {network.gamma.max() * dt:.3g}. Scale the input down, or lower "
-        "mu, nonlinearity or gamma."
-    )
-
-
-def _solve(rates: Coefficients, signal: Tensor, start: Tensor, solver: Solver) -> Callable[..., Tensor | None]:
-    # Each solver is imported on use: both are slow to load.
-    if solver.name == "fused":
-        from kerr_readout.reservoir.fused import FusedSolve
-
-        return FusedSolve(rates, signal, start)
-    from kerr_readout.reservoir.solver import OdeSolve
-
-    return OdeSolve(rates, signal, start, solver)
-
-
-def _require_finite(channels: Tensor) -> None:
-    # The sum is far quicker, and clears nearly every input.
-    if not channels.detach().sum().isfinite() and not channels.isfinite().all():
-        raise InputError("The reservoir's input holds NaN or infinite samples.")
+        return back_end(chosen)(InitialValueProblem.of(self.network, signal, dt, state), chosen)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import ExitStack
 from typing import Any, NamedTuple
 
 import lightning
@@ -10,6 +11,7 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import Metric
 
+from kerr_readout.data.records import Records
 from kerr_readout.errors import InputError, require_choice, warn
 from kerr_readout.reservoir import checkpoints
 from kerr_readout.reservoir.head import HeadSettings, LinearHead
@@ -22,6 +24,7 @@ from kerr_readout.reservoir.newton import (
     newton_direction,
     ridge,
 )
+from kerr_readout.reservoir.trainer import RecordsDataModule, plain_trainer
 
 Batch = tuple[Tensor, Tensor]
 
@@ -29,7 +32,7 @@ Batch = tuple[Tensor, Tensor]
 _FLAT = 1e-6
 # A checkpoint keeps the state of the fit under this key.
 _FIT = "kerr_readout"
-CONVERGED = "head/converged"
+_CONVERGED = "head/converged"
 
 
 class BalancedMean(Metric):
@@ -100,6 +103,14 @@ class _BatchScores(NamedTuple):
     states: Tensor
 
 
+class _GivenFit(NamedTuple):
+    """A `Readout`'s fit, the bins that its loss covers, and its shots with the reservoir's response there."""
+
+    fit: NewtonFit
+    times: np.ndarray
+    response: tuple[Tensor, Tensor]
+
+
 class ReadoutModule(lightning.LightningModule):
     """Fits a head on a frozen reservoir: cross-entropy over shots and time, each state weighted alike, plus L2.
 
@@ -137,16 +148,15 @@ class ReadoutModule(lightning.LightningModule):
         if optimizer == "newton" and not isinstance(self.head, LinearHead):
             raise InputError('Newton\'s steps are for a LinearHead. For your own head, pass optimizer="lbfgs".')
         self.means = nn.ModuleDict()
-        self.warns = True
-        # A fit whose prior and start are given, as a refit's are; otherwise each fit's first batch sets one up.
-        self.given_fit: NewtonFit | None = None
+        # Without one, each fit's first batch sets up its own prior and start.
+        self._given: _GivenFit | None = None
         self._forget_fit()
 
     def _forget_fit(self) -> None:
         self.converged = False
         self.loss = math.inf
-        self.newton = self.given_fit
-        self._known: tuple[Tensor, Tensor] | None = None
+        self.newton = self._given.fit if self._given else None
+        self._known: tuple[Tensor, Tensor] | None = self._given.response if self._given else None
         self._latest: tuple[_BatchScores, Tensor] | None = None
         self._is_noted = False
 
@@ -163,11 +173,32 @@ class ReadoutModule(lightning.LightningModule):
         """
         return self.head(self.reservoir(traces))
 
+    def run(
+        self, fit: NewtonFit, shots: Records, times: np.ndarray, trainer: lightning.Trainer | Mapping[str, Any] | None
+    ) -> None:
+        """Take a `Readout`'s fit to its end, in the caller's Trainer or in one with these arguments."""
+        assert isinstance(self.head, LinearHead)
+        quadratures = fit.objective.features[: 2 * fit.nodes].reshape(2 * fit.nodes, -1, len(shots)).T
+        self._given = _GivenFit(fit, times, (torch.tensor(shots.traces), torch.tensor(quadratures)))
+        with ExitStack() as stack:
+            if not isinstance(trainer, lightning.Trainer):
+                usual = {"max_epochs": self.settings.max_steps, "log_every_n_steps": 1, "limit_val_batches": 0}
+                trainer = stack.enter_context(plain_trainer(**{**usual, **(trainer or {})}))
+            first_step = trainer.global_step
+            trainer.fit(self, datamodule=RecordsDataModule(shots))
+        if math.isfinite(self.loss):
+            fit.finish(self.head.vector(), self.converged)
+        elif not first_step and _CONVERGED in trainer.callback_metrics:
+            # Spawned processes hand back the weights and the logged values, and nothing else.
+            fit.finish(self.head.vector(), bool(trainer.callback_metrics[_CONVERGED]))
+        else:
+            raise InputError("The Trainer took no step. Give it at least one epoch, and use a new one for each fit.")
+
     def _features(self, traces: Tensor) -> Tensor:
-        if self._known and self._known[0].shape == traces.shape and torch.equal(self._known[0], traces):
-            return self._known[1]
+        if self._known and self._known[0].shape == traces.shape and torch.equal(self._known[0].to(traces), traces):
+            return self._known[1].to(traces.device)
         features = self.reservoir(traces)
-        features = features[:, self.settings.span(features.shape[1])]
+        features = features[:, self._given.times if self._given else self.settings.span(features.shape[1])]
         if self.training and not features.requires_grad:
             self._known = traces, features
         return features
@@ -219,11 +250,9 @@ class ReadoutModule(lightning.LightningModule):
             raise InputError('Newton\'s steps move the whole head. To keep a part frozen, pass optimizer="lbfgs".')
         is_first_step = self.global_step == 0
         if self.newton is None:
-            states, nodes = self.head.weights.shape
-            has_bias = self.head.bias is not None
-            features = design_matrix(self._gathered(self._features(batch[0])), has_bias)
+            features = design_matrix(self._gathered(self._features(batch[0])), self.head.bias is not None)
             labels = self._gathered(batch[1])
-            prior = ridge(states, 2 * nodes, self.settings.penalty(len(labels)), has_bias)
+            prior = ridge(len(self.head.weights), len(features), self.settings.penalty(len(labels)))
             self.newton = NewtonFit(
                 CrossEntropy(features, labels, prior), None if is_first_step else self.head.vector()
             )
@@ -254,7 +283,7 @@ class ReadoutModule(lightning.LightningModule):
         self.converged = optimiser.converged if isinstance(optimiser, Newton) else self._is_flat(loss)
         self.loss = loss
         self.log("head/loss", loss, batch_size=1)
-        self.log(CONVERGED, float(self.converged), batch_size=1, logger=False)
+        self.log(_CONVERGED, float(self.converged), batch_size=1, logger=False)
         self.trainer.should_stop |= self.converged
         self._is_noted = True
 
@@ -275,7 +304,7 @@ class ReadoutModule(lightning.LightningModule):
 
     def on_train_end(self) -> None:
         self._known = self._latest = None
-        if self.warns and isinstance(self.optimizer, str) and not self.converged:
+        if not self._given and isinstance(self.optimizer, str) and not self.converged:
             warn("The head's fit did not converge. Give the Trainer more epochs, or raise l2.")
 
     def _evaluate(self, stage: str, batch: Batch, loader: int) -> None:

@@ -45,9 +45,10 @@ class Prior(NamedTuple):
     metric: np.ndarray
 
 
-def ridge(states: int, quadratures: int, l2: float, bias: bool) -> Prior:
-    metric = np.diag([l2] * quadratures + [_BIAS_PENALTY] * bias)
-    return Prior(np.zeros((states, len(metric))), metric)
+def ridge(states: int, features: int, l2: float) -> Prior:
+    """The quadratures come in pairs, so an odd last feature is the bias's constant."""
+    metric = np.diag([l2] * (features - features % 2) + [_BIAS_PENALTY] * (features % 2))
+    return Prior(np.zeros((states, features)), metric)
 
 
 def design_matrix(quadratures: np.ndarray, bias: bool) -> np.ndarray:
@@ -166,6 +167,11 @@ class NewtonFit:
         angles = np.arctan2(directions[:, 1], directions[:, 0])
         return np.concatenate([weights.ravel(), angles, matrix[:, 2 * self.nodes :].ravel()])
 
+    @property
+    def matrix(self) -> np.ndarray:
+        """V, the weights on all the features: (states, features)."""
+        return full_matrix(self.vector, self.states, self.nodes)
+
     def step(self) -> None:
         expansion = self.objective.expand()
         gradient, hessian = expansion if self.convex else self._in_head_parameters(expansion)
@@ -229,6 +235,17 @@ class NewtonFit:
         return Expansion(jacobian.T @ expansion.gradient, jacobian.T @ expansion.hessian @ jacobian + bend)
 
 
+def fit_head(
+    features: np.ndarray, labels: np.ndarray, penalty: float | Prior, steps: int, start: np.ndarray | None = None
+) -> NewtonFit:
+    """Fit a head to a `design_matrix` without a Trainer, for work that fits hundreds. A number is a ridge's weight."""
+    if not isinstance(penalty, Prior):
+        penalty = ridge(int(labels.max()) + 1, len(features), penalty)
+    fit = NewtonFit(CrossEntropy(features, labels, penalty), start)
+    fit.run(steps)
+    return fit
+
+
 def head_folds(
     quadratures: np.ndarray, labels: np.ndarray, span: slice, prior: Prior, head: np.ndarray
 ) -> Folds | None:
@@ -241,9 +258,8 @@ def head_folds(
     in_window = quadratures[:, times]
 
     def read(kept: np.ndarray, held: np.ndarray) -> np.ndarray:
-        fit = NewtonFit(CrossEntropy(design_matrix(in_window[kept], has_bias), labels[kept], prior), head)
-        fit.run(_STEPS)
-        weights, bias = np.split(full_matrix(fit.vector, fit.states, fit.nodes), [quadratures.shape[2]], axis=1)
+        fit = fit_head(design_matrix(in_window[kept], has_bias), labels[kept], prior, _STEPS, head)
+        weights, bias = np.split(fit.matrix, [quadratures.shape[2]], axis=1)
         return quadratures[held] @ weights.T.astype(quadratures.dtype) + bias.sum(axis=1)
 
     return cross_validated(labels, _FOLDS, read)

@@ -17,8 +17,7 @@ from torch import Tensor, nn
 
 from kerr_readout.data.records import bin_samples
 from kerr_readout.reservoir.equation import Network, coefficients
-from kerr_readout.reservoir.kerr import integrate
-from kerr_readout.reservoir.solver import Solver
+from kerr_readout.reservoir.solver import Solver, integrate
 from kerr_readout.simulate.stepping import OwnNoise, is_probe
 
 # Rate × step in the brightest shot. The midpoint rule is of second order, so it needs finer steps than RK4.

@@ -2,28 +2,25 @@
 
 import copy
 import math
-from collections.abc import Callable
-from dataclasses import Field, asdict, replace
-from typing import Any, ClassVar, Self, TypeVar, overload
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, replace
+from typing import TYPE_CHECKING, Any, Self, Union
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kerr_readout.data.acquisition import Acquisition
-from kerr_readout.data.copies import SeenShots
 from kerr_readout.data.records import Records, stratified_order
 from kerr_readout.errors import InputError, warn
-from kerr_readout.methods.calibration import Origin, Provenance, Reference, typical_inputs
-from kerr_readout.methods.checks import new_shots
-from kerr_readout.methods.checks.guard import Guard
+from kerr_readout.methods.calibration import Calibration, Reference, typical_inputs
+from kerr_readout.methods.checks.new_shots import reference_of
 from kerr_readout.methods.classifier import Classifier, is_calibrated, require_fitted
 from kerr_readout.methods.contract import State
 from kerr_readout.methods.fidelity import choose_readout
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.methods.odds import OddsCurve
 from kerr_readout.methods.preparation import Prepared, prepare
-from kerr_readout.methods.qubits import AnyModel, qubits_of, unwrapped
+from kerr_readout.methods.qubits import Qubits, unwrapped
 from kerr_readout.methods.storage.loading import put_fit, take_fit
 from kerr_readout.methods.storage.migrations import sound_calibration, sound_odds
 from kerr_readout.methods.storage.saving import calibration_contents
@@ -32,11 +29,13 @@ from kerr_readout.reservoir.equation import Network, coefficients, inputs_for
 from kerr_readout.reservoir.head import HeadSettings, LinearHead
 from kerr_readout.reservoir.kerr import KerrReservoir
 from kerr_readout.reservoir.newton import CrossEntropy, NewtonFit, Prior, design_matrix, head_folds, ridge
-from kerr_readout.reservoir.parts import ReadoutParts
 from kerr_readout.reservoir.solver import Solver, usable
 
-# Runs a fit to convergence, or for at most so many steps.
-Driver = Callable[[LinearHead, NewtonFit, int], None]
+# What runs a head's fit: a Lightning Trainer, the arguments of one, or a function that takes at most so many steps.
+Driver = Union["Trainer", Mapping[str, Any], Callable[[LinearHead, NewtonFit, int], None]]
+
+if TYPE_CHECKING:
+    from lightning import Trainer
 
 # Past this many (shot, time) points, the loss takes every n-th time: neighbours are almost the same.
 _MOST_POINTS = 500_000
@@ -45,8 +44,6 @@ _SHOTS_AT_ONCE = 4096
 # Rate × step in the brightest of so many typical shots. Labels then agree with the adaptive solver's.
 _FIXED_RATE_LIMIT = 1.0
 TYPICAL_SHOTS = 256
-
-SameModel = TypeVar("SameModel", bound=AnyModel)
 
 
 def plain_loop(head: LinearHead, fit: NewtonFit, max_steps: int) -> None:
@@ -57,9 +54,9 @@ def plain_loop(head: LinearHead, fit: NewtonFit, max_steps: int) -> None:
 class Readout(nn.Module, Classifier):
     """A frozen Kerr network and its head, behind a front end. `fit_readout` and `load_readout` return a fitted one.
 
-    As a module it takes raw samples (shots, samples, channels) to logits (shots, len(ends), states). The first form
-    makes one to fit. The second puts a fitted one together from its parts, which are another's attributes of those
-    names; `dataclasses.replace(readout, …)` does so too.
+        logits(t) = head(reservoir(frontend(samples up to t)))
+
+    As a module it takes raw samples (shots, samples, channels) to logits (shots, len(ends), states).
 
     Args:
         reservoir: The network. No fit changes it.
@@ -72,57 +69,12 @@ class Readout(nn.Module, Classifier):
         head: W_o and φ.
     """
 
-    # Release 0.1's Readout was a dataclass, and this keeps dataclasses.replace working on it.
-    __dataclass_fields__: ClassVar[dict[str, Field[Any]]] = ReadoutParts.__dataclass_fields__
-
     reservoir: KerrReservoir
     head: LinearHead
     settings: HeadSettings
     solver: Solver | None
 
-    @overload
     def __init__(
-        self,
-        reservoir: KerrReservoir,
-        settings: HeadSettings | None = None,
-        *,
-        solver: str | Solver | None = None,
-        driver: Driver | None = None,
-    ) -> None: ...
-
-    @overload
-    def __init__(
-        self,
-        frontend: Frontend,
-        reservoir: KerrReservoir,
-        head: LinearHead,
-        states: tuple[str, ...],
-        dt: float,
-        time_unit: str,
-        samples: int,
-        readout_index: int,
-        settings: HeadSettings,
-        reference: Reference = ...,
-        notes: dict[str, Any] = ...,
-        solver: str | Solver | None = None,
-        guard: Guard | None = None,
-        seen: SeenShots = ...,
-        provenance: Provenance = ...,
-        origin: Origin = ...,
-        acquisition: Acquisition = ...,
-    ) -> None: ...
-
-    def __init__(self, *args: Any, **kwargs: Any) -> None:
-        super().__init__()
-        if "frontend" in kwargs or (args and isinstance(args[0], Frontend)):
-            parts = ReadoutParts(*args, **kwargs)
-            self._set_up(parts.reservoir, parts.settings, solver=parts.solver)
-            self.head = parts.head
-            self.calibration = parts.calibration()
-        else:
-            self._set_up(*args, **kwargs)
-
-    def _set_up(
         self,
         reservoir: KerrReservoir,
         settings: HeadSettings | None = None,
@@ -130,12 +82,28 @@ class Readout(nn.Module, Classifier):
         solver: str | Solver | None = None,
         driver: Driver | None = None,
     ) -> None:
+        super().__init__()
         self.reservoir = reservoir
         # A fit fills in what was left open, and the next fit starts from what was asked for again.
         self._asked = settings or HeadSettings()
         self.settings = self._asked
         self.solver = Solver.of(solver) if solver else None
         self._driver = driver
+
+    @classmethod
+    def of_parts(
+        cls,
+        reservoir: KerrReservoir,
+        head: LinearHead,
+        settings: HeadSettings,
+        calibration: Calibration,
+        solver: Solver | None = None,
+    ) -> Self:
+        """For a head that was fitted elsewhere. Its odds are still to be set."""
+        readout = cls(reservoir, settings, solver=solver)
+        readout.head = head
+        readout.calibration = calibration
+        return readout
 
     @classmethod
     def from_modules(cls, reservoir: KerrReservoir, head: LinearHead, train: Records) -> "Readout":
@@ -151,14 +119,12 @@ class Readout(nn.Module, Classifier):
         prepared = prepare(train, calibrate=False)
         for remark in prepared.remarks:
             warn(remark, stacklevel=2)
-        readout = cls(reservoir, HeadSettings(bias=head.bias is not None))
-        readout.head = head
-        readout.calibration = prepared.calibration()
+        readout = cls.of_parts(reservoir, head, HeadSettings(bias=head.bias is not None), prepared.calibration())
         readout.frontend = replace(prepared.frontend, step=reservoir.dt or train.dt)
         some = prepared.raw.at_most(_SHOTS_AT_ONCE)
         scores = readout.scores(some.traces)
         readout._settle(some, scores, readout.features(some.traces, None))
-        readout.reference = readout.reference | new_shots.reference_of(prepared.raw, readout.calibration)
+        readout.reference = readout.reference | reference_of(prepared.raw, readout.calibration)
         # Another's fit cannot be repeated without some of its shots. A head has too few numbers to learn them by heart.
         readout.odds = OddsCurve.of_other_shots(some.labels, scores, readout.readout_index, None)
         return readout
@@ -182,12 +148,16 @@ class Readout(nn.Module, Classifier):
             rows = stratified_order(train.labels, seed=0)
             train = train[rows]
         some = train[:_SHOTS_AT_ONCE]
-        quadratures = self.quadratures(some.traces, solver=self.fitting_solver)
+        with torch.no_grad():
+            # The network is frozen, so one pass serves the whole fit, the readout time and the odds.
+            quadratures = reservoir(
+                self.frontend(some.traces), self.frontend.step, solver=self._usable(self.fitting_solver)
+            )
         features = self.features(train.traces, self.fitting_solver, quadratures)
-        prior = ridge(len(train.states), 2 * reservoir.nodes, self.settings.penalty(len(train)), has_bias)
-        # A driver may hold a Trainer, which serves once and cannot be copied.
+        prior = ridge(len(train.states), len(features), self.settings.penalty(len(train)))
+        # A driver may be a Trainer, which serves once and cannot be copied.
         driver, self._driver = self._driver, None
-        self.fit_head(NewtonFit(CrossEntropy(features, train.labels, prior)), driver)
+        self.fit_head(train, CrossEntropy(features, train.labels, prior), driver)
         with torch.no_grad():
             self._settle(some, self.head(quadratures).cpu().numpy(), features)
         self.calibrate_head(quadratures, some.labels, rows, prior)
@@ -199,23 +169,18 @@ class Readout(nn.Module, Classifier):
         self.odds = OddsCurve.fit(trial.among(rows), self.readout_index) if trial else None
 
     @property
-    def odds(self) -> OddsCurve | None:
-        """The head keeps it, so that a readout which is put together from another's parts reads as that one does."""
-        return self.head.odds
-
-    @odds.setter
-    def odds(self, curve: OddsCurve | None) -> None:
-        self.head.odds = curve
-
-    @property
     def fitting_solver(self) -> Solver:
         return self.solver or self.reservoir.solver
 
+    def _times(self, shots: int) -> np.ndarray:
+        """The bins that the head's loss covers."""
+        span = self.settings.span(len(self.ends))
+        stride = -(-shots * (span.stop - span.start) // _MOST_POINTS)
+        return np.arange(span.stop - 1, span.start - 1, -stride)
+
     def features(self, traces: np.ndarray, solver: str | Solver | None, first: Tensor | None = None) -> np.ndarray:
         """The points of the head's loss, (features, points). `first` is the first batch's response, if known."""
-        span = self.settings.span(len(self.ends))
-        stride = -(-len(traces) * (span.stop - span.start) // _MOST_POINTS)
-        times = np.arange(span.stop - 1, span.start - 1, -stride)
+        times = self._times(len(traces))
         parts = []
         for start in range(0, len(traces), _SHOTS_AT_ONCE):
             batch = traces[start : start + _SHOTS_AT_ONCE]
@@ -223,12 +188,21 @@ class Readout(nn.Module, Classifier):
             parts.append(response.cpu().numpy()[:, times])
         return design_matrix(np.concatenate(parts), self.head.bias is not None)
 
-    def fit_head(self, fit: NewtonFit, driver: Driver | None) -> None:
-        if driver is None:
-            from kerr_readout.reservoir.driver import LightningDriver  # slow to import
+    def fit_head(
+        self, shots: Records, loss: CrossEntropy, driver: Driver | None, start: np.ndarray | None = None
+    ) -> None:
+        """`loss` holds the `features` of these shots."""
+        fit = NewtonFit(loss, start)
+        if callable(driver):
+            driver(self.head, fit, self.settings.max_steps)
+        else:
+            from kerr_readout.reservoir.lightning import ReadoutModule  # slow to import
 
-            driver = LightningDriver()
-        driver(self.head, fit, self.settings.max_steps)
+            reservoir = copy.deepcopy(self.reservoir).cpu()
+            reservoir.dt, reservoir.solver = self.frontend.step, self.fitting_solver
+            # Double precision lets the fit converge fully.
+            module = ReadoutModule(reservoir, copy.deepcopy(self.head).cpu().double(), self.settings)
+            module.run(fit, replace(shots, traces=self.frontend(shots.traces)), self._times(len(shots)), driver)
         if not fit.converged:
             warn("The head's fit did not converge. Raise head.max_steps or head.l2.", stacklevel=3)
         self.head.set_vector(fit.vector)
@@ -257,13 +231,13 @@ class Readout(nn.Module, Classifier):
         logits = self.head(self._respond(values, self.fitting_solver))
         return self.odds.over_time(logits, 0, len(self.ends), self.readout_index) if self.odds else logits
 
-    def _respond(self, signal: Tensor | np.ndarray, solver: str | Solver | None, state: Tensor | None = None) -> Tensor:
+    def _usable(self, solver: str | Solver | None) -> Solver:
         like = self.reservoir.gamma
-        if isinstance(signal, np.ndarray) and not (signal.flags.writeable and min(signal.strides) >= 0):
-            signal = signal.copy()
         own = None if self.reservoir.solver == Solver() else self.reservoir.solver
-        chosen = usable(solver or self.solver or own, like.device.type, like.dtype == torch.float32)
-        return self.reservoir(signal, self.frontend.step, state=state, solver=chosen)
+        return usable(solver or self.solver or own, like.device.type, like.dtype == torch.float32)
+
+    def _respond(self, signal: Tensor | np.ndarray, solver: str | Solver | None, state: Tensor | None = None) -> Tensor:
+        return self.reservoir(signal, self.frontend.step, state=state, solver=self._usable(solver))
 
     @torch.no_grad()
     def quadratures(
@@ -276,9 +250,6 @@ class Readout(nn.Module, Classifier):
     ) -> Tensor:
         """The reservoir's response to raw samples, (shots, bins, 2K), from rest or from a `state` at `first_sample`."""
         return self._respond(self.frontend(traces, first_sample), solver, state)
-
-    def require_shape(self, samples: int, channels: int) -> None:
-        new_shots.require_shape((self.samples, self.channels), (samples, channels))
 
     @torch.no_grad()
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
@@ -317,26 +288,6 @@ class Readout(nn.Module, Classifier):
         head = self.head.weights.numel() + 2 * nodes
         return self.frontend.multiplications(self.calibration.readout_end) + (self.readout_index + 1) * a_bin + head
 
-    @property
-    def guard(self) -> Guard | None:
-        return self.calibration.guard
-
-    @property
-    def seen(self) -> SeenShots:
-        return self.calibration.seen
-
-    @property
-    def provenance(self) -> Provenance:
-        return self.calibration.provenance
-
-    @property
-    def origin(self) -> Origin:
-        return self.calibration.origin
-
-    @property
-    def acquisition(self) -> Acquisition:
-        return self.calibration.acquisition
-
     def _save_to_state_dict(self, destination: Any, prefix: str, keep_vars: bool) -> None:
         """The front end, the states, the readout time and the odds are part of the state, though no parameters."""
         super()._save_to_state_dict(destination, prefix, keep_vars)
@@ -364,13 +315,14 @@ class Readout(nn.Module, Classifier):
             return {name: (a.item() if not a.ndim else a if a.size else None) for name, a in arrays.items()}
 
         require_fitted(self)
+        guard = self.calibration.guard
         frontend = replace(self.frontend, **take("frontend"))
         self.calibration = replace(
             self.calibration,
             frontend=frontend,
             ends=frontend.ends(self.samples),
             readout_index=int(state_dict.pop(prefix + "readout_index")),
-            guard=self.guard and replace(self.guard, **take("guard")),
+            guard=guard and replace(guard, **take("guard")),
             reference=take("reference"),
         )
         self.odds = OddsCurve(**odds) if (odds := take("odds")) else None
@@ -413,11 +365,11 @@ def refit_reference(features: np.ndarray, error: float) -> Reference:
     return {"power": np.array([np.mean(features**2)]), "error": np.array([error])}
 
 
-def networks_of(model: AnyModel) -> list[Readout]:
-    return [qubit for qubit in map(unwrapped, qubits_of(model)) if isinstance(qubit, Readout)]
+def networks_of(model: Qubits) -> list[Readout]:
+    return [method for method in map(unwrapped, model.methods) if isinstance(method, Readout)]
 
 
-def running_with(model: SameModel, solver: str | Solver | None, device: str | None) -> SameModel:
+def running_with(model: Qubits, solver: str | Solver | None, device: str | None) -> Qubits:
     """The model, or a copy of it if that changes anything. None keeps its own solver or device."""
     is_in_place = all(device in (None, str(network.reservoir.gamma.device)) for network in networks_of(model))
     if not networks_of(model) or (is_in_place and not solver):

@@ -1,45 +1,32 @@
 """Recalibrating a stored model on a few new shots."""
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from kerr_readout.data.records import Records, some_rows
-from kerr_readout.data.shots import FeedlineRecords, Shots, joined_remarks, qubit_names, require_shots
+from kerr_readout.data.records import Records, Shots, some_rows
+from kerr_readout.data.shots import FeedlineRecords, joined_remarks, require_shots
 from kerr_readout.errors import InputError, about, warn
 from kerr_readout.methods.alignment import realigned
-from kerr_readout.methods.checks import new_shots
 from kerr_readout.methods.checks.clusters import Clusters, reference_on_line
 from kerr_readout.methods.checks.drift import has_drifted
 from kerr_readout.methods.checks.guard import Screening, screen
 from kerr_readout.methods.checks.mistakes import find_mistakes
+from kerr_readout.methods.checks.new_shots import clusters_of, other_scale
 from kerr_readout.methods.classifier import Classifier, Wrapped
 from kerr_readout.methods.contract import Adapting
 from kerr_readout.methods.odds import OddsCurve
 from kerr_readout.methods.preparation import tone_remarks
-from kerr_readout.methods.qubits import (
-    ChipReadout,
-    Feedline,
-    Model,
-    as_model,
-    class_name,
-    each_qubit,
-    in_model_order,
-    labelled_for,
-    methods_for,
-    qubits_of,
-    read,
-    tones_of,
-    unwrapped,
-)
+from kerr_readout.methods.qubits import Model, Qubits, each_qubit, unwrapped
 from kerr_readout.methods.tones import misplaced_tones, with_shown_sign
-from kerr_readout.reservoir.newton import CrossEntropy, NewtonFit, Prior, full_matrix
-from kerr_readout.reservoir.readout import Driver, Readout, SameModel, plain_loop, running_with
+from kerr_readout.reservoir.newton import CrossEntropy, Prior, full_matrix
+from kerr_readout.reservoir.readout import Driver, Readout, plain_loop, running_with
 from kerr_readout.reservoir.solver import Solver
+
+SameModel = TypeVar("SameModel", bound=Model)
 
 # How firmly the head is held to the stored one, in shots: firmest first.
 _ANCHORS = (1.0, 0.1, 0.01, 0.001)
@@ -74,42 +61,41 @@ def refit_readout(
         driver: What runs the head's fit; None is a Lightning Trainer.
         device: Where a network is integrated; None keeps the model's.
     """
-    if isinstance(readout, ChipReadout):
-        by_name: Any = shots
-        loaders = {name: partial(by_name.get, name) for name in methods_for(readout, shots)}
-        return refit_chip(running_with(readout, solver, device), loaders, driver)  # type: ignore[return-value]
-    model = as_model(readout)
-    screening = screen(in_model_order(model, require_shots(shots)))
+    model = running_with(Qubits.of(readout), solver, device)
+    if model.is_chip:
+        return cast(SameModel, _refit_chip(model, cast(Mapping[str, Records], shots), driver).public())
+    screening = screen(model.ordered(require_shots(shots)))
     tones = tones_in(screening.usable, model)
     mistakes, _ = find_mistakes(screening.given, screening.usable, tones)
     moved = moved_tones(screening.usable, tones)
-    names = qubit_names(screening.usable)
+    names = screening.usable.names
     for remark in (*joined_remarks(mistakes, names), *screening.remarks, *joined_remarks(moved, names)):
         warn(remark, stacklevel=2)
-    refitted = refit_screened(running_with(model, solver, device), screening, tones, driver)
+    refitted: Any = refit_screened(model, screening, tones, driver).public()
     # A user's subclass comes back as it came, without the wrapper that it was read through.
-    return refitted if model is readout else unwrapped(refitted)  # type: ignore[return-value, arg-type]
+    return refitted if isinstance(readout, Wrapped) else cast(SameModel, unwrapped(refitted))
 
 
-def refit_chip(chip: ChipReadout, shots: Mapping[str, Callable[[], Shots]], driver: Driver | None) -> ChipReadout:
-    """`shots` loads each qubit's. One qubit's trouble gets a warning, unless it is everyone's."""
+def _refit_chip(chip: Qubits, shots: Mapping[str, Records], driver: Driver | None) -> Qubits:
+    """One qubit's trouble gets a warning, unless it is everyone's."""
+    methods = chip.methods_for(shots)
 
     def refit(name: str) -> Classifier:
         with about(name):
-            return refit_readout(chip.qubits[name], shots[name](), driver=driver)
+            return refit_readout(methods[name], shots[name], driver=driver)
 
-    refitted, failed = each_qubit(list(shots), refit)
+    refitted, failed = each_qubit(list(methods), refit)
     for reason in failed.values():
         warn(f"{reason} This qubit stays as it was.", stacklevel=3)
-    return replace(chip, qubits=chip.qubits | refitted)
+    return Qubits.of_chip(chip.by_name | refitted, chip.dead)
 
 
-def tones_in(shots: Shots, model: Model) -> np.ndarray:
+def tones_in(shots: Shots, model: Qubits) -> np.ndarray:
     """The model's tones, with the sign that they have in new shots. Labels at a neighbour's tone are refused."""
-    tones = with_shown_sign(shots, tones_of(model))
+    tones = with_shown_sign(shots, model.tones)
     if len(tones) == 1:
         return tones
-    names = qubit_names(shots)
+    names = shots.names
     for name, misplaced in zip(names, misplaced_tones(shots, tones), strict=True):
         if misplaced and misplaced.neighbour is not None:
             raise InputError(
@@ -125,17 +111,17 @@ def moved_tones(shots: Shots, tones: np.ndarray) -> list[list[str]]:
     return tone_remarks(shots, tones, "A refit keeps the model's tone, so if that has moved, train a new model.")
 
 
-def refit_screened(model: Model, screening: Screening, tones: np.ndarray, driver: Driver | None) -> Model:
+def refit_screened(model: Qubits, screening: Screening, tones: np.ndarray, driver: Driver | None) -> Qubits:
     """As `refit_readout`, on shots that have been checked."""
     qubits = [_refit_qubit(model, index, float(tone), screening, driver) for index, tone in enumerate(tones)]
-    return replace(model, qubits=qubits) if isinstance(model, Feedline) else qubits[0]
+    return replace(model, methods=qubits)
 
 
-def _refit_qubit(model: Model, index: int, tone: float, screening: Screening, driver: Driver | None) -> Classifier:
-    stored, shots = qubits_of(model)[index], labelled_for(model, screening.usable)[index]
+def _refit_qubit(model: Qubits, index: int, tone: float, screening: Screening, driver: Driver | None) -> Classifier:
+    stored, shots = model.methods[index], model.labelled(screening.usable)[index]
     new = copy.deepcopy(unwrapped(stored))
     if isinstance(new, Wrapped):
-        raise InputError(f"{class_name(new)} has no front end of ours to realign. Fit it to the new shots instead.")
+        raise InputError(f"{model.class_name} has no front end of ours to realign. Fit it to the new shots instead.")
     if new.calibration.provenance.mean_traces:
         raise InputError("This model was made from mean traces, and knows no noise to realign. Train a new one.")
     shots.require_every_state("training")
@@ -143,10 +129,10 @@ def _refit_qubit(model: Model, index: int, tone: float, screening: Screening, dr
         _realign(new, shots, tone, screening)
     some = shots.at_most(_MOST_TO_CALIBRATE)
     conditioned = new.frontend(some.traces)
-    if problem := new_shots.other_scale(new.calibration, conditioned):
+    if problem := other_scale(new.calibration, conditioned):
         raise InputError(f"The data does not fit the model: {problem}. Use the model's own units and offset.")
     # What a realignment cannot take out, such as more noise, outdates the stored odds however few the shots.
-    calibrates = len(shots) >= _FEWEST_TO_CALIBRATE or has_drifted(new, conditioned, isinstance(model, Feedline))
+    calibrates = len(shots) >= _FEWEST_TO_CALIBRATE or has_drifted(new, conditioned, model.is_line)
     seen = new.calibration.seen.adding(screening.given.traces)
     new.calibration = replace(new.calibration, seen=seen, acquisition=shots.acquisition)
     new.notes = new.notes | {"refit_shots": len(screening.given)}
@@ -158,8 +144,8 @@ def _refit_qubit(model: Model, index: int, tone: float, screening: Screening, dr
         # Only its front end has seen these shots.
         new.odds = OddsCurve.of_other_shots(some.labels, new.conditioned_scores(conditioned), new.readout_index, None)
     if calibrates:
-        new.reference = new.reference | new_shots.clusters_of(shots, new.calibration)
-        if isinstance(line := in_model_order(model, screening.usable), FeedlineRecords):
+        new.reference = new.reference | clusters_of(shots, new.calibration)
+        if isinstance(line := model.ordered(screening.usable), FeedlineRecords):
             new.reference = reference_on_line(new.calibration, line, index)
     return Wrapped.around(new, new.calibration) if isinstance(stored, Wrapped) else new
 
@@ -189,9 +175,9 @@ def _refit_head(readout: Readout, shots: Records, driver: Driver | None, calibra
     for anchor in _ANCHORS:
         metric = np.eye(len(features)) * anchor * readout.reference["power"][0] / len(shots)
         prior = Prior(centre, metric)
-        fit = NewtonFit(CrossEntropy(features, shots.labels, prior), start)
-        readout.fit_head(fit, driver if anchor == _ANCHORS[0] else plain_loop)
-        errors = (read(readout, shots.traces).answers[:, 0] != shots.labels).sum()
+        loss = CrossEntropy(features, shots.labels, prior)
+        readout.fit_head(shots, loss, driver if anchor == _ANCHORS[0] else plain_loop, start)
+        errors = (Qubits([readout]).read(shots.traces).answers[:, 0] != shots.labels).sum()
         if errors <= expected + _ERROR_SIGMAS * expected**0.5 + 1:
             break
     if (calibrates or anchor != _ANCHORS[0]) and shots.counts.min() > 1:

@@ -1,6 +1,7 @@
 """The batches and the Trainer of the package's own fits, in one process or in several."""
 
 import signal
+import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 import lightning
 import numpy as np
 import torch
-from lightning.pytorch.plugins.environments import LightningEnvironment
+from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor
@@ -149,27 +150,17 @@ class _StepBar(lightning.Callback):
         self.bar.close()
 
 
-def _nothing(*args: Any, **kwargs: Any) -> None:
-    pass
+class _KeepSignals(lightning.Callback):
+    """Lightning's handler would turn SIGTERM into a clean exit, so the earlier one is put back as training starts."""
 
+    def on_fit_start(self, *_: Any) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
 
-class _PlainTrainer(lightning.Trainer):
-    """Lightning has no switch for the three things that this leaves out."""
-
-    def __init__(self, **options: Any) -> None:
-        super().__init__(**options)
-        # Its handler would turn SIGTERM into a clean exit.
-        self._signal_connector.register_signal_handlers = _nothing  # type: ignore[method-assign]
-        # Under Slurm it would resume from any other job's checkpoint in the working folder.
-        self._checkpoint_connector._parse_ckpt_path = _nothing  # type: ignore[method-assign]
-
-    def _run_stage(self) -> Any:
-        """Around its sanity check Lightning saves and restores every random state, which rewinds other threads' too."""
-        if not self.training or self._detect_anomaly:
-            return super()._run_stage()
-        self.strategy.barrier("run-stage")
-        self.lightning_module.zero_grad()
-        return self.fit_loop.run()
+    def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+        if threading.current_thread() is threading.main_thread() and self.handler is not None:
+            signal.signal(signal.SIGTERM, self.handler)
+            if trainer.received_sigterm:
+                signal.raise_signal(signal.SIGTERM)
 
 
 @contextmanager
@@ -216,13 +207,16 @@ def plain_trainer(*, bar: str | None = None, **options: Any) -> Iterator[lightni
     is_alone = not _may_spread(options)
     plugins = [LightningEnvironment()] if is_alone else None
     options = {"accelerator": "cpu", "devices": 1, "plugins": plugins, **_OFF, **options}
-    options["callbacks"] = [*(options.get("callbacks") or ()), *([_StepBar(bar)] if bar else [])]
+    options["callbacks"] = [*(options.get("callbacks") or ()), _KeepSignals(), *([_StepBar(bar)] if bar else [])]
+    if SLURMEnvironment.detect():
+        # There Lightning resumes from any hpc_ckpt file in its root folder, which may be another job's.
+        options.setdefault("default_root_dir", "lightning_logs")
     logs = writing_logs() if is_alone and options["logger"] else nullcontext()
     on_interrupt = signal.getsignal(signal.SIGINT)
     # Lightning's banners and advice do not apply to fits this small.
     with logs, _without_banners(), ignoring_warnings(module=r"lightning\."), torch.enable_grad():
         try:
-            trainer = _PlainTrainer(**options)
+            trainer = lightning.Trainer(**options)
         except (TypeError, ValueError, MisconfigurationException) as error:
             raise SettingError("trainer", f"is not what Lightning takes: {error}") from None
         try:

@@ -12,7 +12,7 @@ from kerr_readout.methods.frontend import Frontend
 from kerr_readout.methods.preparation import Prepared
 from kerr_readout.reservoir.head import HeadSettings
 from kerr_readout.reservoir.kerr import KerrReservoir
-from kerr_readout.reservoir.newton import CrossEntropy, NewtonFit, design_matrix, full_matrix, ridge
+from kerr_readout.reservoir.newton import design_matrix, fit_head
 from kerr_readout.reservoir.solver import usable
 
 _MOST_SHOTS = 1500
@@ -83,9 +83,6 @@ def _trial(
     except IntegrationError:  # a few samples cannot span many of the network's lifetimes
         return -np.inf
     features = design_matrix(quadratures[:, times].cpu().numpy(), bool(settings.bias))
-    states = len(shots.states)
-    prior = ridge(states, 2 * reservoir.nodes, settings.penalty(len(shots)), bool(settings.bias))
-    fit = NewtonFit(CrossEntropy(features, shots.labels, prior))
-    fit.run(25)
-    scores = (full_matrix(fit.vector, states, reservoir.nodes) @ features).reshape(states, len(times), -1).T
+    fit = fit_head(features, shots.labels, settings.penalty(len(shots)), 25)
+    scores = (fit.matrix @ features).reshape(len(shots.states), len(times), -1).T
     return float(soft_accuracy(scores, shots.labels).mean())

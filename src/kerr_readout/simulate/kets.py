@@ -19,7 +19,7 @@ _REVIEW = 8
 _BASIS_SHARE = 0.2
 # A term of the measurement operator below this is lost in rounding.
 _NEGLIGIBLE = 1e-8
-# The rows of `Model.readers` that give Tr ρ and the real part of Tr(d ρ).
+# The rows of `Operators.readers` that give Tr ρ and the real part of Tr(d ρ).
 _TRACE = 0
 _REAL_FIELD = 2
 
@@ -47,7 +47,7 @@ class Branches(NamedTuple):
     chances: Array
 
 
-class Model(NamedTuple):
+class Operators(NamedTuple):
     """What is the same for every shot.
 
     Attributes:
@@ -131,7 +131,7 @@ def _weight(kets: Array) -> float:
 
 
 @njit
-def _measure(model: Model, kick: complex, scale: float, kets: Array, result: Array) -> None:
+def _measure(model: Operators, kick: complex, scale: float, kets: Array, result: Array) -> None:
     """scale · exp(kick d − ½ s d²), whose Taylor coefficients obey Hermite's recursion."""
     offsets, powers = model.powers.offsets, model.powers.entries[0]
     entries = np.empty_like(powers)
@@ -156,7 +156,7 @@ def _starting_kets(kind: int, kets: Array, major: int) -> Array:
 
 
 @njit
-def _branches(model: Model, kets: Array, major: int, step: int, kick: complex, field: float) -> Array:
+def _branches(model: Operators, kets: Array, major: int, step: int, kick: complex, field: float) -> Array:
     """From the sample's first measurement, in `step`, to its last: every ket that these lead to."""
     paths, substeps = model.paths, model.paths.bridges.shape[1]
     measured = 0
@@ -241,7 +241,7 @@ def _cholesky_rows(branches: Array, allowed: float) -> Array:
 
 
 @njit
-def _reviewed(model: Model, branches: Array) -> tuple[Array, int]:
+def _reviewed(model: Operators, branches: Array) -> tuple[Array, int]:
     """The leading kets, and how many of them are not minor. Only a basis of the branches is diagonalised."""
     total = _weight(branches)
     rows = _cholesky_rows(branches, _BASIS_SHARE * model.dropped * total)
@@ -276,7 +276,7 @@ def _add_diagonals(offsets: Array, kets: Array, diagonals: Array) -> None:
 
 
 @njit
-def _read(model: Model, kets: Array, major: int, step: int, means: Array) -> None:
+def _read(model: Operators, kets: Array, major: int, step: int, means: Array) -> None:
     """The sample ends half a step after `step`. In the minor kets only the qubits' fast phases would show that."""
     moved = len(kets) if model.reads_minor else major
     diagonals = np.zeros((len(model.read_offsets), 2, kets.shape[2]), np.float32)
@@ -286,7 +286,7 @@ def _read(model: Model, kets: Array, major: int, step: int, means: Array) -> Non
 
 
 @kernel
-def follow(model: Model, start: Array, kicks: Array, means: Array) -> bool:
+def follow(model: Operators, start: Array, kicks: Array, means: Array) -> bool:
     """Fill means (samples, len(readers)) from one ket and each sample's z. False if the rank grows too high."""
     substeps = model.paths.bridges.shape[1]
     kets = _new_kets(1, start.shape[1])

@@ -60,7 +60,7 @@ def means_by_kets(
     return means.view(np.complex64)[..., -len(operators) :]
 
 
-def _model(system: System, dt: float, samples: int, operators: np.ndarray, coherences: bool) -> kets.Model:
+def _model(system: System, dt: float, samples: int, operators: np.ndarray, coherences: bool) -> kets.Operators:
     substeps = density_substeps(system, dt)
     if dt > longest_jump_step(system) * (1 + 1e-9) or substeps > _MOST_SUBSTEPS:
         raise RankTooHighError
@@ -73,7 +73,7 @@ def _model(system: System, dt: float, samples: int, operators: np.ndarray, coher
     jumps = [np.kron(np.eye(cutoff), dt**0.5 * jump) for jump in jump_operators(system)]
     read = _bands([np.eye(dimension), lowering, *operators], dimension)
     lost = 1 - system.efficiency
-    return kets.Model(
+    return kets.Operators(
         full=_bands(full.items, dimension),
         full_at=full.positions(samples * substeps),
         half=_bands(half.items, dimension),

@@ -1,15 +1,17 @@
 """A drive of any shape, as heights that each hold for the same time: a simulated one, or one that a lab has played."""
 
 import os
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Protocol
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import SkipValidation
 
 from kerr_readout.data.units import format_time, parse_time
-from kerr_readout.errors import InputError, SettingError, require_positive
+from kerr_readout.errors import InputError, SettingError
 from kerr_readout.files import require_readable, user_path
 
 _WANTED = "must be a number, a row of heights, or a .npy file of them"
@@ -19,6 +21,8 @@ _EDGE = 1e-9
 # A time of more records than this was given in the wrong unit.
 _MOST_RECORDS = 1000
 
+# `read_drive` checks it.
+Drive = SkipValidation[complex | tuple[complex, ...] | Path]
 Played = ArrayLike | str | Path
 Quantity = float | str
 
@@ -27,6 +31,9 @@ def read_drive(given: object, spacing: float | None) -> complex | tuple[complex,
     """A constant, or heights from a sequence or from the .npy file that `given` names, which may have a `spacing`."""
     if callable(given):
         raise SettingError("drive", f"{_WANTED}. Sample your function first: drive=[f(t) for t in times].")
+    if isinstance(given, str):
+        with suppress(ValueError):
+            given = complex(given.replace(" ", "").replace("i", "j"))
     values = _from_file(given) if isinstance(given, str | os.PathLike) else _as_array(given)
     if values.dtype.kind not in "iufc" or values.ndim > 1 or not values.size:
         raise SettingError(
@@ -34,10 +41,8 @@ def read_drive(given: object, spacing: float | None) -> complex | tuple[complex,
         )
     if (bad := values[~np.isfinite(values)]).size:
         raise SettingError("drive", f"must be finite, got {bad[0]}.")
-    if spacing is not None:
-        require_positive("drive_dt", spacing)
-        if not values.ndim:
-            raise SettingError("drive_dt", "is for a drive of several heights, and this one is constant.")
+    if spacing is not None and not values.ndim:
+        raise SettingError("drive_dt", "is for a drive of several heights, and this one is constant.")
     return tuple(values.astype(complex).tolist()) if values.ndim else complex(values)
 
 

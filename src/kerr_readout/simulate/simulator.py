@@ -6,9 +6,11 @@ from collections.abc import Iterator
 from dataclasses import KW_ONLY, dataclass
 from functools import cached_property, partial
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike
+from pydantic import SkipValidation
 from tqdm import tqdm
 
 from kerr_readout.cache import Arrays, cached
@@ -17,11 +19,10 @@ from kerr_readout.data.units import SIMULATION_UNIT
 from kerr_readout.errors import (
     SettingError,
     require_at_least,
-    require_choice,
     require_memory,
-    require_positive,
 )
 from kerr_readout.limits import require_size, require_within
+from kerr_readout.settings import Device, Positive, one_of, size, validated
 from kerr_readout.simulate.general.system import OpenSystem
 from kerr_readout.simulate.operators import (
     TOP_LEVEL_LIMIT,
@@ -112,6 +113,7 @@ class Trajectories:
     populations: np.ndarray
 
 
+@validated
 @dataclass(frozen=True)
 class Simulator:
     """Simulates the shots of a measured quantum system, by its stochastic master equation.
@@ -130,25 +132,18 @@ class Simulator:
         progress: Show a progress bar.
     """
 
-    system: AnySystem
+    system: SkipValidation[AnySystem]
     _: KW_ONLY
-    duration: float = 10.0
-    dt: float = 0.025
-    step: float | None = None
-    cutoff: int | None = None
-    backend: str = "torchsde"
-    device: str = "cpu"
+    duration: Positive = 10.0
+    dt: Positive = 0.025
+    step: Positive | None = None
+    cutoff: Annotated[int, size(3, "levels")] | None = None
+    backend: Annotated[str, one_of("torchsde", "fused")] = "torchsde"
+    device: Device = "cpu"
     cache_dir: str | Path | None = None
     progress: bool = False
 
     def __post_init__(self) -> None:
-        require_positive("duration", self.duration)
-        require_positive("dt", self.dt)
-        require_choice("backend", self.backend, ("torchsde", "fused"))
-        if self.step is not None:
-            require_positive("step", self.step)
-        if self.cutoff is not None:
-            require_size("cutoff", self.cutoff, 3, "levels")
         way_out = "Shorten the duration, or lengthen dt and step."
         require_within("samples a shot", self.duration / self.dt, "The record", way_out)
         require_within("steps", self.duration / (self.step or self.dt), "The record", way_out)

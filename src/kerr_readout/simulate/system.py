@@ -1,20 +1,28 @@
 """Qubits coupled to one driven, monitored cavity. Rates are in units of the cavity's κ."""
 
-import math
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
-from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 import numpy as np
+from pydantic import BeforeValidator
 
-from kerr_readout.errors import NotApplicableError, SettingError, require_at_least, require_choice, require_positive
-from kerr_readout.simulate.pulse import Pulse, drive_text, read_drive, require_height_a_sample
+from kerr_readout.errors import NotApplicableError, SettingError
+from kerr_readout.settings import Finite, NotNegative, Positive, Share, one_of, validated
+from kerr_readout.simulate.pulse import Drive, Pulse, drive_text, read_drive, require_height_a_sample
 
 # The weights with which the I and the Q channel share one loss operator.
 HETERODYNE = (0.5**0.5, -1j * 0.5**0.5)
 
 
+# One qubit's value may stand alone.
+PerQubit = Annotated[
+    tuple[Finite, ...], BeforeValidator(lambda values: np.atleast_1d(np.array(values, object)).tolist())
+]
+Detection = Annotated[str, one_of("homodyne", "heterodyne")]
+
+
+@validated
 @dataclass(frozen=True)
 class System:
     """The measured system. The defaults are the paper's two-qubit dispersive readout.
@@ -42,56 +50,34 @@ class System:
             for each sample of the record.
     """
 
-    model: str = "dispersive"
-    qubit_detuning: tuple[float, ...] = (180.0, 130.0)
-    coupling: tuple[float, ...] = (18.0, 13.0)
-    chi: tuple[float, ...] | None = None
-    crosstalk: float = 1.0
-    cavity_detuning: float = 0.0
-    drive: complex | tuple[complex, ...] | Path = 2.0
-    qubit_decay: float = 0.01
-    dephasing: float = 0.0
+    model: Annotated[str, one_of("dispersive", "jc")] = "dispersive"
+    qubit_detuning: PerQubit = (180.0, 130.0)
+    coupling: PerQubit = (18.0, 13.0)
+    chi: PerQubit | None = None
+    crosstalk: Finite = 1.0
+    cavity_detuning: Finite = 0.0
+    drive: Drive = 2.0
+    qubit_decay: NotNegative = 0.01
+    dephasing: NotNegative = 0.0
     purcell: bool = False
-    efficiency: float = 1.0
-    detection: str = "homodyne"
-    phase: float = 0.0
-    drive_dt: float | None = None
+    efficiency: Share = 1.0
+    detection: Detection = "homodyne"
+    phase: Finite = 0.0
+    drive_dt: Positive | None = None
 
     def __post_init__(self) -> None:
-        require_choice("model", self.model, ("dispersive", "jc"))
-        require_choice("detection", self.detection, ("homodyne", "heterodyne"))
-        self._normalise_numbers()
-        self._normalise_drive()
-        require_at_least("qubit_decay", self.qubit_decay, 0)
-        require_at_least("dephasing", self.dephasing, 0)
-        require_positive("efficiency", self.efficiency)
-        if self.efficiency > 1:
-            raise SettingError("efficiency", f"is a share and cannot exceed 1, got {self.efficiency}.")
+        object.__setattr__(self, "drive", read_drive(self.drive, self.drive_dt))
+        for key in ("qubit_detuning", "coupling", "chi"):
+            if (values := getattr(self, key)) is not None and not 0 < len(values) == self.qubits:
+                raise SettingError(
+                    key, f"needs one value a qubit (qubit_detuning has {self.qubits}), got {list(values)}."
+                )
         if self.cavity_detuning in self.qubit_detuning:
             raise SettingError("qubit_detuning", "equals cavity_detuning: a resonant qubit has no dispersive shift.")
         if self.model == "jc":
             for key, unset in (("chi", None), ("crosstalk", 1.0), ("purcell", False)):
                 if getattr(self, key) != unset:
                     raise SettingError(key, "is for the dispersive model: in jc it follows from the coupling.")
-
-    def _normalise_numbers(self) -> None:
-        """One type per field, so that equal systems share a cache entry."""
-        for key in ("qubit_detuning", "coupling", "chi"):
-            if getattr(self, key) is not None:
-                values = tuple(float(value) for value in np.atleast_1d(getattr(self, key)))
-                object.__setattr__(self, key, values)
-                if not values or len(values) != self.qubits or not all(map(math.isfinite, values)):
-                    problem = f"needs one finite value a qubit (qubit_detuning has {self.qubits})"
-                    raise SettingError(key, f"{problem}, got {list(values)}.")
-        for key in ("crosstalk", "cavity_detuning", "qubit_decay", "dephasing", "efficiency", "phase"):
-            if not math.isfinite(getattr(self, key)):
-                raise SettingError(key, f"must be finite, got {getattr(self, key)}.")
-            object.__setattr__(self, key, float(getattr(self, key)))
-
-    def _normalise_drive(self) -> None:
-        object.__setattr__(self, "drive", read_drive(self.drive, self.drive_dt))
-        if self.drive_dt is not None:
-            object.__setattr__(self, "drive_dt", float(self.drive_dt))
 
     @property
     def heights(self) -> np.ndarray:

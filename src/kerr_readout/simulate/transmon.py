@@ -3,16 +3,16 @@
 import math
 from dataclasses import KW_ONLY, dataclass, fields, replace
 from functools import cached_property
-from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from kerr_readout.errors import InputError, SettingError, require_at_least, require_choice, require_positive
+from kerr_readout.errors import InputError, SettingError
 from kerr_readout.limits import require_size
-from kerr_readout.simulate.general.timed import require_measured
-from kerr_readout.simulate.pulse import drive_text, read_drive
+from kerr_readout.settings import Finite, NotNegative, Positive, Share, validated
+from kerr_readout.simulate.pulse import Drive, drive_text, read_drive
+from kerr_readout.simulate.system import Detection
 
 # An eigenstate carries on a level's ladder if it holds this share of the one below it with a photon added.
 _LEAST_OVERLAP = 0.8
@@ -21,7 +21,6 @@ _LEAST_OVERLAP = 0.8
 PER_NS = math.tau * 1e-3
 _LEVEL_NAMES = "gefh"
 _FREQUENCIES = ("qubit_frequency", "resonator_frequency", "filter_frequency", "drive_frequency")
-_POSITIVE = ("coupling", "kappa", "filter_kappa", "t1")
 # Outside these, a frequency was given in GHz or Hz, and a lifetime in seconds or µs.
 _PLAUSIBLE_MHZ = (100, 1e6)
 _SHORTEST_T1 = 200
@@ -76,6 +75,7 @@ def _require_dispersive(overlap: float, level: int, photons: int) -> None:
         )
 
 
+@validated
 @dataclass(frozen=True)
 class Transmon:
     """A transmon read through a resonator, for a `Simulator` whose times are in ns. Frequencies are f = ω/2π, in MHz.
@@ -107,38 +107,29 @@ class Transmon:
 
     _: KW_ONLY
     qubit_frequency: float = 5000.0
-    anharmonicity: float = -220.0
+    anharmonicity: Finite = -220.0
     resonator_frequency: float = 6500.0
-    coupling: float = 130.0
-    kappa: float = 3.0
+    coupling: Positive = 130.0
+    kappa: Positive = 3.0
     levels: int = 4
     prepared: int = 2
-    filter_kappa: float | None = None
+    filter_kappa: Positive | None = None
     filter_frequency: float | None = None
-    drive: complex | tuple[complex, ...] | Path = 3.5
-    drive_dt: float | None = None
+    drive: Drive = 3.5
+    drive_dt: Positive | None = None
     drive_frequency: float | None = None
-    t1: float | None = 30_000.0
-    thermal: float = 0.0
-    efficiency: float = 0.3
-    detection: str = "heterodyne"
-    phase: float = 0.0
+    t1: Positive | None = 30_000.0
+    thermal: NotNegative = 0.0
+    efficiency: Share = 0.3
+    detection: Detection = "heterodyne"
+    phase: Finite = 0.0
 
     def __post_init__(self) -> None:
-        for key in _POSITIVE:
-            if getattr(self, key) is not None:
-                require_positive(key, getattr(self, key))
-        for key in ("anharmonicity", "phase"):
-            if not math.isfinite(getattr(self, key)):
-                raise SettingError(key, f"must be finite, got {getattr(self, key)}.")
         if self.kappa >= self.resonator_frequency:
             raise SettingError("kappa", f"is in MHz, and must be below the resonator's frequency; got {self.kappa:g}.")
         if self.prepared not in range(2, len(_LEVEL_NAMES) + 1):
             raise SettingError("prepared", f"must be 2, 3 or 4 levels, got {self.prepared}.")
         require_size("levels", self.levels, self.prepared + 1, "transmon levels")
-        require_at_least("thermal", self.thermal, 0)
-        require_measured(1, self.efficiency)
-        require_choice("detection", self.detection, ("homodyne", "heterodyne"))
         object.__setattr__(self, "drive", read_drive(self.drive, self.drive_dt))
         if self.filter_frequency is not None and self.filter_kappa is None:
             raise SettingError("filter_frequency", "needs filter_kappa, without which there is no filter.")

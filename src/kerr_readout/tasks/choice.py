@@ -10,7 +10,7 @@ from kerr_readout.data.records import Records
 from kerr_readout.methods.classifier import Classifier
 from kerr_readout.methods.fidelity import Estimate
 from kerr_readout.methods.odds import Folds
-from kerr_readout.methods.qubits import Model, qubits_of, read, unwrapped
+from kerr_readout.methods.qubits import Qubits, unwrapped
 from kerr_readout.tasks.plan import MIXTURE, NETWORK, TWIN
 from kerr_readout.twin.model import Twin
 
@@ -31,10 +31,10 @@ class Recommendation(NamedTuple):
     advises_tailoring: bool = False
 
 
-def folds_of(methods: Mapping[str, Model]) -> FoldsByMethod:
+def folds_of(methods: Mapping[str, Qubits]) -> FoldsByMethod:
     """Of those that kept the folds of their own fit."""
-    kept = {name: list(filter(None, map(_own_folds, qubits_of(model)))) for name, model in methods.items()}
-    return {name: own for name, own in kept.items() if len(own) == len(qubits_of(methods[name]))}
+    kept = {name: list(filter(None, map(_own_folds, model.methods))) for name, model in methods.items()}
+    return {name: own for name, own in kept.items() if len(own) == len(methods[name].methods)}
 
 
 def usual_main(names: Mapping[str, object], has_traces: bool) -> str:
@@ -49,7 +49,7 @@ def unless_beaten(usual: str, trials: FoldsByMethod) -> str:
     return max(clear, key=lambda name: leads[name].value, default=usual)
 
 
-def recommended(methods: Mapping[str, Model], trials: FoldsByMethod) -> str:
+def recommended(methods: Mapping[str, Qubits], trials: FoldsByMethod) -> str:
     """Among methods for traces. A few shots prove no lead, and the twin is then the likeliest to have one."""
     filters = [name for name in _FILTERS if name in methods]
     usual = next(iter(filters or methods))
@@ -67,9 +67,9 @@ def twin_leads(trials: FoldsByMethod) -> bool:
     return TWIN in trials and all(_lead(trials[TWIN], other).value >= 0 for other in others)
 
 
-def training_doubts(twins: Model) -> dict[int, str]:
+def training_doubts(twins: Qubits) -> dict[int, str]:
     """The first doubt of each qubit's twin that has any. Ask before the check-up, which adds the test shots' own."""
-    doubts = [twin.fit_record.doubts if isinstance(twin, Twin) else None for twin in qubits_of(twins)]
+    doubts = [twin.fit_record.doubts if isinstance(twin, Twin) else None for twin in twins.methods]
     return {index: own[0] for index, own in enumerate(doubts) if own}
 
 
@@ -77,7 +77,7 @@ def training_fidelity(method: Classifier, train: Records) -> Estimate:
     """In the folds of its own fit; or on the shots as they are, if it kept none."""
     if trial := _own_folds(method):
         return _fidelity(trial)
-    return Estimate.of(read(method, train.traces).answers[:, 0] == train.labels, train.labels)
+    return Estimate.of(Qubits([method]).read(train.traces).answers[:, 0] == train.labels, train.labels)
 
 
 def forget_folds(methods: Iterable[Classifier]) -> None:

@@ -3,13 +3,13 @@
 from collections.abc import Hashable, Mapping
 from dataclasses import dataclass, field
 from enum import StrEnum
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from kerr_readout.data.labels import physical_order
-from kerr_readout.data.records import Records
-from kerr_readout.data.shots import Shots
+from kerr_readout.data.records import Records, Shots
 from kerr_readout.data.spec import Setting, Swept
 from kerr_readout.methods.baselines.mixture import BlobDiagnosis
 from kerr_readout.methods.classifier import Classifier
@@ -17,7 +17,7 @@ from kerr_readout.methods.contract import FROM_SHOTS, Role
 from kerr_readout.methods.crosstalk import cross_fidelity
 from kerr_readout.methods.fidelity import CONFIDENCE, Assignment, Estimate, ModelScore, Score
 from kerr_readout.methods.preparation import Prepared
-from kerr_readout.methods.qubits import AnyModel, ChipReadout
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.tasks.rounds import Heralding, Rounds
 from kerr_readout.twin.diagnosis import Diagnosis
 
@@ -134,7 +134,7 @@ class Comparison:
     """What `compare` found.
 
     Attributes:
-        methods: Each fitted method by name, "reservoir" first.
+        models: Each fitted method by name, "reservoir" first. `methods` has them as users hold them.
         scores: Each one's score on the same held-out shots, as `score` gives it. A chip's is like a feedline's, over
             the qubits that are not dead.
         qubits: The same for each qubit alone, by its name.
@@ -145,9 +145,10 @@ class Comparison:
         recommended: The method to label new shots with. The test shots have no say in it.
         failed: The qubits of a chip that could not be fitted at all, each with the reason.
         task: The results of tomography or of parity monitoring, as in `metrics.json`.
+        summary: The report as text, if one was written.
     """
 
-    methods: dict[str, AnyModel]
+    models: dict[str, Qubits]
     scores: dict[str, ModelScore]
     qubits: dict[str, QubitResult]
     entries: Entries
@@ -161,11 +162,16 @@ class Comparison:
     failed: dict[str, str] = field(default_factory=dict)
     swept: tuple[Swept, ...] = ()
     task: dict[str, Any] = field(default_factory=dict)
+    summary: str = ""
+
+    @cached_property
+    def methods(self) -> dict[str, Any]:
+        return {name: model.public() for name, model in self.models.items()}
 
     @property
     def is_chip(self) -> bool:
         """Whether it has several qubits, each with shots of its own."""
-        return isinstance(self.methods[self.main], ChipReadout)
+        return self.models[self.main].is_chip
 
     @property
     def assignments(self) -> dict[str, Assignment]:
@@ -189,7 +195,7 @@ class Comparison:
 
     @property
     def has_traces(self) -> bool:
-        return self.train.traces.shape[1] > 1
+        return self.train.samples > 1
 
     def best(self, *roles: Role) -> str | None:
         return best_of(self.scores, self.entries, *roles)

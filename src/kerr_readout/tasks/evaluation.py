@@ -6,11 +6,11 @@ from typing import cast
 
 import numpy as np
 
-from kerr_readout.data.shots import Shots, label_table
+from kerr_readout.data.records import Shots
 from kerr_readout.errors import IntegrationError
 from kerr_readout.methods.contract import FROM_SHOTS, Role
-from kerr_readout.methods.fidelity import ModelScore, scores_by_qubit
-from kerr_readout.methods.qubits import Model, labelled_for, qubits_of
+from kerr_readout.methods.fidelity import ModelScore
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.reading import Inputs
 from kerr_readout.methods.score import add_to_score, empty_score
 from kerr_readout.tasks.comparison import Entries
@@ -32,7 +32,7 @@ class HeldOut:
     """Some held-out shots, with the models that had not seen them."""
 
     shots: Shots
-    methods: dict[str, Model]
+    models: dict[str, Qubits]
 
 
 class _Sample:
@@ -41,16 +41,16 @@ class _Sample:
     def __init__(self, train: Shots) -> None:
         wanted = min(_KEPT_SHOTS, _KEPT_VALUES // train.traces[0].size)
         wanted = max(wanted, _FEWEST_KEPT * len(train.states))
-        joint_states = len(np.unique(label_table(train), axis=0))
+        joint_states = len(np.unique(train.label_table, axis=0))
         self._share = max(1, wanted // joint_states)
         self._most = self._share * joint_states
         self._counts: Counter[bytes] = Counter()
         self.parts: list[HeldOut] = []
 
-    def add(self, shots: Shots, methods: dict[str, Model]) -> None:
+    def add(self, shots: Shots, methods: dict[str, Qubits]) -> None:
         room = self._most - self._counts.total()
         chosen: list[int] = []
-        for index, labels in enumerate(label_table(shots)):
+        for index, labels in enumerate(shots.label_table):
             if len(chosen) == room:
                 break
             if self._counts[state := labels.tobytes()] < self._share:
@@ -68,7 +68,7 @@ class Evaluation:
         stored_shots: Shots that were passed over because they shaped the stored model.
     """
 
-    def __init__(self, train: Shots, stored: Model | None, is_cross_validation: bool) -> None:
+    def __init__(self, train: Shots, stored: Qubits | None, is_cross_validation: bool) -> None:
         self.is_cross_validation = is_cross_validation
         self._stored = stored
         self._sample = _Sample(train)
@@ -82,7 +82,7 @@ class Evaluation:
 
     def add(self, fits: Fits, chunk: Shots) -> None:
         """Score methods that were fitted without these shots."""
-        methods = fits.methods
+        methods = fits.models
         if self._stored is not None:
             methods = {NETWORK: methods[NETWORK], STORED: self._stored} | methods
             fresh = unseen(self._stored, chunk)
@@ -97,8 +97,8 @@ class Evaluation:
                 self._score(name, model, chunk, inputs)
         self._sample.add(chunk, methods)
 
-    def _score(self, name: str, model: Model, chunk: Shots, inputs: Inputs) -> None:
-        shots = labelled_for(model, chunk)
+    def _score(self, name: str, model: Qubits, chunk: Shots, inputs: Inputs) -> None:
+        shots = model.labelled(chunk)
         if name not in self.scores:
             self.scores[name] = empty_score(model, shots)
         try:
@@ -107,24 +107,26 @@ class Evaluation:
             self.left_out[name] = LeftOut(str(error))
 
 
-def diagnoses_of(fits: Fits, testing: Evaluation, entries: Entries, played: np.ndarray | None) -> list[Diagnosis]:
+def diagnoses_of(fits: Fits, evaluation: Evaluation, entries: Entries) -> list[Diagnosis]:
     """One for each qubit, whose twin keeps the doubts. A run without a twin has none."""
-    if TWIN not in testing.scores or TWIN in testing.left_out:
+    if TWIN not in evaluation.scores or TWIN in evaluation.left_out:
         return []
-    return [_diagnosis(index, fits, testing, entries, played) for index in range(len(fits.prepared))]
+    return [_diagnosis(index, fits, evaluation, entries) for index in range(len(fits.prepared))]
 
 
-def _diagnosis(index: int, fits: Fits, testing: Evaluation, entries: Entries, played: np.ndarray | None) -> Diagnosis:
+def _diagnosis(index: int, fits: Fits, evaluation: Evaluation, entries: Entries) -> Diagnosis:
     held_out = [
-        (labelled_for(part.methods[TWIN], part.shots)[index], cast(Twin, qubits_of(part.methods[TWIN])[index]))
-        for part in testing.held_out
+        (part.models[TWIN].labelled(part.shots)[index], cast(Twin, part.models[TWIN].methods[index]))
+        for part in evaluation.held_out
     ]
-    scores = {name: scores_by_qubit(score)[index] for name, score in testing.scores.items()}
+    scores = {name: score.qubits[index] for name, score in evaluation.scores.items()}
     # A stored model has seen more shots than the twin, so its lead says nothing against it.
-    no_rivals = {TWIN, *testing.left_out, *([NETWORK] if STORED in scores else [])}
+    no_rivals = {TWIN, *evaluation.left_out, *([NETWORK] if STORED in scores else [])}
     roles = set(FROM_SHOTS) - {Role.TAUGHT}
     rivals = {entries[name].title: scores[name] for name in scores.keys() - no_rivals if entries[name].role in roles}
-    twin = cast(Twin, qubits_of(fits.methods[TWIN])[index])
-    diagnosis = diagnose_on(twin, held_out, scores[TWIN], dict(sorted(rivals.items())), played=played)
+    twin = cast(Twin, fits.models[TWIN].methods[index])
+    diagnosis = diagnose_on(
+        twin, held_out, scores[TWIN], dict(sorted(rivals.items())), played=cast(np.ndarray | None, fits.plan.played)
+    )
     twin.fit_record = replace(twin.fit_record, doubts=diagnosis.doubts)
     return diagnosis

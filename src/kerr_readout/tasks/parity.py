@@ -3,18 +3,17 @@
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
 
 import numpy as np
 import scipy.special
 
 from kerr_readout.data.records import Records, Relabel
-from kerr_readout.data.shots import by_qubit
-from kerr_readout.errors import InputError, require_at_least, require_choice, require_positive
-from kerr_readout.limits import require_size
+from kerr_readout.errors import InputError, require_at_least
 from kerr_readout.methods.fidelity import Z_95, wilson_interval
-from kerr_readout.reservoir.newton import CrossEntropy, NewtonFit, design_matrix, ridge
+from kerr_readout.reservoir.newton import design_matrix, fit_head
 from kerr_readout.reservoir.readout import Readout
+from kerr_readout.settings import NotNegative, Positive, one_of, size, validated
 from kerr_readout.simulate.conditional import conditional_state
 from kerr_readout.simulate.simulator import Simulator, Trajectories
 from kerr_readout.tasks.comparison import Comparison
@@ -93,6 +92,7 @@ def track(monitor: np.ndarray, truth: np.ndarray, dt: float, settle: float, pati
     return Tracking((monitor == truth).mean(axis=1), unmatched.sum(axis=1), missed, np.array(delays))
 
 
+@validated
 @dataclass(frozen=True)
 class ParityTask(Task):
     """Monitors two qubits' parity with the fitted readout. Times are in 1/κ.
@@ -108,23 +108,16 @@ class ParityTask(Task):
     """
 
     duration: float = 50.0
-    shots: int = 800
-    conditional_shots: int = 80
-    head: str = "parity"
-    settle: float = 5.0
-    patience: float = 8.0
-    tuning_shots: int = 400
+    shots: Annotated[int, size(len(INITIAL_STATES), "simulated shots")] = 800
+    conditional_shots: Annotated[int, size(len(INITIAL_STATES), "simulated shots")] = 80
+    head: Annotated[str, one_of("parity", "states")] = "parity"
+    settle: NotNegative = 5.0
+    patience: Positive = 8.0
+    tuning_shots: Annotated[int, size(0, "simulated shots")] = 400
 
     def __post_init__(self) -> None:
-        require_choice("head", self.head, ("parity", "states"))
-        require_positive("patience", self.patience)
-        require_at_least("settle", self.settle, 0)
         require_at_least("duration", self.duration, self.settle + 1)
-        require_size("shots", self.shots, len(INITIAL_STATES), "simulated shots")
-        require_size("conditional_shots", self.conditional_shots, len(INITIAL_STATES), "simulated shots")
-        require_size(
-            "tuning_shots", self.tuning_shots, len(INITIAL_STATES) if self.tuning_shots else 0, "simulated shots"
-        )
+        require_at_least("tuning_shots", self.tuning_shots, len(INITIAL_STATES) if self.tuning_shots else 0)
 
     @property
     def relabel(self) -> Relabel | None:
@@ -141,7 +134,7 @@ class ParityTask(Task):
         readout = fitted_network(comparison)
         if not isinstance(readout, Readout):
             raise InputError(f"Parity is monitored by a network, and this model is a {type(readout).__name__}.")
-        monitors = build_monitors(readout, by_qubit(splits.only().train)[0], simulator, self, seed)
+        monitors = build_monitors(readout, splits.only().train.by_qubit()[0], simulator, self, seed)
         return Monitoring(readout, monitors, monitored_shots(simulator, self, seed))
 
 
@@ -257,9 +250,7 @@ def _refitted_signal(readout: Readout, tuning: Trajectories, speed: float, gain:
         present if len(readout.states) == 4 else (SIGNS[present] < 0).astype(int),
         readout.head.bias is not None,
     )
-    prior = ridge(len(readout.states), quadratures.shape[2], 1e-4, bias)
-    fit = NewtonFit(CrossEntropy(design_matrix(quadratures, bias), labels, prior))
-    fit.run(readout.settings.max_steps)
+    fit = fit_head(design_matrix(quadratures, bias), labels, 1e-4, readout.settings.max_steps)
     tuned.head.set_vector(fit.vector)
     return lambda traces: log_odds_of_even(tuned, traces)
 

@@ -1,4 +1,4 @@
-"""The one pipeline: fit every method on the training shots, and score them all on shots that shaped none of them."""
+"""Scoring the fitted methods on shots that shaped none of them, and what follows for each qubit."""
 
 from collections.abc import Collection
 from dataclasses import replace
@@ -9,7 +9,7 @@ from tqdm import tqdm
 
 from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.data.records import Records, list_shots
-from kerr_readout.data.shots import FeedlineRecords, Shots, joined_remarks, qubit_names
+from kerr_readout.data.shots import FeedlineRecords, joined_remarks
 from kerr_readout.data.spec import Place
 from kerr_readout.errors import InputError
 from kerr_readout.methods.baselines.mixture import BlobDiagnosis, Mixture, diagnose_blobs
@@ -17,15 +17,15 @@ from kerr_readout.methods.calibration import Origin
 from kerr_readout.methods.checks.guard import GLITCHES
 from kerr_readout.methods.classifier import Classifier
 from kerr_readout.methods.contract import FROM_SHOTS, METHODS, Role, name_of
-from kerr_readout.methods.fidelity import ModelScore, scores_by_qubit
-from kerr_readout.methods.qubits import Model, class_name, labelled_for, qubits_of, users_class
+from kerr_readout.methods.fidelity import ModelScore
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.reservoir.readout import networks_of
 from kerr_readout.tasks.choice import Recommendation, folds_of, recommended, twin_leads, unless_beaten, usual_main
 from kerr_readout.tasks.comparison import Comparison, Entries, Entry, QubitResult, left_out_sentences
 from kerr_readout.tasks.evaluation import Evaluation, diagnoses_of
 from kerr_readout.tasks.fitting import Fits, LeftOut, fit_methods, users_folds
 from kerr_readout.tasks.plan import MIXTURE, NETWORK, STORED, TAUGHT, TAUGHT_TITLES, TWIN, Plan
-from kerr_readout.tasks.split import FOLDS, Split, folds, unseen
+from kerr_readout.tasks.split import FOLDS, Split, all_seen, folds, unseen
 
 # Up to this many shots of one qubit are left out one at a time, unless each fold needs a design.
 _MOST_LEFT_OUT_SINGLY = 40
@@ -34,66 +34,59 @@ _AT_CHANCE = (
 )
 
 
-def run_comparison(split: Split, plan: Plan) -> Comparison:
-    plan = plan.for_shots(split.train)
-    train = plan.labelled(split.train)
-    played = plan.played_heights(train)
-    stored_shots = 0 if plan.stored is None else len(train) - len(unseen(plan.stored, train))
-    if split.test is None and stored_shots == len(train):
-        raise _all_seen(stored_shots)
-    fits = fit_methods(train, plan)
-    _require_a_method(fits.methods, fits.left_out, plan)
-    testing = Evaluation(train, plan.stored, is_cross_validation=split.test is None)
+def evaluate(fits: Fits, split: Split) -> Comparison:
+    """Score the methods that were fitted to a split's training shots on its test shots, or else in folds."""
+    plan, train = fits.plan, fits.train
+    _require_a_method(fits.models, fits.left_out, plan)
+    evaluation = Evaluation(train, plan.stored, is_cross_validation=split.test is None)
     if split.test is None:
-        protocol = _cross_validate(train, plan, fits, testing)
-    else:
-        testing.stored_shots = stored_shots
-        for chunk in split.test:
-            testing.add(fits, plan.labelled(chunk))
-        tested = max((score.shots for score in testing.scores.values()), default=0)
-        protocol = f"{len(train):,} training shots, {tested:,} test shots"
-    return _conclude(split, plan, fits, testing, protocol, played)
+        return _conclude(split, fits, evaluation, _cross_validate(fits, evaluation))
+    evaluation.stored_shots = 0 if plan.stored is None else len(train) - len(unseen(plan.stored, train))
+    for chunk in split.test:
+        evaluation.add(fits, plan.labelled(chunk))
+    tested = max((score.shots for score in evaluation.scores.values()), default=0)
+    return _conclude(split, fits, evaluation, f"{len(train):,} training shots, {tested:,} test shots")
 
 
-def _cross_validate(train: Shots, plan: Plan, fits: Fits, testing: Evaluation) -> str:
+def _cross_validate(fits: Fits, evaluation: Evaluation) -> str:
     """Returns the protocol, in words."""
+    plan, train = fits.plan, fits.train
     is_cheap = len(fits.prepared) == 1 and not plan.is_tailored
     count = len(train) if is_cheap and len(train) <= _MOST_LEFT_OUT_SINGLY else min(FOLDS, len(train))
     if isinstance(train, FeedlineRecords) and isinstance(train.tones, str) and plan.stored is None:
         # A fold may have too few shots to find the tones again.
         train = replace(train, tones=[qubit.frontend.cycles / train.dt for qubit in fits.prepared])
-    quick = plan.for_folds(fits.methods)
+    quick = plan.for_folds(fits.models)
     parts = folds(train, count, plan.seed)
-    for kept, held in tqdm(parts, "Cross-validating", count, disable=not plan.options.progress, leave=False):
+    for kept, held in tqdm(parts, "Cross-validating", count, disable=not plan.progress, leave=False):
         with ignoring_warnings():  # the fit on all the shots has said it
             fold = fit_methods(kept, quick)
-        testing.add(fold, held)
+        evaluation.add(fold, held)
     how = "leaving one out" if count == len(train) else f"{count}-fold cross-validation"
     return f"{len(train):,} shots, {how}"
 
 
-def _conclude(
-    split: Split, plan: Plan, fits: Fits, testing: Evaluation, protocol: str, played: np.ndarray | None
-) -> Comparison:
+def _conclude(split: Split, fits: Fits, evaluation: Evaluation, protocol: str) -> Comparison:
+    plan = fits.plan
     entries = _entries(plan)
-    left_out = testing.left_out | fits.left_out
-    _require_a_method(fits.methods.keys() - left_out.keys(), left_out, plan)
-    _require_every_state(testing.scores, testing.stored_shots)
-    names = qubit_names(fits.shots) if len(fits.prepared) > 1 else [split.place.name]
-    methods = {name: model for name, model in fits.methods.items() if name not in left_out}
-    scores = {name: score for name, score in testing.scores.items() if name not in left_out}
+    left_out = evaluation.left_out | fits.left_out
+    _require_a_method(fits.models.keys() - left_out.keys(), left_out, plan)
+    _require_every_state(evaluation.scores, evaluation.stored_shots)
+    names = fits.shots.names if len(fits.prepared) > 1 else [split.place.name]
+    methods = {name: model for name, model in fits.models.items() if name not in left_out}
+    scores = {name: score for name, score in evaluation.scores.items() if name not in left_out}
     if NETWORK in left_out:
         scores.pop(STORED, None)  # it is only there to set beside its refit
-    choice = _choice(methods, fits, plan, testing.is_cross_validation)
+    choice = _choice(methods, fits, evaluation.is_cross_validation)
     main = choice.main
-    diagnoses = diagnoses_of(fits, testing, entries, played)
+    diagnoses = diagnoses_of(fits, evaluation, entries)
     qubits = [
         QubitResult(
             name,
             prepared,
-            methods={method: qubits_of(model)[index] for method, model in methods.items()},
-            scores={method: scores_by_qubit(score)[index] for method, score in scores.items()},
-            held_out=_held_out(index, main, scores, testing),
+            methods={method: model.methods[index] for method, model in methods.items()},
+            scores={method: score.qubits[index] for method, score in scores.items()},
+            held_out=_held_out(index, main, scores, evaluation),
             remarks=list(fits.remarks[index]),
             main=main,
             protocol=protocol,
@@ -104,7 +97,7 @@ def _conclude(
         )
         for index, (name, prepared) in enumerate(zip(names, fits.prepared, strict=True))
     ]
-    on_run = [*split.remarks, *_left_out_remarks(left_out, entries), *_test_remarks(qubits[0], testing, plan)]
+    on_run = [*split.remarks, *_left_out_remarks(left_out, entries), *_test_remarks(qubits[0], evaluation)]
     if plan.saves_taught and main != TAUGHT:
         on_run.append(f"There is no taught head, so the saved model is {entries[main].title}.")
     for qubit in qubits:
@@ -123,15 +116,16 @@ def _conclude(
         left_out={name: each.reason for name, each in left_out.items()},
         remarks=joined_remarks([qubit.remarks for qubit in qubits], names),
         protocol=protocol,
-        stored_shots=testing.stored_shots,
+        stored_shots=evaluation.stored_shots,
         main=main,
         recommended=choice.recommended,
         advises_tailoring=choice.advises_tailoring,
     )
 
 
-def _choice(methods: dict[str, Model], fits: Fits, plan: Plan, is_cross_validation: bool) -> Recommendation:
-    has_traces = fits.shots.traces.shape[1] > 1
+def _choice(methods: dict[str, Qubits], fits: Fits, is_cross_validation: bool) -> Recommendation:
+    plan = fits.plan
+    has_traces = fits.shots.samples > 1
     main = TAUGHT if plan.saves_taught and TAUGHT in methods else usual_main(methods, has_traces)
     entries = _entries(plan)
     rivals = {name: model for name, model in methods.items() if entries[name].role in FROM_SHOTS} or methods
@@ -141,10 +135,10 @@ def _choice(methods: dict[str, Model], fits: Fits, plan: Plan, is_cross_validati
         main = main if main == NETWORK else unless_beaten(main, trials)
         return Recommendation(main, main)
     # Whoever taught, tuned or stored a network means to use it.
-    if main == TAUGHT or any(qubit.calibration.provenance.is_tuned for qubit in qubits_of(methods[main])):
+    if main == TAUGHT or any(qubit.calibration.provenance.is_tuned for qubit in methods[main].methods):
         return Recommendation(main, main)
     if not is_cross_validation:
-        trials |= {name: own for name, own in users_folds(fits, plan).items() if name in methods}
+        trials |= {name: own for name, own in users_folds(fits).items() if name in methods}
     if plan.stored is not None:
         return Recommendation(main, unless_beaten(main, trials))
     advised = recommended(rivals, trials)
@@ -175,20 +169,20 @@ def _entries(plan: Plan) -> Entries:
         own = {NETWORK: Entry(METHODS[NETWORK].title, Role.NETWORK), STORED: Entry("Reservoir, stored head", None)}
         return own | baselines
     # A stored twin or filter takes the network's place in the run, but keeps its own name.
-    kind = name_of(type(qubits_of(plan.stored)[0]))
-    title = class_name(plan.stored) if kind is None or users_class(plan.stored) else METHODS[kind].title
+    kind = name_of(type(plan.stored.methods[0]))
+    title = plan.stored.class_name if kind is None or plan.stored.users_class else METHODS[kind].title
     return {NETWORK: Entry(f"{title}, refitted", Role.NETWORK), STORED: Entry(f"{title}, as stored", None)} | baselines
 
 
 def _held_out(
-    index: int, main: str, scores: dict[str, ModelScore], testing: Evaluation
+    index: int, main: str, scores: dict[str, ModelScore], evaluation: Evaluation
 ) -> list[tuple[Records, dict[str, Classifier]]]:
     return [
         (
-            labelled_for(part.methods[main], part.shots)[index],
-            {name: qubits_of(part.methods[name])[index] for name in scores},
+            part.models[main].labelled(part.shots)[index],
+            {name: part.models[name].methods[index] for name in scores},
         )
-        for part in testing.held_out
+        for part in evaluation.held_out
     ]
 
 
@@ -196,14 +190,14 @@ def _left_out_remarks(left_out: dict[str, LeftOut], entries: Entries) -> list[st
     return left_out_sentences({name: each.reason for name, each in left_out.items() if not each.is_expected}, entries)
 
 
-def _test_remarks(qubit: QubitResult, testing: Evaluation, plan: Plan) -> list[str]:
+def _test_remarks(qubit: QubitResult, evaluation: Evaluation) -> list[str]:
     """The test shots' traces are the same for every qubit, so any one speaks for all."""
     score = next(iter(qubit.scores.values()))
     remarks = []
-    if testing.stored_shots:
-        remarks.append(f"{testing.stored_shots:,} of these shots shaped the stored model, and stay out of its test.")
+    if evaluation.stored_shots:
+        remarks.append(f"{evaluation.stored_shots:,} of these shots shaped the stored model, and stay out of its test.")
     # In a cross-validation the test shots are the training shots, whose bad ones have been named.
-    named = qubit.prepared.screening.flagged.tolist() if testing.is_cross_validation else []
+    named = qubit.prepared.screening.flagged.tolist() if evaluation.is_cross_validation else []
     if flagged := sorted(set(score.flagged) - set(named)):
         remarks.append(
             f"{len(flagged):,} test shots have {GLITCHES}: {list_shots(np.array(flagged))}. "
@@ -219,15 +213,8 @@ def _require_a_method(methods: Collection[str], left_out: dict[str, LeftOut], pl
 
 
 def _require_every_state(scores: dict[str, ModelScore], stored_shots: int) -> None:
-    if scores and all(qubit.counts.all() for qubit in scores_by_qubit(next(iter(scores.values())))):
+    if scores and all(qubit.counts.all() for qubit in next(iter(scores.values())).qubits):
         return
     if stored_shots:
-        raise _all_seen(stored_shots)
+        raise all_seen(stored_shots)
     raise InputError("The test shots must hold every state. Raise data.test_shots, or lower data.train_shots.")
-
-
-def _all_seen(count: int) -> InputError:
-    return InputError(
-        f"The stored model was shaped by {count:,} of these shots, and too few others are left to test it on. "
-        "Give a file of fresh shots, or keep some out of the design with data.train_shots and data.test_shots."
-    )

@@ -5,29 +5,25 @@ import math
 import re
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
-import numpy as np
-
-from kerr_readout.data.records import Records, Relabel
-from kerr_readout.data.shots import FeedlineRecords, Shots, by_qubit
+from kerr_readout.data.records import Records, Relabel, Shots
+from kerr_readout.data.shots import FeedlineRecords
 from kerr_readout.data.units import parse_frequency
-from kerr_readout.design.network.recipes import (
-    FixedReservoir,
-    NetworkOptions,
-    RandomReservoir,
-    Recipe,
-    TailoredReservoir,
-    TaughtHead,
-)
+from kerr_readout.design.network.settings import DesignSettings
 from kerr_readout.errors import NotApplicableError, SettingError, require_at_least, require_choice
 from kerr_readout.methods.classifier import Classifier, fit_prepared, for_fitting, require_method
 from kerr_readout.methods.contract import METHODS, Method, Role, name_of, with_role
 from kerr_readout.methods.preparation import Prepared
-from kerr_readout.methods.qubits import AnyModel, ChipReadout, Model, in_model_order
-from kerr_readout.reservoir.readout import plain_loop
-from kerr_readout.reservoir.solver import usable
+from kerr_readout.methods.qubits import Qubits
+from kerr_readout.reservoir.head import HeadSettings
+from kerr_readout.reservoir.kerr import KerrReservoir
+from kerr_readout.reservoir.readout import Driver, plain_loop
+from kerr_readout.reservoir.solver import Solver, usable
+from kerr_readout.settings import validated
 from kerr_readout.simulate.pulse import Played, played_heights
 from kerr_readout.simulate.simulator import Simulator
+from kerr_readout.tasks.split import Split, all_seen, unseen
 
 BASELINES = ("boxcar", "matched", "analytic", "per_state", "iq", "lda", "twin", "limit")
 MIXTURE = "mixture"
@@ -140,11 +136,22 @@ def _baseline(choice: Choice, name: str | None = None) -> Baseline:
     return baseline
 
 
+@validated
+@dataclass(frozen=True)
+class TaughtHead(HeadSettings):
+    """`head=taught`: the run's model is the one whose head the twin taught. The settings are the `reservoir` row's."""
+
+
+# A network; a function that draws one with so many `inputs`; the settings to tailor one with; or a model to refit.
+NetworkSource = KerrReservoir | Callable[..., KerrReservoir] | DesignSettings | Qubits
+
+
 @dataclass(frozen=True, eq=False)
 class Plan:
     """
     Attributes:
-        network: How each qubit gets its network; or a stored model, which is refitted.
+        network: Where each qubit's comes from.
+        driver: What runs a head's fit.
         uncorrected: A feedline's methods that leave crosstalk as it is.
         simulator: What made the shots, for the baselines that need the system.
         relabel: Merges the prepared states into the classes that are learnt.
@@ -152,9 +159,14 @@ class Plan:
         played: The readout pulse, for the twin's κ and shifts.
     """
 
-    network: Recipe | AnyModel = field(default_factory=RandomReservoir)
+    network: NetworkSource = KerrReservoir.random
     baselines: Sequence[Baseline] = ()
-    options: NetworkOptions = field(default_factory=NetworkOptions)
+    head: HeadSettings = field(default_factory=HeadSettings)
+    solver: str | Solver | None = None
+    driver: Driver | None = None
+    device: str | None = None
+    cache_dir: str | Path | None = None
+    progress: bool = False
     calibrate: bool | None = None
     intermediate_frequency: float | str | None = None
     uncorrected: Sequence[str] = UNCORRECTED
@@ -164,10 +176,15 @@ class Plan:
     qubit_frequency: Frequencies = None
     played: Played | None = None
 
-    def __post_init__(self) -> None:
+    def check(self) -> None:
+        """Refuse bad settings, before any shot is made."""
+        for name in self.uncorrected:
+            require_choice("data.uncorrected", name, dict.fromkeys([*METHODS, *self.baseline_files]))
         require_at_least("seed", self.seed, 0)
         for name in self.qubit_frequency if isinstance(self.qubit_frequency, Mapping) else [""]:
             self.frequency_of(name)
+        if not self.has_random_network and self.head != HeadSettings():
+            raise SettingError("head", "settings apply to a random network only: a designed one comes with its head.")
 
     def frequency_of(self, qubit: str) -> float | None:
         """In hertz."""
@@ -179,39 +196,36 @@ class Plan:
             raise SettingError("data.qubit_frequency", f"needs its unit, such as 5.1GHz; got {stated!r}.")
         return frequency
 
-    def played_heights(self, shots: Shots) -> np.ndarray | None:
-        return None if self.played is None else played_heights(self.played, by_qubit(shots)[0], "data.played")
-
     def unused_frequencies(self, qubits: list[str]) -> list[str]:
         """The warning, if one was given for a name that is none of these."""
         named = self.qubit_frequency if isinstance(self.qubit_frequency, Mapping) else ()
         unknown = [name for name in named if name not in qubits]
         return [f"data.qubit_frequency names {', '.join(unknown)}, which this run does not have."] if unknown else []
 
-    def for_qubit(self, name: str) -> "Plan":
-        """With that qubit's own part of a stored chip."""
-        return replace(self, network=self.network.qubits[name]) if isinstance(self.network, ChipReadout) else self
-
-    def for_shots(self, shots: Shots) -> "Plan":
-        return replace(self, baselines=[each for each in self.baselines if each.takes_part(shots)])
-
-    def require_known_uncorrected(self) -> None:
-        known = dict.fromkeys([*METHODS, *self.baseline_files])
-        for name in self.uncorrected:
-            require_choice("data.uncorrected", name, known)
+    def for_split(self, name: str, split: Split) -> "Plan":
+        """For these shots of the qubit or the feedline of this name. What cannot work on them is refused."""
+        network = self.network.reader_of(name) if isinstance(self.network, Qubits) else self.network
+        if isinstance(network, Qubits) and split.test is None and not len(unseen(network, split.train)):
+            raise all_seen(len(split.train))
+        return replace(
+            self,
+            network=network,
+            baselines=[each for each in self.baselines if each.takes_part(split.train)],
+            played=None if self.played is None else played_heights(self.played, split.train, "data.played"),
+        )
 
     @property
-    def stored(self) -> Model | None:
-        return self.network if isinstance(self.network, Model) else None
+    def stored(self) -> Qubits | None:
+        return self.network if isinstance(self.network, Qubits) else None
 
     @property
     def is_tailored(self) -> bool:
-        return isinstance(self.network, TailoredReservoir)
+        return isinstance(self.network, DesignSettings)
 
     @property
     def has_random_network(self) -> bool:
         """Or one that was given as it is. Any other comes with its head."""
-        return isinstance(self.network, RandomReservoir | FixedReservoir)
+        return not isinstance(self.network, DesignSettings | Qubits)
 
     @property
     def teaches(self) -> bool:
@@ -220,7 +234,7 @@ class Plan:
 
     @property
     def saves_taught(self) -> bool:
-        return isinstance(self.options.head, TaughtHead) and self.has_random_network
+        return isinstance(self.head, TaughtHead) and self.has_random_network
 
     @property
     def baseline_files(self) -> list[str]:
@@ -232,10 +246,10 @@ class Plan:
         """The shots with the classes that are learnt, in a stored model's order."""
         if self.relabel and isinstance(shots, Records):
             shots = self.relabel(shots)
-        return shots if self.stored is None else in_model_order(self.stored, shots)
+        return shots if self.stored is None else self.stored.ordered(shots)
 
     def for_folds(self, fitted: Collection[str]) -> "Plan":
         """The same plan for the methods that could be `fitted` at all, as quick as it can be made."""
-        solver = usable(self.options.solver, self.options.device or "cpu")
-        options = replace(self.options, solver=solver, driver=plain_loop, progress=False)
-        return replace(self, baselines=[each for each in self.baselines if each.name in fitted], options=options)
+        baselines = [each for each in self.baselines if each.name in fitted]
+        solver = usable(self.solver, self.device or "cpu")
+        return replace(self, baselines=baselines, solver=solver, driver=plain_loop, progress=False)

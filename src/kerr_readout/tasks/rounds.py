@@ -12,7 +12,7 @@ from kerr_readout.errors import InputError
 from kerr_readout.methods.checks.drift import CHECKED_SHOTS
 from kerr_readout.methods.classifier import Classifier
 from kerr_readout.methods.fidelity import CONFIDENCE, Score
-from kerr_readout.methods.qubits import check_shots, labelled_for, reason_of
+from kerr_readout.methods.qubits import Qubits, reason_of
 from kerr_readout.methods.reading import Inputs
 from kerr_readout.methods.score import add_to_score
 from kerr_readout.twin.uncertainty import UNBOUNDED, Interval
@@ -84,13 +84,13 @@ def _has_same_shots(file: ShotFile, method: Classifier, first: Score, shots: int
 
 
 def _score(method: Classifier, file: ShotFile, numbers: np.ndarray) -> Score:
-    numbers = np.intersect1d(numbers, file.usable)
+    model, numbers = Qubits([method]), np.intersect1d(numbers, file.usable)
     some = file.load(numbers[:: -(-len(numbers) // CHECKED_SHOTS)])
     with ignoring_warnings():  # a resonator that is still ringing moves the blobs, and is part of the result
-        check_shots(method, some)
-    score = Score.empty(labelled_for(method, some)[0])
+        model.check(some)
+    score = Score.empty(model.labelled(some)[0])
     for chunk in file.chunks(numbers):
-        add_to_score(score, method, labelled_for(method, chunk), Inputs(chunk.traces))
+        add_to_score(score, model, model.labelled(chunk), Inputs(chunk.traces))
     if not score.counts.all():
         raise InputError("It lacks a state.")
     return score

@@ -1,81 +1,76 @@
 """A run's shots, whatever they come from: a split for each qubit at each setting, made only when its turn comes."""
 
 import shlex
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, cast
 
+from tqdm import tqdm
+
 from kerr_readout.data.averages import MOST_AVERAGES, are_means
 from kerr_readout.data.layouts.pieces import Shape
 from kerr_readout.data.reader import LabFile, open_lab_file
-from kerr_readout.data.records import Records
+from kerr_readout.data.records import Records, Shots
 from kerr_readout.data.shot_file import ShotFile
-from kerr_readout.data.shots import Shots, by_qubit, is_chip, require_shots
+from kerr_readout.data.shots import is_chip, require_shots
 from kerr_readout.data.spec import FileSpec, Place, Setting, Swept, is_in_memory, listed, nearest_setting, shown_setting
 from kerr_readout.data.units import SIMULATION_UNIT
 from kerr_readout.errors import InputError, SettingError, require_memory, warn
 from kerr_readout.limits import require_within
-from kerr_readout.methods.qubits import (
-    AnyModel,
-    ChipReadout,
-    Feedline,
-    Model,
-    calibration_of,
-    methods_for,
-    warn_of_dead,
-)
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.tasks.split import MOST_TRAIN_SHOTS, Split, split_file, split_given, split_records, split_simulated
 
 # Shots, or where they come from: each qubit's by name, a simulator, a file, or a file a state.
 # A DataFrame or a Dataset may stand for a file.
-Source = Shots | Mapping[str, Records] | Simulator | str | Path | list[str] | tuple[str, ...] | dict[str, str]
+Source = (
+    FileSpec | Shots | Mapping[str, Records] | Simulator | str | Path | list[str] | tuple[str, ...] | dict[str, str]
+)
 # Of training and of test shots.
 Counts = tuple[int | None, int | None]
 
 # A qubit's result keeps its training shots as they came and as they were mended, and as many held-out ones.
 _BYTES_A_KEPT_VALUE = 24
+# The most values of a file that a design holds in memory, and one in how many of its shots choose among rounds.
+_MOST_DESIGN_VALUES = 200_000_000
+_ONE_VALIDATES_IN = 5
 
 
-def open_for(model: AnyModel | None, spec: FileSpec) -> LabFile:
+def open_for(model: Qubits | None, spec: FileSpec) -> LabFile:
     """The part of a file that `spec` asks for, and that the model, if there is one, has a method for."""
-    if isinstance(model, Feedline):
+    if model and model.is_line:
         spec = replace(spec, tones=spec.tones or "auto")
     file = open_lab_file(spec)
     if model is None:
         return file.selected()
-    if isinstance(model, ChipReadout) and spec.qubits and len(spec.qubits) == 1:
+    if model.is_chip and spec.qubits and len(spec.qubits) == 1:
         file = file.named(spec.qubits[0])
     file = _own_qubits(model, file.selected())
     places = {
-        place for name, own in file.by_qubit().items() for place in _own_setting(method_of(model, name), own).places
+        place for name, own in file.by_qubit().items() for place in _own_setting(model.reader_of(name), own).places
     }
     return file.where(places.__contains__)
 
 
-def method_of(model: AnyModel, name: str) -> Model:
-    return model.qubits[name] if isinstance(model, ChipReadout) else model
-
-
-def shots_for(model: AnyModel | None, file: LabFile, place: Place, labelled: bool = True) -> ShotFile:
+def shots_for(model: Qubits | None, file: LabFile, place: Place, labelled: bool = True) -> ShotFile:
     """A model that is to read the shots settles their shape."""
     return file.open(place, labelled=labelled, model_shape=_shape(model, place))
 
 
-def _shape(model: AnyModel | None, place: Place) -> Shape | None:
+def _shape(model: Qubits | None, place: Place) -> Shape | None:
     if model is None:
         return None
-    calibration = calibration_of(method_of(model, place.name))
+    calibration = model.reader_of(place.name).calibration
     return calibration.samples, calibration.channels
 
 
-def _own_qubits(model: AnyModel, file: LabFile) -> LabFile:
-    if isinstance(model, ChipReadout):
+def _own_qubits(model: Qubits, file: LabFile) -> LabFile:
+    if model.is_chip:
         return _chip_qubits(model, file)
-    name = calibration_of(model).origin.qubit
+    name = model.calibration.origin.qubit
     if name in file.qubits and file.spec.qubit is None:
         return file.where(lambda place: place.name == name)
     file.require_one_qubit()
@@ -84,25 +79,26 @@ def _own_qubits(model: AnyModel, file: LabFile) -> LabFile:
     return file
 
 
-def _chip_qubits(chip: ChipReadout, file: LabFile) -> LabFile:
-    known = listed(list(chip.qubits))
+def _chip_qubits(chip: Qubits, file: LabFile) -> LabFile:
+    names = list(chip.by_name)
+    known = listed(names)
     if file.places[0].qubit is None:
-        first = shlex.quote(f"data.qubit={next(iter(chip.qubits))}")
+        first = shlex.quote(f"data.qubit={names[0]}")
         raise InputError(f"The model reads {known}, and {file.name} names no qubit. Say which it is, as in {first}.")
-    unknown = [name for name in file.qubits if name not in chip.qubits]
+    unknown = [name for name in file.qubits if name not in names]
     if len(unknown) == len(file.qubits) or (unknown and file.spec.qubit is not None):
         raise InputError(f"The model knows the qubits {known}, but not {listed(unknown)}.")
     if unknown:
         warn(f"The model has no method for {listed(unknown)}, so they are left out.", stacklevel=2)
     present = set(file.qubits)
-    if file.spec.qubit is None and (absent := [name for name in chip.qubits if name not in present]):
+    if file.spec.qubit is None and (absent := [name for name in names if name not in present]):
         warn(f"{file.name} has no shots of {listed(absent)}.", stacklevel=2)
-    warn_of_dead(chip, file.qubits)
-    return file.where(lambda place: place.name in chip.qubits)
+    chip.warn_of_dead(file.qubits)
+    return file.where(lambda place: place.name in names)
 
 
-def _own_setting(method: Model, file: LabFile) -> LabFile:
-    wanted = calibration_of(method).origin.setting
+def _own_setting(method: Qubits, file: LabFile) -> LabFile:
+    wanted = method.calibration.origin.setting
     if len(file.settings) > 1 and nearest_setting(wanted, file.settings):
         return file.at(wanted)
     file.require_one_setting()
@@ -137,6 +133,10 @@ class Splits:
     def of(cls, split: Split) -> "Splits":
         return cls({split.place.name: {(): lambda: split}}, simulator=split.simulator)
 
+    def each(self, progress: bool) -> Iterable[tuple[str, Setting, Callable[[], Split]]]:
+        places = [(name, *each) for name, settings in self.qubits.items() for each in settings.items()]
+        return tqdm(places, "Qubits and settings", disable=len(places) == 1 or not progress, leave=False)
+
     def only(self) -> Split:
         """For work on one qubit at one setting, with a stored model that has already narrowed a file down."""
         if len(self.qubits) > 1:
@@ -146,6 +146,8 @@ class Splits:
 
 def file_spec(source: Source | None, options: dict[str, Any]) -> FileSpec | None:
     """The file that a public function's `source` names, with the `options` that describe it; None if it is no file."""
+    if isinstance(source, FileSpec):
+        return source
     if is_in_memory(source) or (isinstance(source, str | Path | dict) and not is_chip(source)):
         return FileSpec(cast(Any, source), **options)
     if isinstance(source, list | tuple) and all(isinstance(each, str | Path) or is_in_memory(each) for each in source):
@@ -160,26 +162,27 @@ def splits_of(
     counts: Counts,
     simulated: tuple[int, int],
     seed: int,
-    model: AnyModel | None,
+    model: Qubits | None,
     options: dict[str, Any],
 ) -> Splits:
     """For the public functions. `simulated` are a simulator's usual counts, and `options` describe a file."""
     train, test = counts
     if spec := file_spec(source, options):
-        return file_splits(open_for(model, spec), counts, seed, model, ShotFile.warn_of_guesses)
-    if isinstance(model, ChipReadout):
-        methods_for(model, source)
+        return file_splits(open_for(model, spec), counts, seed, model)
+    if model and model.is_chip:
+        model.methods_for(source)
     if isinstance(source, Simulator):
-        return Splits.of(split_simulated(source, train or simulated[0], test or simulated[1], seed))
+        train, test = (usual if given is None else given for given, usual in zip(counts, simulated, strict=True))
+        return Splits.of(split_simulated(source, train, test, seed))
     if is_chip(source):
         return _chip_splits(source, model, lambda name: split_records(source[name], train, test, seed))
     return Splits.of(split_records(require_shots(source), train, test, seed))
 
 
-def given_splits(train: Source, test: Shots | Mapping[str, Records], model: AnyModel | None) -> Splits:
+def given_splits(train: Source, test: Shots | Mapping[str, Records], model: Qubits | None) -> Splits:
     """Of shots in memory that the caller has split."""
-    if isinstance(model, ChipReadout):
-        methods_for(model, train)
+    if model and model.is_chip:
+        model.methods_for(train)
     if not is_chip(train):
         return Splits.of(split_given(require_shots(train), require_shots(test)))
     if not is_chip(test) or set(train) != set(test):
@@ -187,9 +190,9 @@ def given_splits(train: Source, test: Shots | Mapping[str, Records], model: AnyM
     return _chip_splits(test, model, lambda name: split_given(train[name], test[name]))
 
 
-def _chip_splits(tested: Mapping[str, Records], model: AnyModel | None, split: Callable[[str], Split]) -> Splits:
+def _chip_splits(tested: Mapping[str, Records], model: Qubits | None, split: Callable[[str], Split]) -> Splits:
     require_within("qubits in a file", len(tested), "The dictionary of shots")
-    if model is not None and not isinstance(model, ChipReadout) and len(tested) > 1:
+    if model is not None and not model.is_chip and len(tested) > 1:
         raise InputError("This model does not read several qubits by name. Give it one qubit's shots.")
 
     def named(name: str) -> Split:
@@ -199,23 +202,22 @@ def _chip_splits(tested: Mapping[str, Records], model: AnyModel | None, split: C
     return Splits({str(name): {(): partial(named, name)} for name in tested})
 
 
-def first_readable(file: LabFile, model: AnyModel | None, labelled: bool = True) -> ShotFile:
-    """The shots that stand for the file when it is described. If no qubit's can be read, the first one says why."""
+def first_readable(file: LabFile, model: Qubits | None, labelled: bool = True) -> ShotFile:
+    """Announce the shots that stand for the file. If no qubit's can be read, the first one says why."""
     troubles = []
     for place in file.first_round().places:
         try:
-            return replace(shots_for(model, file, place, labelled), outline=tuple(file.outline()))
+            shots = replace(shots_for(model, file, place, labelled), outline=tuple(file.outline()))
         except InputError as error:
             troubles.append(error)
+        else:
+            shots.announce(file.spec)
+            return shots
     raise troubles[0]
 
 
-def file_splits(
-    file: LabFile, counts: Counts, seed: int, model: AnyModel | None, announce: Callable[[ShotFile], None]
-) -> Splits:
-    """`announce` tells the user what was understood, before anything can go wrong with the split."""
+def file_splits(file: LabFile, counts: Counts, seed: int, model: Qubits | None) -> Splits:
     first = first_readable(file, model)
-    announce(first)
 
     def opened(place: Place) -> ShotFile:
         return first if place == first.place else shots_for(model, file, place)
@@ -225,7 +227,7 @@ def file_splits(
             (each for each in own.places if each.setting == own.settings[position]), key=lambda each: each.round
         )
         shots = opened(place)
-        method = None if model is None else method_of(model, place.name)
+        method = None if model is None else model.reader_of(place.name)
         # A cross-validation would choose a sweep's setting on the shots that score it.
         split = split_file(shots, *counts, seed, method, must_hold_out=len(own.settings) > 1)
         return replace(
@@ -275,7 +277,7 @@ def _holds_means(file: LabFile, first: ShotFile, opened: Callable[[Place], ShotF
     # A dead qubit's means are as alike as its shots would be, so any one qubit speaks for the file.
     for place in file.first_round().places:
         with suppress(InputError):
-            if are_means(by_qubit(opened(place).load())[0]):
+            if are_means(opened(place).load().by_qubit()[0]):
                 return True
     return False
 
@@ -284,3 +286,17 @@ def _require_room(first: ShotFile, qubits: int, train: int | None) -> None:
     values = min(len(first.usable), train or MOST_TRAIN_SHOTS) * first.samples * first.channels
     way_out = "Choose fewer with data.qubit, or lower data.train_shots."
     require_memory(f"Fitting {qubits} qubits in one run", _BYTES_A_KEPT_VALUE * values * qubits, way_out)
+
+
+def design_splits(spec: FileSpec, counts: Counts, seed: int) -> tuple[Records, Records]:
+    """A file's shots for a design: those that the gradient sees, and those that choose among rounds."""
+    whole = open_for(None, spec)
+    if whole.spec.tones is not None:
+        raise SettingError("data.tones", "is for train.py, where reservoir=tailored designs a network for each qubit.")
+    whole.only_place()
+    file = first_readable(whole, None)
+    train, validation = counts
+    total = min(len(file.usable), _MOST_DESIGN_VALUES // (file.samples * file.channels))
+    validation = validation or max(len(file.states), min(total // _ONE_VALIDATES_IN, total - (train or 0)))
+    split = split_file(file, train or total - validation, validation, seed)
+    return split.train.by_qubit()[0], Records.concatenate([chunk.by_qubit()[0] for chunk in split.test or ()])

@@ -7,14 +7,22 @@ import numpy as np
 
 from kerr_readout.data.copies import without_copies
 from kerr_readout.data.labels import is_lone
-from kerr_readout.data.records import Records, list_shots, require_finite, strata, stratified_folds, stratified_order
+from kerr_readout.data.records import (
+    Records,
+    Shots,
+    list_shots,
+    require_finite,
+    strata,
+    stratified_folds,
+    stratified_order,
+)
 from kerr_readout.data.shot_file import ShotFile, heralded
-from kerr_readout.data.shots import FeedlineRecords, Shots, about_qubit, by_qubit, qubit_names, require_shots
+from kerr_readout.data.shots import FeedlineRecords, about_qubit, require_shots
 from kerr_readout.data.spec import Place
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.limits import require_size
-from kerr_readout.methods.checks import new_shots
-from kerr_readout.methods.qubits import Model, calibration_of
+from kerr_readout.methods.checks.new_shots import require_layout, shaped
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.simulate.simulator import Simulator
 
 # Fewer shots than this are cross-validated, in so many folds.
@@ -61,8 +69,7 @@ def split_simulated(simulator: Simulator, train: int, test: int, seed: int) -> S
 def split_given(train: Shots, test: Shots) -> Split:
     require_shots(train)
     require_shots(test)
-    new_shots.require_shape(train.traces.shape[1:], test.traces.shape[1:])
-    new_shots.require_spacing((train.dt, train.time_unit), (test.dt, test.time_unit))
+    require_layout(train, test)
     require_finite(test.traces)
     if isinstance(train, FeedlineRecords) != isinstance(test, FeedlineRecords):
         raise InputError("The training and the test shots must both be a feedline's, or both one qubit's.")
@@ -91,21 +98,21 @@ def split_file(
     train: int | None,
     test: int | None,
     seed: int,
-    model: Model | None = None,
+    model: Qubits | None = None,
     must_hold_out: bool = False,
 ) -> Split:
     """Shots that shaped a stored `model` cannot test it, so they are the first to train."""
     file, remarks = file.without_copies()
     if file.tones is None:
-        by_qubit(file.load(shuffled(file.labels, file.usable, seed)[: len(file.states)]))[0].require_trainable()
+        file.load(shuffled(file.labels, file.usable, seed)[: len(file.states)]).by_qubit()[0].require_trainable()
     _require_no_lone_label(file.labels[file.usable], file.usable, file.states)
     _require_each_state(len(file.states), train_shots=train, test_shots=test)
     if len(file.usable) < _FEW_SHOTS and train is None and test is None and not must_hold_out and not file.herald:
         return Split(file.load(), None, place=file.place, remarks=remarks)
     is_seen = np.zeros(len(file.labels), bool)
-    if model is not None and len(calibration_of(model).seen.table):
+    if model is not None and len(model.calibration.seen.table):
         for numbers, traces in file.traces(file.usable):
-            is_seen[numbers] = new_shots.shaped(calibration_of(model), traces)
+            is_seen[numbers] = shaped(model.calibration, traces)
     kept, held = _choose(file.labels, file.usable, is_seen, train, test, seed, file.name)
     found = heralded(file, file.usable, training=kept)
     return Split(
@@ -173,17 +180,24 @@ def _seen_first(labels: np.ndarray, usable: np.ndarray, is_seen: np.ndarray, see
 
 def folds(shots: Shots, count: int, seed: int) -> Iterator[tuple[Shots, Shots]]:
     """(training shots, held-out shots) of each fold. Every shot is held out once."""
-    for index, qubit in enumerate(by_qubit(shots)):
+    for index, qubit in enumerate(shots.by_qubit()):
         _require_no_lone_label(qubit.labels, qubit.shot_numbers, qubit.states)
         if qubit.counts.min() < 2:
             problem = f"State {qubit.states[qubit.counts.argmin()]} has one shot; testing needs a second."
-            raise InputError(about_qubit(problem, index, qubit_names(shots)))
+            raise InputError(about_qubit(problem, index, shots.names))
     numbered = replace(shots, numbers=shots.shot_numbers)
     for kept, held in stratified_folds(strata(shots.labels), count, seed):
         yield numbered[kept], numbered[held]
 
 
-def unseen(model: Model, chunk: Shots) -> Shots:
+def unseen(model: Qubits, chunk: Shots) -> Shots:
     """The shots that did not shape a model."""
-    is_seen = new_shots.shaped(calibration_of(model), chunk.traces)
+    is_seen = shaped(model.calibration, chunk.traces)
     return chunk[~is_seen] if is_seen.any() else chunk
+
+
+def all_seen(count: int) -> InputError:
+    return InputError(
+        f"The stored model was shaped by {count:,} of these shots, and too few others are left to test it on. "
+        "Give a file of fresh shots, or keep some out of the design with data.train_shots and data.test_shots."
+    )

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from kerr_readout.data.records import Relabel
 from kerr_readout.errors import InputError
 from kerr_readout.methods.classifier import Classifier
-from kerr_readout.methods.qubits import qubits_of
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.simulate.system import System
 from kerr_readout.tasks.comparison import Comparison
@@ -41,4 +40,4 @@ def fitted_network(comparison: Comparison) -> Classifier:
     """The run's network, or the stored model in its place. A task cannot go on without it."""
     if NETWORK in comparison.left_out:
         raise InputError(comparison.left_out[NETWORK])
-    return qubits_of(comparison.methods[NETWORK])[0]
+    return comparison.models[NETWORK].methods[0]

@@ -3,14 +3,16 @@
 import itertools
 from dataclasses import dataclass, replace
 from functools import reduce
+from typing import Annotated
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.data.records import Records
-from kerr_readout.errors import InputError, SettingError, require_choice, require_positive
+from kerr_readout.errors import InputError, SettingError, require_choice
 from kerr_readout.limits import require_size
 from kerr_readout.methods.classifier import Classifier
+from kerr_readout.settings import Positive, size, validated
 from kerr_readout.simulate.conditional import conditional_state
 from kerr_readout.simulate.operators import initial_kets
 from kerr_readout.simulate.simulator import Simulator
@@ -24,6 +26,7 @@ _BELL = {"phi+": (1, 0, 0, 1), "phi-": (1, 0, 0, -1), "psi+": (0, 1, 1, 0), "psi
 _PRE_ROTATIONS = (np.array([[1, 1], [1, -1]]) / 2**0.5, np.array([[1, -1j], [1, 1j]]) / 2**0.5, np.eye(2))
 
 
+@validated
 @dataclass(frozen=True)
 class TomographyTask(Task):
     """Reconstructs prepared states through the fitted readout.
@@ -38,20 +41,15 @@ class TomographyTask(Task):
     """
 
     states: tuple[str, ...] = ("phi+", "psi+", "++", "random")
-    shots: int = 800
-    time: float = 7.5
-    conditional_shots: int = 200
-    calibration_shots: int = 4000
-
-    def __post_init__(self) -> None:
-        for key in ("shots", "conditional_shots", "calibration_shots"):
-            require_size(key, getattr(self, key), 1, "simulated shots")
-        require_positive("time", self.time)
-        if not self.states:
-            raise SettingError("states", "is empty. Name at least one, such as phi+.")
+    shots: Annotated[int, size(1, "simulated shots")] = 800
+    time: Positive = 7.5
+    conditional_shots: Annotated[int, size(1, "simulated shots")] = 200
+    calibration_shots: Annotated[int, size(1, "simulated shots")] = 4000
 
     def require(self, simulator: Simulator | None) -> None:
         simulator = simulated(simulator)
+        if not self.states:
+            raise SettingError("states", "is empty. Name at least one, such as phi+.")
         for name in self.states:
             named_ket(name, simulator.qubit_system.qubits)
         if not simulator.dt <= self.time <= simulator.duration:

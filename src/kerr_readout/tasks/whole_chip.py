@@ -1,9 +1,8 @@
-"""Taking each qubit, at each setting, through the one pipeline, and putting the results together."""
+"""Putting together the comparisons of each qubit at each setting; or for mean traces, their weights."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
-
-from tqdm import tqdm
 
 from kerr_readout.data.shots import joined_remarks
 from kerr_readout.data.spec import Setting, shown_setting
@@ -13,12 +12,11 @@ from kerr_readout.methods.baselines.filters import PerStateFilter
 from kerr_readout.methods.calibration import Origin
 from kerr_readout.methods.classifier import Classifier
 from kerr_readout.methods.contract import METHODS, Role
-from kerr_readout.methods.fidelity import LineScore, ModelScore
+from kerr_readout.methods.fidelity import JointScore, ModelScore
 from kerr_readout.methods.preparation import prepare
-from kerr_readout.methods.qubits import TROUBLE, AnyModel, ChipReadout, each_qubit, reason_of
+from kerr_readout.methods.qubits import TROUBLE, Qubits, each_qubit, reason_of
 from kerr_readout.tasks.choice import forget_folds, training_fidelity
 from kerr_readout.tasks.comparison import Comparison, Entry, QubitResult, SweepPoint
-from kerr_readout.tasks.pipeline import run_comparison
 from kerr_readout.tasks.plan import CHOSEN, Plan
 from kerr_readout.tasks.rounds import measure_heralding, measure_rounds
 from kerr_readout.tasks.sources import Splits
@@ -31,49 +29,73 @@ _NO_FIDELITY = (
 )
 
 
-def compare_all(splits: Splits, plan: Plan) -> Comparison:
-    def compare_qubit(name: str) -> Comparison:
-        comparison = _at_best_setting(splits.qubits[name], plan.for_qubit(name))
-        forget_folds(method for qubit in comparison.qubits.values() for method in qubit.methods.values())
-        return comparison
+class Results:
+    """Collects each qubit's comparison at each setting. One's trouble stops no other, unless it is everyone's.
 
-    compared, failed = each_qubit(list(splits.qubits), compare_qubit, plan.options.progress)
-    whole = _joined(compared, failed) if len(splits.qubits) > 1 else next(iter(compared.values()))
-    return replace(whole, swept=splits.swept)
+    Only a qubit's best setting so far is kept whole, so a long sweep takes no more memory than a short one.
+    """
 
+    def __init__(self, splits: Splits) -> None:
+        self._splits = splits
+        self._compared: dict[str, Comparison] = {}
+        self._failed: dict[str, str] = {}
+        self._first_trouble: Exception | None = None
+        # Of the qubit in hand.
+        self._points: list[SweepPoint] = []
+        self._best: tuple[float, Comparison, Split] | None = None
 
-def _at_best_setting(splits: Mapping[Setting, Callable[[], Split]], plan: Plan) -> Comparison:
-    """Only the best setting so far is kept whole, so a long sweep takes no more memory than a short one."""
-    if len(splits) == 1:
-        split = next(iter(splits.values()))()
-        return _with_rounds(run_comparison(split, plan), split)
-    points = []
-    troubles = []
-    best: tuple[float, Comparison, Split] | None = None
-    for setting, make_split in tqdm(splits.items(), "Settings", disable=not plan.options.progress, leave=False):
+    @contextmanager
+    def attempt(self, name: str, setting: Setting) -> Iterator[None]:
         try:
-            split = make_split()
-            comparison = run_comparison(split, plan)
+            yield
         except TROUBLE as error:
-            troubles.append(error)
-            points.append(SweepPoint(setting, failure=reason_of(error)))
-            continue
-        qubit = _only_qubit(comparison)
-        training = training_fidelity(qubit.methods[qubit.main], qubit.prepared.raw)
-        leakage = qubit.blobs.mean_leakage if qubit.blobs else None
-        points.append(SweepPoint(setting, qubit.score.fidelity, qubit.score.interval, training, leakage))
-        if best is None or training.value > best[0]:
-            best = training.value, comparison, split
-    if best is None:
-        raise troubles[0]
-    _, comparison, split = best
+            self._first_trouble = self._first_trouble or error
+            self._points.append(SweepPoint(setting, failure=reason_of(error)))
+        if len(self._points) == len(self._splits.qubits[name]):
+            self._finish(name)
+
+    def add(self, name: str, setting: Setting, split: Split, comparison: Comparison) -> None:
+        point = SweepPoint(setting)
+        if len(self._splits.qubits[name]) > 1:
+            qubit = _only_qubit(comparison)
+            training = training_fidelity(qubit.methods[qubit.main], qubit.prepared.raw)
+            leakage = qubit.blobs.mean_leakage if qubit.blobs else None
+            point = SweepPoint(setting, qubit.score.fidelity, qubit.score.interval, training, leakage)
+        self._points.append(point)
+        merit = point.training.value if point.training else 0.0
+        if self._best is None or merit > self._best[0]:
+            self._best = merit, comparison, split
+
+    def _finish(self, name: str) -> None:
+        points, best = self._points, self._best
+        self._points, self._best = [], None
+        if best is None:
+            self._failed[name] = points[0].failure
+            return
+        _, comparison, split = best
+        if len(points) > 1:
+            _note_sweep(comparison, points)
+        try:
+            self._compared[name] = _with_rounds(comparison, split)
+        except TROUBLE as error:
+            self._first_trouble = self._first_trouble or error
+            self._failed[name] = reason_of(error)
+        forget_folds(method for qubit in comparison.qubits.values() for method in qubit.methods.values())
+
+    def joined(self) -> Comparison:
+        if self._first_trouble and not self._compared:
+            raise self._first_trouble
+        is_chip = len(self._splits.qubits) > 1
+        whole = _joined(self._compared, self._failed) if is_chip else next(iter(self._compared.values()))
+        return replace(whole, swept=self._splits.swept)
+
+
+def _note_sweep(comparison: Comparison, points: list[SweepPoint]) -> None:
     qubit = _only_qubit(comparison)
     qubit.sweep = points
-    for point in filter(lambda each: each.failure, points):
-        remark = f"The setting {shown_setting(point.setting)} was left out. {point.failure}"
-        qubit.remarks.append(remark)
-        comparison.remarks.append(remark)
-    return _with_rounds(comparison, split)
+    remarks = [f"The setting {shown_setting(at.setting)} was left out. {at.failure}" for at in points if at.failure]
+    qubit.remarks += remarks
+    comparison.remarks += remarks
 
 
 def _only_qubit(comparison: Comparison) -> QubitResult:
@@ -98,13 +120,13 @@ def _joined(compared: dict[str, Comparison], failed: dict[str, str]) -> Comparis
     dead = tuple(name for name, qubit in qubits.items() if qubit.is_at_chance(entries))
     live = [qubit for name, qubit in qubits.items() if name not in dead] or list(qubits.values())
 
-    def chip(method_of: Callable[[QubitResult], Classifier | None]) -> ChipReadout:
-        return ChipReadout({name: own for name, qubit in qubits.items() if (own := method_of(qubit)) is not None}, dead)
+    def chip(by_name: dict[str, Classifier]) -> Qubits:
+        return Qubits.of_chip(by_name, dead)
 
     shared = [name for name in live[0].scores if all(name in qubit.scores for qubit in live)]
-    scores: dict[str, ModelScore] = {name: LineScore([qubit.scores[name] for qubit in live]) for name in shared}
-    methods: dict[str, AnyModel] = {
-        name: chip(lambda qubit, name=name: qubit.methods.get(name))  # type: ignore[misc]
+    scores: dict[str, ModelScore] = {name: JointScore([qubit.scores[name] for qubit in live]) for name in shared}
+    methods = {
+        name: chip({qubit.name: qubit.methods[name] for qubit in qubits.values() if name in qubit.methods})
         for name in shared
         if name in live[0].methods
     }
@@ -112,8 +134,8 @@ def _joined(compared: dict[str, Comparison], failed: dict[str, str]) -> Comparis
     if any(qubit.main != main for qubit in qubits.values()):
         main = CHOSEN
         entries[CHOSEN] = Entry("Each qubit's own choice", None)
-        methods[CHOSEN] = chip(lambda qubit: qubit.methods[qubit.main])
-        scores[CHOSEN] = LineScore([qubit.score for qubit in live])
+        methods[CHOSEN] = chip({name: qubit.methods[qubit.main] for name, qubit in qubits.items()})
+        scores[CHOSEN] = JointScore([qubit.score for qubit in live])
     votes = [compared[qubit.name].recommended for qubit in live]
     is_own_choice = all(vote == qubit.main for vote, qubit in zip(votes, live, strict=True))
     protocols = {qubit.protocol for qubit in qubits.values()}
@@ -146,10 +168,10 @@ def weights_from_means(splits: Splits, plan: Plan) -> Comparison:
             raise InputError("The states' mean traces are the same.")
         return method
 
-    fitted, failed = each_qubit(list(splits.qubits), fit, plan.options.progress)
-    model: AnyModel = ChipReadout(fitted) if len(splits.qubits) > 1 else next(iter(fitted.values()))
+    fitted, failed = each_qubit(list(splits.qubits), fit, plan.progress)
+    model = Qubits.of_chip(fitted) if len(splits.qubits) > 1 else Qubits(list(fitted.values()))
     return Comparison(
-        methods={_METHOD: model},
+        models={_METHOD: model},
         scores={},
         qubits={},
         entries={_METHOD: Entry(METHODS[_METHOD].title, Role.FILTER)},

@@ -11,11 +11,11 @@ from kerr_readout.data.records import Records
 from kerr_readout.methods import score as evaluation
 from kerr_readout.methods.classifier import require_fitted
 from kerr_readout.methods.fidelity import Score
-from kerr_readout.methods.qubits import check_shots
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.score import score
 from kerr_readout.simulate.pulse import Played, played_heights
 from kerr_readout.twin.budget import HeldOut, can_split, check_up, error_budget, gains_by_length, measured_budget
-from kerr_readout.twin.em import Convergence, Shots, e_step
+from kerr_readout.twin.em import BinnedShots, Convergence, e_step
 from kerr_readout.twin.fitting import largest_unseen_share
 from kerr_readout.twin.linewidth import linewidth_of
 from kerr_readout.twin.model import Twin
@@ -100,8 +100,8 @@ def diagnose(
     """
     require_fitted(twin)
     heights = None if played is None else played_heights(played, twin)
-    check_shots(twin, held_out)
-    unseen = evaluation.held_out(twin, held_out)[0]
+    Qubits([twin]).check(held_out)
+    unseen = evaluation.held_out(Qubits([twin]), held_out)[0]
     scores = {name: score(method, unseen) for name, method in (rivals or {}).items()}
     return diagnose_on(twin, [(unseen.at_most(CHECKED_SHOTS), twin)], score(twin, unseen), scores, played=heights)
 
@@ -192,7 +192,7 @@ class _Parameters:
         shots = Records.concatenate([part for part, _ in held_out]).with_states(twin.states)
         values = twin.binning.values(twin.frontend(twin.calibration.screen(shots.traces).traces))
         by_state = [values[shots.labels == state] for state in self._states]
-        posterior = e_step(twin.device_model, Shots(by_state, twin.binning.components))
+        posterior = e_step(twin.device_model, BinnedShots(by_state, twin.binning.components))
         time = twin.device_model.chain.bins * self._bin_time / self._allowances.unseen
         shares = {twin.states[state]: largest_unseen_share(posterior, state, self._rungs) for state in self._highest}
         return {name: Interval(None, time / share, None) if share else UNBOUNDED for name, share in shares.items()}

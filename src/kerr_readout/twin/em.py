@@ -30,14 +30,14 @@ _TOLERANCE_A_SHOT = 1e-4
 
 
 @dataclass(frozen=True, eq=False)
-class Shots:
+class BinnedShots:
     """Each state's shots, (shots, bins · components), in units of one bin's noise."""
 
     by_state: list[np.ndarray]
     components: int
 
     @classmethod
-    def of(cls, values: np.ndarray, labels: np.ndarray, components: int) -> "Shots":
+    def of(cls, values: np.ndarray, labels: np.ndarray, components: int) -> "BinnedShots":
         return cls([values[labels == state] for state in range(labels.max() + 1)], components)
 
     @property
@@ -75,7 +75,7 @@ class Posterior:
     """
 
     model: DeviceModel
-    shots: Shots
+    shots: BinnedShots
     likelihoods: list[np.ndarray]
     log_scales: list[np.ndarray]
     log_constant: float
@@ -128,7 +128,7 @@ class Statistics:
         sums: As in `Posterior`.
     """
 
-    shots: Shots
+    shots: BinnedShots
     traces: PathTraces
     counts: np.ndarray
     sums: np.ndarray
@@ -200,7 +200,7 @@ class Fit(NamedTuple):
         return self.posterior.model
 
 
-def e_step(model: DeviceModel, shots: Shots) -> Posterior:
+def e_step(model: DeviceModel, shots: BinnedShots) -> Posterior:
     likelihoods = []
     log_scales = []
     log_constant = shots.counts.sum() * np.log(np.diag(model.noise.whitener)).sum()

@@ -13,7 +13,7 @@ from kerr_readout.methods.fidelity import Estimate
 from kerr_readout.methods.odds import Folds
 from kerr_readout.twin.chain import unprepared_names
 from kerr_readout.twin.device import DeviceModel
-from kerr_readout.twin.em import Convergence, Fit, Shots
+from kerr_readout.twin.em import BinnedShots, Convergence, Fit
 
 # The share of ordinary shots that each of the two tests of a residual may call stray. A twin that knows of leaked
 # levels has a far sharper test for those, and spends most of its false alarms on that.
@@ -94,7 +94,7 @@ class Discriminant(NamedTuple):
     offsets: np.ndarray
 
     @classmethod
-    def of(cls, shots: Shots) -> "Discriminant":
+    def of(cls, shots: BinnedShots) -> "Discriminant":
         centre = shots.means.mean(axis=0)
         covariance = shrunk_covariance(np.concatenate(shots.centred).astype(float))
         weights = np.linalg.solve(covariance, (shots.means - centre).T)

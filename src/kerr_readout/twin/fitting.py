@@ -16,7 +16,16 @@ import torch
 from kerr_readout.methods.fidelity import Z_95
 from kerr_readout.twin.chain import Chain, Ladder
 from kerr_readout.twin.device import DeviceModel, PathTraces
-from kerr_readout.twin.em import Fit, FreeParameters, Posterior, Shots, Statistics, e_step, run_em, with_best_chain
+from kerr_readout.twin.em import (
+    BinnedShots,
+    Fit,
+    FreeParameters,
+    Posterior,
+    Statistics,
+    e_step,
+    run_em,
+    with_best_chain,
+)
 from kerr_readout.twin.noise import Noise, Residuals, update_noise
 from kerr_readout.twin.paths import Paths
 from kerr_readout.twin.resonator import Resonator
@@ -149,7 +158,7 @@ def largest_unseen_share(posterior: Posterior, source: int, rungs: np.ndarray) -
     return float(_FINE_SHARES[ruled_out]) if ruled_out < len(_FINE_SHARES) else None
 
 
-def fit_device(shots: Shots, names: Sequence[str], is_lopsided: bool) -> Fit:
+def fit_device(shots: BinnedShots, names: Sequence[str], is_lopsided: bool) -> Fit:
     """`is_lopsided` says that the channels' noise differed, and that the front end has rescaled them."""
     named = Ladder.of_names(names)
     noise = _first_noise(shots)
@@ -163,7 +172,7 @@ def fit_device(shots: Shots, names: Sequence[str], is_lopsided: bool) -> Fit:
     return again if is_physical and again.model.unexplained_share < _MOST_UNEXPLAINED else fit
 
 
-def _fit_from(starts: list[Resonator], shots: Shots, named: Ladder, noise: Noise) -> Fit:
+def _fit_from(starts: list[Resonator], shots: BinnedShots, named: Ladder, noise: Noise) -> Fit:
     model, resonators = _first_model(starts, shots, named, noise)
     posterior = run_em(e_step(model, shots), named, _WARM_UP_ROUNDS, _WARM_UP).posterior
     ladder = named.ordered_by(posterior.jumps, posterior.exposure)
@@ -177,13 +186,13 @@ def _fit_from(starts: list[Resonator], shots: Shots, named: Ladder, noise: Noise
     return last._replace(convergence=last.convergence._replace(log_likelihoods=history))
 
 
-def refit_device(fit: Fit, shots: Shots) -> DeviceModel:
+def refit_device(fit: Fit, shots: BinnedShots) -> DeviceModel:
     """The device that these shots give, when EM starts from the fit to others and keeps its levels."""
     return run_em(e_step(fit.model, shots), fit.ladder, _REFIT_ROUNDS).model
 
 
 def _first_model(
-    starts: list[Resonator], shots: Shots, ladder: Ladder, noise: Noise
+    starts: list[Resonator], shots: BinnedShots, ladder: Ladder, noise: Noise
 ) -> tuple[DeviceModel, list[Resonator]]:
     """As if no shot jumped. Every guess of the resonator comes with it."""
     precisions = shots.counts[:, None, None] * np.linalg.inv(noise.covariance)
@@ -195,7 +204,7 @@ def _first_model(
     return DeviceModel(Chain.usual(ladder, shots.bins), best.resonator, noise), resonators
 
 
-def _first_noise(shots: Shots) -> Noise:
+def _first_noise(shots: BinnedShots) -> Noise:
     size = shots.means.shape[1]
     noise = Noise.of(np.eye(size))
     if freedom := (shots.counts - 1).sum():

@@ -16,7 +16,7 @@ from kerr_readout.methods.classifier import Classifier, is_calibrated, require_f
 from kerr_readout.methods.contract import State
 from kerr_readout.methods.odds import Folds, OddsCurve, cross_validated
 from kerr_readout.methods.preparation import Prepared
-from kerr_readout.methods.qubits import read
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.reading import TINY
 from kerr_readout.methods.storage.loading import FIT, put_fit, take_fit
 from kerr_readout.methods.storage.migrations import sound_calibration, sound_odds
@@ -24,7 +24,7 @@ from kerr_readout.methods.storage.saving import package_contents
 from kerr_readout.threads import one_blas_thread
 from kerr_readout.twin.binning import Binning, NoTwinError, coarse_frontend, is_lopsided, raw_samples
 from kerr_readout.twin.device import DeviceModel
-from kerr_readout.twin.em import Fit, Shots
+from kerr_readout.twin.em import BinnedShots, Fit
 from kerr_readout.twin.fit_record import Discriminant, FitRecord, blended, fits_most, is_elsewhere, is_leaked, is_stray
 from kerr_readout.twin.fitting import fit_device, refit_device
 from kerr_readout.twin.misfit import Readings, on_chance, on_misfits
@@ -87,7 +87,9 @@ class Twin(nn.Module, Classifier):
         components = self.binning.components
         try:
             with one_blas_thread(), np.errstate(all="ignore"):
-                fit = fit_device(Shots.of(values, shots.labels, components), self.states, is_lopsided(self.frontend))
+                fit = fit_device(
+                    BinnedShots.of(values, shots.labels, components), self.states, is_lopsided(self.frontend)
+                )
                 trial = _trial(fit, values, shots.labels)
                 is_sound = fits_most(fit.model, values, shots.counts.min())
                 linear_share, trial = blended(trial, is_sound) if trial else (0.0, None)
@@ -195,7 +197,7 @@ class Twin(nn.Module, Classifier):
         """
         require_fitted(self)
         shots = checked_traces([self], traces, allows_drift=True)
-        reading = read(self, shots, with_columns=True)
+        reading = Qubits([self]).read(shots, with_columns=True)
         columns = reading.columns[0]
         # A batch may be full of leaked shots. Only those that pass for ordinary could be misread unawares.
         checked_traces([self], shots[columns["unusual"] == 0])
@@ -316,7 +318,7 @@ def _trial(fit: Fit, values: np.ndarray, labels: np.ndarray) -> Folds | None:
         return None
 
     def read(kept: np.ndarray, held: np.ndarray) -> np.ndarray:
-        shots = Shots.of(values[kept], labels[kept], fit.posterior.shots.components)
+        shots = BinnedShots.of(values[kept], labels[kept], fit.posterior.shots.components)
         model = refit_device(fit, shots)
         white = model.whiten(values[held])
         parts = (white[:, :size] for size in shots.components * _edges(shots.bins))

@@ -1,23 +1,24 @@
 """A network as a chip: its parameters, and how it bears fabrication errors and noise."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from kerr_readout.data.records import Records
+from kerr_readout.data.records import Records, Shots
 from kerr_readout.data.units import SIMULATION_UNIT, parse_frequency
 from kerr_readout.errors import InputError, SettingError, require_positive, warn
 from kerr_readout.export.circuit import NoiseSettings, RobustnessSettings, noise_study, robustness, to_circuit
 from kerr_readout.export.request import write_export
 from kerr_readout.files import json_text, require_free
-from kerr_readout.methods.qubits import AnyModel, ChipReadout, Feedline, check_shots, class_name, labelled_for
+from kerr_readout.methods.qubits import Qubits
 from kerr_readout.report.circuit import circuit_section, noise_section, robustness_section
 from kerr_readout.report.page import page_text
 from kerr_readout.reservoir.readout import Readout
-from kerr_readout.tasks.split import Split, unseen
+from kerr_readout.settings import Positive, Seed, validated
+from kerr_readout.tasks.sources import Source, splits_of
+from kerr_readout.tasks.split import MOST_TRAIN_SHOTS, Split, unseen
 
 CHIP_VERSION = 1
 _FILES = ("chip.json", "chip.html")
@@ -26,42 +27,44 @@ _MOST_TEST_SHOTS = 20_000
 # Enough for the median of each node's peak.
 _PHOTON_SHOTS = 1000
 _MEGA = 1e6
+# Of simulated shots: to refit each circuit's head on, and to test it on.
+_SIMULATED_SHOTS = (400, 4000)
 
 
+@validated
 @dataclass(frozen=True)
 class CircuitSettings:
-    """As the keys of `export.py`."""
+    """The arguments of `export_model` for a circuit. Dictionaries become the settings that they describe."""
 
     kappa: float | str | None
-    photon_scale: float
+    photon_scale: Positive
     robustness: RobustnessSettings
     noise: NoiseSettings
-    seed: int
-    progress: bool
-
-    def __post_init__(self) -> None:
-        require_positive("photon_scale", self.photon_scale)
+    train_shots: int | None
+    test_shots: int | None
+    seed: Seed
 
 
-def circuit_network(model: AnyModel, settings: CircuitSettings, folder: Path) -> Readout:
-    """Refuse, before any shot is made or read, what cannot become a chip in this folder."""
-    if isinstance(model, ChipReadout):
+def export_circuit(model: Qubits, shots: Source | None, settings: CircuitSettings, folder: Path, progress: bool) -> str:
+    """Returns the report's text."""
+    readout = model.public()
+    if model.is_chip:
         raise InputError("target=chip takes one qubit's network. Choose it with data.qubit, or try target=c.")
-    if not isinstance(model, Readout):
-        what = "Feedline" if isinstance(model, Feedline) else class_name(model)
+    if not isinstance(readout, Readout):
+        what = "Feedline" if model.is_line else model.class_name
         raise InputError(f"target=chip takes one qubit's network, not a {what}. Try target=c.")
     require_free(folder, list(_FILES))
-    _unit_mhz(model, settings.kappa)
-    return model
-
-
-def export_circuit(
-    readout: Readout, split: Split, has_test_count: bool, settings: CircuitSettings, folder: Path, shown: dict[str, Any]
-) -> str:
-    """Returns the report's text. `shown` is what the page lists as its settings."""
     unit_mhz = _unit_mhz(readout, settings.kappa)
-    train = labelled_for(readout, split.train)[0]
-    test = _test_shots(readout, split, has_test_count)
+    if shots is None:
+        raise SettingError(
+            "shots", "is needed: a circuit's photon numbers and robustness come from running shots on it."
+        )
+    counts = settings.train_shots, settings.test_shots
+    if isinstance(shots, Shots) and counts == (None, None):
+        counts = min(len(shots) // 2, MOST_TRAIN_SHOTS), None
+    split = splits_of(shots, counts, _SIMULATED_SHOTS, settings.seed, model, {}).only()
+    train = model.labelled(split.train)[0]
+    test = _test_shots(model, split, settings.test_shots is not None)
     power = readout.quadratures(train.traces[:_PHOTON_SHOTS]).unflatten(2, (-1, 2)).square().sum(dim=3) / 2
     peak_power = np.median(power.amax(dim=1).numpy(), axis=0)
     chip = to_circuit(readout.reservoir, unit_mhz, peak_power, settings.photon_scale)
@@ -69,10 +72,13 @@ def export_circuit(
     sections = [circuit_section(chip, readout, unit_mhz), robustness_section(trials, len(train), len(test))]
     if settings.noise.amplifier:
         noise = replace(settings.noise, photon_scales=(*settings.noise.photon_scales, settings.photon_scale))
-        results = noise_study(readout, train, test, noise, settings.seed, settings.progress)
+        results = noise_study(readout, train, test, noise, settings.seed, progress)
         sections.append(noise_section(results, noise.window, len(train), len(test)))
     metrics = {key: value for section in sections for key, value in section.metrics.items()}
-    contents = json_text({"version": CHIP_VERSION, **metrics}), page_text("From model to chip", sections, shown)
+    contents = (
+        json_text({"version": CHIP_VERSION, **metrics}),
+        page_text("From model to circuit", sections, asdict(settings)),
+    )
     write_export(folder, dict(zip(_FILES, contents, strict=True)))
     return "\n\n".join(section.text() for section in sections)
 
@@ -93,7 +99,7 @@ def _unit_mhz(readout: Readout, kappa: float | str | None) -> float:
     return per_data_unit * (value / _MEGA if unit else value)
 
 
-def _test_shots(readout: Readout, split: Split, has_test_count: bool) -> Records:
+def _test_shots(model: Qubits, split: Split, has_test_count: bool) -> Records:
     """Those that never shaped the model, if there are any."""
     if split.test is None:
         raise InputError(
@@ -102,7 +108,7 @@ def _test_shots(readout: Readout, split: Split, has_test_count: bool) -> Records
     fresh: list[Records] = []
     seen = 0
     for chunk in split.test:
-        kept = labelled_for(readout, unseen(readout, chunk))[0]
+        kept = model.labelled(unseen(model, chunk))[0]
         seen += len(chunk) - len(kept)
         if len(kept):
             fresh.append(kept)
@@ -119,5 +125,5 @@ def _test_shots(readout: Readout, split: Split, has_test_count: bool) -> Records
         warn(f"{seen:,} shots that shaped the model are left out of the test.")
     test = Records.concatenate(fresh).at_most(_MOST_TEST_SHOTS)
     test.require_every_state("test")
-    check_shots(readout, test)
+    model.check(test)
     return test

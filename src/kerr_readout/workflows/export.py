@@ -1,31 +1,27 @@
 """Exporting a model: as a chip, as fixed-point C, or as a controller's weights."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 from kerr_readout.data.reader import LabFile
-from kerr_readout.data.shot_file import ShotFile
-from kerr_readout.data.shots import Shots
-from kerr_readout.data.spec import names_in
-from kerr_readout.errors import SettingError, require_choice, warn
+from kerr_readout.data.spec import FileSpec, names_in
+from kerr_readout.errors import require_choice
 from kerr_readout.export.controllers import CONTROLLERS
 from kerr_readout.export.controllers.files import controller_files
 from kerr_readout.export.request import USUAL_PREFIX, Request, write_export
 from kerr_readout.files import user_path
-from kerr_readout.methods.qubits import AnyModel, ChipReadout, as_model, methods_for, warn_of_dead
+from kerr_readout.methods.qubits import Model, Qubits
 from kerr_readout.simulate.simulator import Simulator
-from kerr_readout.tasks.sources import Source, file_spec, open_for, splits_of
-from kerr_readout.tasks.split import MOST_TRAIN_SHOTS
+from kerr_readout.tasks.sources import Source, file_spec, open_for
 from kerr_readout.workflows.export_c import c_export
 
 TARGETS = ("chip", "c", *CONTROLLERS)
-# The command's counts of simulated shots, to refit each chip's head on and to test it on.
-_SIMULATED_SHOTS = (400, 4000)
 
 
 def export_model(
-    model: AnyModel,
+    model: Model,
     target: str,
     out: str | Path,
     *,
@@ -70,60 +66,26 @@ def export_model(
         **options: For a file, as for `read_records`.
     """
     require_choice("target", target, TARGETS)
-    spec = file_spec(shots, options)
-    if spec and qubit:
-        options = options | {"qubit": qubit}
-        spec = file_spec(shots, options)
-    model = narrowed(as_model(model), qubit)
-    if target != "chip":
-        checked_on = open_for(model, spec) if spec and target == "c" else shots
-        request = Request(target, volts_per_count, acquisition or {}, prefix, names_in(qubit))
-        return export_code(model, request, user_path(out), checked_on)
+    folder = user_path(out)
+    qubits = Qubits.of(model)
+    if qubits.is_chip and qubit:
+        chosen = qubits.methods_for(dict.fromkeys(names_in(qubit)))
+        qubits = Qubits.of_chip(chosen) if len(chosen) > 1 else Qubits(list(chosen.values()))
+    if spec := file_spec(shots, options):
+        shots = replace(spec, qubit=qubit if isinstance(qubit, str) else tuple(qubit)) if qubit else spec
+    if target == "chip":
+        from kerr_readout.workflows.circuit import CircuitSettings, export_circuit  # loads Matplotlib
 
-    from kerr_readout.export.circuit import NoiseSettings, RobustnessSettings
-    from kerr_readout.workflows.circuit import (
-        CircuitSettings,  # loads Matplotlib
-        circuit_network,  # loads Matplotlib
-        export_circuit,  # loads Matplotlib
-    )
+        studies: tuple[Any, Any] = robustness or {}, noise or {}
+        settings = CircuitSettings(kappa, photon_scale, *studies, train_shots, test_shots, seed)
+        return export_circuit(qubits, shots, settings, folder, progress)
 
-    robustness_settings = RobustnessSettings(**(robustness or {}))
-    noise_settings = NoiseSettings(**(noise or {}))
-    settings = CircuitSettings(kappa, photon_scale, robustness_settings, noise_settings, seed, progress)
-    network = circuit_network(model, settings, user_path(out))
-    if shots is None:
-        raise SettingError("shots", "is needed: a chip's photon numbers and robustness come from running shots on it.")
-    if isinstance(shots, Shots) and train_shots is None and test_shots is None:
-        train_shots = min(len(shots) // 2, MOST_TRAIN_SHOTS)
-    split = splits_of(shots, (train_shots, test_shots), _SIMULATED_SHOTS, seed, network, options).only()
-    return export_circuit(network, split, test_shots is not None, settings, user_path(out), {})
-
-
-def narrowed(model: AnyModel, qubit: str | Sequence[str] | None) -> AnyModel:
-    """Of a chip, these qubits alone; just its method, if that is one."""
-    if not isinstance(model, ChipReadout) or not qubit:
-        return model
-    names = names_in(qubit)
-    qubits = methods_for(model, dict.fromkeys(names))
-    return ChipReadout(qubits) if len(qubits) > 1 else qubits[names[0]]
-
-
-def export_code(
-    model: AnyModel,
-    request: Request,
-    folder: Path,
-    shots: Source | LabFile | None,
-    announce: Callable[[ShotFile], None] = lambda shots: None,
-) -> str:
-    """C or a controller's weights. C is also compiled and run on `shots`, if they are records or a file."""
-    if shots is not None and (request.target != "c" or isinstance(shots, Simulator)):
-        warn("shots has no effect here: only a chip is simulated, and only C is checked.", stacklevel=3)
-        shots = None
-    if isinstance(model, ChipReadout) and not isinstance(shots, LabFile):
-        warn_of_dead(model, model.qubits)
-    if request.target == "c":
-        files, summary = c_export(model, request, shots, announce)
-    else:
-        files, summary = controller_files(model, request)
+    request = Request(target, volts_per_count, acquisition or {}, prefix, names_in(qubit))
+    if shots is not None and (target != "c" or isinstance(shots, Simulator)):
+        shots = None  # a controller's weights need none, and C is checked on measured ones
+    checked_on = open_for(qubits, shots) if isinstance(shots, FileSpec) else shots
+    if not isinstance(checked_on, LabFile):
+        qubits.warn_of_dead(qubits.by_name)
+    files, summary = c_export(qubits, request, checked_on) if target == "c" else controller_files(qubits, request)
     write_export(folder, files)
     return summary

@@ -3,40 +3,26 @@
 import csv
 import itertools
 import tempfile
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from kerr_readout.data.reader import LabFile
 from kerr_readout.data.records import list_shots
 from kerr_readout.data.shot_file import ShotFile
 from kerr_readout.data.spec import FileSpec, Place
 from kerr_readout.errors import about, warn
 from kerr_readout.files import csv_cell, csv_rows, require_free_file, require_not_input, text_stream
 from kerr_readout.methods.checks.drift import CHECKED_SHOTS
-from kerr_readout.methods.checks.new_shots import require_layout, warn_of_other_set_up
+from kerr_readout.methods.checks.new_shots import checked_traces, require_layout, warn_of_other_set_up
 from kerr_readout.methods.contract import Columns
-from kerr_readout.methods.qubits import (
-    AnyModel,
-    ChipReadout,
-    Feedline,
-    Model,
-    as_model,
-    by_name,
-    calibration_of,
-    checked,
-    each_qubit,
-    qubits_of,
-    read,
-    users_class,
-)
+from kerr_readout.methods.qubits import Model, Qubits, each_qubit
 from kerr_readout.methods.reading import Reading, shots_at_once
 from kerr_readout.reservoir.readout import running_with
 from kerr_readout.reservoir.solver import Solver
-from kerr_readout.tasks.sources import first_readable, method_of, open_for, shots_for
+from kerr_readout.tasks.sources import first_readable, open_for, shots_for
 from kerr_readout.threads import pipelined
 
 # Each table is opened for so many rows at a time, since a process may not hold a thousand files open.
@@ -83,7 +69,7 @@ class _BadShotError(Exception):
 
 
 def label_file(
-    model: AnyModel,
+    model: Model,
     path: Any,
     out: str | Path,
     *,
@@ -103,33 +89,22 @@ def label_file(
         progress: Show a progress bar.
         **options: As for `read_records`.
     """
-    model = running_with(as_model(model), solver, device)
-    return write_labels(model, open_for(model, FileSpec(path, **options)), out, progress)
-
-
-def write_labels(
-    model: AnyModel,
-    file: LabFile,
-    out: str | Path,
-    progress: bool = False,
-    announce: Callable[[ShotFile], None] = lambda shots: None,
-) -> int:
-    """`announce` tells the user what was understood of the file."""
+    qubits = running_with(Qubits.of(model), solver, device)
+    file = open_for(qubits, path if isinstance(path, FileSpec) else FileSpec(path, **options))
     require_not_input(out, file.paths)
     require_free_file(out)
-    first = first_readable(file, model, labelled=False)
-    announce(first)
-    if len(file.places) == 1 and not isinstance(model, ChipReadout):
-        return _write_checked(model, first, out, progress, suffix="")
+    first = first_readable(file, qubits, labelled=False)
+    if len(file.places) == 1 and not qubits.is_chip:
+        return _write_checked(qubits, first, out, progress, suffix="")
     with tempfile.TemporaryDirectory() as scratch:
         tables = {place: Path(scratch, f"{index}.csv") for index, place in enumerate(file.places)}
         has_rounds = len(file.rounds) > 1
 
         def label(place: Place) -> int:
-            suffix = f"_{place.name}" if isinstance(model, ChipReadout) else ""
+            suffix = f"_{place.name}" if qubits.is_chip else ""
             with about(place.name + (f", round {place.round}" if has_rounds else "")):
-                shots = first if place == first.place else shots_for(model, file, place, labelled=False)
-                return _write_checked(method_of(model, place.name), shots, tables[place], False, suffix)
+                shots = first if place == first.place else shots_for(qubits, file, place, labelled=False)
+                return _write_checked(qubits.reader_of(place.name), shots, tables[place], False, suffix)
 
         counts, failed = each_qubit(file.places, label, progress)
         for reason in failed.values():
@@ -138,11 +113,13 @@ def write_labels(
     return sum(counts.values())
 
 
-def _write_checked(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix: str) -> int:
-    require_layout(calibration_of(model), (file.samples, file.channels), file.dt, file.time_unit)
-    warn_of_other_set_up([qubit.calibration for qubit in qubits_of(model)], file.acquisitions)
+def _write_checked(model: Qubits, file: ShotFile, out: str | Path, progress: bool, suffix: str) -> int:
+    require_layout(model.calibration, file)
+    warn_of_other_set_up([qubit.calibration for qubit in model.methods], file.acquisitions)
     runs = np.array_split(file.usable, min(_CHECKED_RUNS, len(file.usable)))
-    checked(model, np.concatenate([file.load(run[: CHECKED_SHOTS // _CHECKED_RUNS]).traces for run in runs]))
+    checked_traces(
+        model.methods, np.concatenate([file.load(run[: CHECKED_SHOTS // _CHECKED_RUNS]).traces for run in runs])
+    )
     # A clean file's CSV has no column for flags, so the first bad shot starts the writing again.
     try:
         flagged = _write(model, file, out, progress, suffix, with_flags=False)
@@ -157,12 +134,12 @@ def _write_checked(model: Model, file: ShotFile, out: str | Path, progress: bool
     return len(file.usable)
 
 
-def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix: str, with_flags: bool) -> list[int]:
+def _write(model: Qubits, file: ShotFile, out: str | Path, progress: bool, suffix: str, with_flags: bool) -> list[int]:
     def read_chunk(chunk: tuple[np.ndarray, np.ndarray]) -> tuple[np.ndarray, Reading]:
-        return chunk[0], read(model, chunk[1], with_columns=True)
+        return chunk[0], model.read(chunk[1], with_columns=True)
 
     # A user's own method need not be safe to call from several threads.
-    is_ours = users_class(model) is None
+    is_ours = model.users_class is None
     written = 0
     flagged: list[int] = []
     blank = ""
@@ -190,10 +167,10 @@ def _write(model: Model, file: ShotFile, out: str | Path, progress: bool, suffix
     return flagged
 
 
-def _columns(model: Model, reading: Reading, suffix: str) -> Columns:
+def _columns(model: Qubits, reading: Reading, suffix: str) -> Columns:
     """The labels, the probabilities, and then the method's own columns. A feedline's each name their qubit."""
-    qubits = qubits_of(model)
-    suffixes = [f"_{name}" for name in by_name(model)] if isinstance(model, Feedline) else [suffix]
+    qubits = model.methods
+    suffixes = [f"_{name}" for name in model.by_name] if model.is_line else [suffix]
     labels: Columns = {}
     shares: Columns = {}
     others: Columns = {}

@@ -10,25 +10,16 @@ import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
 
 from kerr_readout.data.shots import alias
-from kerr_readout.data.spec import listed, names_in
+from kerr_readout.data.spec import names_in
 from kerr_readout.design.pulse.design import PulseDesign, TriedPulse, design_for
 from kerr_readout.design.pulse.request import PulseRequest
 from kerr_readout.design.pulse.tuning import Monitor
-from kerr_readout.errors import InputError, SettingError, warn
+from kerr_readout.errors import InputError, warn
 from kerr_readout.export.controllers.contract import as_pairs
 from kerr_readout.export.linear import Kernel
 from kerr_readout.export.request import filled, folder_names
 from kerr_readout.files import Files, json_text, output_in, require_not_input, user_path, warn_of_earlier
-from kerr_readout.methods.qubits import (
-    AnyModel,
-    Feedline,
-    as_model,
-    by_name,
-    class_name,
-    each_qubit,
-    tones_of,
-    unwrapped,
-)
+from kerr_readout.methods.qubits import Model, Qubits, each_qubit, unwrapped
 from kerr_readout.methods.storage.saving import contents_of, model_bytes
 from kerr_readout.report.page import page_text
 from kerr_readout.report.pulse import figure_sections, verdict_section
@@ -92,7 +83,7 @@ def _pulse_summary(pulse: TriedPulse) -> dict[str, Any]:
 
 
 def design_pulse(
-    model: AnyModel,
+    model: Model,
     played: Played,
     *,
     slot: Quantity | None = None,
@@ -130,27 +121,25 @@ def design_pulse(
         progress: Show progress bars.
     """
     request = PulseRequest(played, slot, error, amplitude, bandwidth, grid, quadratures, cautious)
-    model = as_model(model)
-    twins = _chosen_twins(model, qubit)
-    designs = _designs(model, twins, request, None if out is None else user_path(out), progress)
+    qubits = Qubits.of(model)
+    twins = _chosen_twins(qubits, qubit)
+    designs = _designs(qubits, twins, request, None if out is None else user_path(out), progress)
     return designs if len(twins) > 1 else next(iter(designs.values()))
 
 
-def _chosen_twins(model: AnyModel, qubit: str | Sequence[str] | None) -> dict[str, Twin]:
-    methods = {name: unwrapped(method) for name, method in by_name(model).items()}
+def _chosen_twins(model: Qubits, qubit: str | Sequence[str] | None) -> dict[str, Twin]:
+    methods = {name: unwrapped(method) for name, method in model.by_name.items()}
     twins = {name: method for name, method in methods.items() if isinstance(method, Twin)}
     if len(twins) < len(methods):
         raise InputError(
-            f"A pulse is designed on a twin, and this model is a {class_name(model)}. A run on traces keeps its twin "
+            f"A pulse is designed on a twin, and this model is a {model.class_name}. A run on traces keeps its twin "
             "in baselines/twin.safetensors."
         )
-    if unknown := [name for name in names_in(qubit) if name not in twins]:
-        raise SettingError("qubit", f"names {listed(unknown)}, but the model has {listed(list(twins))}.")
-    return {name: twins[name] for name in names_in(qubit) or twins}
+    return {name: twins[name] for name in model.named(names_in(qubit))}
 
 
 def _designs(
-    model: AnyModel, twins: dict[str, Twin], request: PulseRequest, out: Path | None, progress: bool
+    model: Qubits, twins: dict[str, Twin], request: PulseRequest, out: Path | None, progress: bool
 ) -> dict[str, PulseDesign]:
     """One qubit's trouble gets a warning, unless it is everyone's."""
     folders = {name: "" if len(twins) == 1 else f"{own}/" for name, own in folder_names(list(twins)).items()}
@@ -183,10 +172,10 @@ def _designs(
     return designs
 
 
-def _distance_to_neighbour(model: AnyModel, name: str) -> float | None:
+def _distance_to_neighbour(model: Qubits, name: str) -> float | None:
     """On a feedline, in cycles a sample. A pulse with more bandwidth would drive the neighbour's resonator."""
-    if not isinstance(model, Feedline) or len(model.qubits) == 1:
+    if not model.is_line or len(model.methods) == 1:
         return None
-    tones = tones_of(model)
-    index = list(by_name(model)).index(name)
+    tones = model.tones
+    index = list(model.by_name).index(name)
     return float(alias(np.delete(tones, index) - tones[index], channels=1).min())

@@ -8,16 +8,15 @@ from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from shutil import disk_usage
-from typing import NamedTuple
+from typing import Annotated, NamedTuple
 
 from kerr_readout.data.reader import open_shots
 from kerr_readout.data.records import Records
-from kerr_readout.data.shots import by_qubit
 from kerr_readout.data.spec import FileSpec
 from kerr_readout.data.store import stored_settings, write_records
-from kerr_readout.errors import InputError, SettingError, require_at_least, require_choice
+from kerr_readout.errors import InputError, SettingError, require_choice
 from kerr_readout.files import remove_own, user_path
-from kerr_readout.limits import require_size
+from kerr_readout.settings import Seed, size, validated
 from kerr_readout.simulate.simulator import BLOCK_SHOTS, Simulator
 
 # The synthetic devices, by the names that `source` takes.
@@ -49,8 +48,10 @@ def simulate_file(
         shards: Into how many files the work is cut.
         shard: Which of them this call writes, beside `out`. None, with several shards, joins them into `out`.
     """
-    job = Simulation(shots, seed, split, shards, shard)
-    return join_shards(user_path(out), shards) if job.is_join else job.write(source, job.path(user_path(out)))
+    job, path = _Simulation(shots, seed, split, shards, shard), user_path(out)
+    if shard is None:
+        return join_shards(path, shards) if shards > 1 else job.write(source, path)
+    return job.write(source, shard_path(path, shard, shards))
 
 
 class _Stream(NamedTuple):
@@ -59,20 +60,18 @@ class _Stream(NamedTuple):
     chunks: Iterator[Records]
 
 
+@validated
 @dataclass(frozen=True)
-class Simulation:
+class _Simulation:
     """One job's share of a file. The fields are `simulate_file`'s arguments."""
 
-    shots: int
-    seed: int
+    shots: Annotated[int, size(1, "shots")]
+    seed: Seed
     split: str
-    shards: int
+    shards: Annotated[int, size(1, "tries")]
     shard: int | None
 
     def __post_init__(self) -> None:
-        require_size("shots", self.shots, 1, "shots")
-        require_at_least("seed", self.seed, 0)
-        require_size("shards", self.shards, 1, "tries")
         if self.shards > self._blocks:
             raise SettingError(
                 "shards", f"is {self.shards}, but a shard takes at least {BLOCK_SHOTS} of the {self.shots} shots."
@@ -83,13 +82,6 @@ class Simulation:
     @property
     def _blocks(self) -> int:
         return math.ceil(self.shots / BLOCK_SHOTS)
-
-    @property
-    def is_join(self) -> bool:
-        return self.shard is None and self.shards > 1
-
-    def path(self, out: Path) -> Path:
-        return out if self.shard is None else shard_path(out, self.shard, self.shards)
 
     def write(self, source: Simulator | str, path: Path) -> int:
         if not isinstance(source, Simulator):
@@ -158,7 +150,7 @@ def join_shards(out: Path, shards: int) -> int:
         raise InputError(f"The shards of {out} were simulated with different settings, so they are not joined.")
     shots = sum(len(file.usable) for file in files)
     chunks = chain.from_iterable(file.chunks(file.usable) for file in files)
-    write_records(out, (by_qubit(chunk)[0] for chunk in chunks), shots, settings.pop())
+    write_records(out, (chunk.by_qubit()[0] for chunk in chunks), shots, settings.pop())
     for path in paths:
         remove_own(path)
     return shots

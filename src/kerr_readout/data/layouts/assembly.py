@@ -9,7 +9,7 @@ import numpy as np
 from kerr_readout.data.averages import contrast, is_smooth, may_be_qubits
 from kerr_readout.data.formats.arrays import TABLE, Array, reading
 from kerr_readout.data.layouts.labelling import feedline_states, load_labels, own_states
-from kerr_readout.data.layouts.pieces import Piece, Shape, Source, unclear, ways_out
+from kerr_readout.data.layouts.pieces import Piece, SampleSource, Shape, unclear, ways_out
 from kerr_readout.data.layouts.traces import (
     open_source,
     stated_spacing,
@@ -82,7 +82,7 @@ def name_of(pieces: list[Piece]) -> str:
     return ", ".join(dict.fromkeys(str(piece.path) for piece in pieces))
 
 
-def _source(piece: Piece, labelled: bool, model: Shape | None, notes: list[str]) -> Source:
+def _source(piece: Piece, labelled: bool, model: Shape | None, notes: list[str]) -> SampleSource:
     with reading(piece.path):
         if labelled:
             return open_source(piece, load_labels(piece, notes), model, notes)
@@ -92,7 +92,7 @@ def _source(piece: Piece, labelled: bool, model: Shape | None, notes: list[str])
         return open_source(piece, None, model, notes)
 
 
-def _are_traces_as_points(sources: list[Source], spec: FileSpec) -> bool:
+def _are_traces_as_points(sources: list[SampleSource], spec: FileSpec) -> bool:
     """Whether each state has one list of values, and that is its mean trace and not its shots."""
     if len(sources) < 2 or spec.averaged is False or any(source.samples > 1 for source in sources):
         return False
@@ -101,7 +101,7 @@ def _are_traces_as_points(sources: list[Source], spec: FileSpec) -> bool:
     return spec.averaged or all(is_smooth(source.read(0, source.shots)[:, 0]) for source in sources)
 
 
-def _labels(pieces: list[Piece], sources: list[Source], spec: FileSpec) -> Array:
+def _labels(pieces: list[Piece], sources: list[SampleSource], spec: FileSpec) -> Array:
     counts = [source.shots for source in sources]
     if (ordered := spec.ordered_labels(shots := sum(counts))) is not None and spec.states:
         if spec.labels == "blocks" and shots % len(spec.states):
@@ -116,7 +116,7 @@ def _labels(pieces: list[Piece], sources: list[Source], spec: FileSpec) -> Array
     return sources[0].labels
 
 
-def _likeliest_order(source: Source) -> tuple[str, int] | None:
+def _likeliest_order(source: SampleSource) -> tuple[str, int] | None:
     """One of `ORDERS` and a number of states, if the shots bear any out."""
     run = min(_RUN_SHOTS, math.ceil(source.shots / _RUNS), chunk_shots(source.samples * source.channels))
     starts = np.linspace(0, source.shots - run, _RUNS).astype(int)
@@ -132,7 +132,7 @@ def _likeliest_order(source: Source) -> tuple[str, int] | None:
     return best if fits[best] > 0 else None
 
 
-def _no_labels(piece: Piece, source: Source) -> str:
+def _no_labels(piece: Piece, source: SampleSource) -> str:
     """With the way out that the shots make likeliest in front."""
     signal, likeliest = piece.signal, _likeliest_order(source)
     order, count = likeliest or ("alternating", 2)
@@ -155,7 +155,7 @@ def _no_labels(piece: Piece, source: Source) -> str:
     return f"No labels were found. {' '.join(ways)} Otherwise set data.labels to an array, a column or a second file."
 
 
-def _spacing(pieces: list[Piece], sources: list[Source], spec: FileSpec) -> tuple[float | None, str]:
+def _spacing(pieces: list[Piece], sources: list[SampleSource], spec: FileSpec) -> tuple[float | None, str]:
     if spec.dt is not None:
         return parse_time("data.dt", spec.dt)
     if sources[0].samples == 1:

@@ -146,7 +146,7 @@ class Piece(Contents):
 
 
 @dataclass(frozen=True)
-class Source:
+class SampleSource:
     """Shots on disk. `read` gives a range of them as (shots, samples, channels)."""
 
     shots: int
@@ -158,10 +158,10 @@ class Source:
     times: np.ndarray | None = None  # of a shot's samples
     time_dim: str | None = None  # None for a flat list
 
-    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "Source":
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray]) -> "SampleSource":
         return replace(self, read=lambda start, stop: change(self.read(start, stop)))
 
-    def folded(self, samples: int) -> "Source":
+    def folded(self, samples: int) -> "SampleSource":
         """Points that are in truth the samples of traces, one after the other."""
 
         def read(start: int, stop: int) -> np.ndarray:
@@ -170,7 +170,7 @@ class Source:
         return replace(self, shots=self.shots // samples, samples=samples, read=read)
 
 
-def source_of(piece: Piece, shot: str | None, time: str | None) -> Source:
+def source_of(piece: Piece, shot: str | None, time: str | None) -> SampleSource:
     """Whatever other axes there are hold channels."""
     signal = piece.signal
     shots, samples = (signal.lengths[dim] if dim else 1 for dim in (shot, time))
@@ -183,7 +183,7 @@ def source_of(piece: Piece, shot: str | None, time: str | None) -> Source:
         parts = [as_traces(block.reshape(-1, samples, width)) for block in blocks]
         return np.concatenate(parts, axis=2) if len(parts) > 1 else parts[0]
 
-    return Source(shots, samples, width * piece.values_an_entry, read, signal.blank, time_dim=time)
+    return SampleSource(shots, samples, width * piece.values_an_entry, read, signal.blank, time_dim=time)
 
 
 def shots_and_time(

@@ -10,14 +10,7 @@ import numpy as np
 from kerr_readout.data import names
 from kerr_readout.data.formats.arrays import TABLE, Array, Contents, as_text, require_small
 from kerr_readout.data.labels import label_name, spelling
-from kerr_readout.data.layouts.pieces import (
-    Piece,
-    Shape,
-    Source,
-    require_channels,
-    shots_and_time,
-    source_of,
-)
+from kerr_readout.data.layouts.pieces import Piece, SampleSource, Shape, require_channels, shots_and_time, source_of
 from kerr_readout.data.names import AxisRole, usual_role
 from kerr_readout.data.records import CHUNK_VALUES, chunk_shots
 from kerr_readout.data.units import SIMULATION_UNIT, hertz_in, seconds_in, split_quantity
@@ -110,7 +103,7 @@ def stated_spacing(piece: Piece, times: np.ndarray | None) -> Spacing | None:
     return by_times if by_times[1] or not stated else stated
 
 
-def open_source(piece: Piece, labels: Array | None, model: Shape | None, notes: list[str]) -> Source:
+def open_source(piece: Piece, labels: Array | None, model: Shape | None, notes: list[str]) -> SampleSource:
     """`notes` gets what was decided."""
     signal, clock = piece.signal, find_times(piece)
     if not signal.size or not piece.roles:
@@ -168,7 +161,7 @@ def _with_times(piece: Piece, clock: Array | None) -> tuple[Piece, np.ndarray | 
     return piece, None
 
 
-def _in_time_order(source: Source, notes: list[str]) -> Source:
+def _in_time_order(source: SampleSource, notes: list[str]) -> SampleSource:
     times = source.times
     if times is None or len(times) != source.samples:
         return replace(source, times=None)
@@ -178,7 +171,7 @@ def _in_time_order(source: Source, notes: list[str]) -> Source:
     return replace(source.mapped(lambda traces: traces[:, np.argsort(times)]), times=np.sort(times))
 
 
-def _in_i_and_q(piece: Piece, source: Source, channel_dims: list[str], notes: list[str]) -> Source:
+def _in_i_and_q(piece: Piece, source: SampleSource, channel_dims: list[str], notes: list[str]) -> SampleSource:
     """Two channels, with I first. Their names or units may say that one is a phase."""
     lists = (np.ravel(each) for each in piece.signal.attributes.values() if np.size(each) == 2)
     titles = [" ".join(map(label_name, entries)) for entries in zip(*lists, strict=True)]
@@ -208,7 +201,7 @@ def _in_i_and_q(piece: Piece, source: Source, channel_dims: list[str], notes: li
     return replace(source.mapped(turned), blank=0)
 
 
-def _unravelled(piece: Piece, source: Source, model: Shape | None, notes: list[str]) -> Source:
+def _unravelled(piece: Piece, source: SampleSource, model: Shape | None, notes: list[str]) -> SampleSource:
     """One real row as I and Q, if they are interleaved in it, or in two blocks."""
     layout = piece.spec.iq
     if layout is None and source.channels == 1 and not piece.stored_states:
@@ -228,7 +221,7 @@ def _unravelled(piece: Piece, source: Source, model: Shape | None, notes: list[s
     return replace(source.mapped(paired), samples=source.samples // 2, channels=2)
 
 
-def _layout_of_row(piece: Piece, source: Source, model: Shape | None, notes: list[str]) -> str | None:
+def _layout_of_row(piece: Piece, source: SampleSource, model: Shape | None, notes: list[str]) -> str | None:
     times = 0 if source.times is None else len(source.times)
     is_halved = model == (source.samples / 2, 2) or 2 * times == source.samples
     if not is_halved and (model or times == source.samples):
@@ -266,7 +259,7 @@ def _looks_interleaved(values: np.ndarray) -> bool:
     return bool(power[-3:].max() > neighbours * (1.5 + 8 / len(values) ** 0.5) + 1e-9 * power.max())
 
 
-def _folded(piece: Piece, dim: str, times: Array | None, labels: Array | None) -> Source:
+def _folded(piece: Piece, dim: str, times: Array | None, labels: Array | None) -> SampleSource:
     """A long table as shots, by its times or shot numbers. With neither, each entry is a shot's point."""
     size, points = piece.signal.size, replace(source_of(piece, dim, None), labels=labels)
     clock, shot_ids = (

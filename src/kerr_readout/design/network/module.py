@@ -14,9 +14,8 @@ from torch import Tensor, nn
 from kerr_readout.design.network.settings import DesignSettings, TunableNetwork, scattered
 from kerr_readout.reservoir.equation import Network
 from kerr_readout.reservoir.head import LinearHead
-from kerr_readout.reservoir.kerr import integrate
 from kerr_readout.reservoir.noise import added_noise, differentiable_circuit, noise_covariance
-from kerr_readout.reservoir.solver import Solver, usable
+from kerr_readout.reservoir.solver import Solver, integrate, usable
 from kerr_readout.reservoir.trainer import own_share
 
 # Looser than a prediction's bound, but inside RK4's stable region: a gradient needs no more.

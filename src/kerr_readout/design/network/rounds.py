@@ -18,7 +18,7 @@ from kerr_readout.design.network.settings import DesignSettings, TunableNetwork
 from kerr_readout.reservoir.equation import Network, inputs_for
 from kerr_readout.reservoir.head import LinearHead
 from kerr_readout.reservoir.kerr import KerrReservoir
-from kerr_readout.reservoir.newton import CrossEntropy, NewtonFit, design_matrix, ridge
+from kerr_readout.reservoir.newton import NewtonFit, design_matrix, fit_head
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.reservoir.trainer import ONE_PROCESS, leads, plain_trainer
 from kerr_readout.threads import kernels_only
@@ -153,10 +153,7 @@ class Search:
         some = stratified_order(self.train.labels.numpy(), int(random.integers(2**31)))[:_HEAD_SHOTS]
         quadratures = final_quadratures(network, stage(self.train.signal[some]), self.train.step).numpy()
         quadratures += self.settings.noise * random.standard_normal(quadratures.shape, np.float32)
-        prior = ridge(self.train.targets.shape[1], 2 * self.settings.nodes, 1e-4, bias=True)
-        fit = NewtonFit(CrossEntropy(design_matrix(quadratures, bias=True), self.train.labels[some].numpy(), prior))
-        fit.run(50)
-        return fit
+        return fit_head(design_matrix(quadratures, bias=True), self.train.labels[some].numpy(), 1e-4, 50)
 
     def _tune(
         self,

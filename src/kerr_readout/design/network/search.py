@@ -19,7 +19,7 @@ from kerr_readout.design.network.shipped import warm_starts
 from kerr_readout.errors import SettingError, warn
 from kerr_readout.limits import require_size
 from kerr_readout.methods.calibration import Provenance
-from kerr_readout.methods.checks import new_shots
+from kerr_readout.methods.checks.new_shots import reference_of, require_layout
 from kerr_readout.methods.classifier import fit_prepared
 from kerr_readout.methods.fidelity import confidence_scale
 from kerr_readout.methods.frontend import Frontend
@@ -126,7 +126,7 @@ def design_readout(
     settings = settings or DesignSettings()
     validation = validation.with_states(train.states)
     validation.require_every_state("validation")
-    new_shots.require_shape(train.traces.shape[1:], validation.traces.shape[1:])
+    require_layout(train, validation)
     for shots in (train, validation):
         require_finite(shots.traces)
     validation, reused = without_copies(validation, train)
@@ -144,13 +144,9 @@ def design_readout(
     best = coarse.best(on_round)
     if settings.polish_steps:
         best = search(1).polished(best)
-    readout = replace(
-        frame,
-        reservoir=reservoir_of(best),
-        head=coarse.head_of(best),
-        seen=seen.adding(validation.traces),
-        provenance=Provenance(design_shots=len(train) + len(validation)),
-    )
+    provenance = Provenance(design_shots=len(train) + len(validation))
+    calibration = replace(frame.calibration, seen=seen.adding(validation.traces), provenance=provenance)
+    readout = Readout.of_parts(reservoir_of(best), coarse.head_of(best), frame.settings, calibration)
     fidelity = finish(readout, prepared.raw, validation)
     readout.notes = {"design_shots": len(train), "validation_shots": len(validation), "validation_fidelity": fidelity}
     return readout
@@ -171,11 +167,12 @@ def finish(readout: Readout, train: Records, validation: Records) -> float:
     for parameter in (readout.head.weights, readout.head.bias):
         if parameter is not None:
             parameter.data *= scale
-    worth = readout.provenance.train_shots if readout.provenance.twin_shots else None
+    provenance = readout.calibration.provenance
+    worth = provenance.train_shots if provenance.twin_shots else None
     readout.odds = OddsCurve.of_other_shots(shots.labels, scale * scores, readout.readout_index, worth)
     fidelity = fidelity_on(readout, validation)
     features = readout.features(train.at_most(_FEATURE_SHOTS).traces, None)
-    readout.reference = refit_reference(features, 1 - fidelity) | new_shots.reference_of(train, readout.calibration)
+    readout.reference = refit_reference(features, 1 - fidelity) | reference_of(train, readout.calibration)
     return fidelity
 
 
@@ -187,8 +184,8 @@ def _frame(prepared: Prepared, settings: DesignSettings) -> Readout:
     window = None if settings.readout is None else (_FRAME_WINDOW_START * settings.readout, settings.readout)
     frame = Readout(reservoir, HeadSettings(window=window), solver="fused", driver=plain_loop)
     fit_prepared(frame, replace(prepared, raw=prepared.raw.at_most(_FRAME_HEAD_SHOTS)))
-    head_settings, readout_index = reading_at((frame.settings.window or (0, 1))[1], len(frame.ends))
-    return replace(frame, solver=None, settings=head_settings, readout_index=readout_index)
+    frame.settings, frame.readout_index = reading_at((frame.settings.window or (0, 1))[1], len(frame.ends))
+    return frame
 
 
 def _examples(frame: Readout, records: Records, width: int) -> Examples:
@@ -241,22 +238,17 @@ def tailor_readout(
     stage = search.stage_of(best)
     all_bins = len(twin.frontend.ends(twin.samples))
     head_settings, readout_index = reading_at(bins / all_bins, all_bins)
-    readout = Readout(
-        _with_stage(twin.frontend, stage, bins, all_bins, search.train.step),
-        reservoir_of(best),
-        search.head_of(best),
-        twin.states,
-        twin.dt,
-        twin.time_unit,
-        twin.samples,
-        readout_index,
-        head_settings,
+    frontend = _with_stage(twin.frontend, stage, bins, all_bins, search.train.step)
+    calibration = replace(
+        twin.calibration,
+        frontend=frontend,
+        ends=frontend.ends(twin.samples),
+        readout_index=readout_index,
         notes={"train_shots": len(train), "twin_shots": drawn},
-        guard=twin.calibration.guard,
-        seen=twin.calibration.seen,
         provenance=Provenance(train_shots=len(train), twin_shots=drawn),
         acquisition=train.acquisition,
     )
+    readout = Readout.of_parts(reservoir_of(best), search.head_of(best), head_settings, calibration)
     real = replace(train, traces=twin.calibration.screen(train.traces).traces).with_states(twin.states)
     finish(readout, real, twin.sample(min(4000, 8_000_000 // (twin.samples * twin.channels)), settings.seed))
     return readout

@@ -2,17 +2,20 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Annotated
 
 import torch
 from torch import Tensor, nn
 
-from kerr_readout.errors import SettingError, require_at_least, require_choice, require_positive
-from kerr_readout.limits import require_size, require_within
+from kerr_readout.errors import SettingError
+from kerr_readout.limits import require_within
 from kerr_readout.reservoir.equation import Network
 from kerr_readout.reservoir.kerr import KerrReservoir
 from kerr_readout.reservoir.solver import Solver
+from kerr_readout.settings import NotNegative, Positive, Seed, Share, one_of, size, validated
 
 
+@validated
 @dataclass(frozen=True)
 class Limits:
     """What can be built. The first two defaults are the ranges of the paper's random networks.
@@ -25,16 +28,13 @@ class Limits:
         graph: Which nodes may couple: "all-to-all" or "chain".
     """
 
-    alpha: float = 1.9
-    nonlinearity: float = 0.1
-    mu: float = 10.0
+    alpha: Positive = 1.9
+    nonlinearity: Positive = 0.1
+    mu: Positive = 10.0
     gamma: tuple[float, ...] = (0.02, 4.0)
-    graph: str = "all-to-all"
+    graph: Annotated[str, one_of("all-to-all", "chain")] = "all-to-all"
 
     def __post_init__(self) -> None:
-        for key in ("alpha", "nonlinearity", "mu"):
-            require_positive(key, getattr(self, key))
-        require_choice("graph", self.graph, ("all-to-all", "chain"))
         if len(self.gamma) != 2 or not 0 < self.gamma[0] < self.gamma[1] < math.inf:
             raise SettingError("gamma", f"must be [slowest, fastest], both positive; got {list(self.gamma)}.")
 
@@ -87,6 +87,7 @@ def scattered(network: Network, scatter: float, generator: torch.Generator) -> N
     )
 
 
+@validated
 @dataclass(frozen=True)
 class DesignSettings:
     """A design runs in rounds: fresh starts, then swaps, then one polish of the best network.
@@ -113,43 +114,29 @@ class DesignSettings:
             and no noise. Otherwise, or with None, the whole search runs from random networks.
     """
 
-    nodes: int = 5
+    nodes: Annotated[int, size(1, "nodes")] = 5
     limits: Limits = field(default_factory=Limits)
-    starts: int = 1
-    swaps: int = 0
-    steps: int = 1000
-    polish_steps: int = 0
-    batch: int = 256
-    learning_rate: float = 0.05
-    readout: float | None = None
-    scatter: float = 0.0
-    noise: float = 0.0
+    starts: Annotated[int, size(1, "tries")] = 1
+    swaps: Annotated[int, size(0, "tries")] = 0
+    steps: Annotated[int, size(1, "steps")] = 1000
+    polish_steps: Annotated[int, size(0, "steps")] = 0
+    batch: Annotated[int, size(1, "simulated shots")] = 256
+    learning_rate: Positive = 0.05
+    readout: Share | None = None
+    scatter: NotNegative = 0.0
+    noise: NotNegative = 0.0
     solver: str | Solver = "torchdiffeq"
-    seed: int = 0
-    photon_scale: float | None = None
-    amplifier_noise: float = 0.0
-    window: float = 0.1
-    warm_effort: float | None = None
+    seed: Seed = 0
+    photon_scale: Positive | None = None
+    amplifier_noise: NotNegative = 0.0
+    window: Share = 0.1
+    warm_effort: Positive | None = None
 
     def __post_init__(self) -> None:
-        require_size("nodes", self.nodes, 1, "nodes")
-        require_size("starts", self.starts, 1, "tries")
-        require_size("swaps", self.swaps, 0, "tries")
-        require_size("steps", self.steps, 1, "steps")
-        require_size("polish_steps", self.polish_steps, 0, "steps")
-        require_size("batch", self.batch, 1, "simulated shots")
-        for key in ("scatter", "noise", "amplifier_noise", "seed"):
-            require_at_least(key, getattr(self, key), 0)
-        require_positive("learning_rate", self.learning_rate)
         Solver.of(self.solver)
-        if self.photon_scale is not None:
-            require_positive("photon_scale", self.photon_scale)
-        if self.warm_effort is not None:
-            require_positive("warm_effort", self.warm_effort)
-            require_within("tries", self.warm_effort * (self.starts + self.swaps), "With this warm_effort, the search")
-        for key in ("readout", "window"):
-            if (share := getattr(self, key)) is not None and not 0 < share <= 1:
-                raise SettingError(key, f"is a share of the record, above 0 and at most 1; got {share}.")
+        require_within(
+            "tries", (self.warm_effort or 0) * (self.starts + self.swaps), "With this warm_effort, the search"
+        )
 
 
 def with_effort(settings: DesignSettings, share: float) -> DesignSettings:

@@ -13,7 +13,7 @@ from kerr_readout.design.network.search import finish, reading_at
 from kerr_readout.methods.calibration import Provenance
 from kerr_readout.methods.odds import softmax
 from kerr_readout.reservoir.head import LinearHead
-from kerr_readout.reservoir.newton import CrossEntropy, NewtonFit, design_matrix, ridge
+from kerr_readout.reservoir.newton import NewtonFit, design_matrix, fit_head
 from kerr_readout.reservoir.readout import Readout
 from kerr_readout.twin.model import Twin
 
@@ -81,13 +81,6 @@ def _examples(readout: Readout, twin: Twin, times: np.ndarray, batches: int) -> 
     return _Examples(*map(np.concatenate, zip(*parts, strict=True)))
 
 
-def _first_head(quadratures: np.ndarray, labels: np.ndarray) -> NewtonFit:
-    prior = ridge(labels.max() + 1, quadratures.shape[2], _PENALTY, bias=True)
-    fit = NewtonFit(CrossEntropy(design_matrix(quadratures[:_TRIAL_SHOTS], bias=True), labels[:_TRIAL_SHOTS], prior))
-    fit.run(_TRIAL_STEPS)
-    return fit
-
-
 def taught_readout(readout: Readout, twin: Twin, train: Records) -> Readout:
     """The same network and front end, with another head and readout time. Both were fitted to `train`."""
     bins = len(readout.ends)
@@ -96,20 +89,21 @@ def taught_readout(readout: Readout, twin: Twin, train: Records) -> Readout:
     batches = shots // _SHOTS_AT_ONCE
     quadratures, labels, targets = _examples(readout, twin, times, batches)
 
-    trials = [_first_head(quadratures[:, [index]], labels) for index in range(len(times))]
+    at_each_time = (design_matrix(quadratures[:_TRIAL_SHOTS, [index]], bias=True) for index in range(len(times)))
+    trials = [fit_head(features, labels[:_TRIAL_SHOTS], _PENALTY, _TRIAL_STEPS) for features in at_each_time]
     finalists = np.argsort([trial.loss for trial in trials])[:_FINALISTS]
     heads = [_ScaledHead(trials[index]) for index in finalists]
     best = distil(list(heads), np.moveaxis(quadratures[:, finalists, None], 1, 0), targets)
 
     settings, readout_index = reading_at((times[finalists[best]] + 1) / bins, bins)
     drawn = batches * _SHOTS_AT_ONCE
-    taught = replace(
-        readout,
-        head=heads[best].plain().to(readout.reservoir.gamma),
-        settings=settings,
+    calibration = replace(
+        readout.calibration,
         readout_index=readout_index,
         notes={"train_shots": len(train), "twin_shots": drawn},
         provenance=Provenance(train_shots=len(train), twin_shots=drawn),
     )
+    head = heads[best].plain().to(readout.reservoir.gamma)
+    taught = Readout.of_parts(readout.reservoir, head, settings, calibration, readout.solver)
     finish(taught, train, twin.sample(min(drawn, 2 * _SHOTS_AT_ONCE), seed=batches))
     return taught

@@ -8,7 +8,6 @@ from dataclasses import asdict, replace
 import numpy as np
 
 from kerr_readout.data.acquisition import CONTROLLER_TITLES, Acquisition
-from kerr_readout.data.spec import listed
 from kerr_readout.errors import InputError, SettingError, about, warn
 from kerr_readout.export.controllers import CONTROLLERS
 from kerr_readout.export.controllers.contract import (
@@ -34,7 +33,7 @@ from kerr_readout.export.request import Request, filled
 from kerr_readout.files import Files
 from kerr_readout.methods.baselines.filters import Filter
 from kerr_readout.methods.frontend import as_complex
-from kerr_readout.methods.qubits import AnyModel, Feedline, by_name, calibration_of, class_name, crosstalk_of
+from kerr_readout.methods.qubits import Qubits
 
 WEIGHTS_VERSION = 2
 THRESHOLDS_VERSION = 1
@@ -114,10 +113,10 @@ def _in_own_terms(kernel: Kernel) -> Entry:
     return entry
 
 
-def controller_files(model: AnyModel, request: Request) -> tuple[Files, str]:
+def controller_files(model: Qubits, request: Request) -> tuple[Files, str]:
     """Each file's content by name, and what to tell the user."""
     filters = _filters(model, request)
-    are_points = calibration_of(model).samples == 1
+    are_points = model.calibration.samples == 1
     entries: list[Entry] = []
     checks = []
     for index, (name, method) in enumerate(filters.items()):
@@ -134,7 +133,7 @@ def controller_files(model: AnyModel, request: Request) -> tuple[Files, str]:
         checks.append(heading | _check(kernel, held))
     if not are_points:
         with _naming_limits(request.target, len(filters)):
-            CONTROLLERS[request.target].check_together(entries, isinstance(model, Feedline))
+            CONTROLLERS[request.target].check_together(entries, model.is_line)
 
     kind, version = ("thresholds", THRESHOLDS_VERSION) if are_points else ("weights", WEIGHTS_VERSION)
     values = {"target": request.target, "title": CONTROLLER_TITLES[request.target], "kind": kind, "untried": UNTRIED}
@@ -158,28 +157,24 @@ def _naming_limits(target: str, qubits: int) -> Iterator[None]:
         raise InputError(f"target={target} cannot hold this model: {error}. {others} may.{fewer}") from None
 
 
-def _filters(model: AnyModel, request: Request) -> dict[str, Filter]:
-    linear = {name: as_linear(qubit) for name, qubit in by_name(model).items()}
+def _filters(model: Qubits, request: Request) -> dict[str, Filter]:
+    linear = {name: as_linear(qubit) for name, qubit in model.by_name.items()}
     filters = {name: method for name, method in linear.items() if isinstance(method, Filter)}
     if len(filters) < len(linear):
         raise InputError(
-            f"target={request.target} takes a linear filter, and a {class_name(model)} is not linear. A run keeps its "
+            f"target={request.target} takes a linear filter, and a {model.class_name} is not linear. A run keeps its "
             "filters in baselines/, such as lda.safetensors. target=c takes a network."
         )
-    crosstalk = crosstalk_of(model)
+    crosstalk = model.crosstalk
     if crosstalk is not None and crosstalk.any():
         raise InputError(
             "This model's qubits correct each other's crosstalk, which no controller's weights can. Train the filter "
             "without that, as with 'data.uncorrected=[lda]', or use target=c."
         )
-    channels = calibration_of(model).channels
+    channels = model.calibration.channels
     if channels > 2:
         raise InputError(f"A controller reads I and Q, and this model has {channels} channels. target=c takes it.")
-    if not (request.qubits and isinstance(model, Feedline)):
-        return filters
-    if unknown := [name for name in request.qubits if name not in filters]:
-        raise SettingError("qubit", f"names {listed(unknown)}, but the model has {listed(list(filters))}.")
-    return {name: filters[name] for name in request.qubits}
+    return {name: filters[name] for name in model.named(request.qubits if model.is_line else ())}
 
 
 def _held(kernel: Kernel, taken: Acquisition, target: str) -> HeldFilter:
@@ -196,8 +191,8 @@ def _held(kernel: Kernel, taken: Acquisition, target: str) -> HeldFilter:
 def _check(kernel: Kernel, held: HeldFilter) -> Entry:
     """Each state's mean shot and then a few noisy ones, with the results and the labels that they should give."""
     method = kernel.method
-    noisy = noisy_shots(method, 2 * _NOISY_CHECKS)
-    shots = as_complex(np.concatenate([mean_shots(method), noisy[clearest(method, noisy, _NOISY_CHECKS)]]))
+    noisy = noisy_shots(Qubits([method]), 2 * _NOISY_CHECKS)
+    shots = as_complex(np.concatenate([mean_shots(method), noisy[clearest(Qubits([method]), noisy, _NOISY_CHECKS)]]))
     margins = kernel.margins_of(shots)
     return {
         "shots": as_pairs(shots),

@@ -13,6 +13,7 @@ from kerr_readout.errors import warn
 from kerr_readout.export.controllers.contract import Controller, Entry, HeldFilter, PointCuts, require, scale_of
 from kerr_readout.export.linear import Kernel, noisy_shots
 from kerr_readout.methods.frontend import as_complex
+from kerr_readout.methods.qubits import Qubits
 
 # The default weight too.
 _LARGEST_WEIGHT = 32_766
@@ -58,7 +59,7 @@ def _weighted(samples: np.ndarray, weight: np.ndarray | int) -> np.ndarray:
 
 def _rounding(kernel: Kernel, whole: np.ndarray, gain: float, passed: int, count: float) -> _Rounding:
     """From made-up shots through the firmware's arithmetic. The bias of its dropped bits depends on the signal."""
-    counts = as_complex(noisy_shots(kernel.method, _TRIAL_SHOTS)) / count
+    counts = as_complex(noisy_shots(Qubits([kernel.method]), _TRIAL_SHOTS)) / count
     inputs = np.round(counts * _DROPPED / passed)
     margins = kernel.margins_of(count * _weighted(inputs, passed))[:, 0]
     results = _weighted(inputs[:, : len(whole)], whole).real.mean(axis=1)

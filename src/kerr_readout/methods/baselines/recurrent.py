@@ -1,7 +1,7 @@
 """A digital rival: a small gated recurrent network, trained on the same shots."""
 
 import copy
-from typing import Self
+from typing import Annotated, Self
 
 import numpy as np
 import torch
@@ -9,12 +9,12 @@ from torch import Tensor, nn
 
 from kerr_readout.data.records import balanced_weights, bin_samples, stratified_order
 from kerr_readout.errors import InputError
-from kerr_readout.limits import require_size
 from kerr_readout.methods.classifier import Classifier
 from kerr_readout.methods.contract import State
 from kerr_readout.methods.fidelity import choose_readout
 from kerr_readout.methods.odds import Folds, OddsCurve
 from kerr_readout.methods.preparation import Prepared
+from kerr_readout.settings import size, validated
 
 _BINS = 40
 _BATCH = 128
@@ -50,9 +50,13 @@ class RecurrentNetwork(Classifier):
         seed: Seeds its start and its batches.
     """
 
-    def __init__(self, hidden: int = 16, steps: int = 1500, seed: int = 0) -> None:
-        require_size("hidden", hidden, 1, "nodes")
-        require_size("steps", steps, 1, "steps")
+    @validated
+    def __init__(
+        self,
+        hidden: Annotated[int, size(1, "nodes")] = 16,
+        steps: Annotated[int, size(1, "steps")] = 1500,
+        seed: int = 0,
+    ) -> None:
         self.hidden = hidden
         self.steps = steps
         self.seed = seed

@@ -13,7 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import block_diag
 
-from kerr_readout.data.shots import FeedlineRecords, Shots, centred_one_hot, label_table, qubit_names
+from kerr_readout.data.records import Shots
+from kerr_readout.data.shots import FeedlineRecords, centred_one_hot
 from kerr_readout.methods.calibration import Calibration, Reference
 
 # So many labelled shots place the clusters.
@@ -357,8 +358,8 @@ def is_unprepared(qubit: Calibration, conditioned: np.ndarray) -> np.ndarray:
 
 def confounding_remarks(shots: Shots) -> list[list[str]]:
     """For each qubit."""
-    is_confounded = confounded(label_table(shots))
-    names = ", ".join(np.array(qubit_names(shots))[is_confounded])
+    is_confounded = confounded(shots.label_table)
+    names = ", ".join(np.array(shots.names)[is_confounded])
     remark = (
         f"The labels of {names} (nearly) always go together, so a qubit's own signal cannot be told from its "
         "neighbour's pull on it. No crosstalk is learnt from them, and the fidelities hold only for the joint states "

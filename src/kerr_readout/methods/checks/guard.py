@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from kerr_readout.data.copies import SeenShots, without_copies
-from kerr_readout.data.records import Records, chunk_shots, list_shots, require_finite
-from kerr_readout.data.shots import FeedlineRecords, Shots, about_qubit, by_qubit, qubit_names, require_shots
+from kerr_readout.data.records import Records, Shots, chunk_shots, list_shots, require_finite
+from kerr_readout.data.shots import FeedlineRecords, about_qubit, require_shots
 from kerr_readout.errors import InputError
 
 _MOST_SHOTS = 600
@@ -130,7 +130,7 @@ class Screening:
 def screen(train: Shots) -> Screening:
     _require_trainable(train)
     # A feedline's qubits share their traces, so one guard serves them all.
-    guard = Guard.learn(by_qubit(train)[0])
+    guard = Guard.learn(train.by_qubit()[0])
     traces, flagged, lost = guard.screen(train.traces)
     numbers = train.shot_numbers
     usable = replace(train, traces=traces, numbers=numbers)
@@ -153,7 +153,7 @@ def screen(train: Shots) -> Screening:
 
 def _require_trainable(train: Shots) -> None:
     require_shots(train)
-    for name, qubit in zip(qubit_names(train), by_qubit(train), strict=True):
+    for name, qubit in zip(train.names, train.by_qubit(), strict=True):
         if isinstance(train, FeedlineRecords) and len(qubit.states) < 2:
             raise InputError(f"{name} is prepared in one state only. Leave out its tone and its label, or add shots.")
         qubit.require_trainable()
@@ -161,9 +161,9 @@ def _require_trainable(train: Shots) -> None:
 
 
 def _require_survivors(shots: Shots, lost: np.ndarray) -> None:
-    for index, qubit in enumerate(by_qubit(shots)):
+    for index, qubit in enumerate(shots.by_qubit()):
         left = np.bincount(qubit.labels[~lost], minlength=len(qubit.states))
         if not left.all():
             state = qubit.states[left.argmin()]
             problem = f"Every shot of state {state} is saturated or junk: {list_shots(shots.shot_numbers[lost])}."
-            raise InputError(about_qubit(problem, index, qubit_names(shots)))
+            raise InputError(about_qubit(problem, index, shots.names))

@@ -15,8 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kerr_readout.data.averages import SUSPICIOUS_SEPARATION, separation
-from kerr_readout.data.records import Records, bin_samples
-from kerr_readout.data.shots import Shots, by_qubit, label_table
+from kerr_readout.data.records import Records, Shots, bin_samples
 from kerr_readout.data.units import SIMULATION_UNIT
 from kerr_readout.errors import InputError
 from kerr_readout.methods.alignment import coarse
@@ -88,11 +87,11 @@ class Drift(NamedTuple):
 
 def drift_between_blocks(shots: Shots, qubit: int, tone: float) -> Drift:
     """Of one qubit. The shots are refused where the drift would add much to its fidelity."""
-    whole = by_qubit(shots)[qubit]
+    whole = shots.by_qubit()[qubit]
     # Numbered by row, to find each chosen shot's other labels.
     rows = replace(whole, numbers=None).at_most(_MOST_SHOTS).shot_numbers
     rows = rows[np.argsort(whole.shot_numbers[rows], kind="stable")]
-    labels = label_table(shots)[rows]
+    labels = shots.label_table[rows]
     if shots.interleaved or whole.counts.min() < 2 * _STRETCH_SHOTS or not _is_in_blocks(labels[:, qubit]):
         return Drift()
     # A neighbour's pull must not pass for drift, so a block ends where any qubit's does.
@@ -223,10 +222,10 @@ def find_mistakes(given: Shots, usable: Shots, tones: np.ndarray) -> tuple[list[
     `usable` is the `given` shots with their faults mended, and `tones` are in cycles a sample.
     """
     # All qubits pass through one converter.
-    clipped = clipping(by_qubit(given)[0])
+    clipped = clipping(given.by_qubit()[0])
     together = confounding_remarks(usable)
     common = [*clipped, *(averaging(usable) if isinstance(usable, Records) else [])]
-    common += unequal_quadratures(by_qubit(usable)[0]) if tones.any() else []
+    common += unequal_quadratures(usable.by_qubit()[0]) if tones.any() else []
     drifts = [drift_between_blocks(usable, qubit, tone) for qubit, tone in enumerate(tones)]
     remarks = [[*drift.remarks, *common, *own] for drift, own in zip(drifts, together, strict=True)]
     return remarks, [drift.gain for drift in drifts]

@@ -4,13 +4,14 @@ import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.copies import is_short
-from kerr_readout.data.records import Records, finite_traces
+from kerr_readout.data.records import Records, Shots, finite_traces
 from kerr_readout.data.shots import about_qubit
 from kerr_readout.data.units import format_time
 from kerr_readout.errors import InputError, warn
@@ -19,6 +20,9 @@ from kerr_readout.methods.checks.clusters import CHANCE_SIGMAS, LEARNT_SHOTS, Cl
 from kerr_readout.methods.checks.drift import CHECKED_SHOTS, FEWEST_SHOTS, has_drifted
 from kerr_readout.methods.checks.guard import Screened
 from kerr_readout.methods.contract import Reader
+
+if TYPE_CHECKING:
+    from kerr_readout.data.shot_file import ShotFile
 
 # Data this many times weaker or stronger than the model's own is in other units.
 _SCALE_TOLERANCE = 5.0
@@ -61,7 +65,7 @@ def checked_traces(qubits: Sequence[Reader], traces: ArrayLike, allows_drift: bo
     """Shots that are to be labelled, as (shots, samples, channels). Ones that would be misread are refused."""
     calibrations = [qubit.calibration for qubit in qubits]
     shots = finite_traces(traces, points=calibrations[0].samples == 1)
-    require_layout(calibrations[0], shots.shape[1:], None, "")
+    _require_shape(calibrations[0], shots.shape[1:])
     if not len(shots) or _is_checked.get():
         return shots
     some = shots[checked_rows(len(shots))]
@@ -144,27 +148,23 @@ def warn_of_other_set_up(qubits: Sequence[Calibration], given: Sequence[Acquisit
             )
 
 
-def require_layout(calibration: Calibration, shape: tuple[int, ...], dt: float | None, time_unit: str) -> None:
-    require_shape((calibration.samples, calibration.channels), shape)
-    require_spacing((calibration.dt, calibration.time_unit), (dt, time_unit))
-
-
-def require_shape(wanted: tuple[int, ...], given: tuple[int, ...]) -> None:
-    if tuple(given) != wanted:
+def require_layout(wanted: Calibration | Shots, shots: "Shots | ShotFile") -> None:
+    """The same length, channels and spacing. A spacing of 1 with no unit counts samples, and fits any."""
+    _require_shape(wanted, (shots.samples, shots.channels))
+    if shots.dt is None or (1, "") in ((wanted.dt, wanted.time_unit), (shots.dt, shots.time_unit)):
+        return
+    if not math.isclose(shots.dt, wanted.dt, rel_tol=_SPACING_TOLERANCE):
         raise InputError(
-            f"The data does not fit the model, which was fitted on shots of {wanted[0]} samples and "
-            f"{wanted[1]} channel(s). These have {given[0]} samples and {given[1]} channel(s)."
+            f"The data does not fit the model: its samples are {format_time(shots.dt, shots.time_unit)} apart, and "
+            f"the model's {format_time(wanted.dt, wanted.time_unit)}."
         )
 
 
-def require_spacing(wanted: tuple[float, str], given: tuple[float | None, str]) -> None:
-    """A spacing of 1 with no unit counts samples, and fits any."""
-    if given[0] is None or (1, "") in (wanted, given):
-        return
-    if not math.isclose(given[0], wanted[0], rel_tol=_SPACING_TOLERANCE):
+def _require_shape(wanted: Calibration | Shots, given: tuple[int, ...]) -> None:
+    if given != (wanted.samples, wanted.channels):
         raise InputError(
-            f"The data does not fit the model: its samples are {format_time(given[0], given[1])} apart, and the "
-            f"model's {format_time(*wanted)}."
+            f"The data does not fit the model, which was fitted on shots of {wanted.samples} samples and "
+            f"{wanted.channels} channel(s). These have {given[0]} samples and {given[1]} channel(s)."
         )
 
 

@@ -12,7 +12,7 @@ from safetensors import SafetensorError
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.methods.classifier import Classifier, require_method
 from kerr_readout.methods.contract import METHODS, Method, Role, State, class_path
-from kerr_readout.methods.qubits import AnyModel, ChipReadout, Feedline
+from kerr_readout.methods.qubits import ChipReadout, Feedline, Model
 from kerr_readout.methods.storage.migrations import migrated, require_sound, sound_calibration, sound_odds
 from kerr_readout.methods.storage.saving import (
     CHIP,
@@ -46,14 +46,14 @@ def take_fit(state_dict: dict[str, Any], prefix: str) -> State | None:
     return migrated(contents, version)
 
 
-def save_readout(readout: AnyModel | Method, path: str | Path) -> None:
+def save_readout(readout: Model | Method, path: str | Path) -> None:
     """Write a fitted method, atomically: the same as its `save`.
 
     Args:
         readout: A reservoir's readout, a twin, any baseline, a `Feedline`, a `ChipReadout` or a `Method` of your own.
         path: The file, usually named *.safetensors.
     """
-    if isinstance(readout, AnyModel):
+    if isinstance(readout, Model):
         readout.save(path)
     else:
         require_method(readout)

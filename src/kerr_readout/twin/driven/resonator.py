@@ -33,7 +33,7 @@ Array = np.ndarray
 
 
 @kernel
-def integrate(
+def _steps(
     tables: Array,
     kerrs: Array,
     drives: Array,
@@ -66,7 +66,7 @@ def integrate(
 
 
 @kernel
-def integrate_adjoint(
+def _adjoint_steps(
     conjugate_tables: Array,
     kerrs: Array,
     courses: Array,
@@ -175,7 +175,7 @@ class FieldStep(NamedTuple):
         results = Integrated(turned, turns, np.empty(shape), emitted, np.empty((*shape[:2], 2), complex))
         # The kernel is compiled anew for each layout and type.
         arrays = self.tables, self.kerrs, drives.astype(complex), courses
-        integrate(*map(np.ascontiguousarray, arrays), *results)
+        _steps(*map(np.ascontiguousarray, arrays), *results)
         return results
 
     def emitted(self, drive: np.ndarray, courses: np.ndarray) -> np.ndarray:
@@ -206,5 +206,5 @@ class _Integration(torch.autograd.Function):
         arrays = *context.arrays, *(each.resolve_conj().numpy() for each in output_grads)
         cases, _, steps = output_grads[0].shape
         by_drives = np.zeros((cases, steps), complex)
-        integrate_adjoint(*map(np.ascontiguousarray, arrays), by_drives)
+        _adjoint_steps(*map(np.ascontiguousarray, arrays), by_drives)
         return torch.from_numpy(by_drives), None, None

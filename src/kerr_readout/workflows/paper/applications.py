@@ -14,13 +14,13 @@ from kerr_readout.workflows.paper.experiment import Experiment, Findings, estima
 PARITY_HEAD = HeadSettings(l2=0.1, bias=True, window=(0.3, 1.0))
 
 
-def state_tomography(bench: Experiment) -> Findings:
-    settings = bench.size(
+def state_tomography(experiment: Experiment) -> Findings:
+    settings = experiment.size(
         TomographyTask(conditional_shots=400),
         TomographyTask(("phi+", "++"), shots=28, conditional_shots=8, calibration_shots=256),
     )
-    crossed = bench.networks(bench.base, sets=5)
-    result = run_tomography(crossed.first, bench.base, settings, bench.seed)
+    crossed = experiment.networks(experiment.base, sets=5)
+    result = run_tomography(crossed.first, experiment.base, settings, experiment.seed)
 
     def agreement(readout: Readout, truth: str) -> float:
         return float(np.mean([collapse.read_by(readout).agreement[truth][0] for collapse in result.collapses.values()]))
@@ -47,23 +47,23 @@ def state_tomography(bench: Experiment) -> Findings:
     )
 
 
-def parity_monitoring(bench: Experiment) -> Findings:
-    settings = bench.size(
+def parity_monitoring(experiment: Experiment) -> Findings:
+    settings = experiment.size(
         ParityTask(conditional_shots=240),
         ParityTask(duration=15, shots=64, conditional_shots=8, tuning_shots=0),
     )
-    simulator = bench.simulator(chi=(1.0, -1.0), drive=2j)
-    trains, test = bench.training_sets(simulator, 40, 3), by_parity(bench.shots(simulator, 256, "test"))
-    shots = monitored_shots(simulator, settings, bench.seed)
+    simulator = experiment.simulator(chi=(1.0, -1.0), drive=2j)
+    trains, test = experiment.training_sets(simulator, 40, 3), by_parity(experiment.shots(simulator, 256, "test"))
+    shots = monitored_shots(simulator, settings, experiment.seed)
     subset = len(shots.truths["conditional"])
 
     def measure(readout: Readout) -> list[float]:
         tracked = shots.track(log_odds_of_even(readout, shots.records.traces[:subset]) > 0)["conditional"]
         return [tracked.correct.mean(), tracked.flawless.mean(), tracked.delays.sum() / max(1, len(tracked.delays))]
 
-    crossed = bench.cross([by_parity(train) for train in trains], test, PARITY_HEAD)
+    crossed = experiment.cross([by_parity(train) for train in trains], test, PARITY_HEAD)
     correct, detected, delay = np.moveaxis(crossed.each(lambda readout, _: measure(readout)), 2, 0)
-    monitors = build_monitors(crossed.first, trains[0], simulator, settings, bench.seed)
+    monitors = build_monitors(crossed.first, trains[0], simulator, settings, experiment.seed)
     tracked = track_all(monitors, shots)
     # A shot's share of time correct scatters far less than a yes-or-no outcome would.
     first = tracked["reservoir"]["conditional"].correct

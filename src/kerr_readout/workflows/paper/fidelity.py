@@ -28,19 +28,19 @@ from kerr_readout.workflows.paper.experiment import (
 _PAPER = {"dispersive": (0.951, 0.96, 6.7), "jc": (0.905, 0.92, 7.0)}
 
 
-def against_time(bench: Experiment) -> Findings:
+def against_time(experiment: Experiment) -> Findings:
     figure, panels = grid(1, 2, 8.4, 4.0, sharey=True)
-    findings, many, rows = Findings(), bench.size(1200, 120), []
+    findings, many, rows = Findings(), experiment.size(1200, 120), []
     for axes, letter, (model, (mean, best, time)) in zip(panels, "ab", _PAPER.items(), strict=True):
-        simulator = bench.simulator(model)
-        crossed = bench.networks(simulator)
+        simulator = experiment.simulator(model)
+        crossed = experiment.networks(simulator)
         kinds: dict[str, Callable[[], Filter]] = {
             "boxcar": Boxcar,
             "matched": MatchedFilter,
             "analytic": partial(AnalyticFilter, simulator.qubit_system),
             "per_state": PerStateFilter,
         }
-        filters = {name: bench.filtered(simulator, kind, many) for name, kind in kinds.items()}
+        filters = {name: experiment.filtered(simulator, kind, many) for name, kind in kinds.items()}
         shown = crossed.fits[0][0][1]
         axes.plot(
             shown.times,
@@ -81,7 +81,7 @@ def against_time(bench: Experiment) -> Findings:
                     "higher peak",
                 )
             )
-        rows.append(_sensitivity(bench, model, crossed))
+        rows.append(_sensitivity(experiment, model, crossed))
         findings.data[model] = {
             "peaks": crossed.peaks,
             "fidelity": crossed.fidelity._asdict(),
@@ -100,8 +100,8 @@ def against_time(bench: Experiment) -> Findings:
     return findings
 
 
-def _sensitivity(bench: Experiment, model: str, crossed: Crossed) -> dict[str, str]:
-    by_set, simulator = crossed.peaks.mean(axis=0), bench.simulator(model)
+def _sensitivity(experiment: Experiment, model: str, crossed: Crossed) -> dict[str, str]:
+    by_set, simulator = crossed.peaks.mean(axis=0), experiment.simulator(model)
     rows = {
         "Peak fidelity, each network on its own training set": str(estimate(np.diag(crossed.peaks), crossed.shots)),
         "Peak fidelity, every network on every set": str(crossed.peak),
@@ -109,27 +109,29 @@ def _sensitivity(bench: Experiment, model: str, crossed: Crossed) -> dict[str, s
         "Scatter of one run of the paper's size": f"± {crossed.peak.one_run:.3f}",
         "Fidelity, at a time chosen without test shots": str(crossed.fidelity),
     }
-    for l2 in bench.size((1e-5, 1e-3, 0.1), (0.1,)):
-        rows[f"Peak fidelity with head.l2 = {l2:g}"] = str(bench.networks(simulator, head=HeadSettings(l2=l2)).peak)
-    purcell = bench.networks(bench.simulator(purcell=True)).peak if model == "dispersive" else "(built in)"
+    for l2 in experiment.size((1e-5, 1e-3, 0.1), (0.1,)):
+        rows[f"Peak fidelity with head.l2 = {l2:g}"] = str(
+            experiment.networks(simulator, head=HeadSettings(l2=l2)).peak
+        )
+    purcell = experiment.networks(experiment.simulator(purcell=True)).peak if model == "dispersive" else "(built in)"
     return rows | {"Peak fidelity with Purcell decay": str(purcell)}
 
 
-def against_shots(bench: Experiment) -> Findings:
+def against_shots(experiment: Experiment) -> Findings:
     figure, panels = grid(1, 2, 8.4, 4.0)
-    findings, sizes = Findings(), bench.size((4, 8, 20, 40, 100, 200, 400, 1200), (4, 40, 100))
+    findings, sizes = Findings(), experiment.size((4, 8, 20, 40, 100, 200, 400, 1200), (4, 40, 100))
     for axes, letter, model in zip(panels, "ab", MODELS, strict=True):
-        simulator, sets = bench.simulator(model), {size: 10 if size <= 100 else 3 for size in sizes}
-        crossed = {size: bench.networks(simulator, size, sets[size]) for size in sizes}
+        simulator, sets = experiment.simulator(model), {size: 10 if size <= 100 else 3 for size in sizes}
+        crossed = {size: experiment.networks(simulator, size, sets[size]) for size in sizes}
         curves: dict[str, dict[int, Mean]] = {"reservoir": {size: crossed[size].peak for size in sizes}}
         for name, kind in (("matched", MatchedFilter), ("per_state", PerStateFilter), ("boxcar", Boxcar)):
-            curves[name] = {size: bench.filter_peak(simulator, kind, size, sets[size]) for size in sizes}
+            curves[name] = {size: experiment.filter_peak(simulator, kind, size, sets[size]) for size in sizes}
         axes.plot(sizes, [crossed[size].peaks.mean(axis=1) for size in sizes], ".", color="#BBBBBB", markersize=3)
         for name, curve in curves.items():
             values, errors, _ = zip(*curve.values(), strict=True)
             axes.errorbar(sizes, values, errors, elinewidth=0.6, **method_line(name))
         axes.axhline(
-            bench.filter_peak(simulator, partial(AnalyticFilter, simulator.qubit_system), 8).value,
+            experiment.filter_peak(simulator, partial(AnalyticFilter, simulator.qubit_system), 8).value,
             **method_line("analytic"),
         )
         axes.set(title=f"({letter}) {MODELS[model]}", xlabel="Training shots Q", ylabel="Peak fidelity")

@@ -28,8 +28,8 @@ _SERIES = (("#332288", "o"), ("#44AA99", "s"), ("#AA4499", "^"))
 Scan = Mapping[float, Crossed]
 
 
-def _scan(bench: Experiment, key: str, values: tuple[float, ...], **fixed: Any) -> Scan:
-    return {value: bench.networks(bench.base, 80, 3, None, **{key: value} | fixed) for value in values}
+def _scan(experiment: Experiment, key: str, values: tuple[float, ...], **fixed: Any) -> Scan:
+    return {value: experiment.networks(experiment.base, 80, 3, None, **{key: value} | fixed) for value in values}
 
 
 def _draw(axes: Axes, scan: Scan, series: int = 0, label: str | None = None) -> dict[float, dict[str, float]]:
@@ -59,15 +59,15 @@ def _near_best(scan: Scan, factor: float = 1.0) -> Span:
     return min(level), max(level)
 
 
-def rates_and_drive(bench: Experiment) -> Findings:
+def rates_and_drive(experiment: Experiment) -> Findings:
     figure, (left, right) = grid(1, 2, 8.4, 3.8, sharey=True)
     rates, drives = (
-        bench.size((0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 3.0), (0.2, 0.8)),
-        bench.size((0.5, 1.0, 2.0, 3.5, 5.0, 8.0, 14.0, 25.0), (2.0, 5.0)),
+        experiment.size((0.05, 0.1, 0.2, 0.4, 0.8, 1.5, 3.0), (0.2, 0.8)),
+        experiment.size((0.5, 1.0, 2.0, 3.5, 5.0, 8.0, 14.0, 25.0), (2.0, 5.0)),
     )
-    by_nodes = {nodes: _scan(bench, "gamma", rates, nodes=nodes) for nodes in (2, 5, 10)}
+    by_nodes = {nodes: _scan(experiment, "gamma", rates, nodes=nodes) for nodes in (2, 5, 10)}
     by_kerr = {
-        kerr: _scan(bench, "mu", drives, gamma=0.5, nonlinearity=kerr, nonlinearity_spread=0.0)
+        kerr: _scan(experiment, "mu", drives, gamma=0.5, nonlinearity=kerr, nonlinearity_spread=0.0)
         for kerr in (0.005, 0.05, 0.5)
     }
     data = {
@@ -76,8 +76,8 @@ def rates_and_drive(bench: Experiment) -> Findings:
         },
         "mu": {kerr: _draw(right, scan, index, f"Λ = {kerr:g}") for index, (kerr, scan) in enumerate(by_kerr.items())},
     }
-    for name, kind in (("boxcar", Boxcar), ("analytic", partial(AnalyticFilter, bench.base.qubit_system))):
-        level = bench.filter_peak(bench.base, kind, 80).value
+    for name, kind in (("boxcar", Boxcar), ("analytic", partial(AnalyticFilter, experiment.base.qubit_system))):
+        level = experiment.filter_peak(experiment.base, kind, 80).value
         left.axhline(level, **method_line(name))
         right.axhline(level, **method_line(name, label=None))
     left.set(title="(a) Decay rate", xlabel="γ (κ)")
@@ -89,7 +89,7 @@ def rates_and_drive(bench: Experiment) -> Findings:
     def plateau(nodes: int) -> np.ndarray:
         return np.mean([crossed.peaks for rate, crossed in by_nodes[nodes].items() if 0.2 <= rate <= 0.8], axis=0)
 
-    two, five, ten = (estimate(plateau(nodes), len(bench.test(bench.base))) for nodes in (2, 5, 10))
+    two, five, ten = (estimate(plateau(nodes), len(experiment.test(experiment.base))) for nodes in (2, 5, 10))
     products = [kerr**0.5 * _best(scan) for kerr, scan in by_kerr.items()]
     claims = [
         number("Fidelity for γ from 0.2 to 0.8, K = 5", 0.95, five),
@@ -120,13 +120,15 @@ def rates_and_drive(bench: Experiment) -> Findings:
     )
 
 
-def efficiency(bench: Experiment) -> Findings:
+def efficiency(experiment: Experiment) -> Findings:
     figure, panels = grid(1, 2, 7.6, 3.2, sharey=True)
-    findings, shares, many = Findings(), bench.size((0.2, 0.4, 0.7, 1.0), (0.4, 1.0)), bench.size(1200, 120)
+    findings, shares, many = Findings(), experiment.size((0.2, 0.4, 0.7, 1.0), (0.4, 1.0)), experiment.size(1200, 120)
     for axes, model in zip(panels, MODELS, strict=True):
-        simulators = {share: bench.simulator(model, efficiency=share) for share in shares}
-        scan = {share: bench.networks(simulator, sets=5) for share, simulator in simulators.items()}
-        matched = [bench.filter_peak(simulator, MatchedFilter, many, sets=1).value for simulator in simulators.values()]
+        simulators = {share: experiment.simulator(model, efficiency=share) for share in shares}
+        scan = {share: experiment.networks(simulator, sets=5) for share, simulator in simulators.items()}
+        matched = [
+            experiment.filter_peak(simulator, MatchedFilter, many, sets=1).value for simulator in simulators.values()
+        ]
         findings.data[model] = {"reservoir": _draw(axes, scan, label="Reservoirs, Q = 40"), "matched": matched}
         axes.plot(shares, matched, **method_line("matched", label=f"Matched filter, Q = {many}"))
         axes.set(title=MODELS[model], xlabel="Efficiency η")
@@ -152,9 +154,9 @@ def efficiency(bench: Experiment) -> Findings:
     return findings
 
 
-def disorder(bench: Experiment) -> Findings:
+def disorder(experiment: Experiment) -> Findings:
     figure, axes = grid(1, 1, 4.2, 3.0)
-    scan = _scan(bench, "gamma_spread", bench.size((0.0, 0.25, 0.5, 0.75), (0.0, 0.5)))
+    scan = _scan(experiment, "gamma_spread", experiment.size((0.0, 0.25, 0.5, 0.75), (0.0, 0.5)))
     data = _draw(axes, scan)
     axes.set(xlabel="Spread of the nodes' rates (share of γ)")
     change = estimate(scan[0.5].peaks - scan[0.0].peaks)
@@ -172,9 +174,9 @@ def disorder(bench: Experiment) -> Findings:
     )
 
 
-def coupling_strength(bench: Experiment) -> Findings:
+def coupling_strength(experiment: Experiment) -> Findings:
     figure, axes = grid(1, 1, 4.2, 3.0)
-    scan = _scan(bench, "alpha", bench.size((0.0, 0.5, 1.0, 1.5, 1.9, 2.5, 3.5, 5.0), (1.0, 1.9)))
+    scan = _scan(experiment, "alpha", experiment.size((0.0, 0.5, 1.0, 1.5, 1.9, 2.5, 3.5, 5.0), (1.0, 1.9)))
     data = _draw(axes, scan)
     axes.set(xlabel="Spectral norm α")
     shortfall = estimate(scan[_best(scan)].peaks - scan[1.9].peaks)

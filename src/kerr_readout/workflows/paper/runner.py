@@ -1,5 +1,6 @@
 """Running studies into a folder. Each is saved as it ends, and is not run again with the same settings."""
 
+import inspect
 import json
 import sys
 from collections.abc import Callable, Sequence
@@ -10,11 +11,12 @@ from pathlib import Path
 from typing import Any
 
 from kerr_readout.cache import fingerprint
-from kerr_readout.design.network.recipes import RandomReservoir
 from kerr_readout.errors import SettingError
 from kerr_readout.files import json_text, ours_among, output_in, require_free, user_path, write_json
 from kerr_readout.report.page import Picture, Section, Table, write_page
 from kerr_readout.report.style import render, styled
+from kerr_readout.reservoir.kerr import KerrReservoir
+from kerr_readout.settings import in_group
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.simulate.system import System
 from kerr_readout.workflows.paper import applications, fidelity, hyperparameters, signals
@@ -74,8 +76,14 @@ def reproduce_paper(
     names = expand(only)
     if quick and simulator.device == "cpu":
         simulator = replace(simulator, backend="fused")
-    bench = Experiment(simulator, asdict(RandomReservoir(**reservoir or {})), seed, quick)
-    return run_studies(bench, names, user_path(out), progress)
+    usual = {name: each.default for name, each in inspect.signature(KerrReservoir.random).parameters.items()}
+    network = {name: value for name, value in usual.items() if name not in ("inputs", "dt", "solver")} | (
+        reservoir or {}
+    )
+    with in_group("reservoir"):
+        KerrReservoir.random(**network)
+    experiment = Experiment(simulator, network, seed, quick)
+    return run_studies(experiment, names, user_path(out), progress)
 
 
 @cache
@@ -110,9 +118,9 @@ def _saved(folder: Path, name: str, key: str) -> dict[str, Any] | None:
     return part if part.get("key") == key and all(file.exists() for file in files) else None
 
 
-def _run(bench: Experiment, folder: Path, name: str, key: str) -> None:
+def _run(experiment: Experiment, folder: Path, name: str, key: str) -> None:
     with styled():
-        findings = _studies()[name][1](bench)
+        findings = _studies()[name][1](experiment)
     content = {
         "key": key,
         "claims": [asdict(claim) | {"reproduced": claim.reproduced} for claim in findings.claims],
@@ -128,16 +136,16 @@ def _run(bench: Experiment, folder: Path, name: str, key: str) -> None:
         output.add({f"parts/{name}.json": json_text(content)})
 
 
-def run_studies(bench: Experiment, names: Sequence[str], folder: Path, progress: bool) -> list[dict[str, Any]]:
+def run_studies(experiment: Experiment, names: Sequence[str], folder: Path, progress: bool) -> list[dict[str, Any]]:
     """Run what is missing, then write results.json and report.html from every study in the folder.
 
     Returns the claims of them all.
     """
     settings = {
-        "system": bench.base.description(),
-        "reservoir": bench.network,
-        "seed": bench.seed,
-        "quick": bench.quick,
+        "system": experiment.base.description(),
+        "reservoir": experiment.network,
+        "seed": experiment.seed,
+        "quick": experiment.quick,
     }
     key = fingerprint([_STUDIES_VERSION, settings])
     require_free(folder, [_RESULTS, _PAGE])
@@ -146,10 +154,10 @@ def run_studies(bench: Experiment, names: Sequence[str], folder: Path, progress:
         if progress:
             print(f"[{index}/{len(names)}] {_studies()[name][0]}{' (already done)' if done else ''}", flush=True)
         if not done:
-            _run(bench, folder, name, key)
+            _run(experiment, folder, name, key)
     parts = {name: part for name in _studies() if (part := _saved(folder, name, key))}
     claims = [{"study": name, **claim} for name, part in parts.items() for claim in part["claims"]]
-    sections = [claims_section(claims, bench.quick)] if claims else []
+    sections = [claims_section(claims, experiment.quick)] if claims else []
     for name, part in parts.items():
         pictures = [
             Picture(file, caption, (folder / f"{file}.png").read_bytes()) for file, caption in part["figures"].items()

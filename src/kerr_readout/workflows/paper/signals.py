@@ -29,19 +29,19 @@ from kerr_readout.workflows.paper.experiment import (
 _DASHES = {"dispersive": "-.", "jc": "-"}
 
 
-def currents(bench: Experiment) -> Findings:
+def currents(experiment: Experiment) -> Findings:
     figure, ((fields, decays), (samples, filtered)) = grid(2, 2, 7.6, 5.4, sharex=True)
-    findings, survival, states = Findings(), {}, bench.base.qubit_system.states
-    times = bench.base.dt * np.arange(1, bench.base.samples + 1)
-    analytic = AnalyticFilter(bench.base.qubit_system).fit(bench.shots(bench.base, 8, "train"))
+    findings, survival, states = Findings(), {}, experiment.base.qubit_system.states
+    times = experiment.base.dt * np.arange(1, experiment.base.samples + 1)
+    analytic = AnalyticFilter(experiment.base.qubit_system).fit(experiment.shots(experiment.base, 8, "train"))
     for model, snr, example in (("dispersive", -6.8, 2), ("jc", -7.1, 3)):
-        simulator = bench.simulator(model)
+        simulator = experiment.simulator(model)
         means = unconditional_state(simulator.qubit_system, simulator.duration, simulator.dt)
         survival[model] = np.einsum("ztz->zt", means.populations)
         for state in range(len(states)):
             fields.plot(times, 2 * means.field[state].real, _DASHES[model], color=state_colour(state))
             decays.plot(times, survival[model][state], _DASHES[model], color=state_colour(state), linewidth=0.9)
-        signal = simulator.trajectories(bench.size(1024, 256), seed=bench.seed, split="test").signal
+        signal = simulator.trajectories(experiment.size(1024, 256), seed=experiment.seed, split="test").signal
         power = (signal[:, -simulator.samples // 4 :] ** 2).mean(axis=(1, 2))
         error = float(
             10 / np.log(10) * power.reshape(-1, 4).mean(axis=1).std() / (len(power) / 4) ** 0.5 / power.mean()
@@ -49,7 +49,7 @@ def currents(bench: Experiment) -> Findings:
         ours = Mean(float(10 * np.log10(power.mean() * simulator.dt)), error, error)
         findings.claims.append(number(f"Steady-state SNR in dB, {model} (Δt = 0.025 is our choice)", snr, ours, 2, 0.5))
 
-        trace = bench.test(simulator).traces[example : example + 1]
+        trace = experiment.test(simulator).traces[example : example + 1]
         field = conditional_state(simulator.qubit_system, trace, simulator.dt, np.eye(4)[example]).field[0]
         samples.plot(times, trace[0, :, 0] / 10, color=state_colour(example), alpha=0.35, linewidth=0.5)
         samples.plot(
@@ -62,7 +62,7 @@ def currents(bench: Experiment) -> Findings:
         filtered.plot(
             times, simulator.dt * analytic.filtered(trace)[0, :, 0], _DASHES[model], color=state_colour(example)
         )
-    _shade_bins(filtered, times, bench.base.dt * analytic.centres[..., 0])
+    _shade_bins(filtered, times, experiment.base.dt * analytic.centres[..., 0])
     handles = [fields.plot([], [], color=state_colour(z), linewidth=4, label=name)[0] for z, name in enumerate(states)]
     handles += [fields.plot([], [], dash, color="k", label=MODELS[model])[0] for model, dash in _DASHES.items()]
     figure.legend(handles=handles, loc="outside upper center", ncols=6)
@@ -101,10 +101,12 @@ def _shade_bins(axes: Axes, times: np.ndarray, centres: np.ndarray) -> None:
     axes.set_ylim(-reach, reach)
 
 
-def one_shot(bench: Experiment) -> Findings:
-    crossed, test = bench.networks(bench.base, sets=3), bench.test(bench.base)
+def one_shot(experiment: Experiment) -> Findings:
+    crossed, test = experiment.networks(experiment.base, sets=3), experiment.test(experiment.base)
     shots = test[3:1200:4]
-    conditional = conditional_state(bench.base.qubit_system, shots.traces[:1], test.dt, np.eye(4)[3]).populations[0]
+    conditional = conditional_state(experiment.base.qubit_system, shots.traces[:1], test.dt, np.eye(4)[3]).populations[
+        0
+    ]
 
     def median_time_to_half(readout: Readout) -> float:
         unsure = (
@@ -120,16 +122,16 @@ def one_shot(bench: Experiment) -> Findings:
     )
 
 
-def measured_section(bench: Experiment) -> Findings:
+def measured_section(experiment: Experiment) -> Findings:
     """The paper shows one good network. Ours is the best of ten on validation shots, and the mean is given too."""
     two_nodes: dict = {"nodes": 2, "gamma": 0.2}
-    test = bench.test(bench.base)
-    trains = bench.training_sets(bench.base, 40, 5)
-    validation = bench.shots(bench.base, bench.size(1200, 256), "validation")
+    test = experiment.test(experiment.base)
+    trains = experiment.training_sets(experiment.base, 40, 5)
+    validation = experiment.shots(experiment.base, experiment.size(1200, 256), "validation")
     nonlinear, linear = (
-        bench.cross(trains, test, **two_nodes, **changes) for changes in (dict[str, Any](), {"nonlinearity": 0.0})
+        experiment.cross(trains, test, **two_nodes, **changes) for changes in (dict[str, Any](), {"nonlinearity": 0.0})
     )
-    chosen = int(bench.cross(trains, validation, **two_nodes).peaks.mean(axis=1).argmax())
+    chosen = int(experiment.cross(trains, validation, **two_nodes).peaks.mean(axis=1).argmax())
     figure, panels = grid(1, 2, 7.6, 3.9)
     for axes, name, crossed in zip(panels, ("(a) Nonlinear", "(b) Linear"), (nonlinear, linear), strict=True):
         readout, result = crossed.fits[chosen][0]

@@ -2,6 +2,7 @@
 
 import gc
 import io
+import math
 import os
 import re
 import signal
@@ -13,7 +14,6 @@ from contextlib import chdir, contextmanager
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import Any
 
 import hydra
 from hydra.errors import HydraException, MissingConfigException
@@ -21,9 +21,8 @@ from hydra.utils import get_original_cwd
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
-from kerr_readout.cli import sweep
+from kerr_readout.cli import job, sweep
 from kerr_readout.cli.arguments import is_sweep, protected, with_file_data
-from kerr_readout.cli.job import composed, config_files, in_sweep, overrides, run_directory
 from kerr_readout.errors import InputError
 from kerr_readout.files import require_free, write_files
 
@@ -55,7 +54,7 @@ def _explain(error: Exception) -> str:
 
 
 @contextmanager
-def _one_message() -> Iterator[None]:
+def one_message() -> Iterator[None]:
     try:
         yield
     except BrokenPipeError:
@@ -103,40 +102,38 @@ def _loaded(module: str) -> ModuleType:
     return import_module(module)
 
 
-def _job(name: str, config: DictConfig) -> float | None:
-    def attempt() -> float | None:
-        warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-        values: Any = OmegaConf.to_container(config, resolve=True)
-        composed[:] = [config]
-        require_free(run_directory(), config_files() if name in _EXPORTS else [])
-        result = _loaded("benchmarks.speed.main" if name == "benchmark" else f"kerr_readout.cli.commands.{name}").run(
-            values
-        )
-        if name in _EXPORTS:
-            write_files(run_directory(), config_files())
-        return result
+def entry_point(name: str) -> Callable[[], None]:
+    """What runs a command on its composed config: once, or for each job of a sweep."""
 
-    # Under hydra.job.chdir, a typed path still starts from the folder in which it was typed.
-    with chdir(get_original_cwd()):
-        if in_sweep():
-            return sweep.run_job(attempt, run_directory(), overrides())
-        with _one_message():  # before Hydra adds a line of its own
-            return attempt()
+    def run(config: DictConfig) -> float | None:
+        # Under hydra.job.chdir, a typed path still starts from the folder in which it was typed.
+        with (
+            chdir(get_original_cwd()),
+            sweep.recorded(job.run_directory(), job.overrides()) if job.in_sweep() else one_message(),
+        ):
+            warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
+            job.composed[:] = [config]
+            commands = _loaded("kerr_readout.cli.commands")
+            kept = job.config_files() if name in _EXPORTS else {}
+            require_free(job.run_directory(), kept)
+            result = getattr(commands, name)(**commands.arguments())
+            if kept:
+                write_files(job.run_directory(), kept)
+            return result
+        return math.nan  # a sweep's job that failed
+
+    return _session(name)(hydra.main("pkg://kerr_readout.conf", name, version_base="1.3")(run))
 
 
-def launch(name: str, after_sweep: Callable[[sweep.Sweep], None] | None = None) -> None:
-    """Run a command on its composed config: once, or for each job of a sweep.
-
-    A sweep ends with `after_sweep`; or with a summary, which one that is interrupted gets too.
-    """
-
-    def job(config: DictConfig) -> float | None:
-        return _job(name, config)
-
+@contextmanager
+def _session(name: str) -> Iterator[None]:
+    """Around Hydra: the typed keys go in unharmed, and a sweep ends with a summary, even if it is interrupted."""
+    # Torch and Lightning make a million objects as they load; collecting that often costs a fifth of a short run.
+    gc.set_threshold(200_000)
     # Hydra makes its folders before any of our code sees them.
     typed = [
-        re.sub(r"^(hydra\.(?:run|sweep)\.dir=)(~[^/]*)", lambda m: m[1] + os.path.expanduser(m[2]), a)
-        for a in sys.argv[1:]
+        re.sub(r"^(hydra\.(?:run|sweep)\.dir=)(~[^/]*)", lambda m: m[1] + os.path.expanduser(m[2]), argument)
+        for argument in sys.argv[1:]
     ]
     if name in ("train", "design", "export"):
         typed = with_file_data(typed)
@@ -146,19 +143,24 @@ def launch(name: str, after_sweep: Callable[[sweep.Sweep], None] | None = None) 
     sweep.started.clear()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")  # a plain ASCII terminal has no κ
-    with _one_message(), _tidy_on_signals():
+    after_sweep = _join_shards if name == "simulate" else sweep.summarise
+    with one_message(), _tidy_on_signals():
         try:
-            hydra.main("pkg://kerr_readout.conf", name, version_base="1.3")(job)()
+            yield
         except Exception as error:
             if str(error).startswith("Config group override"):
                 raise InputError("A config group such as system or reservoir takes a name, not a number.") from None
             if not sweep.started:
                 raise
-            sweep.finish(after_sweep or sweep.summarise, launcher_error=_explain(error) or type(error).__name__)
+            sweep.finish(after_sweep, launcher_error=_explain(error) or type(error).__name__)
         except (KeyboardInterrupt, SystemExit):
-            if sweep.started and after_sweep is None:
+            if sweep.started and name != "simulate":
                 sweep.summarise(sweep.collect())
             raise
         if sweep.started:
-            sweep.finish(after_sweep or sweep.summarise)
+            sweep.finish(after_sweep)
     gc.freeze()  # spares the interpreter a last full collection on its way out
+
+
+def _join_shards(finished: sweep.Sweep) -> None:
+    _loaded("kerr_readout.cli.commands").join_after(finished)

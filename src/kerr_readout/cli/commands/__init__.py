@@ -1,1 +1,0 @@
-"""What each command does once its keys are composed: check them, call the library, print."""

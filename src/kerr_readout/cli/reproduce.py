@@ -1,7 +1,0 @@
-"""The entry point of `commands.reproduce`, which loads only once its keys have been accepted."""
-
-from kerr_readout.cli.cli import launch
-
-
-def main() -> None:
-    launch("reproduce")
