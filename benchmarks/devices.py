@@ -5,8 +5,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from benchmarks.lab_device import Amplifier, Crossing, LabDevice
 from kerr_readout.data.shots import FeedlineRecords
-from kerr_readout.simulate.synthetic import Amplifier, Crossing, LabDevice
+from kerr_readout.design.network.settings import TAILORED
 
 DEVICES = {
     "Short lifetime": LabDevice(),
@@ -155,3 +156,7 @@ class PulsedDevice(LabDevice):
         """The most photons under another pulse, and those at its end, over the peak of this device's own."""
         photons = self.within(heights).photons() / self.photons().max()
         return photons.max(), photons[:, -1].max()
+
+
+# For quick checks that everything runs.
+QUICK_DESIGN = replace(TAILORED, starts=1, swaps=0, steps=5, polish_steps=0)

@@ -10,8 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.devices import random_device
 from kerr_readout.design.network.search import search_on
-from kerr_readout.design.network.settings import TAILORED
-from kerr_readout.design.network.shipped import PARTS, PATH, VERSION
+from kerr_readout.design.network.settings import PARTS, PATH, TAILORED, VERSION
 from kerr_readout.files import json_text
 from kerr_readout.twin.model import Twin
 

@@ -92,19 +92,19 @@ def short_searches(monkeypatch):
 @pytest.fixture
 def no_rivals(monkeypatch):
     """For designs on a device with no echo. The search for one that may hide takes half of their time."""
-    monkeypatch.setattr("kerr_readout.twin.driven.alternatives._RIVAL_DELAYS", ())
-    monkeypatch.setattr("kerr_readout.twin.driven.alternatives._LATE_DELAYS", ())
+    monkeypatch.setattr("kerr_readout.twin.driven.fit._RIVAL_DELAYS", ())
+    monkeypatch.setattr("kerr_readout.twin.driven.fit._LATE_DELAYS", ())
 
 
 @pytest.fixture
 def short_designs(monkeypatch, no_rivals):
     """For tests of what goes on around a pulse's design. It takes fewer steps, and has fewer draws and slots."""
     shortened = {
-        "twin.driven.alternatives._DRAWS": 2,
+        "twin.driven.fit._DRAWS": 2,
         "twin.driven.fit._RINGINGS": (),
         "twin.driven.fit._ECHO_DELAYS": (3.5,),
         "design.pulse.tuning._ROUNDS": 70,
-        "design.pulse.search._CURVE": (0.3, 1.0),
+        "design.pulse.design._CURVE": (0.3, 1.0),
         "design.pulse.forecast._DRAWN_SHOTS": 6000,
     }
     for name, value in shortened.items():

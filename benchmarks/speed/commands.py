@@ -11,15 +11,16 @@ from pathlib import Path
 
 import numpy as np
 
+from benchmarks.devices import QUICK_DESIGN
+from benchmarks.lab_device import LabDevice
 from benchmarks.speed.measure import alternated, process_time, python_time, timed
 from kerr_readout.design.network.search import tailor_readout
-from kerr_readout.design.network.settings import QUICK_DESIGN, TAILORED
+from kerr_readout.design.network.settings import TAILORED
 from kerr_readout.report.page import Table
 from kerr_readout.reservoir.fit import fit_readout
 from kerr_readout.reservoir.kerr import KerrReservoir
-from kerr_readout.simulate.synthetic import LabDevice
 from kerr_readout.twin.model import Twin
-from kerr_readout.workflows.labelling import label_file
+from kerr_readout.workflows.stored import label_file
 
 
 def _row(name: str, seconds: float, reference: str, base: float) -> list[str]:

@@ -10,12 +10,11 @@ from pathlib import Path
 import h5py
 import numpy as np
 
-from benchmarks.devices import LabLine
+from benchmarks.devices import QUICK_DESIGN, LabLine
+from benchmarks.lab_device import LabDevice
 from benchmarks.speed.measure import alternated, command_time, isolated, process_time
-from kerr_readout.design.network.settings import QUICK_DESIGN
 from kerr_readout.report.page import Table
 from kerr_readout.report.run_folder import METRICS, MODEL
-from kerr_readout.simulate.synthetic import LabDevice
 from kerr_readout.workflows.simulation import simulate_file
 
 _QUICK_KEYS = [f"reservoir.{key}={getattr(QUICK_DESIGN, key)}" for key in ("starts", "swaps", "steps", "polish_steps")]

@@ -6,12 +6,13 @@ from pathlib import Path
 
 import numpy as np
 
-from benchmarks.devices import LabLine
+from benchmarks.devices import QUICK_DESIGN, LabLine
+from benchmarks.lab_device import LabDevice
 from benchmarks.speed.measure import GROWTH_HEADER, growth_rows, isolated, median_time, timed
 from kerr_readout.data.records import Records
 from kerr_readout.data.shots import FeedlineRecords
 from kerr_readout.design.network.search import tailor_readout
-from kerr_readout.design.network.settings import QUICK_DESIGN, TAILORED
+from kerr_readout.design.network.settings import TAILORED
 from kerr_readout.export.c import as_counts, c_files, compiled, integers_only, labels_of
 from kerr_readout.export.request import USUAL_PREFIX
 from kerr_readout.methods.qubits import Qubits
@@ -19,9 +20,8 @@ from kerr_readout.report.page import Table
 from kerr_readout.reservoir.fit import fit_readout
 from kerr_readout.reservoir.kerr import KerrReservoir
 from kerr_readout.reservoir.readout import plain_loop
-from kerr_readout.simulate.synthetic import LabDevice
+from kerr_readout.tasks.evaluation import evaluate
 from kerr_readout.tasks.fitting import fit_methods
-from kerr_readout.tasks.pipeline import evaluate
 from kerr_readout.tasks.plan import BASELINES, Plan, chosen_baselines
 from kerr_readout.tasks.split import Split
 from kerr_readout.twin.model import Twin

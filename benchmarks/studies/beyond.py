@@ -8,17 +8,16 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from kerr_readout.data.records import Records
-from kerr_readout.design.network.shipped import designed_readout
+from kerr_readout.design.network.settings import designed_readout
 from kerr_readout.methods.baselines.bayes import ExactLikelihood, TemplateLikelihood
 from kerr_readout.methods.baselines.filters import MatchedFilter, PerStateFilter
-from kerr_readout.methods.baselines.recurrent import RecurrentNetwork
+from kerr_readout.methods.baselines.rivals import RecurrentNetwork
 from kerr_readout.methods.classifier import Classifier
 from kerr_readout.methods.score import score
 from kerr_readout.report.page import Table
 from kerr_readout.report.style import grid, log_scale, method_line, method_title
-from kerr_readout.reservoir.fit import fit_readout
+from kerr_readout.reservoir.fit import fit_readout, refit_readout
 from kerr_readout.reservoir.readout import plain_loop
-from kerr_readout.reservoir.refit import refit_readout
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.tasks.plan import NETWORK, TAUGHT, TAUGHT_FILTER, TWIN
 from kerr_readout.workflows.compare import compare

@@ -5,17 +5,18 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.devices import random_device
+from benchmarks.lab_device import RADIANS, LabDevice
 from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.data.records import Records
 from kerr_readout.methods.score import score
 from kerr_readout.report.page import Table
-from kerr_readout.simulate.synthetic import RADIANS, LabDevice
 from kerr_readout.twin.budget import EITHER
 from kerr_readout.twin.diagnosis import Diagnosis, diagnose_on
 from kerr_readout.twin.model import Twin
-from kerr_readout.twin.uncertainty import NO_ALLOWANCES, UNBOUNDED, Allowances, Interval
+from kerr_readout.twin.uncertainty import UNBOUNDED, Allowances, Interval
 from kerr_readout.workflows.paper.experiment import Experiment, Findings
 
+NO_ALLOWANCES = Allowances(rate=0.0, kappa=0.0, shift=0.0, squeeze=0.0, snr=0.0, inflation=1.0, unseen=1.0)
 _DEVICES = 60
 _TRAINING_SHOTS = (300, 2000)
 _TEST_SHOTS = 4000

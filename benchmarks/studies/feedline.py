@@ -2,8 +2,8 @@
 
 from functools import partial
 
-from benchmarks.devices import LabLine
-from kerr_readout.design.network.settings import QUICK_DESIGN, TAILORED
+from benchmarks.devices import QUICK_DESIGN, LabLine
+from kerr_readout.design.network.settings import TAILORED
 from kerr_readout.methods.crosstalk import mean_crosstalk
 from kerr_readout.methods.fidelity import JointScore
 from kerr_readout.report.metrics import cross_fidelity_of
@@ -19,7 +19,7 @@ _BASELINES = ("matched", "per_state", "lda", "ngrc", TWIN)
 
 
 def _error(score: JointScore) -> str:
-    return with_margin(1 - score.fidelity, Shown(score.fidelity, score.interval).margin)
+    return with_margin(1 - score.fidelity, Shown.of(score).margin)
 
 
 def _row(name: str, runs: dict[int, Comparison]) -> dict[str, str]:

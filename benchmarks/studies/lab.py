@@ -4,9 +4,9 @@ from typing import NamedTuple
 
 from matplotlib.figure import Figure
 
-from benchmarks.devices import DEVICES
+from benchmarks.devices import DEVICES, QUICK_DESIGN
 from kerr_readout.data.records import Records
-from kerr_readout.design.network.settings import QUICK_DESIGN, TAILORED
+from kerr_readout.design.network.settings import TAILORED
 from kerr_readout.methods.contract import with_role
 from kerr_readout.methods.fidelity import Outcome, outcome
 from kerr_readout.methods.score import fidelity_on

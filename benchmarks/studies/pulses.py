@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from benchmarks.devices import DEVICES, PulsedDevice
-from kerr_readout.design.pulse.search import SQUARE
+from kerr_readout.design.pulse.design import SQUARE
 from kerr_readout.design.pulse.tuning import CLEAR, DESIGNED, TWO_STEP
 from kerr_readout.errors import InputError
 from kerr_readout.methods.score import fidelity_on

@@ -7,7 +7,7 @@ from .design.network.search import design_shots as design_shots
 from .design.network.search import tailor_readout as tailor_readout
 from .design.network.settings import DesignSettings as DesignSettings
 from .design.network.settings import Limits as Limits
-from .design.network.shipped import designed_readout as designed_readout
+from .design.network.settings import designed_readout as designed_readout
 from .errors import InputError as InputError
 from .export.controllers.acquire import acquisition_script as acquisition_script
 from .methods.baselines.filters import AnalyticFilter as AnalyticFilter
@@ -17,8 +17,8 @@ from .methods.baselines.filters import MatchedFilter as MatchedFilter
 from .methods.baselines.filters import PerStateFilter as PerStateFilter
 from .methods.baselines.filters import ShrinkageDiscriminant as ShrinkageDiscriminant
 from .methods.baselines.mixture import Mixture as Mixture
-from .methods.baselines.polynomial import NextGenerationReservoir as NextGenerationReservoir
-from .methods.baselines.recurrent import RecurrentNetwork as RecurrentNetwork
+from .methods.baselines.rivals import NextGenerationReservoir as NextGenerationReservoir
+from .methods.baselines.rivals import RecurrentNetwork as RecurrentNetwork
 from .methods.classifier import Classifier as Classifier
 from .methods.contract import Method as Method
 from .methods.counts import correct_counts as correct_counts
@@ -30,12 +30,12 @@ from .methods.storage.loading import save_readout as save_readout
 from .reservoir.estimator import KerrClassifier as KerrClassifier
 from .reservoir.fit import fit_ensemble as fit_ensemble
 from .reservoir.fit import fit_readout as fit_readout
+from .reservoir.fit import refit_readout as refit_readout
 from .reservoir.head import HeadSettings as HeadSettings
 from .reservoir.head import LinearHead as LinearHead
 from .reservoir.kerr import KerrReservoir as KerrReservoir
 from .reservoir.lightning import ReadoutModule as ReadoutModule
 from .reservoir.readout import Readout as Readout
-from .reservoir.refit import refit_readout as refit_readout
 from .reservoir.solver import Solver as Solver
 from .reservoir.trainer import RecordsDataModule as RecordsDataModule
 from .simulate.conditional import conditional_state as conditional_state
@@ -53,7 +53,7 @@ from .twin.diagnosis import diagnose as diagnose
 from .twin.model import Twin as Twin
 from .workflows.compare import compare as compare
 from .workflows.export import export_model as export_model
-from .workflows.labelling import label_file as label_file
 from .workflows.paper.runner import reproduce_paper as reproduce_paper
 from .workflows.pulse import design_pulse as design_pulse
 from .workflows.simulation import simulate_file as simulate_file
+from .workflows.stored import label_file as label_file

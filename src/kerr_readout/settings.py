@@ -8,8 +8,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, ValidationError, validate_call
 
-from kerr_readout.errors import InputError, SettingError, require_choice
-from kerr_readout.limits import require_size
+from kerr_readout.errors import InputError, SettingError, require_choice, require_size
 
 Target = TypeVar("Target", bound=Callable[..., Any])
 

@@ -12,7 +12,7 @@ from lab import lab_shots
 
 import kerr_readout as kr
 from kerr_readout import lanes
-from kerr_readout.cli.arguments import protected
+from kerr_readout.cli.launch import protected
 
 pytestmark = pytest.mark.usefixtures("short_searches", "undrawn")
 TRACES, LABELS = lab_shots(120, samples=40, noise=1.5)

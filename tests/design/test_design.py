@@ -8,11 +8,10 @@ import torch
 from lab import lab_shots
 
 import kerr_readout as kr
-from kerr_readout.design.network.module import Examples, bounded_loss
-from kerr_readout.design.network.rounds import Search
+from benchmarks.lab_device import LabDevice
+from kerr_readout.design.network.rounds import Examples, Search, bounded_loss
 from kerr_readout.design.network.search import search_on
 from kerr_readout.design.network.settings import TAILORED
-from kerr_readout.simulate.synthetic import LabDevice
 
 QUICK = kr.DesignSettings(nodes=2, steps=150, solver="fused")
 

@@ -10,13 +10,12 @@ from pulsed import DEVICE, SQUARE, error_of, twin_of
 
 import kerr_readout as kr
 from benchmarks.devices import PulsedDevice
+from benchmarks.lab_device import Crossing
+from kerr_readout.design.pulse.design import played_within
 from kerr_readout.design.pulse.ensemble import Ensemble
 from kerr_readout.design.pulse.request import Generator
-from kerr_readout.design.pulse.search import played_within
-from kerr_readout.design.pulse.tuning import CLEAR, STARTS, TWO_STEP, Family, Monitor, tune
-from kerr_readout.simulate.synthetic import Crossing
-from kerr_readout.twin.driven.alternatives import Alternatives
-from kerr_readout.twin.driven.fit import fit_circuit
+from kerr_readout.design.pulse.tuning import CLEAR, STARTS, TWO_STEP, Monitor, PulseSearch, tune
+from kerr_readout.twin.driven.fit import Alternatives, fit_setup
 
 SLOT = "320ns"
 ONE_QUBIT = {"qubit_detuning": [180], "coupling": [18], "chi": [0.4], "detection": "heterodyne"}
@@ -31,7 +30,7 @@ def designed(device=DEVICE, **options):
 @pytest.fixture
 def short_curves(monkeypatch):
     """The other slots' pulses take a third of a design's time, and change nothing in the slot that was asked for."""
-    monkeypatch.setattr("kerr_readout.design.pulse.search._CURVE", (2.0,))
+    monkeypatch.setattr("kerr_readout.design.pulse.design._CURVE", (2.0,))
     # These families are there to compare with, which no test with this fixture does.
     for family in TWO_STEP, CLEAR:
         monkeypatch.setitem(STARTS, family, STARTS[family][:1])
@@ -89,7 +88,7 @@ def test_a_failed_sketch_does_not_spoil_the_curve(monkeypatch):
         longest = max(tuned, key=lambda entry: entry.samples)
         return tuned | {longest: 0.1 * tuned[longest]}
 
-    monkeypatch.setattr("kerr_readout.design.pulse.search.tune", tune_longest_badly)
+    monkeypatch.setattr("kerr_readout.design.pulse.design.tune", tune_longest_badly)
     design = kr.design_pulse(twin_of(DEVICE), SQUARE, slot=SLOT)
     assert design.curve[-1].slot > design.slot
     assert design.curve[-1].designed == design.error
@@ -136,7 +135,7 @@ def test_where_no_shaped_pulse_helps_the_played_one_is_ended_in_time(monkeypatch
     def tune_badly(bench, entries, *_):
         return {entry: np.full(entry.samples, 0.3) for entry in entries}
 
-    monkeypatch.setattr("kerr_readout.design.pulse.search.tune", tune_badly)
+    monkeypatch.setattr("kerr_readout.design.pulse.design.tune", tune_badly)
     device = BadDriveLine(**vars(DEVICE) | FAINT_TRANSMISSION | {"taps": (1, *[0] * 22, 0.2)})
     design = kr.design_pulse(twin_of(device), SQUARE, slot="480ns")
     assert set(design.heights) == {0, 1} and "ended in time" in design.remarks[0]
@@ -148,7 +147,7 @@ def test_where_no_shaped_pulse_helps_the_played_one_is_ended_in_time(monkeypatch
 @pytest.mark.usefixtures("short_designs")
 def test_a_rough_circuit_gets_a_wider_margin():
     twin = twin_of(DEVICE)
-    fit = fit_circuit(twin, SQUARE)
+    fit = fit_setup(twin, SQUARE)
     lefts = []
     for misfit in 0, 0.02:
         bench = Ensemble(twin, fit._replace(misfit=misfit), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
@@ -160,7 +159,7 @@ def test_a_rough_circuit_gets_a_wider_margin():
 def test_a_late_echo_is_a_rival_though_another_resonator_fits_as_well_without_one():
     device = BadDriveLine(**vars(DEVICE) | FAINT_TRANSMISSION | {"taps": (1, *[0] * 28, -0.15)})
     twin = kr.Twin().fit(device.records(3000, 1))
-    fit = fit_circuit(twin, SQUARE)
+    fit = fit_setup(twin, SQUARE)
     assert not fit.best.line.echo
     lines = [each.line for each in Alternatives(fit).rivals]
     assert any(abs(line.echo + 0.15) < 0.06 and abs(line.echo_delay * twin.frontend.width - 29) < 3 for line in lines)
@@ -170,20 +169,20 @@ def test_a_late_echo_is_a_rival_though_another_resonator_fits_as_well_without_on
 @pytest.mark.parametrize("echo", [0, 0.2])
 def test_any_circuit_that_the_shots_make_likely_could_be_the_device(echo):
     twin = twin_of(BadDriveLine(**vars(DEVICE) | FAINT_TRANSMISSION | {"taps": (1, *[0] * 22, echo)}))
-    bench = Ensemble(twin, fit_circuit(twin, SQUARE), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
-    [heights] = tune(bench, [Family("designed", 80, starts=1)], Monitor()).values()
+    bench = Ensemble(twin, fit_setup(twin, SQUARE), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
+    [heights] = tune(bench, [PulseSearch("designed", 80, starts=1)], Monitor()).values()
 
-    def with_line_before(circuit, pulse):
-        arriving = np.convolve(pulse, circuit.line.before_resonator(bench.in_bins(1), len(pulse)))
-        return bench.fields(arriving[: len(pulse)], [circuit])
+    def with_line_before(setup, pulse):
+        arriving = np.convolve(pulse, setup.line.before_resonator(bench.in_bins(1), len(pulse)))
+        return bench.fields(arriving[: len(pulse)], [setup])
 
     others = bench.alternatives
     assert bool(bench.fit.best.line.echo) == bool(echo)
     likely = [each for each in others.draws if echo or not each.line.echo] + others.rivals
-    for circuits, most in (likely, 0.011), (others.outliers if echo else [], 0.0135):
-        for circuit in circuits:
-            peak = with_line_before(circuit, bench.seen_pulse).photons.max()
-            assert with_line_before(circuit, heights).left.max() < most * peak
+    for setups, most in (likely, 0.011), (others.outliers if echo else [], 0.0135):
+        for setup in setups:
+            peak = with_line_before(setup, bench.seen_pulse).photons.max()
+            assert with_line_before(setup, heights).left.max() < most * peak
 
 
 @pytest.mark.usefixtures("short_designs")

@@ -12,8 +12,8 @@ from scipy.stats import multivariate_normal
 
 import kerr_readout as kr
 from kerr_readout.data.records import finite_traces
-from kerr_readout.methods.alignment import derive_frontend
 from kerr_readout.methods.checks.clusters import Clusters
+from kerr_readout.methods.frontend import derive_frontend
 from kerr_readout.methods.preparation import prepare
 from kerr_readout.methods.qubits import Qubits
 

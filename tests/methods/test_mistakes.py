@@ -6,8 +6,8 @@ from lab import lab_shots, line
 
 import kerr_readout as kr
 from benchmarks.devices import random_device
+from benchmarks.lab_device import LabDevice
 from kerr_readout.methods.preparation import prepare, prepare_qubits
-from kerr_readout.simulate.synthetic import LabDevice
 
 
 def remarks(traces, labels, **options):

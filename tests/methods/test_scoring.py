@@ -9,8 +9,8 @@ from sklearn.metrics import log_loss
 
 from kerr_readout import Records, score
 from kerr_readout.files import csv_rows
-from kerr_readout.methods.calibration import Calibration
 from kerr_readout.methods.classifier import Classifier
+from kerr_readout.methods.contract import Calibration
 from kerr_readout.methods.fidelity import JointScore, wilson_interval
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.tasks.parity import latch, track

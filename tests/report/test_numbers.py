@@ -18,7 +18,7 @@ from kerr_readout.report.page import Shown
 )
 def test_the_digits_follow_the_interval(right, shots, text, interval):
     shown = Shown(right / shots, wilson_interval(right / shots, shots))
-    assert (str(shown), shown.error_interval) == (text, interval)
+    assert (str(shown), shown.cells["95 % interval"]) == (text, interval)
 
 
 @given(st.integers(2, 10**6), st.floats(0, 1))

@@ -7,7 +7,7 @@ import torch
 
 from kerr_readout import HeadSettings, KerrReservoir, fit_ensemble, fit_readout, score
 from kerr_readout.methods.fidelity import choose_readout, decide
-from kerr_readout.reservoir.newton import CrossEntropy, ridge
+from kerr_readout.reservoir.head import CrossEntropy, ridge
 
 
 @pytest.mark.parametrize("bias", [False, True])

@@ -12,7 +12,7 @@ from qutip_models import Model
 
 import kerr_readout as kr
 from kerr_readout.methods.baselines.bayes import ExactLikelihood
-from kerr_readout.simulate.pulse import Pulse
+from kerr_readout.simulate.system import Pulse
 
 # Its edges fall inside samples and steps, and it ends before the record does.
 HEIGHTS = (1.6, 1.6 + 0.8j, 0.5, -0.9j, 0.7)

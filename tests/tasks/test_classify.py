@@ -8,10 +8,10 @@ import scipy.special
 from lab import lab_shots
 
 import kerr_readout as kr
+from benchmarks.lab_device import LabDevice
 from kerr_readout.data.reader import open_shots
 from kerr_readout.data.spec import FileSpec
 from kerr_readout.report.verdict import verdict
-from kerr_readout.simulate.synthetic import LabDevice
 from kerr_readout.tasks.split import split_file
 
 FILE = "data=file", "data.path=shots.npz", "data.dt=4ns", "hydra.run.dir=run"

@@ -12,7 +12,7 @@ import scipy.stats
 import torch
 
 import kerr_readout as kr
-from kerr_readout.simulate.synthetic import Amplifier, Crossing, LabDevice
+from benchmarks.lab_device import Amplifier, Crossing, LabDevice
 from kerr_readout.twin.noise import Noise
 
 DATA = Path(__file__).parents[1] / "stored"

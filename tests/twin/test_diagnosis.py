@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import kerr_readout as kr
-from kerr_readout.simulate.synthetic import RADIANS, Amplifier, LabDevice
+from benchmarks.lab_device import RADIANS, Amplifier, LabDevice
 
 PLAIN = LabDevice(signal=2.5, lifetime=20_000, dt=8, samples=120)
 

@@ -11,8 +11,8 @@ from pulsed import DEVICE, SQUARE, twin_of
 
 import kerr_readout as kr
 from benchmarks.devices import DELAY
-from kerr_readout.simulate.synthetic import RADIANS
-from kerr_readout.twin.driven.fit import fit_circuit
+from benchmarks.lab_device import RADIANS
+from kerr_readout.twin.driven.fit import fit_setup
 from kerr_readout.twin.driven.problem import jump_free_traces
 from kerr_readout.twin.driven.resonator import KerrResonator, staying
 from kerr_readout.twin.driven.setup import Line
@@ -77,7 +77,7 @@ def test_the_line_delays_smooths_and_echoes():
 def test_the_fit_finds_the_kerr_shift_the_delay_and_an_echo():
     device = replace(DEVICE, kerr=-0.9, echo=(0.3, 60), signal=6)
     twin = twin_of(device)
-    fit = fit_circuit(twin, SQUARE)
+    fit = fit_setup(twin, SQUARE)
     resonator, line = fit.best[:2]
     bin_ns = twin.frontend.width * device.dt
     assert fit.misfit < 0.01
@@ -93,7 +93,7 @@ def test_the_fit_finds_the_kerr_shift_the_delay_and_an_echo():
 def test_one_real_channel_with_a_tone_is_described():
     shots = replace(DEVICE, tone=52, signal=6).records(2000, 0)
     twin = kr.Twin().fit(replace(shots, traces=shots.traces[..., :1]), intermediate_frequency="52MHz")
-    fit = fit_circuit(twin, SQUARE)
+    fit = fit_setup(twin, SQUARE)
     assert fit.misfit < 0.01
     assert fit.best.resonator.kappa / twin.frontend.width / DEVICE.dt / RADIANS == pytest.approx(3.5, rel=0.1)
 
@@ -101,7 +101,7 @@ def test_one_real_channel_with_a_tone_is_described():
 @pytest.mark.usefixtures("short_searches", "short_designs")
 def test_a_tone_that_was_taken_out_a_little_off_is_no_mismatch():
     twin = kr.Twin().fit(replace(DEVICE, tone=52, signal=6).records(2000, 0), intermediate_frequency="52.3MHz")
-    fit = fit_circuit(twin, SQUARE)
+    fit = fit_setup(twin, SQUARE)
     assert fit.misfit < 0.01
     assert abs(fit.best.line.beat) / twin.frontend.width / DEVICE.dt / RADIANS == pytest.approx(0.3, rel=0.1)
 
@@ -111,10 +111,10 @@ def test_a_tone_that_was_taken_out_a_little_off_is_no_mismatch():
 def test_a_slow_tone_is_not_taken_for_the_converters_level(tone):
     shots = replace(DEVICE, tone=tone, kerr=0).records(2000, 0)
     twin = kr.Twin().fit(shots, intermediate_frequency=f"{tone}MHz")
-    fit = fit_circuit(twin, SQUARE)
+    fit = fit_setup(twin, SQUARE)
     assert fit.misfit < 0.01
     assert fit.best.resonator.kappa / twin.frontend.width / DEVICE.dt / RADIANS == pytest.approx(3.5, rel=0.1)
-    # The starting weights need the same traces from the circuit alone.
+    # The starting weights need the same traces from the setup alone.
     problem = fit.problem
     traces = fit.best.fields(problem.drive, problem.step, staying(2, len(problem.drive)), problem.model.chain.bins)
     assert abs(traces.view(float) - jump_free_traces(twin)[:2]).max() < 0.2
@@ -127,4 +127,4 @@ def test_the_tall_edges_of_a_shaped_pulse_put_neither_fit_off():
     for seed in range(4):
         twin = kr.Twin().fit(device.records(3000, seed))
         assert twin.fit_record.doubts == []
-        assert fit_circuit(twin, heights / 2.5).misfit < 0.01
+        assert fit_setup(twin, heights / 2.5).misfit < 0.01

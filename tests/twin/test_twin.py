@@ -8,7 +8,7 @@ import scipy.stats
 import torch
 
 import kerr_readout as kr
-from kerr_readout.simulate.synthetic import LabDevice
+from benchmarks.lab_device import LabDevice
 
 pytestmark = pytest.mark.filterwarnings("ignore:A tone at")
 DEVICES = {

@@ -8,6 +8,8 @@ import pytest
 from lab import lab_records
 
 import kerr_readout as kr
+from benchmarks.lab_device import LabDevice
+from kerr_readout.simulate.synthetic import transmon_shots
 
 pytestmark = pytest.mark.usefixtures("short_searches", "undrawn")
 
@@ -71,3 +73,10 @@ def test_the_command_refuses_what_compare_does(command, simulator):
         with pytest.raises(kr.InputError) as refusal:
             kr.compare(simulator, reservoir="tailored", **arguments)
         assert command("train", "reservoir=tailored", keys).err == f"error: {refusal.value}\n"
+
+
+@pytest.mark.parametrize("seed", [0, 2**40])
+def test_the_lab_source_is_the_studies_plain_device(seed):
+    ours, theirs = transmon_shots(256, seed), LabDevice().records(256, seed)
+    np.testing.assert_array_equal(ours.traces, theirs.traces)
+    np.testing.assert_array_equal(ours.labels, theirs.labels)

@@ -8,8 +8,8 @@ import yaml
 from benchmarks.studies.beyond import FEW_SHOT
 from kerr_readout import HeadSettings
 from kerr_readout.workflows.paper import runner
-from kerr_readout.workflows.paper.applications import PARITY_HEAD
 from kerr_readout.workflows.paper.experiment import Mean, estimate, number
+from kerr_readout.workflows.paper.signals import PARITY_HEAD
 
 pytestmark = pytest.mark.usefixtures("short_searches", "short_designs")
 CONF = Path(__file__).parents[2] / "conf"

@@ -24,10 +24,8 @@ from kerr_readout.cli.config import (
     own_class,
     trainer_options,
 )
-from kerr_readout.cli.config import arguments as arguments
 from kerr_readout.cli.sweep import Sweep
-from kerr_readout.design.network.settings import DesignSettings
-from kerr_readout.design.network.shipped import nearest_design
+from kerr_readout.design.network.settings import DesignSettings, nearest_design
 from kerr_readout.errors import SettingError, warn
 from kerr_readout.files import output_in, require_free_file, require_not_input, user_path
 from kerr_readout.methods.fidelity import wilson_interval
@@ -45,7 +43,6 @@ from kerr_readout.tasks.sources import design_splits
 from kerr_readout.tasks.task import Task
 
 Names = str | tuple[str, ...]
-Quantity = float | str | None
 # `Simulator` checks it.
 SystemArgument = SkipValidation[AnySystem]
 
@@ -151,7 +148,7 @@ def refit(
     solver: str | None,
     ode: Solver,
 ) -> None:
-    from kerr_readout.workflows.refit import refit_file
+    from kerr_readout.workflows.stored import refit_file
 
     job.refuse("the model has its own front end", "data.calibrate")
     require_not_input(out, [model, *data.paths])
@@ -169,14 +166,8 @@ def export(
     methods: tuple[str, ...],
     target: str,
     qubit: Names | None,
-    volts_per_count: float,
-    prefix: str,
-    acquisition: dict[str, Any],
-    kappa: Quantity,
-    photon_scale: float,
     out: str | None,
-    robustness: dict[str, Any],
-    noise: dict[str, Any],
+    **keys: Any,
 ) -> None:
     if target != "chip":
         job.refuse("it is for target=chip", "photon_scale", "robustness", "noise")
@@ -192,18 +183,12 @@ def export(
         target,
         folder,
         qubit=qubit or (data.qubit if isinstance(data, FileData) else None),
-        volts_per_count=volts_per_count,
-        acquisition=acquisition,
-        prefix=prefix,
         shots=data.source(system, common) if is_file or target == "chip" else None,
         train_shots=data.train_shots,
         test_shots=data.test_shots,
-        kappa=kappa,
-        photon_scale=photon_scale,
-        robustness=robustness,
-        noise=noise,
         seed=common.seed,
         progress=common.progress,
+        **keys,
     )
     written = (
         f"\nWrote {folder / 'chip.json'} and chip.html" if target == "chip" else f"Wrote {folder}: see README.md there."
@@ -212,49 +197,21 @@ def export(
 
 
 @validated
-def acquire(common: Common, target: str, qubits: Names, states: tuple[str, ...], shots: int, out: str | None) -> None:
+def acquire(common: Common, out: str | None, **keys: Any) -> None:
     folder = job.own_output(out)
-    summary = kr.acquisition_script(target, folder, qubits=qubits, states=states, shots=shots)
-    print(f"{summary}\nWrote {folder / 'acquire.py'}: see README.md beside it.")
+    print(f"{kr.acquisition_script(out=folder, **keys)}\nWrote {folder / 'acquire.py'}: see README.md beside it.")
 
 
 @validated
-def pulse(
-    common: Common,
-    model: str | None,
-    methods: tuple[str, ...],
-    played: Quantity,
-    qubit: Names | None,
-    out: str | None,
-    slot: Quantity,
-    error: Quantity,
-    amplitude: float | None,
-    bandwidth: Quantity,
-    grid: Quantity,
-    quadratures: int,
-    cautious: bool | None,
-) -> None:
+def pulse(common: Common, model: str | None, methods: tuple[str, ...], out: str | None, **keys: Any) -> None:
     from kerr_readout.report.pulse import verdict_section
 
     if model is None:
         raise SettingError("model", "is needed: a twin, such as a run's baselines/twin.safetensors.")
-    if played is None:
+    if keys.get("played") is None:
         raise SettingError("played", "is needed: the calibration pulse, as a .npy file or a length such as 800ns.")
     folder = job.own_output(out)
-    designed = kr.design_pulse(
-        opened(model, methods),
-        played,
-        qubit=qubit,
-        out=folder,
-        slot=slot,
-        error=error,
-        amplitude=amplitude,
-        bandwidth=bandwidth,
-        grid=grid,
-        quadratures=quadratures,
-        cautious=cautious,
-        progress=common.progress,
-    )
+    designed = kr.design_pulse(opened(model, methods), out=folder, progress=common.progress, **keys)
     if not isinstance(designed, dict):
         print(
             f"{verdict_section(designed).text()}\n\nWrote {folder / 'pulse.npy'}: see pulse.html and README.md there."

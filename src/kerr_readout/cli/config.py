@@ -15,7 +15,7 @@ from threadpoolctl import threadpool_limits
 from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.cache import set_cache_limit
 from kerr_readout.cli import job
-from kerr_readout.cli.arguments import KEY_MARK
+from kerr_readout.cli.launch import KEY_MARK
 from kerr_readout.data.spec import FileSpec
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.files import require_not_input

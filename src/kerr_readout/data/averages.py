@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from kerr_readout.data.records import Records, Shots
-from kerr_readout.limits import LIMITS
+from kerr_readout.errors import LIMITS
 
 # In widths of the noise. The best readouts set single shots about 12 apart, and a few always lie in the wrong place.
 SUSPICIOUS_SEPARATION = 20.0

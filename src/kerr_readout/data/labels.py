@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from kerr_readout.data.names import decode
-from kerr_readout.errors import InputError
-from kerr_readout.limits import require_within
+from kerr_readout.errors import InputError, require_within
 
 _TRANSMON_LEVELS = "gefh"
 _LEVEL_WORDS = (

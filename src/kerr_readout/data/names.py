@@ -6,8 +6,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from kerr_readout.errors import SettingError
-from kerr_readout.limits import LIMITS
+from kerr_readout.errors import LIMITS, SettingError
 
 _PREPARED = ("prepared", "prep", "preparation", "initial", "init", "input", "target", "true")
 # The likeliest come first. Beside a prepared state, a plain `state` is what the lab's own threshold read.

@@ -25,8 +25,7 @@ from kerr_readout.data.spec import (
     shown_setting,
     shown_value,
 )
-from kerr_readout.errors import InputError, SettingError
-from kerr_readout.limits import require_within
+from kerr_readout.errors import InputError, SettingError, require_within
 
 # Each takes a piece to its parts, or to itself alone if it is not laid out that way. A new lab's layout is one more.
 _LAYOUTS = (

@@ -13,8 +13,7 @@ from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.labels import encode_labels, match_states
 from kerr_readout.data.units import format_time, parse_time
-from kerr_readout.errors import InputError, require_positive
-from kerr_readout.limits import require_within
+from kerr_readout.errors import InputError, require_positive, require_within
 
 # Values handled at once, wherever shots are taken in chunks.
 CHUNK_VALUES = 500_000

@@ -12,8 +12,7 @@ from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.labels import encode_labels, is_missing, label_name, physical_order, spelling
 from kerr_readout.data.records import Records, Shots, finite_traces
 from kerr_readout.data.units import format_frequency, parse_frequency, parse_time
-from kerr_readout.errors import InputError, SettingError, require_choice
-from kerr_readout.limits import require_within
+from kerr_readout.errors import InputError, SettingError, require_choice, require_within
 
 Tones = str | Sequence[float | str]
 

@@ -19,8 +19,8 @@ from kerr_readout.export.fixed_point import FixedModel, to_fixed_point
 from kerr_readout.export.linear import clearest, noisy_shots
 from kerr_readout.export.request import TEMPLATES, USUAL_PREFIX, filled
 from kerr_readout.files import Files
-from kerr_readout.methods.calibration import Calibration
 from kerr_readout.methods.checks.new_shots import require_layout
+from kerr_readout.methods.contract import Calibration
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.score import fidelity_of
 

@@ -19,11 +19,11 @@ from kerr_readout.methods.fidelity import Outcome, Score, outcome
 from kerr_readout.methods.preparation import prepare
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.score import fidelity_on, unchecked_score
+from kerr_readout.reservoir.fit import refit_screened, tones_in
+from kerr_readout.reservoir.head import Prior, design_matrix, fit_head, full_matrix
 from kerr_readout.reservoir.kerr import KerrReservoir
-from kerr_readout.reservoir.newton import Prior, design_matrix, fit_head, full_matrix
 from kerr_readout.reservoir.noise import added_noise, noise_covariance, run_circuit
 from kerr_readout.reservoir.readout import Readout, plain_loop, running_with
-from kerr_readout.reservoir.refit import refit_screened, tones_in
 from kerr_readout.settings import NotNegative, Positive, Share, size, validated
 
 # The classical equation drops quantum fluctuations: it needs many photons, and a shift per photon well below γ.
@@ -139,11 +139,11 @@ def robustness(
     tones = tones_in(screening.usable, Qubits([readout]))
 
     def trial(kind: str, level: float, reservoirs: Sequence[KerrReservoir]) -> Imperfection:
-        chips = [readout.variant(reservoir=reservoir) for reservoir in reservoirs]
-        before = [fidelity_on(chip, test) for chip in chips]
-        fused = (running_with(Qubits([chip]), "fused", None) for chip in chips)
-        refitted = (refit_screened(chip, screening, tones, plain_loop) for chip in fused)
-        after = [fidelity_on(chip, test) for chip in refitted]
+        circuits = [readout.variant(reservoir=reservoir) for reservoir in reservoirs]
+        before = [fidelity_on(circuit, test) for circuit in circuits]
+        fused = (running_with(Qubits([circuit]), "fused", None) for circuit in circuits)
+        refitted = (refit_screened(circuit, screening, tones, plain_loop) for circuit in fused)
+        after = [fidelity_on(circuit, test) for circuit in refitted]
         return Imperfection(
             kind,
             level,
@@ -198,7 +198,7 @@ class NoiseSweep(NamedTuple):
 
     @property
     def least_winning(self) -> NoisePoint | None:
-        """The weakest of the gains tried from which on the chip beats the filter."""
+        """The weakest of the gains tried from which on the circuit beats the filter."""
         ends = (
             point
             for index, point in enumerate(self.points)
@@ -268,10 +268,17 @@ def noise_study(
             measured = run_circuit(network, signal, step, scale, settings.window, torch.Generator().manual_seed(seed))[
                 1
             ]
-            chip = replace(digital, answers=[_answers(readout, measured.nan_to_num(0, 0, 0).numpy(), train.labels)])
+            circuit = replace(digital, answers=[_answers(readout, measured.nan_to_num(0, 0, 0).numpy(), train.labels)])
             gain = 10 * math.log10(max(gain_needed(readout, density, scale), 1e-30))
             points.append(
-                NoisePoint(scale, gain, chip.fidelity, chip.interval, *chip.lead_over(digital), outcome(chip, digital))
+                NoisePoint(
+                    scale,
+                    gain,
+                    circuit.fidelity,
+                    circuit.interval,
+                    *circuit.lead_over(digital),
+                    outcome(circuit, digital),
+                )
             )
         results.append(NoiseSweep(photons, digital.fidelity, points))
     return results

@@ -9,8 +9,8 @@ import numpy as np
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.export.linear import raw_filter, require_resolved
 from kerr_readout.methods.baselines.filters import Filter
-from kerr_readout.methods.calibration import typical_inputs
 from kerr_readout.methods.classifier import Classifier
+from kerr_readout.methods.contract import typical_inputs
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.reservoir.equation import coefficients
 from kerr_readout.reservoir.readout import TYPICAL_SHOTS, Readout

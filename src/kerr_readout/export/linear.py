@@ -9,8 +9,8 @@ import scipy.signal
 from kerr_readout.errors import SettingError
 from kerr_readout.methods.baselines.filters import Filter
 from kerr_readout.methods.baselines.mixture import Mixture
-from kerr_readout.methods.calibration import Calibration, typical_inputs
 from kerr_readout.methods.classifier import Classifier
+from kerr_readout.methods.contract import Calibration, typical_inputs
 from kerr_readout.methods.frontend import as_complex
 from kerr_readout.methods.qubits import Qubits
 

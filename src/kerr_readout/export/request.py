@@ -8,7 +8,7 @@ from typing import Any
 
 import jinja2
 
-from kerr_readout.errors import SettingError, require_positive
+from kerr_readout.errors import SettingError
 from kerr_readout.files import Files, user_path, warn_of_earlier, write_files
 
 USUAL_PREFIX = "kr"
@@ -39,7 +39,6 @@ class Request:
     qubits: Sequence[str]
 
     def __post_init__(self) -> None:
-        require_positive("volts_per_count", self.volts_per_count)
         require_prefix(self.prefix)
 
     def count(self, stated: float | None) -> float:

@@ -9,15 +9,13 @@ from numpy.typing import ArrayLike
 
 from kerr_readout.data.records import Records
 from kerr_readout.errors import InputError, NotApplicableError, warn
-from kerr_readout.methods.calibration import Calibration, Reference
 from kerr_readout.methods.checks.new_shots import already_checked, checked_traces, reference_of, require_odds
-from kerr_readout.methods.contract import METHODS, Method, State
+from kerr_readout.methods.contract import Calibration, Method, Reference, State
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.methods.odds import OddsCurve
 from kerr_readout.methods.preparation import Prepared, prepare
-from kerr_readout.methods.reading import TINY, read_qubits, warn_of_glitches
+from kerr_readout.methods.reading import TINY, Stream, read_qubits, warn_of_glitches
 from kerr_readout.methods.storage.saving import contents_of, write_model
-from kerr_readout.methods.stream import Stream
 
 Value = TypeVar("Value")
 AnyClassifier = TypeVar("AnyClassifier", bound="Classifier")
@@ -134,8 +132,8 @@ class Classifier:
         require_fitted(self)
         require_odds(self.calibration)
         if has_own(self, "predict_proba"):
-            return Stream(METHODS["wrapped"].load().around(self, self.calibration))
-        return Stream(self)
+            return Stream([Wrapped.around(self, self.calibration)])
+        return Stream([self])
 
     def save(self, path: str | Path) -> None:
         """Write the whole fitted method, atomically. `load_readout` opens it.

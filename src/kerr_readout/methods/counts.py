@@ -8,8 +8,7 @@ import scipy.linalg
 from numpy.typing import ArrayLike
 
 from kerr_readout.data.labels import match_states, names_tell_order, physical_order
-from kerr_readout.errors import InputError
-from kerr_readout.limits import require_within
+from kerr_readout.errors import InputError, require_within
 from kerr_readout.methods.fidelity import Assignment
 
 # A register with no more outcomes than this is corrected as one whole array.

@@ -1,6 +1,15 @@
-"""From raw samples to a method's input: gate, demodulate, bin, take off what all states share, rotate and scale."""
+"""The front end, and how the training shots set it: gate, demodulate, bin, take off what is common, rotate, scale.
+
+Deriving a front end from the training shots alone: where the pulse is, and how to turn and scale it.
+
+A front end for shots in a lab's own units, from the training shots alone.
+
+Everything is expressed through the differences between the states' mean traces, so gain, offset, IQ rotation,
+conjugation, a common pulse, dead time and the unit of time drop out. The noise sets the channels' relative scale.
+"""
 
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -15,6 +24,44 @@ _ROUND_SHARE = 0.03
 _CHANCE_SIGMAS = 8
 # A channel whose noise is under this share of its own level holds only rounding.
 _NO_NOISE = 1e-6
+
+# A shorter record is not worth gating. A longer one is searched at each of these resolutions.
+_FEWEST_SAMPLES = 32
+_BIN_COUNTS = (16, 32, 64, 128, 256)
+# A bin counts towards the pulse by its contrast beyond this many standard deviations of the noise's.
+_BIN_SIGMAS = 2
+# A pulse with less evidence than this, as a chi-square, is not told from noise.
+_LEAST_EVIDENCE = 25
+# The window keeps this share of the signal's length on each side, for the ring-up and the ring-down.
+_MARGIN = 0.25
+_LEAST_MARGIN = 4
+# Few shots show only the height of a slow signal, so the margin is also this chi-square over the pulse's own.
+_MARGIN_EVIDENCE = 300
+# The signal lies within the common pulse if this share of it does.
+_WITHIN_PULSE = 0.7
+# A side is cut off only if it has at least so many samples, and the margin's share of the signal's length.
+_FEWEST_DEAD = 8
+# At each of these resolutions it must show under this share of the signal's chi-square, or what noise may give.
+_DEAD_BINS = (1, 4, 16)
+_DEAD_SHARE = 0.02
+_DEAD_SIGMAS = 3
+# Few shots would not show a faint plateau, so they must also rule out one with this share of the energy, at 95 %.
+_PLATEAU_SHARE = 0.1
+_PLATEAU_SIGMAS = 1.64
+
+# Longer records are averaged down to so many bins, and more shots than this no longer move the gate or the gain.
+_MOST_BINS = 400
+_MOST_SHOTS = 1500
+# The paper's currents, smoothed over a tenth of the record, have about this rms; its presets suit it.
+_PAPER_RMS = 2.8
+_COARSE_BINS = 10
+# Of two separations that are equal but for their sign, the earlier state's wins by this factor.
+_TIE_BREAK = 1.01
+# A moved pulse is looked for in steps of one in so many of the gate, and must fit this much better than an unmoved one.
+_DELAY_STEPS = 40
+_DELAY_BURDEN = 1.1
+# Along an axis with less than this share of the widest separation, the states differ by rounding alone.
+_NO_SEPARATION = 1e-9
 
 
 def noise_whitening(shots: Records) -> np.ndarray:
@@ -184,3 +231,152 @@ def demodulate(traces: np.ndarray, cycles: float, first_sample: int = 0) -> np.n
 def as_complex(traces: np.ndarray) -> np.ndarray:
     """I + iQ of two channels, or the one channel as it is: (…, channels) to (…)."""
     return traces[..., 0] + 1j * traces[..., 1] if traces.shape[-1] == 2 else traces[..., 0]
+
+
+class _Run(NamedTuple):
+    """Samples from `first` to `last`, and their chi-square beyond what noise gives."""
+
+    evidence: float
+    first: int
+    last: int
+
+
+def active_window(shots: Records, plain: Frontend) -> tuple[int, int]:
+    """The samples in which the states differ, with a margin; the whole record unless that spares much of it."""
+    if shots.samples < _FEWEST_SAMPLES:
+        return 0, shots.samples
+    baseband = replace(shots, traces=plain(shots.traces, dtype=float))
+    freedom = (len(shots.states) - 1) * plain.components
+    widths = {max(1, shots.samples // bins) for bins in _BIN_COUNTS}
+    contrasts = {width: _contrasts(bin_samples(baseband.traces, width), shots) for width in widths}
+    signal = max(_strongest_run(apart, width, freedom) for width, (apart, _) in contrasts.items())
+    if signal.evidence < _LEAST_EVIDENCE:
+        return 0, shots.samples
+    # The pulse that all states share is often the plainer, and the states cannot differ long before or after it.
+    common = max(_strongest_run(shared, width, plain.components) for width, (_, shared) in contrasts.items())
+    overlap = min(signal.last, common.last) - max(signal.first, common.first)
+    pulse = signal
+    if overlap > _WITHIN_PULSE * (signal.last - signal.first) and signal.evidence < _MARGIN_EVIDENCE / _MARGIN:
+        pulse = _Run(signal.evidence + common.evidence, min(signal.first, common.first), max(signal.last, common.last))
+    length = pulse.last - pulse.first
+
+    def is_dead(side: np.ndarray) -> bool:
+        return side.shape[1] >= max(_FEWEST_DEAD, _MARGIN * length) and _is_empty(side, shots, signal.evidence)
+
+    margin = max(_LEAST_MARGIN, round(length * max(_MARGIN, _MARGIN_EVIDENCE / pulse.evidence)))
+    start = max(0, pulse.first - margin)
+    stop = min(shots.samples, pulse.last + margin)
+    traces = baseband.traces
+    return start if is_dead(traces[:, :start]) else 0, stop if is_dead(traces[:, stop:]) else shots.samples
+
+
+def _is_empty(side: np.ndarray, shots: Records, evidence: float) -> bool:
+    """Whether the shots show no signal there, and would have shown a plateau. `evidence` is the pulse's chi-square."""
+    freedom = (len(shots.states) - 1) * side.shape[2]
+    binned = (bin_samples(side, max(1, side.shape[1] // bins)) for bins in _DEAD_BINS)
+    excesses = [freedom * (_contrasts(each, shots)[0] - 1) for each in binned]
+    as_one_bin = excesses[_DEAD_BINS.index(1)].sum() + freedom
+    # An upper bound, since the root of a chi-square is about normal, with a deviation of at most 1.
+    plateau = (as_one_bin**0.5 + _PLATEAU_SIGMAS) ** 2 - (freedom - 1)
+    if plateau > _PLATEAU_SHARE * (evidence + plateau):
+        return False
+    least = _DEAD_SHARE * evidence
+    return all(each.sum() < max(least, _DEAD_SIGMAS * (2 * len(each) * freedom) ** 0.5) for each in excesses)
+
+
+def _strongest_run(contrast: np.ndarray, width: int, freedom: int) -> _Run:
+    totals = np.cumsum([0, *(contrast - 1 - _BIN_SIGMAS * (2 / freedom) ** 0.5)])
+    last = int((totals - np.minimum.accumulate(totals)).argmax())
+    first = int(totals[: last + 1].argmin())
+    return _Run(freedom * float(totals[last] - totals[first]), first * width, last * width)
+
+
+def _contrasts(traces: np.ndarray, shots: Records) -> tuple[np.ndarray, np.ndarray]:
+    """For each bin: how far the states' means differ, and how far their mean is from its usual level.
+
+    Each is 1 on average where there is only noise.
+    """
+    means = replace(shots, traces=traces).state_means()
+    spare = len(shots) - len(means)
+    if spare:
+        noise = np.median(((traces - means[shots.labels]) ** 2).sum(axis=(0, 2))) / spare
+    else:
+        noise = np.median((np.diff(means - means.mean(axis=0), axis=1) ** 2).sum(axis=(0, 2))) / (len(means) - 1)
+    common = np.average(means, axis=0, weights=shots.counts)
+    apart = shots.counts @ ((means - common) ** 2).sum(axis=2)
+    shared = len(shots) * ((common - np.median(common, axis=0)) ** 2).sum(axis=1)
+    noise += 1e-12 * apart.max() + 1e-300
+    return apart / (len(means) - 1) / noise, shared / noise
+
+
+def derive_frontend(train: Records, cycles: float) -> Frontend:
+    """Gate on the pulse, centre between the states, round the noise, turn the widest separation first, and scale."""
+    means = train.state_means()
+    some = train.at_most(_MOST_SHOTS)
+    components = 2 if cycles else train.channels
+    plain = Frontend(level_of(means, cycles), cycles, 1, np.zeros(components), np.eye(components), step=1.0)
+    white = np.eye(components) if cycles else noise_whitening(some)
+    start, stop = active_window(some, replace(plain, axes=white))
+    is_gated = (start, stop) != (0, train.samples)
+    plain = replace(plain, width=-(-(stop - start) // _MOST_BINS), start=start, stop=stop if is_gated else None)
+    baseband = plain(means, dtype=float)
+    plain = replace(plain, pulse=baseband.mean(axis=0))
+    axes = white @ _principal_axes(coarse(baseband - plain.pulse).reshape(-1, components) @ white)
+    rms = np.sqrt(((coarse(plain(some.traces, dtype=float)) @ white) ** 2).sum(axis=2).mean())
+    if not rms > 1e-12 * abs(means).max():
+        raise InputError("Every shot is the same: the shots hold no signal.")
+    return replace(plain, axes=axes * _PAPER_RMS / rms)
+
+
+def _principal_axes(separations: np.ndarray) -> np.ndarray:
+    """The widest first. An axis has no sign of its own, so each points along the largest separation on it."""
+    axes = np.linalg.eigh(separations.T @ separations)[1][:, ::-1]
+    along = separations @ axes * np.linspace(_TIE_BREAK, 1, len(separations))[:, None]
+    largest = along[abs(along).argmax(axis=0), range(len(axes))]
+    return axes * np.where(largest < 0, -1, 1)
+
+
+def level_of(means: np.ndarray, cycles: float) -> np.ndarray:
+    """Each channel's DC level. The taper keeps a tone out of it."""
+    return np.average(means.mean(axis=0), axis=0, weights=np.hanning(means.shape[1] + 2)[1:-1] if cycles else None)
+
+
+def coarse(traces: np.ndarray) -> np.ndarray:
+    return bin_samples(traces, max(1, traces.shape[1] // _COARSE_BINS))
+
+
+def realigned(frontend: Frontend, stored_means: np.ndarray, shots: Records, cycles: float) -> Frontend:
+    """The front end that lays the mean traces of new shots onto those that a model was fitted on.
+
+    `cycles` is the front end's own tone, with the sign that it has in the new shots.
+    """
+    means = shots.state_means()
+    offset = level_of(means, frontend.cycles)
+    moved = replace(frontend, cycles=cycles, pulse=None, offset=offset, centre=np.zeros(frontend.components))
+    stored = stored_means.astype(float)
+    # A phase drifts in the lab's own I and Q, so old and new are compared there.
+    inverse = np.linalg.inv(frontend.axes)
+    old = coarse(stored - stored.mean(axis=0)).reshape(-1, frontend.components) @ inverse
+
+    def overlap(delay: int) -> np.ndarray:
+        new = _delayed(moved, delay)(means - means.mean(axis=0) + offset, dtype=float)
+        return (coarse(new).reshape(old.shape) @ inverse).T @ old
+
+    # A gated pulse may have moved within the record.
+    stride = max(1, frontend.width * stored.shape[1] // _DELAY_STEPS)
+    delays = range(-(moved.start // stride) * stride, shots.samples - moved.stop + 1, stride) if moved.stop else [0]
+    delay = max(delays, key=lambda delay: np.linalg.norm(overlap(delay), "nuc") * (1 if delay else _DELAY_BURDEN))
+    left, sizes, right = np.linalg.svd(overlap(delay))
+    if not sizes.sum() > 0:
+        raise InputError("The new shots hold no signal: every state has the same trace.")
+    if len(sizes) > 1 and sizes[-1] < _NO_SEPARATION * sizes[0]:
+        # Two points cannot tell a turn from its mirror image, and a drift is a turn.
+        left[:, -1] *= np.sign(np.linalg.det(left @ right))
+    # The gain that takes old to new, inverted: noise in the few new shots does not bias it.
+    axes = left @ right @ frontend.axes * ((old**2).sum() / sizes.sum())
+    aligned = replace(_delayed(moved, delay), axes=axes)
+    return replace(aligned, pulse=(aligned(means, dtype=float) - stored).mean(axis=0) @ np.linalg.inv(axes))
+
+
+def _delayed(frontend: Frontend, delay: int) -> Frontend:
+    return replace(frontend, start=frontend.start + delay, stop=frontend.stop and frontend.stop + delay)

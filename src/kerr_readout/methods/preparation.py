@@ -10,11 +10,10 @@ from kerr_readout.data.records import Records, Shots
 from kerr_readout.data.shots import FeedlineRecords
 from kerr_readout.data.units import SIMULATION_UNIT
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.methods.alignment import derive_frontend
-from kerr_readout.methods.calibration import Calibration, Provenance
 from kerr_readout.methods.checks.guard import Screening, screen
 from kerr_readout.methods.checks.mistakes import find_mistakes
-from kerr_readout.methods.frontend import Frontend
+from kerr_readout.methods.contract import Calibration, Provenance
+from kerr_readout.methods.frontend import Frontend, derive_frontend
 from kerr_readout.methods.tones import (
     Channel,
     demultiplex,

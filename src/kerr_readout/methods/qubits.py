@@ -14,17 +14,16 @@ from numpy.typing import ArrayLike
 from tqdm import tqdm
 
 from kerr_readout.data.acquisition import Acquisition
+from kerr_readout.data.copies import SeenShots
 from kerr_readout.data.records import Records, Shots
 from kerr_readout.data.shots import FeedlineRecords, alias, require_shots, stated_tones
 from kerr_readout.data.spec import listed
 from kerr_readout.errors import InputError, about, warn
-from kerr_readout.methods.calibration import Calibration, fitted_names
 from kerr_readout.methods.checks.new_shots import checked_traces, require_layout, warn_of_other_set_up
 from kerr_readout.methods.classifier import Classifier, Wrapped, for_reading, is_calibrated
-from kerr_readout.methods.contract import Method, name_of
-from kerr_readout.methods.reading import Reading, read_qubits, warn_of_glitches
-from kerr_readout.methods.storage.saving import chip_contents, feedline_contents, write_model
-from kerr_readout.methods.stream import Streams
+from kerr_readout.methods.contract import Calibration, Method, fitted_names, name_of
+from kerr_readout.methods.reading import Reading, Stream, read_qubits, stacked, warn_of_glitches
+from kerr_readout.methods.storage.saving import CHIP, FEEDLINE, contents_of, write_model
 from kerr_readout.methods.tones import shown_tone
 
 Key = TypeVar("Key")
@@ -110,7 +109,7 @@ class ChipReadout:
         Args:
             path: The file, usually named *.safetensors.
         """
-        write_model(path, chip_contents(self.qubits, self.dead))
+        Qubits.of(self).save(path)
 
 
 @dataclass(eq=False)
@@ -153,7 +152,7 @@ class Feedline:
         """
         reading = Qubits.of(self).read(checked_traces(self.qubits, traces))
         warn_of_glitches(np.flatnonzero(reading.flagged))
-        return _stacked(reading.probabilities)
+        return stacked(reading.probabilities)
 
     def predict(self, traces: ArrayLike) -> np.ndarray:
         """The name of each qubit's state, (shots, qubits).
@@ -164,9 +163,9 @@ class Feedline:
         answers = self.predict_proba(traces).argmax(axis=2).T
         return np.stack([np.array(states)[own] for states, own in zip(self.states, answers, strict=True)], axis=1)
 
-    def stream(self) -> "FeedlineStream":
+    def stream(self) -> Stream:
         """Start reading a batch of shots that arrive in chunks of samples: `push` each, then take `decision`."""
-        return FeedlineStream(self)
+        return Stream(self.qubits, self.crosstalk)
 
     def save(self, path: str | Path) -> None:
         """Write it, atomically. `load_readout` opens it.
@@ -174,30 +173,7 @@ class Feedline:
         Args:
             path: The file, usually named *.safetensors.
         """
-        write_model(path, feedline_contents(self.qubits, self.crosstalk, self.tones))
-
-
-def _stacked(probabilities: list[np.ndarray]) -> np.ndarray:
-    most = max(own.shape[1] for own in probabilities)
-    return np.stack([np.pad(own, ((0, 0), (0, most - own.shape[1]))) for own in probabilities], axis=1)
-
-
-class FeedlineStream:
-    """
-    Attributes:
-        decision: The probabilities as `predict_proba` gives them, once every qubit has been read; None until then.
-    """
-
-    def __init__(self, line: Feedline) -> None:
-        self._streams = Streams(line.qubits, line.crosstalk)
-        self.decision: np.ndarray | None = None
-
-    def push(self, chunk: ArrayLike) -> list[np.ndarray]:
-        """Take the next samples; return each qubit's running probabilities, before the crosstalk is taken out."""
-        running = self._streams.push(chunk)
-        if self.decision is None and self._streams.decisions:
-            self.decision = _stacked(self._streams.decisions)
-        return running
+        Qubits.of(self).save(path)
 
 
 # What users hold, and what a file can.
@@ -240,6 +216,19 @@ class Qubits:
         if self.crosstalk is not None:
             return Feedline(self.methods, self.crosstalk, self.stated_tones)
         return ChipReadout(self.by_name, self.dead) if self.is_chip else self.methods[0]
+
+    def save(self, path: str | Path) -> None:
+        if not (self.is_chip or self.is_line):
+            self.methods[0].save(path)
+            return
+        # A name may hold any character, so the arrays go by number.
+        parts = {str(index): contents_of(method) for index, method in enumerate(self.methods)}
+        if self.is_chip:
+            write_model(path, {"kind": CHIP, "names": self.chip_names, "dead": self.dead, "qubits": parts})
+            return
+        # The qubits share their shots, and the first one's record of them serves for all.
+        parts |= {number: part | {"seen": SeenShots.none().table} for number, part in parts.items() if number != "0"}
+        write_model(path, {"kind": FEEDLINE, "crosstalk": self.crosstalk, "tones": self.stated_tones, "qubits": parts})
 
     @property
     def is_line(self) -> bool:

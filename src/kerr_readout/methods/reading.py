@@ -1,15 +1,21 @@
-"""From raw shots to each qubit's probabilities: guard, front end, method, correction for neighbours, odds."""
+"""From raw shots to each qubit's probabilities, at once or as the samples arrive.
+
+The steps are the guard, the front end, the method, the correction for neighbours, and the odds.
+"""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from numpy.typing import ArrayLike
 
-from kerr_readout.data.records import chunk_shots, list_shots
-from kerr_readout.errors import warn
+from kerr_readout.data.records import chunk_shots, finite_traces, list_shots
+from kerr_readout.errors import InputError, warn
 from kerr_readout.methods.checks.clusters import is_unprepared, was_confounded
 from kerr_readout.methods.checks.guard import Screened
-from kerr_readout.methods.contract import Annotating, Columns, Reader
+from kerr_readout.methods.checks.new_shots import checked_rows, require_no_drift
+from kerr_readout.methods.contract import Annotating, Calibration, Columns, Incremental, Reader
 from kerr_readout.methods.odds import calibrated, softmax
 
 # Stands in for a probability of zero under a logarithm.
@@ -121,3 +127,137 @@ def _joined(parts: list[Columns]) -> Columns:
 def warn_of_glitches(shot_numbers: np.ndarray) -> None:
     if len(shot_numbers):
         warn(f"Glitches or saturated samples in {list_shots(shot_numbers)}.", stacklevel=4)
+
+
+def stacked(probabilities: list[np.ndarray]) -> np.ndarray:
+    most = max(own.shape[1] for own in probabilities)
+    return np.stack([np.pad(own, ((0, 0), (0, most - own.shape[1]))) for own in probabilities], axis=1)
+
+
+def _padded(calibration: Calibration, conditioned: np.ndarray) -> np.ndarray:
+    """A method is causal, so zeros can stand in for what has not arrived."""
+    missing = len(calibration.frontend.ends(calibration.samples)) - conditioned.shape[1]
+    return np.pad(conditioned, ((0, 0), (0, missing), (0, 0)))
+
+
+class _FromTheStart:
+    """Makes any causal method incremental, by scoring the record so far again at each of its times."""
+
+    def __init__(self, method: Reader) -> None:
+        self._method = method
+
+    def advance(self, conditioned: np.ndarray, memory: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
+        calibration = self._method.calibration
+        earlier = conditioned[:, :0] if memory is None else memory
+        so_far = np.concatenate([earlier, conditioned], axis=1)
+        bin_ends = calibration.frontend.ends(calibration.samples)
+        if so_far.shape[1] > len(bin_ends):
+            raise InputError(f"The record is over: this method reads shots of {calibration.samples} samples.")
+        times = np.flatnonzero(np.isin(calibration.ends, bin_ends[earlier.shape[1] : so_far.shape[1]]))
+        if not len(times):
+            return np.empty((len(so_far), 0, len(calibration.states))), so_far
+        return self._method.conditioned_scores(_padded(calibration, so_far))[:, times], so_far
+
+
+class _Running:
+    """Carries one qubit's method from one chunk of samples to the next."""
+
+    def __init__(self, method: Reader) -> None:
+        self._calibration = method.calibration
+        self._odds = method.odds if method.odds and method.odds.course else None
+        self._method: Incremental = method if isinstance(method, Incremental) else _FromTheStart(method)
+        self._memory: object = None
+        self._pending: np.ndarray | None = None
+        self.times = 0
+        self.samples = 0
+        self.deciding_scores: np.ndarray | None = None
+
+    def push(self, chunk: np.ndarray) -> np.ndarray:
+        """The probabilities at the times that it completes. They are NaN where no shots have calibrated them."""
+        conditioned = self._whole_bins(chunk)
+        scores = np.empty((len(conditioned), 0, len(self._calibration.states)))
+        if conditioned.shape[1]:
+            scores, self._memory = self._method.advance(conditioned, self._memory)
+        first, times = self.times, len(self._calibration.ends)
+        self.times += scores.shape[1]
+        if first <= self._calibration.readout_index < self.times:
+            self.deciding_scores = scores[:, self._calibration.readout_index - first].copy()
+        probabilities = np.full(scores.shape, np.nan)
+        if self._odds and scores.shape[1] and first < times:
+            known = torch.tensor(scores[:, : times - first], dtype=torch.float64)
+            probabilities[:, : times - first] = softmax(self._odds.over_time(known, first, times, None).numpy())
+        return probabilities
+
+    def _whole_bins(self, new: np.ndarray) -> np.ndarray:
+        """The front end's output for the bins that these samples complete. The rest wait for the next chunk."""
+        calibration = self._calibration
+        pending = new[:, :0] if self._pending is None else self._pending
+        if (len(new), new.shape[2]) != (len(pending), calibration.channels):
+            raise InputError(
+                f"Expected a chunk of shape ({len(pending)}, samples, {calibration.channels}), got {new.shape}."
+            )
+        if calibration.guard:
+            new = calibration.guard.mend(new, self.samples)
+        first_sample = self.samples - pending.shape[1]
+        waiting = np.concatenate([pending, new], axis=1)
+        frontend = calibration.frontend
+        conditioned = frontend(waiting, first_sample)
+        used = max(frontend.start - first_sample, 0) + conditioned.shape[1] * frontend.width
+        self._pending = waiting[:, used:]
+        self.samples += new.shape[1]
+        return conditioned
+
+
+class Stream:
+    """Reads a batch of shots from one chunk of samples to the next: one qubit's, or with `crosstalk` a feedline's.
+
+    Attributes:
+        decision: The probabilities as `predict_proba` gives them, once every qubit has been read; None until then.
+    """
+
+    def __init__(self, qubits: Sequence[Reader], crosstalk: np.ndarray | None = None) -> None:
+        self._qubits = qubits
+        self._crosstalk = crosstalk
+        self._chunks: list[np.ndarray] = []
+        self._running = [_Running(qubit) for qubit in qubits]
+        self.decision: np.ndarray | None = None
+        if any(len(qubit.calibration.ends) > 1 and not (qubit.odds and qubit.odds.course) for qubit in qubits):
+            warn(
+                "This model's probabilities were calibrated at its readout time alone, so a stream gives NaN at the "
+                "other times. Refit it on 400 shots or more (refit.py, refit_readout) to get them all.",
+                stacklevel=3,
+            )
+
+    @property
+    def samples(self) -> int:
+        """Those received so far."""
+        return self._running[0].samples
+
+    def push(self, chunk: ArrayLike) -> Any:
+        """Take the next samples (shots, samples[, channels]); return (shots, times completed, states) probabilities.
+
+        A feedline gives a list with each qubit's, before the crosstalk is taken out.
+        """
+        samples, earlier = finite_traces(chunk), self._running[0].times
+        probabilities = [qubit.push(samples) for qubit in self._running]
+        if self.decision is None:
+            self._chunks.append(samples.copy())
+            scores = [qubit.deciding_scores for qubit in self._running if qubit.deciding_scores is not None]
+            if len(scores) == len(self._running):
+                decisions = self._decided(scores)
+                self._chunks.clear()
+                self.decision = decisions[0] if self._crosstalk is None else stacked(decisions)
+                if self._crosstalk is None:
+                    probabilities[0][:, self._qubits[0].calibration.readout_index - earlier] = self.decision
+        return probabilities[0] if self._crosstalk is None else probabilities
+
+    def _decided(self, scores: list[np.ndarray]) -> list[np.ndarray]:
+        """With the checks that need more than a chunk."""
+        calibrations = [qubit.calibration for qubit in self._qubits]
+        record = np.concatenate(self._chunks, axis=1)[:, : max(qubit.readout_end for qubit in calibrations)]
+        traces, _, lost = calibrations[0].screen(record)
+        inputs = [_padded(qubit, qubit.frontend(traces)) for qubit in calibrations]
+        rows = checked_rows(len(record))
+        require_no_drift(self._qubits, [own[rows] for own in inputs], lost[rows])
+        logits = final_logits(self._qubits, scores, self._crosstalk, unreadable(self._qubits, inputs, lost))
+        return list(map(softmax, logits))

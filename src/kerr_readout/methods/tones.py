@@ -14,9 +14,8 @@ from kerr_readout.data.records import Records, Shots, as_traces
 from kerr_readout.data.shots import FeedlineRecords, alias, centred_one_hot, stated_tones
 from kerr_readout.data.units import format_frequency, parse_frequency
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.methods.alignment import coarse, level_of
 from kerr_readout.methods.checks.clusters import confounded
-from kerr_readout.methods.frontend import as_complex, demodulate
+from kerr_readout.methods.frontend import as_complex, coarse, demodulate, level_of
 
 # Spectra are padded by so many doublings, to place a peak finely. Longer records make do with fewer.
 _LONG_RECORD = 10_000

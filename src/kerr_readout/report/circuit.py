@@ -7,8 +7,8 @@ from matplotlib.figure import Figure
 
 from kerr_readout.export.circuit import Circuit, Imperfection, NoisePoint, NoiseSweep
 from kerr_readout.methods.fidelity import wilson_interval
-from kerr_readout.report import style
 from kerr_readout.report.page import Picture, Section, Shown, Table, percent, with_margin
+from kerr_readout.report.style import grid, log_scale, render, state_colour, styled
 from kerr_readout.reservoir.readout import Readout
 
 
@@ -20,15 +20,23 @@ def _matrix(corner: str, rows: Sequence[str], columns: Sequence[str], values: np
     )
 
 
-def circuit_section(chip: Circuit, readout: Readout, unit_mhz: float) -> Section:
-    nodes = [str(node + 1) for node in range(len(chip.decay))]
+def circuit_section(circuit: Circuit, readout: Readout, unit_mhz: float) -> Section:
+    nodes = [str(node + 1) for node in range(len(circuit.decay))]
     angles = np.angle(np.exp(1j * readout.head.angles.detach().numpy()))
-    weights = readout.head.weights.detach().numpy() / chip.photon_scale**0.5
+    weights = readout.head.weights.detach().numpy() / circuit.photon_scale**0.5
     bias = np.zeros(len(weights)) if readout.head.bias is None else readout.head.bias.detach().numpy()
     readout_us = (readout.readout_index + 1) * readout.frontend.step / (2 * np.pi * unit_mhz)
-    drives = ["ε"] if chip.drive.shape[1] == 1 else [f"ε{index + 1}" for index in range(chip.drive.shape[1])]
+    drives = ["ε"] if circuit.drive.shape[1] == 1 else [f"ε{index + 1}" for index in range(circuit.drive.shape[1])]
     per_node = np.column_stack(
-        [chip.detuning, chip.kerr, chip.drive, chip.decay, angles, chip.peak_photons, chip.kerr_over_decay]
+        [
+            circuit.detuning,
+            circuit.kerr,
+            circuit.drive,
+            circuit.decay,
+            angles,
+            circuit.peak_photons,
+            circuit.kerr_over_decay,
+        ]
     )
     frontend = readout.frontend
     return Section(
@@ -41,7 +49,7 @@ def circuit_section(chip: Circuit, readout: Readout, unit_mhz: float) -> Section
                 per_node,
                 "Nodes. Rates are over 2π, in MHz",
             ),
-            _matrix("g", nodes, nodes, chip.coupling, "Couplings g/2π in MHz"),
+            _matrix("g", nodes, nodes, circuit.coupling, "Couplings g/2π in MHz"),
             _matrix(
                 "State",
                 readout.states,
@@ -51,17 +59,17 @@ def circuit_section(chip: Circuit, readout: Readout, unit_mhz: float) -> Section
             ),
         ],
         findings=[
-            f"Read out after {readout_us:.3g} µs. photon_scale is {chip.photon_scale:g}.",
-            *(f"Warning: {text}" for text in chip.warnings()),
+            f"Read out after {readout_us:.3g} µs. photon_scale is {circuit.photon_scale:g}.",
+            *(f"Warning: {text}" for text in circuit.warnings()),
         ],
         metrics={
             "rate_unit": "MHz (rate over 2π)",
-            "photon_scale": chip.photon_scale,
-            "detuning": chip.detuning,
-            "coupling": chip.coupling,
-            "kerr": chip.kerr,
-            "drive": chip.drive,
-            "decay": chip.decay,
+            "photon_scale": circuit.photon_scale,
+            "detuning": circuit.detuning,
+            "coupling": circuit.coupling,
+            "kerr": circuit.kerr,
+            "drive": circuit.drive,
+            "decay": circuit.decay,
             "angles": angles,
             "states": readout.states,
             "output_weights": weights,
@@ -70,28 +78,28 @@ def circuit_section(chip: Circuit, readout: Readout, unit_mhz: float) -> Section
             "input_map": None
             if frontend.is_identity
             else {key: value for key, value in vars(frontend).items() if key != "step"},
-            "peak_photons": chip.peak_photons,
-            "kerr_over_decay": chip.kerr_over_decay,
-            "warnings": chip.warnings(),
+            "peak_photons": circuit.peak_photons,
+            "kerr_over_decay": circuit.kerr_over_decay,
+            "warnings": circuit.warnings(),
         },
     )
 
 
-@style.styled()
+@styled()
 def _noise_figure(results: Sequence[NoiseSweep]) -> Figure:
-    figure, axes = style.grid(1, 1, 7.6, 3.8)
+    figure, axes = grid(1, 1, 7.6, 3.8)
     for index, result in enumerate(results):
         scales, fidelities, intervals = np.array(
             [[p.photon_scale, p.fidelity, np.ptp(p.interval)] for p in result.points]
         ).T
-        colour = style.state_colour(index + 2)
+        colour = state_colour(index + 2)
         axes.errorbar(
             scales, fidelities, intervals / 2, color=colour, marker="o", markersize=3, label=f"{result.added_photons:g}"
         )
         axes.axhline(result.filter_fidelity, color=colour, linestyle="--", linewidth=1)
-    style.log_scale(axes, "x", scales)
+    log_scale(axes, "x", scales)
     gains = axes.secondary_xaxis("top")
-    style.log_scale(gains, "x", scales)
+    log_scale(gains, "x", scales)
     gains.set_xticks(scales, [f"{point.gain_db:.0f}" for point in results[0].points])
     gains.set_xlabel("Gain needed (dB)")
     axes.set(xlabel="Photon scale", ylabel="Fidelity")
@@ -109,7 +117,7 @@ def _noisy_cell(point: NoisePoint) -> str:
 
 
 def _filter_cell(result: NoiseSweep) -> str:
-    """To the digits of the best chip on the same shots."""
+    """To the digits of the best circuit on the same shots."""
     return _brief(Shown(result.filter_fidelity, result.points[-1].interval))
 
 
@@ -124,7 +132,7 @@ def noise_section(results: Sequence[NoiseSweep], window: float, train_shots: int
     ]
     rows.append(["Best filter", "", *(_filter_cell(result) for result in results)])
     findings = [
-        f"With {result.added_photons:g} added photons, the chip "
+        f"With {result.added_photons:g} added photons, the circuit "
         + (
             f"beats the filter from a gain of {point.gain_db:.0f} dB (photon scale {point.photon_scale:g})."
             if (point := result.least_winning)
@@ -134,14 +142,14 @@ def noise_section(results: Sequence[NoiseSweep], window: float, train_shots: int
     ]
     header = ["Photon scale", "Gain", *(f"{result.added_photons:g} added photons" for result in results)]
     caption = f"Fidelity on {test_shots:,} shots (error), and the lead over the filter with its 95 % margin"
-    picture = "The chip (points, 95 % intervals) and the best digital filter behind the same amplifier (dashes)."
+    picture = "The circuit (points, 95 % intervals) and the best digital filter behind the same amplifier (dashes)."
     return Section(
-        "The chip with its real noise",
+        "The circuit with its real noise",
         tables=[Table(header, rows, caption)],
         findings=findings,
-        pictures=[Picture("noise", picture, style.render(_noise_figure(results)))],
+        pictures=[Picture("noise", picture, render(_noise_figure(results)))],
         notes=[
-            f"Each node is measured for the last {window:.0%} of the readout time. The filter and the chip's head "
+            f"Each node is measured for the last {window:.0%} of the readout time. The filter and the circuit's head "
             "learn "
             f"from the same {train_shots:,} shots, but the network may have been designed on more. The record's own "
             "noise counts as vacuum, so shots from a noisier chain need less gain than is shown."

@@ -53,14 +53,15 @@ class _Parameter(NamedTuple):
     interval: str = ""
 
 
-def device_section(qubit: QubitResult, with_pictures: bool) -> Section:
-    diagnosis = qubit.diagnosis
-    assert diagnosis is not None
+def device_section(qubit: QubitResult, with_pictures: bool) -> list[Section]:
+    """Empty if the qubit has no twin."""
+    if (diagnosis := qubit.diagnosis) is None:
+        return []
     on_fit = _on_convergence(diagnosis.convergence)
     if diagnosis.doubts:
-        return Section(
-            _TITLE, notes=[f"The twin does not describe this device: {'; '.join(diagnosis.doubts)}.", *on_fit]
-        )
+        return [
+            Section(_TITLE, notes=[f"The twin does not describe this device: {'; '.join(diagnosis.doubts)}.", *on_fit])
+        ]
     assert diagnosis.limit is not None and diagnosis.limit_margin is not None
     shots = qubit.prepared.raw
     budget = {cause.replace("_", " "): share for cause, share in diagnosis.error_budget.items() if share is not None}
@@ -80,13 +81,9 @@ def device_section(qubit: QubitResult, with_pictures: bool) -> Section:
     sentences.append(f"{lifetime.title}: {lifetime.value}{reach}.")
     sentences.append(diagnosis.advice)
     on_resonator = [f"κ or a shift is not given. {diagnosis.resonator_doubt}"] if diagnosis.resonator_doubt else []
-    return Section(
-        _TITLE,
-        findings=[" ".join(sentences).strip()],
-        page_tables=tables,
-        notes=[*on_resonator, _TWIN_NOTE, *on_fit],
-        pictures=[_budget_picture(qubit, budget)] if with_pictures else [],
-    )
+    pictures = [_budget_picture(qubit, budget)] if with_pictures else []
+    notes = [*on_resonator, _TWIN_NOTE, *on_fit]
+    return [Section(_TITLE, findings=[" ".join(sentences).strip()], page_tables=tables, notes=notes, pictures=pictures)]
 
 
 def _on_convergence(convergence: Convergence | None) -> list[str]:
@@ -167,7 +164,7 @@ def blobs_section(comparison: Comparison) -> list[Section]:
         [_row(*each) for each in qubits], "The mixture's error by cause, and its blobs; shares are in %"
     )
     findings = [] if comparison.is_chip else _findings(*qubits[0])
-    return [Section("Where the errors come from", findings=findings, page_tables=[table], notes=[_BLOBS_NOTE])]
+    return [Section(_TITLE, findings=findings, page_tables=[table], notes=[_BLOBS_NOTE])]
 
 
 def _row(qubit: QubitResult, blobs: BlobDiagnosis) -> dict[str, str]:

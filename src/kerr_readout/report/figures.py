@@ -65,7 +65,7 @@ def assignment_figure(score: Score, states: Sequence[str]) -> Figure:
     order = physical_order(states)
     assignment, states = score.assignment[np.ix_(order, order)], [states[index] for index in order]
     axes.imshow(assignment, cmap="Blues", vmin=0, vmax=1)
-    shown = Shown(score.fidelity, score.interval)
+    shown = Shown.of(score)
     if len(states) <= 16:
         for (row, column), share in np.ndenumerate(assignment):
             colour = "white" if share > 0.6 else "black"

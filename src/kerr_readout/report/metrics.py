@@ -10,7 +10,7 @@ from kerr_readout.data.shots import FeedlineRecords
 from kerr_readout.data.spec import Setting, Swept
 from kerr_readout.methods.baselines.mixture import BlobDiagnosis
 from kerr_readout.methods.crosstalk import cross_fidelity, mean_crosstalk
-from kerr_readout.methods.fidelity import JointScore, lead
+from kerr_readout.methods.fidelity import JointScore, ModelScore, lead
 from kerr_readout.report.shots import Points
 from kerr_readout.tasks.comparison import Comparison, Crosstalk, QubitResult, Status, health_of
 from kerr_readout.tasks.plan import CHOSEN, NETWORK, STORED
@@ -22,7 +22,7 @@ _INTERVAL = ("value", "low", "high")
 
 
 def classification_metrics(
-    comparison: Comparison, points: dict[str, Points], together: Crosstalk | None
+    comparison: Comparison, points: dict[str, Points], crosstalk: Crosstalk | None
 ) -> dict[str, Any]:
     methods = {name: _method(comparison, name) for name in comparison.scores}
     qubits = {name: _qubit(comparison, qubit, points[name]) for name, qubit in comparison.qubits.items()}
@@ -31,7 +31,7 @@ def classification_metrics(
         **{name: entry for name, entry in methods.items() if name in TOP_LEVEL},
         "baselines": {name: entry for name, entry in methods.items() if name not in TOP_LEVEL},
         "qubits": qubits | failed_entries(comparison),
-        **(_together(together, list(qubits)) if together else {}),
+        **(_together(crosstalk, list(qubits)) if crosstalk else {}),
         **({} if comparison.is_chip else _released_copies(comparison, list(qubits.values()))),
         "main": comparison.main,
         "recommended": comparison.recommended,
@@ -59,18 +59,18 @@ def _with_nulls(matrix: np.ndarray) -> list[list[float | None]]:
     return [[value if math.isfinite(value) else None for value in row] for row in matrix.tolist()]
 
 
-def _together(together: Crosstalk, names: list[str]) -> dict[str, Any]:
+def _together(crosstalk: Crosstalk, names: list[str]) -> dict[str, Any]:
     return {
         "read_together": {
             "qubits": names,
-            "cross_fidelity": _with_nulls(together.cross_fidelity),
-            "crosstalk": mean_crosstalk(together.cross_fidelity),
-            "error_correlation": _with_nulls(together.error_correlation),
+            "cross_fidelity": _with_nulls(crosstalk.cross_fidelity),
+            "crosstalk": mean_crosstalk(crosstalk.cross_fidelity),
+            "error_correlation": _with_nulls(crosstalk.error_correlation),
         }
     }
 
 
-def cross_fidelity_of(score: JointScore) -> np.ndarray:
+def cross_fidelity_of(score: ModelScore) -> np.ndarray:
     labels = np.column_stack([np.concatenate(qubit.labels) for qubit in score.qubits])
     answers = np.column_stack([np.concatenate(qubit.answers) for qubit in score.qubits])
     return cross_fidelity(labels, answers)

@@ -7,11 +7,14 @@ import textwrap
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import jinja2
 
 from kerr_readout.files import text_stream
+
+if TYPE_CHECKING:
+    from kerr_readout.methods.fidelity import ModelScore
 
 # The Particle Data Group's rule: an uncertainty that begins with less than this keeps two digits, and any other one.
 _TWO_DIGITS_BELOW = 3.55
@@ -49,6 +52,16 @@ class Shown:
     value: float
     interval: tuple[float, float]
 
+    @classmethod
+    def of(cls, score: "ModelScore") -> Self:
+        return cls(score.fidelity, score.interval)
+
+    @property
+    def cells(self) -> dict[str, str]:
+        """By the columns of a table."""
+        low, high = (percent(1 - each, self.margin) for each in reversed(self.interval))
+        return {"Fidelity": self.fidelity, "Error (%)": self.error, "95 % interval": f"{low}–{high}"}
+
     @property
     def margin(self) -> float:
         return (self.interval[1] - self.interval[0]) / 2
@@ -65,11 +78,6 @@ class Shown:
     def error(self) -> str:
         """In per cent, and 100 less the fidelity as it is shown, however that was rounded."""
         return percent(1 - float(self.fidelity), self.margin)
-
-    @property
-    def error_interval(self) -> str:
-        low, high = self.interval
-        return f"{percent(1 - high, self.margin)}–{percent(1 - low, self.margin)}"
 
     def __str__(self) -> str:
         return f"{self.fidelity} (error {self.error} %)"

@@ -8,12 +8,11 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kerr_readout.data.units import display_unit, format_time
-from kerr_readout.design.pulse.design import PulseDesign, TriedPulse
+from kerr_readout.design.pulse.design import PLAYED, SQUARE, PulseDesign, TriedPulse
 from kerr_readout.design.pulse.forecast import Predicted
-from kerr_readout.design.pulse.search import PLAYED, SQUARE
 from kerr_readout.design.pulse.tuning import CLEAR, DESIGNED, TWO_STEP
-from kerr_readout.report import style
 from kerr_readout.report.page import Picture, Section, Table, percent
+from kerr_readout.report.style import error_axis, fixed, render, short, state_colour, styled
 
 _LINES: dict[str, dict[str, Any]] = {
     DESIGNED: {"label": "Designed", "color": "#000000", "linestyle": "-"},
@@ -47,7 +46,7 @@ def _time_axis(axes: Axes, design: PulseDesign, name: str) -> float:
 
 
 def pulses_and_photons(design: PulseDesign) -> Figure:
-    figure, (above, below) = style.fixed(8.6, 5.2, (0.08, 0.09, 0.98, 0.92), rows=2, sharex=True)
+    figure, (above, below) = fixed(8.6, 5.2, (0.08, 0.09, 0.98, 0.92), rows=2, sharex=True)
     step = design.dt * _time_axis(below, design, "Time from the pulse's start")
     shown = {name: (design.pulses[name].heights, design.pulses[name].photons) for name in (DESIGNED, SQUARE)}
     shown[PLAYED] = design.played, design.played_photons
@@ -59,8 +58,8 @@ def pulses_and_photons(design: PulseDesign) -> Figure:
             above.stairs(heights.imag, edges, linewidth=0.5, **in_q)
         times = np.linspace(0, edges[-1], photons.shape[1] + 1)
         for index, own in enumerate(np.pad(photons, ((0, 0), (1, 0)))):
-            label = f"State {style.short(design.states[index])}" if name == DESIGNED else None
-            below.plot(times, own, color=style.state_colour(index), linestyle=_LINES[name]["linestyle"], label=label)
+            label = f"State {short(design.states[index])}" if name == DESIGNED else None
+            below.plot(times, own, color=state_colour(index), linestyle=_LINES[name]["linestyle"], label=label)
     above.set_ylabel("Height")
     below.set(ylabel="Photons, over the played peak", ylim=(0, None))
     figure.legend(loc="upper center", ncols=7)
@@ -68,7 +67,7 @@ def pulses_and_photons(design: PulseDesign) -> Figure:
 
 
 def error_against_slot(design: PulseDesign) -> Figure:
-    figure, axes = style.fixed(8.6, 3.6, (0.08, 0.14, 0.98, 0.97))
+    figure, axes = fixed(8.6, 3.6, (0.08, 0.14, 0.98, 0.97))
     factor = _time_axis(axes, design, "Slot")
     slots = factor * np.array([point.slot for point in design.curve])
     errors = 100 * np.array([[point.designed, point.square] for point in design.curve]).clip(min=_LEAST_ERROR / 100)
@@ -76,7 +75,7 @@ def error_against_slot(design: PulseDesign) -> Figure:
         axes.plot(slots, value, marker="o", markersize=3, **_LINES[name])
         axes.fill_between(slots, low, high, color=_LINES[name]["color"], alpha=0.15, linewidth=0)
     axes.axvline(factor * design.dt * len(design.pulses[DESIGNED].heights), color="#999999", linewidth=0.8)
-    style.error_axis(axes, errors.min() / _ERROR_ROOM, errors.max() * _ERROR_ROOM)
+    error_axis(axes, errors.min() / _ERROR_ROOM, errors.max() * _ERROR_ROOM)
     axes.set(ylabel="Predicted error (%)", xlim=(0, None))
     axes.legend()
     return figure
@@ -130,18 +129,18 @@ def verdict_section(design: PulseDesign) -> Section:
     return Section("The design", [Table.of_rows(rows, caption)], findings, warnings=design.remarks)
 
 
-@style.styled()
+@styled()
 def figure_sections(design: PulseDesign) -> list[Section]:
     pulses = Picture(
         "pulses",
         "Above, the pulses. Below, the photons that each puts in the resonator in each state, with the same dashes.",
-        style.render(pulses_and_photons(design)),
+        render(pulses_and_photons(design)),
     )
     slots = Picture(
         "slots",
         "Each point is a pulse of its own, with its 95 % interval. The vertical line is the chosen slot. The others "
         "get a quicker design, which a full one may better.",
-        style.render(error_against_slot(design)),
+        render(error_against_slot(design)),
     )
     rows = [
         [format_time(point.slot, design.time_unit), _in_percent(point.designed), _in_percent(point.square)]
@@ -150,7 +149,7 @@ def figure_sections(design: PulseDesign) -> list[Section]:
     table = Table(["Slot", "Designed", "Square"], rows, "Predicted errors")
     note = (
         "A square pulse has the played pulse's usual height. It is the longest that leaves under 1 % of the played "
-        "photons in a quarter of the circuits that the shots allow, so that no gain over it is overstated."
+        "photons in a quarter of the setups that the shots allow, so that no gain over it is overstated."
     )
     return [
         Section("Pulses and photons", pictures=[pulses]),

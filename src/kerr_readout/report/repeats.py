@@ -3,14 +3,16 @@
 import itertools
 
 import numpy as np
+from matplotlib.figure import Figure
 
 from kerr_readout.data.labels import physical_order
 from kerr_readout.data.spec import Setting, Swept, listed, shown_setting
 from kerr_readout.report.page import Picture, Section, Shown, Table
-from kerr_readout.report.qubit_figures import SweepLine, sweep_figure
-from kerr_readout.report.style import render
+from kerr_readout.report.style import error_axis, error_span, fixed, render, state_colour, styled
 from kerr_readout.tasks.comparison import Comparison, QubitResult, SweepPoint
 from kerr_readout.tasks.rounds import Rounds
+
+_MOST_LINES_NAMED = 8
 
 _SWEEP_NOTE = (
     "Each setting has a fit of its own. The training shots choose the one with the fewest errors, and say which others "
@@ -39,6 +41,50 @@ _MOST_STEPS = 4
 _MOST_STATES = 4
 
 
+@styled()
+def sweep_figure(qubit: QubitResult, swept: str) -> Figure:
+    """The error above, and below it the leakage if that is known. A line runs along the first thing that is swept."""
+    lines: dict[Setting, list[SweepPoint]] = {}
+    is_named = isinstance(qubit.setting[0], str)
+    for point in qubit.sweep if is_named else sorted(qubit.sweep, key=lambda point: point.setting[0]):
+        lines.setdefault(point.setting[1:], []).append(point)
+    has_leakage = any(point.leakage is not None for point in qubit.sweep)
+    ratios = [2, 1] if has_leakage else [1]
+    figure, panels = fixed(
+        4.6, 4.4, (0.17, 0.11, 0.97, 0.84), len(ratios), sharex=True, squeeze=False, height_ratios=ratios
+    )
+    top, bottom = panels[0, 0], panels[-1, 0]
+    for index, (rest, points) in enumerate(lines.items()):
+        colour = state_colour(3) if len(lines) == 1 else state_colour(index)
+        values = np.array([point.setting[0] for point in points])
+        errors = 100 * (1 - np.array([point.fidelity for point in points], float))
+        label = shown_setting(rest) if 1 < len(lines) <= _MOST_LINES_NAMED else None
+        top.plot(values, errors, ".-", color=colour, linewidth=1, label=label)
+        top.vlines(values, *(100 * _error_intervals(points)), colour, linewidth=0.8)
+        for marked, marker, size, name in (
+            (qubit.level_points, "o", 8, "level with it"),
+            ([qubit.chosen_point], "*", 14, "recommended"),
+        ):
+            is_marked = np.array([point in marked for point in points])
+            style = {"markersize": size, "markerfacecolor": "none", "color": "k", "label": None if index else name}
+            top.plot(values[is_marked], errors[is_marked], marker, **style)
+        if has_leakage:
+            leakages = np.array([point.leakage for point in points], float)
+            bottom.plot(values, 100 * leakages, ".-", color=colour, linewidth=1)
+    error_axis(top, *error_span(*_error_intervals(qubit.sweep)))
+    top.set_title(qubit.name, y=1)
+    if has_leakage:
+        bottom.set(ylabel="Leakage (%)", ylim=(0, max(1, bottom.get_ylim()[1])))
+    bottom.set_xlabel(swept)
+    figure.legend(loc="upper center", ncols=5, columnspacing=1, handletextpad=0.3)
+    return figure
+
+
+def _error_intervals(points: list[SweepPoint]) -> np.ndarray:
+    """The lows and the highs. What is missing is NaN."""
+    return 1 - np.array([point.interval or (None, None) for point in points], float).T[::-1]
+
+
 def sweep_section(comparison: Comparison) -> list[Section]:
     """Empty if nothing was swept."""
     qubits = [qubit for qubit in comparison.qubits.values() if qubit.sweep]
@@ -49,7 +95,7 @@ def sweep_section(comparison: Comparison) -> list[Section]:
         Picture(
             f"{qubit.name}/sweep",
             f"{qubit.name}: the error on held-out shots, with 95 % intervals.",
-            render(sweep_figure(qubit.name, str(swept[0]), _lines(qubit))),
+            render(sweep_figure(qubit, str(swept[0]))),
         )
         for qubit in qubits
     ]
@@ -103,35 +149,12 @@ def _is_at_an_end(qubit: QubitResult) -> bool:
     )
 
 
-def _lines(qubit: QubitResult) -> list[SweepLine]:
-    level = {point.setting for point in qubit.level_points}
-    by_rest: dict[Setting, list[SweepPoint]] = {}
-    for point in qubit.sweep:
-        by_rest.setdefault(point.setting[1:], []).append(point)
-    lines = []
-    for rest, own in by_rest.items():
-        points = own if isinstance(own[0].setting[0], str) else sorted(own, key=lambda point: point.setting[0])
-        lines.append(
-            SweepLine(
-                label=shown_setting(rest),
-                values=[point.setting[0] for point in points],
-                errors=1 - np.array([point.fidelity for point in points], float),
-                intervals=1 - np.array([point.interval or (None, None) for point in points], float)[:, ::-1],
-                leakages=np.array([point.leakage for point in points], float),
-                is_level=np.array([point.setting in level for point in points]),
-                is_chosen=np.array([point.setting == qubit.setting for point in points]),
-            )
-        )
-    return lines
-
-
 def _table(qubit: QubitResult, swept: tuple[Swept, ...]) -> Table:
     rows = []
     for point in qubit.sweep:
         row = {", ".join(map(str, swept)): shown_setting(point.setting)}
         if point.fidelity is not None and point.interval:
-            shown = Shown(point.fidelity, point.interval)
-            row |= {"Fidelity": shown.fidelity, "Error (%)": shown.error, "95 % interval": shown.error_interval}
+            row |= Shown(point.fidelity, point.interval).cells
         rows.append(row | {"Leakage (%)": "" if point.leakage is None else f"{100 * point.leakage:.1f}"})
     return Table.of_rows(rows)
 
@@ -165,7 +188,7 @@ def herald_section(comparison: Comparison) -> list[Section]:
         [
             qubit.name,
             f"{100 * own.kept:.1f} %",
-            *(str(Shown(s.fidelity, s.interval)) for s in (qubit.score, own.without)),
+            *(str(Shown.of(s)) for s in (qubit.score, own.without)),
         ]
         for qubit in comparison.qubits.values()
         if (own := qubit.heralding)

@@ -64,7 +64,7 @@ def store_models(output: Output, comparison: Comparison, splits: Splits) -> froz
     if comparison.main in saved:
         models[MODEL] = saved[comparison.main]
     for name, model in models.items():
-        model.public().save(output.path(name))
+        model.save(output.path(name))
     if not splits.spec:
         np.save(output.path(EXAMPLE_SHOTS), _examples(comparison.train.traces))
     there = {*output.folder.glob(_baseline_name("*")), *output.folder.glob(MODEL)} - output.stale

@@ -146,8 +146,7 @@ def histogram_figure(points: Points) -> Figure:
     return figure
 
 
-def shots_section(qubit: QubitResult, points: Points, with_pictures: bool) -> Section:
-    """Without `with_pictures` it has only its first."""
+def shots_section(qubit: QubitResult, points: Points) -> Section:
     has_traces = qubit.prepared.raw.samples > 1
     what = "Held-out shots, averaged up to the boxcar's readout time" if has_traces else "Held-out shots"
     pictures = []
@@ -155,14 +154,13 @@ def shots_section(qubit: QubitResult, points: Points, with_pictures: bool) -> Se
         caption = f"{what}. {FROM_TRAINING}"
         title = "" if points.threshold is None else cut_text(points)
         pictures.append(Picture("points", caption, render(PointsView().show(points, title))))
-    if with_pictures or not pictures:
-        caption = f"{what}, on a log scale. Shots under another state's peak jumped or were badly prepared."
-        pictures.append(Picture("histogram", caption, render(histogram_figure(points))))
-    if with_pictures and has_traces:
+    caption = f"{what}, on a log scale. Shots under another state's peak jumped or were badly prepared."
+    pictures.append(Picture("histogram", caption, render(histogram_figure(points))))
+    if has_traces:
         means = _mean_traces(qubit)
         ending = "." if means.modelled is None else ", with the twin's drawn over them."
         pictures.append(Picture("means", f"Mean traces of held-out shots{ending}", render(means_figure(means))))
-    if points.threshold is None or not with_pictures:
+    if points.threshold is None:
         return Section("The shots", pictures=pictures)
     signal = "I cos(angle) + Q sin(angle)" if len(points.axis) == 2 else "the signal times cos(angle)"
     rule = f"the best straight cut reads the state {points.states[1]} where {signal} is above the threshold"

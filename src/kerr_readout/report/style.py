@@ -9,12 +9,17 @@ from contextlib import contextmanager
 from typing import Any
 
 import matplotlib
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
 
 from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.methods.contract import METHODS
+
+# The error axis spans no more than this, in per cent.
+_LEAST_ERROR = 0.01
+_MOST_ERROR = 100.0
 
 # Okabe and Ito's palette, which is safe for colour-blind readers. A state keeps its colour in every figure.
 _STATE_COLOURS = ("#E69F00", "#CC79A7", "#009E73", "#0072B2", "#D55E00", "#56B4E9", "#000000", "#999999")
@@ -69,6 +74,14 @@ _LABEL_INCHES = 0.6
 _LEGEND_ROW_INCHES = 0.145
 
 
+# Matplotlib's settings and its fonts belong to the process, so one thread draws at a time.
+_drawing = threading.RLock()
+
+
+def error_span(lows: np.ndarray, highs: np.ndarray) -> tuple[float, float]:
+    return max(_LEAST_ERROR, 70 * np.nanmin(lows)), min(_MOST_ERROR, 140 * np.nanmax(highs))
+
+
 def state_colour(index: int) -> str:
     return _STATE_COLOURS[index % len(_STATE_COLOURS)]
 
@@ -95,10 +108,6 @@ def error_axis(axes: Axes, lowest: float, highest: float) -> None:
     axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 3, 5) if highest < 30 * lowest else (1, 3)))
     axes.yaxis.set_major_formatter("{x:g}")
     axes.yaxis.set_minor_locator(NullLocator())
-
-
-# Matplotlib's settings and its fonts belong to the process, so one thread draws at a time.
-_drawing = threading.RLock()
 
 
 @contextmanager

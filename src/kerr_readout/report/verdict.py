@@ -102,7 +102,7 @@ def verdict(comparison: Comparison) -> Verdict:
     if NETWORK in comparison.scores:
         findings = _standings(comparison, best)
     elif comparison.has_traces:
-        findings = [f"{comparison.titles[best]} reads best: {_shown(comparison, best)}."]
+        findings = [f"{comparison.titles[best]} reads best: {Shown.of(comparison.scores[best])}."]
     else:
         return Verdict([*_on_chip(comparison), *_on_points(comparison, best)], comparison.recommended)
     doubts = _doubts(comparison.diagnoses)
@@ -115,10 +115,6 @@ def verdict(comparison: Comparison) -> Verdict:
 
 def _beats(comparison: Comparison, name: str, other: str) -> bool:
     return outcome(comparison.scores[name], comparison.scores[other]) == Outcome.BEATS
-
-
-def _shown(comparison: Comparison, name: str) -> Shown:
-    return Shown(comparison.scores[name].fidelity, comparison.scores[name].interval)
 
 
 def _on_chip(comparison: Comparison) -> list[str]:
@@ -139,7 +135,7 @@ def _on_points(comparison: Comparison, best: str) -> list[str]:
     mean = ", in the geometric mean over the live qubits" if comparison.is_chip else ""
     findings = [
         f"These are integrated points, so only the methods for points were run. The main one is "
-        f"{comparison.titles[main]}: {_shown(comparison, main)}{mean}."
+        f"{comparison.titles[main]}: {Shown.of(comparison.scores[main])}{mean}."
     ]
     own = [name for name in comparison.scores if comparison.entries[name].role == Role.OWN]
     rival = comparison.best(Role.FILTER)
@@ -168,7 +164,7 @@ def _standings(comparison: Comparison, best: str) -> list[str]:
     findings += _on_taught(comparison)
     if best not in (NETWORK, *others) and _beats(comparison, best, NETWORK):
         title = "the twin" if best == TWIN else comparison.titles[best]
-        findings.append(f"Best of all is {title}, at {_shown(comparison, best)}.")
+        findings.append(f"Best of all is {title}, at {Shown.of(comparison.scores[best])}.")
     return findings
 
 
@@ -178,8 +174,8 @@ def _on_taught(comparison: Comparison) -> list[str]:
     head = comparison.scores[TAUGHT]
     alike = comparison.scores[TAUGHT_FILTER]
     return [
-        f"With a head that the twin taught, a random network reads {_shown(comparison, TAUGHT)}. It "
-        f"{outcome(head, alike)} a linear filter with the same help, which reads {_shown(comparison, TAUGHT_FILTER)}."
+        f"With a head that the twin taught, a random network reads {Shown.of(head)}. It "
+        f"{outcome(head, alike)} a linear filter with the same help, which reads {Shown.of(alike)}."
     ]
 
 
@@ -191,7 +187,7 @@ def _against(comparison: Comparison, name: str, what: str) -> str:
     difference, margin = lead(own, other)
     return (
         f"{opening} {subject} {outcome(own, other)} {what} on the same shots ({comparison.titles[name]}): "
-        f"{_shown(comparison, NETWORK)} against {_shown(comparison, name)}, a paired difference of "
+        f"{Shown.of(own)} against {Shown.of(other)}, a paired difference of "
         f"{with_margin(abs(difference), margin)}."
     )
 

@@ -9,7 +9,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from kerr_readout.data.records import Records
 from kerr_readout.errors import InputError
-from kerr_readout.methods.stream import Stream
+from kerr_readout.methods.reading import Stream
 from kerr_readout.reservoir.equation import inputs_for
 from kerr_readout.reservoir.fit import fit_readout
 from kerr_readout.reservoir.head import HeadSettings

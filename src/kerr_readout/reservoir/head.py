@@ -1,14 +1,43 @@
-"""The linear head: one measured quadrature a node, then a weighted sum."""
+"""The linear head, its loss, and Newton's method on that: first on all 2K quadratures, then on (W_o, φ).
 
+The head's loss, and Newton's method on it: first on all 2K quadratures, where it is convex, then on (W_o, φ).
+
+The head's loss, with its gradient and Hessian.
+
+The loss is convex in the matrix V that weighs all 2K quadratures (and a constant, with a bias).
+"""
+
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Annotated
+from typing import Annotated, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from kerr_readout.data.records import balanced_weights
 from kerr_readout.errors import InputError, SettingError, require_at_least
+from kerr_readout.methods.odds import Folds, cross_validated
 from kerr_readout.settings import Positive, size, validated
+
+# The Hessian only steers the steps, so a subset of the points serves. The gradient always uses them all.
+_HESSIAN_SHARE, _MOST_HESSIAN_POINTS, _POINTS_A_PARAMETER = 0.25, 60_000, 100
+# Keeping every product of two features is quickest for a few, and would fill the memory for a hundred nodes.
+_MOST_MULTIPLIED_OUT = 48
+# Just enough to fix the constant that softmax ignores.
+_BIAS_PENALTY = 1e-7
+
+# A stage ends when a full step would lower the loss by less than this. The convex one only seeds the angles.
+_CONVEX_TOLERANCE = 1e-4
+TOLERANCE = 1e-10
+_MOST_CONVEX_STEPS = 100
+
+_FOLDS = 4
+# A fold's loss takes about so many (shot, time) points, at no fewer times than this.
+_POINTS = 4000
+_FEWEST_TIMES = 3
+# Newton's method starts from the head of all the shots, and has forgotten the held-out ones after so many steps.
+_STEPS = 5
 
 
 @validated
@@ -95,3 +124,235 @@ class LinearHead(nn.Module):
         with torch.no_grad():
             for parameter, piece in zip(self.parameters(), pieces, strict=True):
                 parameter.copy_(piece.view_as(parameter))
+
+
+class Expansion(NamedTuple):
+    gradient: np.ndarray
+    hessian: np.ndarray
+
+
+class Prior(NamedTuple):
+    """A penalty Σ_c (V − centre)_c · metric · (V − centre)_c."""
+
+    centre: np.ndarray
+    metric: np.ndarray
+
+
+def ridge(states: int, features: int, l2: float) -> Prior:
+    """The quadratures come in pairs, so an odd last feature is the bias's constant."""
+    metric = np.diag([l2] * (features - features % 2) + [_BIAS_PENALTY] * (features % 2))
+    return Prior(np.zeros((states, features)), metric)
+
+
+def design_matrix(quadratures: np.ndarray, bias: bool) -> np.ndarray:
+    """(shots, samples, 2K) as (features, points), shot fastest."""
+    shots, samples, size = quadratures.shape
+    features = np.ones((size + bias, samples, shots))
+    features[:size] = quadratures.T
+    return features.reshape(size + bias, -1)
+
+
+def _weighted_moments(features: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """A function from rows of the points' weights to a matrix of second moments for each row."""
+    if len(features) > _MOST_MULTIPLIED_OUT:
+        return lambda weights: np.stack([(features * row) @ features.T for row in weights])
+    products = np.concatenate([features[row] * features[row:] for row in range(len(features))])
+    rows, columns = np.triu_indices(len(features))
+    unpacking = np.empty((len(features), len(features)), int)
+    unpacking[rows, columns] = unpacking[columns, rows] = np.arange(len(rows))
+    return lambda weights: (weights @ products.T)[:, unpacking]
+
+
+class CrossEntropy:
+    """Mean cross-entropy over shots and time, each state weighted alike, plus a prior."""
+
+    def __init__(self, features: np.ndarray, labels: np.ndarray, prior: Prior) -> None:
+        self.features, self.labels, self.prior = features, labels, prior
+        states, points = len(prior.centre), features.shape[1]
+        self.weights = np.tile(balanced_weights(labels), points // len(labels)) * len(labels) / points
+        targets = np.tile(labels == np.arange(states)[:, None], points // len(labels))
+        self.target_moments = (targets * self.weights) @ features.T
+        self.subset = np.arange(points)
+        wanted = max(_POINTS_A_PARAMETER * prior.centre.size, min(int(_HESSIAN_SHARE * points), _MOST_HESSIAN_POINTS))
+        if points > wanted:
+            self.subset = np.sort(np.random.default_rng(0).choice(points, wanted, replace=False))
+        self.state_pairs = np.triu_indices(states, 1)
+        self.moments = _weighted_moments(features.take(self.subset, axis=1))
+        self.subset_weights = self.weights[self.subset] / self.weights[self.subset].sum()
+
+    def value(self, matrix: np.ndarray) -> float:
+        logits = matrix @ self.features
+        highest = logits.max(axis=0)
+        logits -= highest
+        self._odds = np.exp(logits, out=logits)
+        self._total = self._odds.sum(axis=0)
+        self._shift = matrix - self.prior.centre
+        fit = self.weights @ (np.log(self._total) + highest) - (self.target_moments * matrix).sum()
+        return float(fit + (self._shift @ self.prior.metric * self._shift).sum())
+
+    def expand(self) -> Expansion:
+        """Derivatives in V, flattened, where `value` was last called."""
+        gradient = (self._odds * (self.weights / self._total)) @ self.features.T - self.target_moments
+        states, size = gradient.shape
+        chosen, (first, second) = self._odds.take(self.subset, axis=1) / self._total[self.subset], self.state_pairs
+        blocks = np.zeros((states, states, size, size))
+        blocks[first, second] = blocks[second, first] = -self.moments(
+            chosen[first] * chosen[second] * self.subset_weights
+        )
+        # Probabilities sum to one, so each row of blocks sums to zero.
+        blocks[range(states), range(states)] = 2 * self.prior.metric - blocks.sum(axis=1)
+        hessian = blocks.transpose(0, 2, 1, 3).reshape(gradient.size, -1)
+        return Expansion((gradient + 2 * self._shift @ self.prior.metric).ravel(), hessian)
+
+
+def _unpack(vector: np.ndarray, states: int, nodes: int) -> list[np.ndarray]:
+    count = states * nodes
+    directions = np.exp(1j * vector[count : count + nodes]).view(float).reshape(nodes, 2)
+    return [vector[:count].reshape(states, nodes), directions, vector[count + nodes :]]
+
+
+def full_matrix(vector: np.ndarray, states: int, nodes: int) -> np.ndarray:
+    """V for a head's parameter vector."""
+    weights, directions, bias = _unpack(vector, states, nodes)
+    matrix = (weights[:, :, None] * directions).reshape(states, -1)
+    return np.column_stack([matrix, bias]) if len(bias) else matrix
+
+
+def newton_direction(gradient: np.ndarray, hessian: np.ndarray) -> tuple[np.ndarray, float]:
+    """The step, and twice what it should gain. Each curvature counts by its size, so the step always goes downhill."""
+    curvatures, axes = np.linalg.eigh(hessian)
+    direction = -axes @ (axes.T @ gradient / np.maximum(abs(curvatures), 1e-12 * curvatures[-1]))
+    return direction, float(-gradient @ direction)
+
+
+def descend(
+    loss_at: Callable[[np.ndarray], float], point: np.ndarray, loss: float, direction: np.ndarray, gain: float
+) -> tuple[np.ndarray, float] | None:
+    """The first point along `direction` that lowers the loss enough, with its loss; None if there is none."""
+    length = 1.0
+    while length > 1e-9:
+        if (found := loss_at(trial := point + length * direction)) <= loss - 0.1 * length * gain:
+            return trial, found
+        length /= 3
+    return None
+
+
+class NewtonFit:
+    """One fit, a step at a time. `optimiser.Newton` takes the same steps, and reaches the same head."""
+
+    def __init__(self, objective: CrossEntropy, start: np.ndarray | None = None) -> None:
+        self.objective = objective
+        self.states, size = objective.prior.centre.shape
+        self.nodes = size // 2
+        self.convex, self.converged = start is None, False
+        self.point = np.zeros(self.states * size) if start is None else start
+        self.loss = self._loss_at(self.point)
+
+    @property
+    def vector(self) -> np.ndarray:
+        """The head's parameters. In the convex stage, each node's best single quadrature."""
+        if not self.convex:
+            return self.point
+        matrix = self.point.reshape(self.states, -1)
+        by_node = matrix[:, : 2 * self.nodes].reshape(self.states, self.nodes, 2).transpose(1, 0, 2)
+        directions = np.linalg.svd(by_node)[2][:, 0]
+        weights = np.einsum("kcq,kq->ck", by_node, directions)
+        angles = np.arctan2(directions[:, 1], directions[:, 0])
+        return np.concatenate([weights.ravel(), angles, matrix[:, 2 * self.nodes :].ravel()])
+
+    @property
+    def matrix(self) -> np.ndarray:
+        """V, the weights on all the features: (states, features)."""
+        return full_matrix(self.vector, self.states, self.nodes)
+
+    def step(self) -> None:
+        expansion = self.objective.expand()
+        gradient, hessian = expansion if self.convex else self._in_head_parameters(expansion)
+        direction, gain = newton_direction(gradient, hessian)
+        if found := descend(self._loss_at, self.point, self.loss, direction, gain):
+            self.point, self.loss = found
+            if gain > 2 * (_CONVEX_TOLERANCE if self.convex else TOLERANCE):
+                return
+        if self.convex:
+            self.point, self.convex = self.vector, False
+            self.loss = self._loss_at(self.point)
+        else:
+            self.converged = True
+
+    def run(self, max_steps: int) -> None:
+        for _ in range(max_steps):
+            self.step()
+            if self.converged:
+                return
+
+    def seed_angles(self) -> None:
+        """Finish the convex stage, whose solution gives each node's first angle."""
+        for _ in range(_MOST_CONVEX_STEPS):
+            if self.convex:
+                self.step()
+        self.point, self.convex = self.vector, False
+
+    def finish(self, vector: np.ndarray, converged: bool) -> None:
+        """Take the head that another optimiser has reached."""
+        self.point = vector
+        self.convex = False
+        self.loss = self._loss_at(vector)
+        self.converged = converged
+
+    def curvature_at(self, vector: np.ndarray) -> np.ndarray:
+        self.point, self.loss = vector, self._loss_at(vector)
+        return self._in_head_parameters(self.objective.expand()).hessian
+
+    def _loss_at(self, point: np.ndarray) -> float:
+        matrix = point.reshape(self.states, -1) if self.convex else full_matrix(point, self.states, self.nodes)
+        return self.objective.value(matrix)
+
+    def _in_head_parameters(self, expansion: Expansion) -> Expansion:
+        states, nodes = self.states, self.nodes
+        weights, directions, bias = _unpack(self.point, states, nodes)
+        turned = directions[:, ::-1] * [-1, 1]
+        state, node, part = np.indices((states, nodes, 2))
+        weight_index, angle_index = state * nodes + node, states * nodes + node
+        jacobian = np.zeros((states, 2 * nodes + bool(len(bias)), len(self.point)))
+        jacobian[state, 2 * node + part, weight_index] = directions
+        jacobian[state, 2 * node + part, angle_index] = weights[:, :, None] * turned
+        if len(bias):
+            jacobian[:, -1, -states:] = np.eye(states)
+        jacobian = jacobian.reshape(-1, len(self.point))
+
+        pull = expansion.gradient.reshape(states, -1)[:, : 2 * nodes].reshape(states, nodes, 2)
+        bend = np.zeros((len(self.point), len(self.point)))
+        bend[weight_index[..., 0], angle_index[..., 0]] = (pull * turned).sum(axis=2)
+        bend += bend.T
+        bend[angle_index[0, :, 0], angle_index[0, :, 0]] = -(weights * (pull * directions).sum(axis=2)).sum(axis=0)
+        return Expansion(jacobian.T @ expansion.gradient, jacobian.T @ expansion.hessian @ jacobian + bend)
+
+
+def fit_head(
+    features: np.ndarray, labels: np.ndarray, penalty: float | Prior, steps: int, start: np.ndarray | None = None
+) -> NewtonFit:
+    """Fit a head to a `design_matrix` without a Trainer, for work that fits hundreds. A number is a ridge's weight."""
+    if not isinstance(penalty, Prior):
+        penalty = ridge(int(labels.max()) + 1, len(features), penalty)
+    fit = NewtonFit(CrossEntropy(features, labels, penalty), start)
+    fit.run(steps)
+    return fit
+
+
+def head_folds(
+    quadratures: np.ndarray, labels: np.ndarray, span: slice, prior: Prior, head: np.ndarray
+) -> Folds | None:
+    """At every bin, of the `head` that was fitted to (shots, bins, 2K) within `span`. None if a state has one shot."""
+    if np.bincount(labels).min() < 2:
+        return None
+    has_bias = prior.centre.shape[1] > quadratures.shape[2]
+    count = max(_FEWEST_TIMES, _POINTS // len(labels))
+    times = np.unique(np.linspace(span.start, span.stop - 1, count).round().astype(int))
+    in_window = quadratures[:, times]
+
+    def read(kept: np.ndarray, held: np.ndarray) -> np.ndarray:
+        fit = fit_head(design_matrix(in_window[kept], has_bias), labels[kept], prior, _STEPS, head)
+        weights, bias = np.split(fit.matrix, [quadratures.shape[2]], axis=1)
+        return quadratures[held] @ weights.T.astype(quadratures.dtype) + bias.sum(axis=1)
+
+    return cross_validated(labels, _FOLDS, read)

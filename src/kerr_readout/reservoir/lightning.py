@@ -13,18 +13,25 @@ from torchmetrics import Metric
 
 from kerr_readout.data.records import Records
 from kerr_readout.errors import InputError, require_choice, warn
-from kerr_readout.reservoir import checkpoints
-from kerr_readout.reservoir.head import HeadSettings, LinearHead
-from kerr_readout.reservoir.newton import (
+from kerr_readout.reservoir.head import (
     TOLERANCE,
     CrossEntropy,
+    HeadSettings,
+    LinearHead,
     NewtonFit,
     descend,
     design_matrix,
     newton_direction,
     ridge,
 )
-from kerr_readout.reservoir.trainer import RecordsDataModule, plain_trainer
+from kerr_readout.reservoir.trainer import (
+    CHECKPOINT_VERSION,
+    RecordsDataModule,
+    as_module,
+    describe_arguments,
+    plain_trainer,
+    require_readable_version,
+)
 
 Batch = tuple[Tensor, Tensor]
 
@@ -139,8 +146,8 @@ class ReadoutModule(lightning.LightningModule):
         optimizer: str | Callable[[Iterable[Tensor]], torch.optim.Optimizer] = "newton",
     ) -> None:
         super().__init__()
-        self.reservoir = checkpoints.as_module("reservoir", reservoir)
-        self.head = checkpoints.as_module("head", head)
+        self.reservoir = as_module("reservoir", reservoir)
+        self.head = as_module("head", head)
         self.settings = HeadSettings(**settings) if isinstance(settings, Mapping) else settings or HeadSettings()
         self.optimizer = optimizer
         if isinstance(optimizer, str):
@@ -324,13 +331,13 @@ class ReadoutModule(lightning.LightningModule):
         return self(batch[0] if isinstance(batch, Sequence) else batch)
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        arguments = checkpoints.describe_arguments(self.reservoir, self.head, self.settings, self.optimizer)
+        arguments = describe_arguments(self.reservoir, self.head, self.settings, self.optimizer)
         checkpoint.setdefault(self.CHECKPOINT_HYPER_PARAMS_KEY, arguments)
-        checkpoint[_FIT] = {"version": checkpoints.CHECKPOINT_VERSION, "loss": self.loss, "converged": self.converged}
+        checkpoint[_FIT] = {"version": CHECKPOINT_VERSION, "loss": self.loss, "converged": self.converged}
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if fit := checkpoint.get(_FIT):
-            checkpoints.require_readable_version(fit["version"])
+            require_readable_version(fit["version"])
             self.loss = fit["loss"]
             self.converged = fit["converged"]
 

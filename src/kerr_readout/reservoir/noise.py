@@ -1,4 +1,4 @@
-"""The network as a physical chip: the truncated-Wigner SDE, and what a finite measurement of each node gives.
+"""The network as a physical circuit: the truncated-Wigner SDE, and what a finite measurement of each node gives.
 
 Each node has two equal ports. The signal enters by one and leaves to be measured by the other, and vacuum noise
 comes in by both. With x = √2 b / √N at a photon scale N,

@@ -12,10 +12,9 @@ from torch import Tensor, nn
 
 from kerr_readout.data.records import Records, stratified_order
 from kerr_readout.errors import InputError, warn
-from kerr_readout.methods.calibration import Calibration, Reference, typical_inputs
 from kerr_readout.methods.checks.new_shots import reference_of
 from kerr_readout.methods.classifier import Classifier, is_calibrated, require_fitted
-from kerr_readout.methods.contract import State
+from kerr_readout.methods.contract import Calibration, Reference, State, typical_inputs
 from kerr_readout.methods.fidelity import choose_readout
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.methods.odds import OddsCurve
@@ -26,9 +25,17 @@ from kerr_readout.methods.storage.migrations import sound_calibration, sound_odd
 from kerr_readout.methods.storage.saving import calibration_contents
 from kerr_readout.reservoir import tuning
 from kerr_readout.reservoir.equation import Network, coefficients, inputs_for
-from kerr_readout.reservoir.head import HeadSettings, LinearHead
+from kerr_readout.reservoir.head import (
+    CrossEntropy,
+    HeadSettings,
+    LinearHead,
+    NewtonFit,
+    Prior,
+    design_matrix,
+    head_folds,
+    ridge,
+)
 from kerr_readout.reservoir.kerr import KerrReservoir
-from kerr_readout.reservoir.newton import CrossEntropy, NewtonFit, Prior, design_matrix, head_folds, ridge
 from kerr_readout.reservoir.solver import Solver, usable
 
 # What runs a head's fit: a Lightning Trainer, the arguments of one, or a function that takes at most so many steps.

@@ -1,9 +1,10 @@
-"""The batches and the Trainer of the package's own fits, in one process or in several."""
+"""What a fit needs of Lightning: its batches, its Trainer in one process or in several, and its checkpoints."""
 
 import signal
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, nullcontext
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import lightning
@@ -12,19 +13,70 @@ import torch
 from lightning.pytorch.plugins.environments import LightningEnvironment, SLURMEnvironment
 from lightning.pytorch.utilities import rank_zero_only
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
-from torch import Tensor
+from torch import Tensor, nn
 from torch.utils.data import DataLoader, DistributedSampler, SequentialSampler, TensorDataset
 from tqdm import tqdm
 
 from kerr_readout.ambient import Shared, SilencedLogs, ignoring_warnings
 from kerr_readout.data.records import Records
 from kerr_readout.errors import InputError, SettingError, require_at_least
+from kerr_readout.reservoir.head import HeadSettings, LinearHead
+from kerr_readout.reservoir.kerr import KerrReservoir
+from kerr_readout.reservoir.solver import Solver
+
+CHECKPOINT_VERSION = 1
+# Stands for an argument that is the user's own code.
+_OWN = "own"
 
 # The Trainer's arguments that spread a fit over processes, with the values that keep it in this one.
 ONE_PROCESS = {"strategy": "auto", "devices": 1, "num_nodes": 1}
 _OFF = dict.fromkeys(("enable_checkpointing", "enable_model_summary", "enable_progress_bar", "logger"), False)
 
 _without_banners = SilencedLogs("lightning")
+
+
+def describe_arguments(reservoir: nn.Module, head: nn.Module, settings: HeadSettings, optimizer: Any) -> dict[str, Any]:
+    window = settings.window and tuple(map(float, settings.window))
+    plain = {"l2": settings.l2 and float(settings.l2), "window": window, "max_steps": int(settings.max_steps)}
+    return {
+        "reservoir": _describe_module(reservoir),
+        "head": _describe_module(head),
+        "settings": asdict(settings) | plain,
+        "optimizer": optimizer if isinstance(optimizer, str) else {"kind": _OWN},
+    }
+
+
+def _describe_module(module: nn.Module) -> dict[str, Any]:
+    if type(module) is KerrReservoir:
+        dt = module.dt and float(module.dt)
+        arguments = {"nodes": module.nodes, "inputs": module.inputs, "dt": dt, "solver": asdict(module.solver)}
+        return {"kind": "reservoir", "arguments": arguments, "dtype": module.gamma.dtype}
+    if type(module) is LinearHead:
+        states, nodes = module.weights.shape
+        arguments = {"states": states, "nodes": nodes, "bias": module.bias is not None}
+        return {"kind": "head", "arguments": arguments, "dtype": module.weights.dtype}
+    return {"kind": _OWN, "name": type(module).__name__}
+
+
+def as_module(argument: str, given: nn.Module | Mapping[str, Any]) -> nn.Module:
+    """The module itself; or from a description, one of its shape, for the checkpoint's weights to fill."""
+    if not isinstance(given, Mapping):
+        return given
+    if given["kind"] == _OWN:
+        raise InputError(
+            f"This checkpoint's {argument} is your own {given['name']}, whose code no file holds. Give one of that "
+            f"shape: ReadoutModule.load_from_checkpoint(path, {argument}=…)."
+        )
+    dtype: torch.dtype = given["dtype"]
+    arguments = given["arguments"]
+    if given["kind"] == "head":
+        return LinearHead(**arguments).to(dtype)
+    return KerrReservoir.random(**arguments | {"solver": Solver(**arguments["solver"])}).to(dtype)
+
+
+def require_readable_version(version: int) -> None:
+    if version > CHECKPOINT_VERSION:
+        raise InputError(f"This checkpoint has format {version}, from a newer release. Upgrade kerr-readout.")
 
 
 def own_share(count: int, rank: int, processes: int) -> slice:

@@ -10,9 +10,8 @@ from kerr_readout.errors import IntegrationError
 from kerr_readout.methods.fidelity import soft_accuracy
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.methods.preparation import Prepared
-from kerr_readout.reservoir.head import HeadSettings
+from kerr_readout.reservoir.head import HeadSettings, design_matrix, fit_head
 from kerr_readout.reservoir.kerr import KerrReservoir
-from kerr_readout.reservoir.newton import design_matrix, fit_head
 from kerr_readout.reservoir.solver import usable
 
 _MOST_SHOTS = 1500

@@ -13,8 +13,7 @@ import numpy as np
 import scipy.linalg
 from scipy.sparse import csr_array
 
-from kerr_readout.errors import InputError, SettingError, require_memory
-from kerr_readout.limits import require_within
+from kerr_readout.errors import InputError, SettingError, require_memory, require_within
 from kerr_readout.simulate.system import System
 
 Item = TypeVar("Item")

@@ -9,8 +9,7 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor, nn
 
-from kerr_readout.errors import InputError, SettingError, require_memory
-from kerr_readout.limits import require_size
+from kerr_readout.errors import InputError, SettingError, require_memory, require_size
 from kerr_readout.simulate.general.space import (
     TIME_ROUNDING,
     Space,
@@ -21,7 +20,7 @@ from kerr_readout.simulate.general.space import (
     is_hermitian,
     is_qobj,
 )
-from kerr_readout.simulate.general.timed import (
+from kerr_readout.simulate.general.system import (
     HAMILTONIAN,
     OperatorReader,
     Term,

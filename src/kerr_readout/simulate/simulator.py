@@ -20,8 +20,9 @@ from kerr_readout.errors import (
     SettingError,
     require_at_least,
     require_memory,
+    require_size,
+    require_within,
 )
-from kerr_readout.limits import require_size, require_within
 from kerr_readout.settings import Device, Positive, one_of, size, validated
 from kerr_readout.simulate.general.system import OpenSystem
 from kerr_readout.simulate.operators import (

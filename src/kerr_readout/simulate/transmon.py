@@ -8,11 +8,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from kerr_readout.errors import InputError, SettingError
-from kerr_readout.limits import require_size
+from kerr_readout.errors import InputError, SettingError, require_size
 from kerr_readout.settings import Finite, NotNegative, Positive, Share, validated
-from kerr_readout.simulate.pulse import Drive, drive_text, read_drive
-from kerr_readout.simulate.system import Detection
+from kerr_readout.simulate.system import Detection, Drive, drive_text, read_drive
 
 # An eigenstate carries on a level's ladder if it holds this share of the one below it with a photon added.
 _LEAST_OVERLAP = 0.8

@@ -12,7 +12,6 @@ from kerr_readout.errors import SettingError
 from kerr_readout.simulate.general.engine import GeneralEngine
 from kerr_readout.simulate.general.system import OpenSystem
 from kerr_readout.simulate.operators import cavity_lowering, levels_for, require_dimension
-from kerr_readout.simulate.pulse import Pulse, require_height_a_sample
 from kerr_readout.simulate.scheme import (
     CutoffError,
     Evolution,
@@ -22,6 +21,7 @@ from kerr_readout.simulate.scheme import (
     too_few_photons,
     with_enough_levels,
 )
+from kerr_readout.simulate.system import Pulse, require_height_a_sample
 from kerr_readout.simulate.transmon import PER_NS, DressedStates, Transmon
 
 # The fields are followed through so many steps a record at least, to find the most photons.

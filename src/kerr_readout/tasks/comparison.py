@@ -149,16 +149,16 @@ class Comparison:
     """
 
     models: dict[str, Qubits]
-    scores: dict[str, ModelScore]
-    qubits: dict[str, QubitResult]
     entries: Entries
-    left_out: dict[str, str]
-    remarks: list[str]
-    protocol: str
-    stored_shots: int
     main: str
     recommended: str
-    advises_tailoring: bool
+    protocol: str
+    remarks: list[str]
+    scores: dict[str, ModelScore] = field(default_factory=dict)
+    qubits: dict[str, QubitResult] = field(default_factory=dict)
+    left_out: dict[str, str] = field(default_factory=dict)
+    stored_shots: int = 0
+    advises_tailoring: bool = False
     failed: dict[str, str] = field(default_factory=dict)
     swept: tuple[Swept, ...] = ()
     task: dict[str, Any] = field(default_factory=dict)
@@ -172,6 +172,11 @@ class Comparison:
     def is_chip(self) -> bool:
         """Whether it has several qubits, each with shots of its own."""
         return self.models[self.main].is_chip
+
+    @property
+    def is_alone(self) -> bool:
+        """Whether it has one qubit, which is on no chip and no feedline."""
+        return not (self.is_chip or self.models[self.main].is_line)
 
     @property
     def assignments(self) -> dict[str, Assignment]:

@@ -22,9 +22,9 @@ from kerr_readout.methods.odds import Folds, cross_validated
 from kerr_readout.methods.preparation import Prepared, prepare_qubits
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.reservoir.equation import inputs_for
+from kerr_readout.reservoir.fit import moved_tones, refit_screened, tones_in
 from kerr_readout.reservoir.kerr import KerrReservoir
 from kerr_readout.reservoir.readout import Readout, networks_of, plain_loop, running_with
-from kerr_readout.reservoir.refit import moved_tones, refit_screened, tones_in
 from kerr_readout.reservoir.solver import usable
 from kerr_readout.tasks.choice import FoldsByMethod, folds_of, training_doubts
 from kerr_readout.tasks.plan import NETWORK, TAUGHT, TAUGHT_FILTER, TAUGHT_TITLES, TWIN, Baseline, Plan

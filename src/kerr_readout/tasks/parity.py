@@ -11,7 +11,7 @@ import scipy.special
 from kerr_readout.data.records import Records, Relabel
 from kerr_readout.errors import InputError, require_at_least
 from kerr_readout.methods.fidelity import Z_95, wilson_interval
-from kerr_readout.reservoir.newton import design_matrix, fit_head
+from kerr_readout.reservoir.head import design_matrix, fit_head
 from kerr_readout.reservoir.readout import Readout
 from kerr_readout.settings import NotNegative, Positive, one_of, size, validated
 from kerr_readout.simulate.conditional import conditional_state

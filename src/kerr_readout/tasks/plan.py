@@ -21,8 +21,8 @@ from kerr_readout.reservoir.kerr import KerrReservoir
 from kerr_readout.reservoir.readout import Driver, plain_loop
 from kerr_readout.reservoir.solver import Solver, usable
 from kerr_readout.settings import validated
-from kerr_readout.simulate.pulse import Played, played_heights
 from kerr_readout.simulate.simulator import Simulator
+from kerr_readout.simulate.system import Played, played_heights
 from kerr_readout.tasks.split import Split, all_seen, unseen
 
 BASELINES = ("boxcar", "matched", "analytic", "per_state", "iq", "lda", "twin", "limit")

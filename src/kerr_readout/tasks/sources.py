@@ -18,8 +18,7 @@ from kerr_readout.data.shot_file import ShotFile
 from kerr_readout.data.shots import is_chip, require_shots
 from kerr_readout.data.spec import FileSpec, Place, Setting, Swept, is_in_memory, listed, nearest_setting, shown_setting
 from kerr_readout.data.units import SIMULATION_UNIT
-from kerr_readout.errors import InputError, SettingError, require_memory, warn
-from kerr_readout.limits import require_within
+from kerr_readout.errors import InputError, SettingError, require_memory, require_within, warn
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.tasks.split import MOST_TRAIN_SHOTS, Split, split_file, split_given, split_records, split_simulated
@@ -146,7 +145,7 @@ class Splits:
 
 def file_spec(source: Source | None, options: dict[str, Any]) -> FileSpec | None:
     """The file that a public function's `source` names, with the `options` that describe it; None if it is no file."""
-    if isinstance(source, FileSpec):
+    if isinstance(source, FileSpec) and not options:
         return source
     if is_in_memory(source) or (isinstance(source, str | Path | dict) and not is_chip(source)):
         return FileSpec(cast(Any, source), **options)
@@ -164,30 +163,31 @@ def splits_of(
     seed: int,
     model: Qubits | None,
     options: dict[str, Any],
+    test: Shots | Mapping[str, Records] | None = None,
 ) -> Splits:
-    """For the public functions. `simulated` are a simulator's usual counts, and `options` describe a file."""
-    train, test = counts
-    if spec := file_spec(source, options):
+    """`simulated` are a simulator's usual counts, `options` describe a file, and `test` shots are the caller's own."""
+    is_to_split = any(option is not None for option in (*counts, *options.values()))
+    if test is not None and (is_to_split or not (isinstance(source, Shots) or is_chip(source))):
+        raise SettingError("test", "goes with training shots in memory, and with no option that reads or splits them.")
+    if test is None and (spec := file_spec(source, options)):
         return file_splits(open_for(model, spec), counts, seed, model)
     if model and model.is_chip:
         model.methods_for(source)
     if isinstance(source, Simulator):
-        train, test = (usual if given is None else given for given, usual in zip(counts, simulated, strict=True))
-        return Splits.of(split_simulated(source, train, test, seed))
-    if is_chip(source):
-        return _chip_splits(source, model, lambda name: split_records(source[name], train, test, seed))
-    return Splits.of(split_records(require_shots(source), train, test, seed))
-
-
-def given_splits(train: Source, test: Shots | Mapping[str, Records], model: Qubits | None) -> Splits:
-    """Of shots in memory that the caller has split."""
-    if model and model.is_chip:
-        model.methods_for(train)
-    if not is_chip(train):
-        return Splits.of(split_given(require_shots(train), require_shots(test)))
-    if not is_chip(test) or set(train) != set(test):
+        train_shots, test_shots = (
+            usual if given is None else given for given, usual in zip(counts, simulated, strict=True)
+        )
+        return Splits.of(split_simulated(source, train_shots, test_shots, seed))
+    if not is_chip(source):
+        shots = require_shots(source)
+        return Splits.of(
+            split_records(shots, *counts, seed) if test is None else split_given(shots, require_shots(test))
+        )
+    if test is None:
+        return _chip_splits(source, model, lambda name: split_records(source[name], *counts, seed))
+    if not is_chip(test) or set(source) != set(test):
         raise InputError("The training and the test shots must be dictionaries with the same qubits.")
-    return _chip_splits(test, model, lambda name: split_given(train[name], test[name]))
+    return _chip_splits(test, model, lambda name: split_given(source[name], test[name]))
 
 
 def _chip_splits(tested: Mapping[str, Records], model: Qubits | None, split: Callable[[str], Split]) -> Splits:

@@ -17,10 +17,9 @@ from kerr_readout.data.records import (
     stratified_order,
 )
 from kerr_readout.data.shot_file import ShotFile, heralded
-from kerr_readout.data.shots import FeedlineRecords, about_qubit, require_shots
+from kerr_readout.data.shots import FeedlineRecords, about_qubit
 from kerr_readout.data.spec import Place
-from kerr_readout.errors import InputError, SettingError
-from kerr_readout.limits import require_size
+from kerr_readout.errors import InputError, SettingError, require_size
 from kerr_readout.methods.checks.new_shots import require_layout, shaped
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.simulate.simulator import Simulator
@@ -67,8 +66,6 @@ def split_simulated(simulator: Simulator, train: int, test: int, seed: int) -> S
 
 
 def split_given(train: Shots, test: Shots) -> Split:
-    require_shots(train)
-    require_shots(test)
     require_layout(train, test)
     require_finite(test.traces)
     if isinstance(train, FeedlineRecords) != isinstance(test, FeedlineRecords):

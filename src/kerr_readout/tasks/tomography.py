@@ -9,8 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.data.records import Records
-from kerr_readout.errors import InputError, SettingError, require_choice
-from kerr_readout.limits import require_size
+from kerr_readout.errors import InputError, SettingError, require_choice, require_size
 from kerr_readout.methods.classifier import Classifier
 from kerr_readout.settings import Positive, size, validated
 from kerr_readout.simulate.conditional import conditional_state

@@ -6,7 +6,7 @@ import numpy as np
 
 from kerr_readout.data.records import Records
 from kerr_readout.errors import InputError
-from kerr_readout.methods.calibration import Calibration
+from kerr_readout.methods.contract import Calibration
 from kerr_readout.methods.frontend import Frontend
 
 _BINS = 56

@@ -11,8 +11,7 @@ from kerr_readout.data.records import Records
 from kerr_readout.methods.fidelity import Z_95, Estimate, Score
 from kerr_readout.methods.reading import TINY
 from kerr_readout.twin.device import DeviceModel
-from kerr_readout.twin.fit_record import is_leaked
-from kerr_readout.twin.misfit import SIGMAS, Readings, on_chance, on_misfits
+from kerr_readout.twin.fit_record import SIGMAS, Readings, is_leaked, on_chance, on_misfits
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.uncertainty import Uncertainty
 

@@ -13,7 +13,7 @@ from kerr_readout.methods.classifier import require_fitted
 from kerr_readout.methods.fidelity import Score
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.score import score
-from kerr_readout.simulate.pulse import Played, played_heights
+from kerr_readout.simulate.system import Played, played_heights
 from kerr_readout.twin.budget import HeldOut, can_split, check_up, error_budget, gains_by_length, measured_budget
 from kerr_readout.twin.em import BinnedShots, Convergence, e_step
 from kerr_readout.twin.fitting import largest_unseen_share

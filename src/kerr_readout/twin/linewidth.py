@@ -12,8 +12,7 @@ import numpy as np
 import scipy.signal
 
 from kerr_readout.threads import one_blas_thread
-from kerr_readout.twin.driven.alternatives import Alternatives
-from kerr_readout.twin.driven.fit import MOST_MISFIT, fit_circuit
+from kerr_readout.twin.driven.fit import MOST_MISFIT, Alternatives, fit_setup
 from kerr_readout.twin.driven.problem import jump_free_traces
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.resonator import Resonator, ResponseIndex
@@ -31,7 +30,7 @@ _RESTART_STEPS = 18
 _PIN = 1e4
 # Once it has lost this much log-evidence, none further out will do.
 _HOPELESS = 12.0
-# Past these, a circuit has swapped its resonator's pole with its filter's, or has lost one quadrature altogether.
+# Past these, a setup has swapped its resonator's pole with its filter's, or has lost one quadrature altogether.
 _MOST_FILTER_RATIO = 2.0
 _MOST_SQUEEZE = 0.9
 # An interval that spans more than this factor leaves its value a guess.
@@ -175,7 +174,7 @@ def _widened(interval: Interval, least: float, largest: float) -> Interval:
 
 
 def _under_played(twin: Twin, played: np.ndarray, lowest: int, others: list[int], allowances: Allowances) -> Linewidth:
-    fit = fit_circuit(twin, played)
+    fit = fit_setup(twin, played)
     unknown = Linewidth(UNBOUNDED, dict.fromkeys(others, UNBOUNDED))
     if not fit.misfit <= MOST_MISFIT:
         return unknown.unless_unbounded("No resonator gives the mean traces under the pulse that was given as played.")
@@ -184,13 +183,13 @@ def _under_played(twin: Twin, played: np.ndarray, lowest: int, others: list[int]
     alternatives = Alternatives(fit)
 
     def interval(values: np.ndarray, allowance: float) -> Interval:
-        """Of the best circuit, the draws and the rivals, in that order."""
+        """Of the best setup, the draws and the rivals, in that order."""
         deviation = np.sqrt(np.mean(np.log(values[1 : 1 + len(alternatives.draws)] / values[0]) ** 2))
         return _widened(around(values[0], deviation, allowance), values.min() / values[0], values.max() / values[0])
 
-    circuits = [fit.best, *alternatives.draws, *alternatives.rivals, *alternatives.with_other_kappas()]
-    shifts = np.array([fit.problem.lit_shifts(circuit) for circuit in circuits])
+    setups = [fit.best, *alternatives.draws, *alternatives.rivals, *alternatives.with_other_kappas()]
+    shifts = np.array([fit.problem.lit_shifts(setup) for setup in setups])
     return Linewidth(
-        interval(np.array([circuit.resonator.kappa for circuit in circuits]), allowances.kappa),
+        interval(np.array([setup.resonator.kappa for setup in setups]), allowances.kappa),
         {state: interval(abs(shifts[:, state] - shifts[:, lowest]), allowances.shift) for state in others},
     ).unless_unbounded(_OPEN)

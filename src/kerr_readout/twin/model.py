@@ -25,9 +25,19 @@ from kerr_readout.threads import one_blas_thread
 from kerr_readout.twin.binning import Binning, NoTwinError, coarse_frontend, is_lopsided, raw_samples
 from kerr_readout.twin.device import DeviceModel
 from kerr_readout.twin.em import BinnedShots, Fit
-from kerr_readout.twin.fit_record import Discriminant, FitRecord, blended, fits_most, is_elsewhere, is_leaked, is_stray
+from kerr_readout.twin.fit_record import (
+    Discriminant,
+    FitRecord,
+    Readings,
+    blended,
+    fits_most,
+    is_elsewhere,
+    is_leaked,
+    is_stray,
+    on_chance,
+    on_misfits,
+)
 from kerr_readout.twin.fitting import fit_device, refit_device
-from kerr_readout.twin.misfit import Readings, on_chance, on_misfits
 from kerr_readout.twin.paths import Templates
 
 _MOST_SHOTS = 6000

@@ -27,7 +27,7 @@ LOG_RISE = Normal(np.log(0.15), 1.5)
 _AMPLIFIER_TIME_SPREAD = 0.3
 # What slows them is often the amplifier, which then smears a jump about as much.
 _LOG_BLUR_SPREAD = 1.0
-# c is 0 or −1 in the usual circuits, and something between in a hanger.
+# c is 0 or −1 in the usual setups, and something between in a hanger.
 _THROUGH = Normal(0, 1.4)
 # The quadratures have the same gain, unless the noise or the channels' scales suggest otherwise.
 _SQUEEZE_SPREADS = {False: 0.005, True: 0.5}

@@ -51,9 +51,6 @@ class Allowances(NamedTuple):
     unseen: float = 2.0
 
 
-NO_ALLOWANCES = Allowances(rate=0.0, kappa=0.0, shift=0.0, squeeze=0.0, snr=0.0, inflation=1.0, unseen=1.0)
-
-
 class Interval(NamedTuple):
     """A value with its 95 % interval. None marks what the shots cannot bound."""
 

@@ -1,4 +1,4 @@
-"""A network as a chip: its parameters, and how it bears fabrication errors and noise."""
+"""A network as a circuit: its parameters, and how it bears fabrication errors and noise."""
 
 import math
 from dataclasses import asdict, dataclass, replace
@@ -67,9 +67,9 @@ def export_circuit(model: Qubits, shots: Source | None, settings: CircuitSetting
     test = _test_shots(model, split, settings.test_shots is not None)
     power = readout.quadratures(train.traces[:_PHOTON_SHOTS]).unflatten(2, (-1, 2)).square().sum(dim=3) / 2
     peak_power = np.median(power.amax(dim=1).numpy(), axis=0)
-    chip = to_circuit(readout.reservoir, unit_mhz, peak_power, settings.photon_scale)
+    circuit = to_circuit(readout.reservoir, unit_mhz, peak_power, settings.photon_scale)
     trials = robustness(readout, train, test, settings.robustness, settings.seed)
-    sections = [circuit_section(chip, readout, unit_mhz), robustness_section(trials, len(train), len(test))]
+    sections = [circuit_section(circuit, readout, unit_mhz), robustness_section(trials, len(train), len(test))]
     if settings.noise.amplifier:
         noise = replace(settings.noise, photon_scales=(*settings.noise.photon_scales, settings.photon_scale))
         results = noise_study(readout, train, test, noise, settings.seed, progress)
@@ -90,10 +90,10 @@ def _unit_mhz(readout: Readout, kappa: float | str | None) -> float:
         return per_data_unit / (math.tau * _MEGA)
     if readout.time_unit != SIMULATION_UNIT:
         raise InputError(
-            "This model has no unit of time, so a chip's rates are unknown. Train it with, say, data.dt=2ns."
+            "This model has no unit of time, so a circuit's rates are unknown. Train it with, say, data.dt=2ns."
         )
     if kappa is None:
-        raise SettingError("kappa", "is needed for a chip: the readout cavity's κ/2π, e.g. kappa=2MHz.")
+        raise SettingError("kappa", "is needed for a circuit: the readout cavity's κ/2π, e.g. kappa=2MHz.")
     value, unit = parse_frequency("kappa", kappa)
     require_positive("kappa", value)
     return per_data_unit * (value / _MEGA if unit else value)
@@ -103,7 +103,7 @@ def _test_shots(model: Qubits, split: Split, has_test_count: bool) -> Records:
     """Those that never shaped the model, if there are any."""
     if split.test is None:
         raise InputError(
-            "The file has too few shots to refit a chip on some and test it on others. Set data.train_shots."
+            "The file has too few shots to refit a circuit on some and test it on others. Set data.train_shots."
         )
     fresh: list[Records] = []
     seen = 0
@@ -116,11 +116,11 @@ def _test_shots(model: Qubits, split: Split, has_test_count: bool) -> Records:
             continue
         if has_test_count:
             raise SettingError(
-                "data.test_shots", f"is limited to {_MOST_TEST_SHOTS:,} here, since each chip reads them all."
+                "data.test_shots", f"is limited to {_MOST_TEST_SHOTS:,} here, since each circuit reads them all."
             )
         break
     if not fresh:
-        raise InputError("Every one of these shots shaped the model, so they cannot test its chip. Give it others.")
+        raise InputError("Every one of these shots shaped the model, so they cannot test its circuit. Give it others.")
     if seen:
         warn(f"{seen:,} shots that shaped the model are left out of the test.")
     test = Records.concatenate(fresh).at_most(_MOST_TEST_SHOTS)

@@ -7,27 +7,26 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kerr_readout.data.records import Records, Shots
-from kerr_readout.data.shots import is_chip
-from kerr_readout.design.network.settings import TAILORED, DesignSettings
-from kerr_readout.design.network.shipped import nearest_design
+from kerr_readout.design.network.settings import TAILORED, DesignSettings, nearest_design
 from kerr_readout.errors import SettingError, require_choice
 from kerr_readout.files import Files, Output, user_path
 from kerr_readout.methods.contract import Method
 from kerr_readout.methods.qubits import Model, Qubits
 from kerr_readout.report import run_folder
 from kerr_readout.report.page import Section, terminal_text
-from kerr_readout.report.run import classification_sections, means_sections, task_sections
+from kerr_readout.report.run import classification_sections, means_sections
+from kerr_readout.report.tasks import task_sections
 from kerr_readout.report.verdict import Invocation, NextSteps
 from kerr_readout.reservoir.head import HeadSettings
 from kerr_readout.reservoir.kerr import KerrReservoir
 from kerr_readout.reservoir.readout import networks_of, running_with
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.settings import in_group
-from kerr_readout.simulate.pulse import Played
 from kerr_readout.simulate.simulator import Simulator
+from kerr_readout.simulate.system import Played
 from kerr_readout.tasks.comparison import Comparison
+from kerr_readout.tasks.evaluation import evaluate
 from kerr_readout.tasks.fitting import fit_methods
-from kerr_readout.tasks.pipeline import evaluate
 from kerr_readout.tasks.plan import (
     BASELINES,
     UNCORRECTED,
@@ -38,9 +37,9 @@ from kerr_readout.tasks.plan import (
     TaughtHead,
     chosen_baselines,
 )
-from kerr_readout.tasks.sources import Source, Splits, given_splits, splits_of
+from kerr_readout.tasks.results import Results, weights_from_means
+from kerr_readout.tasks.sources import Source, Splits, splits_of
 from kerr_readout.tasks.task import Task
-from kerr_readout.tasks.whole_chip import Results, weights_from_means
 
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import TensorBoardLogger
@@ -183,10 +182,7 @@ def compare(
         played=played,
     )
     plan.check()
-    if test is None:
-        splits = splits_of(train, (train_shots, test_shots), _SIMULATED_SHOTS, seed, plan.stored, options)
-    else:
-        splits = _split_by_hand(train, test, plan.stored, [train_shots, test_shots, *options.values()])
+    splits = splits_of(train, (train_shots, test_shots), _SIMULATED_SHOTS, seed, plan.stored, options, test)
 
     # Lightning loads last, so that bad input is refused at once.
     from kerr_readout.reservoir.trainer import leads
@@ -236,11 +232,3 @@ def _network(
     if trainer and isinstance(network, Qubits) and not networks_of(network):
         raise SettingError("trainer", "is for the fit of a head, and this model has none.")
     return network, remarks
-
-
-def _split_by_hand(
-    train: Source, test: Shots | Mapping[str, Records], model: Qubits | None, splitting: list[object]
-) -> Splits:
-    if not (isinstance(train, Shots) or is_chip(train)) or any(option is not None for option in splitting):
-        raise SettingError("test", "goes with training shots in memory, and with no option that reads or splits them.")
-    return given_splits(train, test, model)

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from lightning.pytorch.loggers import TensorBoardLogger
+from pydantic import SkipValidation
 
 from kerr_readout.data.shots import alias
 from kerr_readout.data.spec import names_in
@@ -24,7 +25,8 @@ from kerr_readout.methods.storage.saving import contents_of, model_bytes
 from kerr_readout.report.page import page_text
 from kerr_readout.report.pulse import figure_sections, verdict_section
 from kerr_readout.report.tensorboard import open_logger
-from kerr_readout.simulate.pulse import Played, Quantity, played_file
+from kerr_readout.settings import Positive, validated
+from kerr_readout.simulate.system import Played, Quantity, played_file
 from kerr_readout.threads import kernels_only, one_blas_thread
 from kerr_readout.twin.model import Twin
 
@@ -82,15 +84,16 @@ def _pulse_summary(pulse: TriedPulse) -> dict[str, Any]:
     }
 
 
+@validated
 def design_pulse(
-    model: Model,
-    played: Played,
+    model: SkipValidation[Model],
+    played: SkipValidation[Played],
     *,
     slot: Quantity | None = None,
     error: Quantity | None = None,
     out: str | Path | None = None,
     qubit: str | Sequence[str] | None = None,
-    amplitude: float | None = None,
+    amplitude: Positive | None = None,
     bandwidth: Quantity | None = None,
     grid: Quantity | None = None,
     quadratures: int = 1,

@@ -118,13 +118,12 @@ class _Simulation:
         if isinstance(source, Simulator):
             chunks = source.stream(stop, seed=self.seed, split=self.split, first=first)
             return _Stream(source.description(), source.samples * source.channels, chunks)
-        from kerr_readout.simulate.synthetic import LabDevice  # slow to import
+        from kerr_readout.simulate.synthetic import TRANSMON_SAMPLES, transmon_shots  # slow to import
 
-        device = LabDevice()
         # Each block has a seed of its own, from the stream's name and its first shot.
         name = self._stream_name
-        blocks = (device.records(BLOCK_SHOTS, (name << 32) + at)[: stop - at] for at in range(first, stop, BLOCK_SHOTS))
-        return _Stream({"source": "lab", "device": repr(device)}, 2 * device.samples, blocks)
+        blocks = (transmon_shots(BLOCK_SHOTS, (name << 32) + at)[: stop - at] for at in range(first, stop, BLOCK_SHOTS))
+        return _Stream({"source": "lab"}, 2 * TRANSMON_SAMPLES, blocks)
 
 
 def _require_disk(path: Path, shots: int, values_a_shot: int) -> None:

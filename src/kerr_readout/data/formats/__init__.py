@@ -16,16 +16,24 @@ from typing import Any
 import h5py
 import numpy as np
 
-from kerr_readout.data.formats import containers, frames, hdf5
+from kerr_readout.data.formats import hdf5
 from kerr_readout.data.formats.arrays import Array, Contents, reading, require_small
+from kerr_readout.data.formats.containers import (
+    JSON_START,
+    READERS,
+    read_dataset,
+    read_frame,
+    read_json,
+    read_parquet,
+    read_workbook,
+)
 from kerr_readout.data.formats.table import read_table
 from kerr_readout.data.formats.text import TEXT_LIMIT, grid_of, read_text, split_text
 from kerr_readout.data.labels import label_name
 from kerr_readout.data.names import decode
 from kerr_readout.data.spec import FileSpec, is_in_memory
-from kerr_readout.errors import InputError
+from kerr_readout.errors import InputError, require_within
 from kerr_readout.files import require_readable, user_path
-from kerr_readout.limits import require_within
 
 _COMPRESSED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, b"BZh9": bz2.open, b"\xfd7zXZ": lzma.open}
 _OTHERS = {
@@ -41,9 +49,9 @@ def open_file(source: Any, spec: FileSpec, *, only_labels: bool = False) -> Cont
         path = Path(f"the {type(source).__name__}")
         with reading(path):
             if hasattr(source, "dims"):
-                contents = frames.read_dataset(source, path)
+                contents = read_dataset(source, path)
             else:
-                contents = frames.read_frame(source, path, spec, only_labels)
+                contents = read_frame(source, path, spec, only_labels)
     else:
         contents = _open_path(user_path(source), spec, only_labels)
     require_within("arrays in a file", len(contents.arrays), contents.path)
@@ -83,19 +91,19 @@ def _open_plain(path: Path, head: bytes, spec: FileSpec, only_labels: bool) -> C
     if not is_zip and not head.startswith(b"\x93NUMPY") and h5py.is_hdf5(path):
         return hdf5.read(path, matlab=head.startswith(b"MATLAB"))
     if is_zip and zipfile.Path(path, "xl/workbook.xml").exists():
-        return frames.read_workbook(path, spec, only_labels)
+        return read_workbook(path, spec, only_labels)
     if head.startswith(b"PAR1"):
-        return frames.read_parquet(path, spec, only_labels)
+        return read_parquet(path, spec, only_labels)
     for magic, problem in _OTHERS.items():
         if head.startswith(magic):
             raise InputError(f"{path} is {problem}.")
-    for magic, reader in containers.READERS.items():
+    for magic, reader in READERS.items():
         if head.startswith(magic):
             return reader(path)
     cautions: list[str] = []
     content = read_text(path, spec, cautions)
-    if containers.JSON_START.match(content):
-        return replace(containers.read_json(content, path), cautions=cautions)
+    if JSON_START.match(content):
+        return replace(read_json(content, path), cautions=cautions)
     contents = read_table(grid_of(split_text(content, path), path, spec), spec, only_labels)
     return replace(contents, cautions=cautions + contents.cautions)
 
@@ -107,7 +115,7 @@ def _unpacked(path: Path, opener: Callable[..., Any]) -> Path:
     plain, room = folder / "unpacked", shutil.disk_usage(folder).free / 2
     with reading(path), opener(path, "rb") as packed, plain.open("wb") as stream:
         block = packed.read(1 << 22)
-        is_text = not block.startswith(tuple(containers.READERS)) and b"\x89HDF" not in block
+        is_text = not block.startswith(tuple(READERS)) and b"\x89HDF" not in block
         while block:
             stream.write(block)
             if is_text:

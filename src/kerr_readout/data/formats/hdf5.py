@@ -22,8 +22,7 @@ from kerr_readout.data.formats.arrays import (
     require_small,
     stacked_cells,
 )
-from kerr_readout.errors import InputError
-from kerr_readout.limits import require_within
+from kerr_readout.errors import InputError, require_within
 
 _BOOKKEEPING = {"DIMENSION_LIST", "REFERENCE_LIST", "MATLAB_fields"}
 _NEAR_LEVELS = 3

@@ -18,8 +18,7 @@ from kerr_readout.data.formats.arrays import require_small
 from kerr_readout.data.names import decode
 from kerr_readout.data.spec import FileSpec
 from kerr_readout.data.units import SECONDS
-from kerr_readout.errors import InputError
-from kerr_readout.limits import require_within
+from kerr_readout.errors import InputError, require_within
 
 # Cells take some thirty times their size in the file while they are parsed.
 TEXT_LIMIT = 200_000_000

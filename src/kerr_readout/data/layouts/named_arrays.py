@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from kerr_readout.data import names, store
+from kerr_readout.data import names
 from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.formats.arrays import Array, Contents, as_text
 from kerr_readout.data.labels import state_order
@@ -17,6 +17,7 @@ from kerr_readout.data.layouts.pieces import Piece
 from kerr_readout.data.layouts.signals import find_signals
 from kerr_readout.data.names import DIVIDING, MOST_PREPARED_STATES, AxisRole, split_qubit, stated_role
 from kerr_readout.data.spec import Swept
+from kerr_readout.data.store import FORMAT, VERSION
 from kerr_readout.errors import InputError, SettingError, require_known_version
 
 ACQUIRED_FORMAT = "kerr-readout-traces"
@@ -29,9 +30,9 @@ _NUMBERED = re.compile(rf"((?:[iq](?:_?(?:{names.STATE}))?)|states?|labels?)_?(\
 
 def simulated(piece: Piece) -> list[Piece]:
     """The file of `kerr-simulate`."""
-    if as_text(piece.attributes.get("format", "")) != store.FORMAT:
+    if as_text(piece.attributes.get("format", "")) != FORMAT:
         return [piece]
-    require_known_version(piece.path, int(piece.attributes["version"]), store.VERSION)
+    require_known_version(piece.path, int(piece.attributes["version"]), VERSION)
     arrays = [_as_records(array) if array.name == "records" else array for array in piece.arrays]
     return [replace(piece, arrays=arrays, stored_states=tuple(map(as_text, piece.attributes["states"])))]
 

@@ -16,7 +16,7 @@ from kerr_readout.data.layouts.traces import may_be_traces
 from kerr_readout.data.names import DIVIDING, AxisRole, split_qubit, stated_role, usual_role
 from kerr_readout.data.spec import Swept
 from kerr_readout.data.units import seconds_in
-from kerr_readout.limits import LIMITS, require_within
+from kerr_readout.errors import LIMITS, require_within
 
 
 def divide(piece: Piece) -> list[Piece]:

@@ -15,7 +15,7 @@ from kerr_readout.data.layouts.traces import find_times
 from kerr_readout.data.names import DIVIDING, AxisRole, is_stepped, repeats, stated_role
 from kerr_readout.data.records import as_traces
 from kerr_readout.data.spec import Swept
-from kerr_readout.limits import LIMITS
+from kerr_readout.errors import LIMITS
 
 # What a lab's own discriminator made of each shot.
 _OUTCOME = re.compile(r"state|result|outcome|predict|assign|classif|discrim|threshold", re.IGNORECASE)

@@ -21,8 +21,7 @@ from kerr_readout.data.names import (
 )
 from kerr_readout.data.records import as_traces
 from kerr_readout.data.spec import FileSpec, Place, Swept
-from kerr_readout.errors import InputError
-from kerr_readout.limits import LIMITS, require_within
+from kerr_readout.errors import LIMITS, InputError, require_within
 
 # (samples, channels) of the model that the shots are meant for.
 Shape = tuple[int, int]

@@ -16,8 +16,7 @@ from kerr_readout.data.labels import state_order
 from kerr_readout.data.layouts.pieces import Piece
 from kerr_readout.data.names import DIVIDING, AxisRole, stated_role
 from kerr_readout.data.spec import ORDERS, FileSpec, names_in
-from kerr_readout.errors import InputError
-from kerr_readout.limits import LIMITS
+from kerr_readout.errors import LIMITS, InputError
 
 # For each state (None: all states together), one array or an I, Q pair.
 Signals = dict[str | None, list[Array]]

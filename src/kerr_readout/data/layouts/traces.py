@@ -14,8 +14,7 @@ from kerr_readout.data.layouts.pieces import Piece, SampleSource, Shape, require
 from kerr_readout.data.names import AxisRole, usual_role
 from kerr_readout.data.records import CHUNK_VALUES, chunk_shots
 from kerr_readout.data.units import SIMULATION_UNIT, hertz_in, seconds_in, split_quantity
-from kerr_readout.errors import InputError
-from kerr_readout.limits import require_within
+from kerr_readout.errors import InputError, require_within
 
 Spacing = tuple[float, str]
 # A rate above this with no unit can only be in hertz.

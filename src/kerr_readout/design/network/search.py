@@ -12,15 +12,12 @@ import torch
 
 from kerr_readout.data.copies import SeenShots, without_copies
 from kerr_readout.data.records import Records, bin_samples, require_finite
-from kerr_readout.design.network.module import Examples, InputStage
-from kerr_readout.design.network.rounds import Search, reservoir_of
-from kerr_readout.design.network.settings import TAILORED, DesignSettings, with_effort
-from kerr_readout.design.network.shipped import warm_starts
-from kerr_readout.errors import SettingError, warn
-from kerr_readout.limits import require_size
-from kerr_readout.methods.calibration import Provenance
+from kerr_readout.design.network.rounds import Examples, InputStage, Search, reservoir_of
+from kerr_readout.design.network.settings import TAILORED, DesignSettings, warm_starts, with_effort
+from kerr_readout.errors import SettingError, require_size, warn
 from kerr_readout.methods.checks.new_shots import reference_of, require_layout
 from kerr_readout.methods.classifier import fit_prepared
+from kerr_readout.methods.contract import Provenance
 from kerr_readout.methods.fidelity import confidence_scale
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.methods.odds import OddsCurve, softmax

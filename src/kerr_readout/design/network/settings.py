@@ -1,18 +1,43 @@
-"""What can be built, what a design may change within that, and how long it searches."""
+"""What can be built, how long a design searches, and the networks that ship: finished ones, and starts for tailoring.
 
+The networks that come with the package: finished designs, and starts for tailoring.
+
+Networks that were tailored to other devices, from which a search can start.
+
+A twin's front end gives every device the same scale and duration. So one round from such a network does as well as
+ten from random ones. `scripts/make_warm_starts.py` writes the file.
+"""
+
+import json
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
+from pathlib import Path
 from typing import Annotated
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
-from kerr_readout.errors import SettingError
-from kerr_readout.limits import require_within
+from kerr_readout.cache import Arrays
+from kerr_readout.errors import InputError, SettingError, require_within
+from kerr_readout.methods.storage.loading import load_readout
 from kerr_readout.reservoir.equation import Network
 from kerr_readout.reservoir.kerr import KerrReservoir
+from kerr_readout.reservoir.readout import Readout
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.settings import NotNegative, Positive, Seed, Share, one_of, size, validated
+from kerr_readout.simulate.simulator import AnySystem
+from kerr_readout.simulate.system import System
+
+DESIGNS = Path(__file__).parent / "designs"
+
+PATH = Path(__file__).parent / "designs" / "warm_starts.json"
+VERSION = 1
+PARTS = (*Network._fields, "mix", "pump")
+# The settings under which they were tuned, and so the only ones for which they are known to be good.
+_CONDITIONS = ("nodes", "limits", "scatter", "noise", "photon_scale", "amplifier_noise")
+# Which way I and Q point depends on the wiring and on the order of the states.
+_MIRRORS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 
 
 @validated
@@ -104,9 +129,9 @@ class DesignSettings:
         readout: When to read, as a share of the record. None is its end, or the calibration's choice.
         scatter: Train against this relative fabrication error.
         noise: Train against this rms noise on the measured quadratures.
-        photon_scale: Train against a chip's vacuum and measurement noise, with this many photons at |β| = 1.
+        photon_scale: Train against a circuit's vacuum and measurement noise, with this many photons at |β| = 1.
         amplifier_noise: Train against this many photons of an amplifier's added noise.
-        window: The share of the readout time for which such a chip's nodes are measured.
+        window: The share of the readout time for which such a circuit's nodes are measured.
         solver: What the gradient goes through: "torchdiffeq", its faster CPU equal "fused", or a `Solver`.
         seed: Seeds the starts and the batches.
         warm_effort: When tailoring, start from a network that ships with the package, and run only this share of the
@@ -151,5 +176,49 @@ def with_effort(settings: DesignSettings, share: float) -> DesignSettings:
 
 # The preset reservoir=tailored.
 TAILORED = DesignSettings(starts=4, swaps=6, steps=500, polish_steps=2500, batch=256, solver="fused", warm_effort=0.4)
-# For quick checks that everything runs.
-QUICK_DESIGN = replace(TAILORED, starts=1, swaps=0, steps=5, polish_steps=0)
+
+
+def designed_readout(system: str) -> Readout:
+    """The designed reservoir, with its head, that ships for one of the paper's systems with its default parameters.
+
+    Args:
+        system: "dispersive" or "jc".
+    """
+    shipped = {path.stem: path for path in DESIGNS.glob("*.safetensors")}
+    if system not in shipped:
+        raise InputError(
+            f"No designed reservoir ships for {system}, only for {' and '.join(sorted(shipped))}. Use "
+            "reservoir=tailored, or make one with scripts/design.py and pass it as reservoir.path."
+        )
+    return load_readout(shipped[system])
+
+
+def nearest_design(system: AnySystem | None) -> tuple[Readout, list[str]]:
+    """The shipped design for this kind of system (None: a lab's file), and a warning if it was made for another."""
+    way_out = "It may lose to a filter: use reservoir=tailored, or make your own with scripts/design.py."
+    if not isinstance(system, System):
+        other = "this file" if system is None else "this one"
+        return designed_readout("dispersive"), [
+            f"The shipped design was made for the paper's system, not for {other}. {way_out}"
+        ]
+    like_the_paper = system.qubits == 2 and system.detection == "homodyne" and (system.dispersive_shifts > 0).all()
+    design, own = designed_readout(system.model if like_the_paper else "this system"), asdict(System(system.model))
+    given = asdict(system) | ({"drive": "a pulse", "drive_dt": None} if isinstance(system.drive, tuple) else {})
+    changes = [f"{key} = {own[key]}, not {value}" for key, value in given.items() if value != own[key]]
+    return design, [
+        f"The shipped design was made for another system ({'; '.join(changes)}). {way_out}"
+    ] if changes else []
+
+
+def warm_starts(settings: DesignSettings, states: int, components: int) -> list[list[Arrays]]:
+    """Each shipped network that suits this search, in all its mirror images."""
+    usual = DesignSettings()
+    if settings.warm_effort is None or any(getattr(settings, key) != getattr(usual, key) for key in _CONDITIONS):
+        return []
+    shipped = json.loads(PATH.read_bytes())["networks"]
+    suited = [each for each in shipped if (each["states"], len(each["mix"])) == (states, components)]
+    return [_mirror_images({name: np.array(each[name], np.float32) for name in PARTS}) for each in suited]
+
+
+def _mirror_images(start: Arrays) -> list[Arrays]:
+    return [start | {"mix": np.array(signs, np.float32)[:, None] * start["mix"]} for signs in _MIRRORS]

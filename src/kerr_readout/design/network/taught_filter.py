@@ -8,8 +8,8 @@ from torch import Tensor, nn
 
 from kerr_readout.data.records import Records
 from kerr_readout.methods.baselines.filters import WeightedFilter
-from kerr_readout.methods.calibration import Provenance
 from kerr_readout.methods.classifier import fit_prepared
+from kerr_readout.methods.contract import Provenance
 from kerr_readout.methods.odds import softmax
 from kerr_readout.methods.preparation import Prepared
 from kerr_readout.twin.model import Twin
@@ -50,9 +50,7 @@ class TaughtFilter(WeightedFilter):
     twin: Twin | None = None
 
     def _fit(self, prepared: Prepared) -> None:
-        from kerr_readout.design.network.distillation import (
-            distil,  # loads Lightning, which a stored filter does not need
-        )
+        from kerr_readout.design.network.taught_head import distil
 
         twin = self.twin or fit_prepared(Twin(), prepared)
         self.twin = None

@@ -1,21 +1,31 @@
-"""A frozen network's head, fitted to a twin's shots."""
+"""Fitting to a twin's shots with Lightning, in place of the few calibration shots: any module, and a network's head.
+
+The targets are the twin's posterior for each shot, which is right on average and far steadier than the shot's label.
+
+Fitting modules to a twin's shots with Lightning, in place of the few calibration shots.
+
+The targets are the twin's posterior for each shot, which is right on average and far steadier than the shot's label.
+"""
 
 from dataclasses import replace
 from typing import NamedTuple
 
+import lightning
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from kerr_readout.data.records import Records
-from kerr_readout.design.network.distillation import distil
+from kerr_readout.design.network.rounds import bounded_loss
 from kerr_readout.design.network.search import finish, reading_at
-from kerr_readout.methods.calibration import Provenance
+from kerr_readout.methods.contract import Provenance
 from kerr_readout.methods.odds import softmax
-from kerr_readout.reservoir.head import LinearHead
-from kerr_readout.reservoir.newton import NewtonFit, design_matrix, fit_head
+from kerr_readout.reservoir.head import LinearHead, NewtonFit, design_matrix, fit_head
 from kerr_readout.reservoir.readout import Readout
+from kerr_readout.reservoir.trainer import plain_trainer
 from kerr_readout.twin.model import Twin
+
+_LBFGS_STEPS = 45
 
 # A head learns from so many shots, or from fewer if they would hold more than so many values.
 _MOST_SHOTS = 6000
@@ -31,6 +41,36 @@ _FINALISTS = 4
 _PENALTY = 1e-6
 # A direction in which a trial's loss is flatter than this share of its mean curvature is scaled as if it were not.
 _FLATTEST = 1e-6
+
+
+class _Distillation(lightning.LightningModule):
+    """L-BFGS on some students at once, each with features of its own, towards the same targets."""
+
+    def __init__(self, students: list[nn.Module]) -> None:
+        super().__init__()
+        self.students = nn.ModuleList(students)
+
+    def losses(self, features: Tensor, targets: Tensor) -> Tensor:
+        """Each student's, from `features` (students, shots, 1, size)."""
+        pairs = zip(self.students, features, strict=True)
+        return torch.stack([bounded_loss(student(own)[:, 0], targets).mean() for student, own in pairs])
+
+    def training_step(self, batch: tuple[Tensor, Tensor]) -> Tensor:
+        return self.losses(*batch).sum()
+
+    def configure_optimizers(self) -> torch.optim.Optimizer:
+        free = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        return torch.optim.LBFGS(free, max_iter=_LBFGS_STEPS, line_search_fn="strong_wolfe")
+
+
+def distil(students: list[nn.Module], features: np.ndarray, targets: np.ndarray) -> int:
+    """Returns the place of the student that ends with the least loss."""
+    lesson = _Distillation(students)
+    batch = torch.from_numpy(features).float(), torch.from_numpy(targets).float()
+    with plain_trainer(max_epochs=1) as trainer:
+        trainer.fit(lesson, iter([batch]))
+    with torch.no_grad():
+        return int(lesson.losses(*batch).argmin())
 
 
 class _ScaledHead(nn.Module):

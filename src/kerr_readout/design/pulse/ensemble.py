@@ -1,4 +1,4 @@
-"""Playing several pulses at once in every fitted circuit, with gradients, and holding their photons to the limits."""
+"""Playing several pulses at once in every fitted setup, with gradients, and holding their photons to the limits."""
 
 import math
 from dataclasses import dataclass
@@ -11,9 +11,8 @@ from torch import Tensor
 
 from kerr_readout.data.units import format_time
 from kerr_readout.design.pulse.request import Generator, usual_height
-from kerr_readout.simulate.pulse import Pulse
-from kerr_readout.twin.driven.alternatives import Alternatives
-from kerr_readout.twin.driven.fit import NOTABLE_MISFIT, CircuitFit
+from kerr_readout.simulate.system import Pulse
+from kerr_readout.twin.driven.fit import NOTABLE_MISFIT, Alternatives, SetupFit
 from kerr_readout.twin.driven.resonator import Fields, FieldStep, staying
 from kerr_readout.twin.driven.setup import Setup, noise_over
 from kerr_readout.twin.fit_record import is_leaked
@@ -29,18 +28,18 @@ EMPTY = 0.01
 
 # A shot that jumps overshoots under any pulse. Its photons may pass those of such a played shot by this factor.
 _SLACK_AFTER_JUMPS = 1.02
-# What may be left, over what counts as empty. The less likely a circuit is, the more it may leave.
+# What may be left, over what counts as empty. The less likely a setup is, the more it may leave.
 _LEFT_IN_BEST = 0.75
 _LEFT_IN_LIKELY = 1.0
 _LEFT_NEAR_ECHO = 1.2
 _LEFT_IN_UNLIKELY = 1.4
-# What a circuit leaves unexplained can bias its κ. Where that is notable, all of those are lowered by this factor.
+# What a setup leaves unexplained can bias its κ. Where that is notable, all of those are lowered by this factor.
 _LEFT_IF_ROUGH = 0.8
 # Tuning keeps to those only nearly, and to lower the whole pulse is a costly remedy.
 _LEFT_TOLERANCE = 1.1
-# The photons' limit in all but the likeliest circuit, over the played peak.
+# The photons' limit in all but the likeliest setup, over the played peak.
 _PEAK_IN_OTHERS = 1.005
-# A wrong circuit is furthest off as it fills. So the photons' limit starts this much lower, and recovers at κ/2.
+# A wrong setup is furthest off as it fills. So the photons' limit starts this much lower, and recovers at κ/2.
 _ROOM_AT_START = 0.07
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
@@ -57,14 +56,14 @@ def in_steps(heights: np.ndarray, steps: int) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Ensemble:
-    """Heights are in units of the played pulse's peak, and with the sign of Q that the circuits take.
+    """Heights are in units of the played pulse's peak, and with the sign of Q that the setups take.
 
     Attributes:
         is_cautious: Whether each state must stay within its own played photons, which may rise and fall only once.
     """
 
     twin: Twin
-    fit: CircuitFit
+    fit: SetupFit
     played: np.ndarray
     generator: Generator
     is_cautious: bool
@@ -82,7 +81,7 @@ class Ensemble:
         return Alternatives(self.fit)
 
     @property
-    def circuits(self) -> list[Setup]:
+    def setups(self) -> list[Setup]:
         """The likeliest first."""
         return [self.fit.best, *self.alternatives.draws]
 
@@ -96,24 +95,24 @@ class Ensemble:
         """Of a record that starts as the twin's does, and ends with the slot."""
         return max(1, math.ceil(self.fit.best.line.delay + self.in_bins(samples)))
 
-    def stepper(self, slots: list[int], steps: int, circuits: list[Setup]) -> FieldStep:
-        """A case for each circuit in each slot."""
+    def stepper(self, slots: list[int], steps: int, setups: list[Setup]) -> FieldStep:
+        """A case for each setup in each slot."""
         return FieldStep.joined(
-            [each.resonator.stepper(self.in_bins(slot / steps)) for slot in slots for each in circuits]
+            [each.resonator.stepper(self.in_bins(slot / steps)) for slot in slots for each in setups]
         )
 
-    def fields(self, heights: np.ndarray, circuits: list[Setup], courses: np.ndarray | None = None) -> Fields:
-        """In `FINE_STEPS`, with a case for each circuit. Without `courses`, each state stays as it is."""
-        drives = torch.from_numpy(in_steps(heights, FINE_STEPS)).expand(len(circuits), -1)
-        stepper = self.stepper([len(heights)], FINE_STEPS, circuits)
+    def fields(self, heights: np.ndarray, setups: list[Setup], courses: np.ndarray | None = None) -> Fields:
+        """In `FINE_STEPS`, with a case for each setup. Without `courses`, each state stays as it is."""
+        drives = torch.from_numpy(in_steps(heights, FINE_STEPS)).expand(len(setups), -1)
+        stepper = self.stepper([len(heights)], FINE_STEPS, setups)
         return stepper.run(drives, staying(self.states, FINE_STEPS) if courses is None else courses)
 
-    def whitened(self, emitted: np.ndarray, circuit: Setup, samples: int) -> Tensor:
+    def whitened(self, emitted: np.ndarray, setup: Setup, samples: int) -> Tensor:
         """What fields of the filter over a slot, (…, steps), add to a whitened shot: (…, values)."""
         model = self.twin.device_model
         bins = self.bins_for(samples)
         step = self.in_bins(samples / emitted.shape[-1])
-        values = circuit.measured_part(emitted, step, bins, model.resonator.components)
+        values = setup.measured_part(emitted, step, bins, model.resonator.components)
         return torch.from_numpy(values @ noise_over(model, bins).whitener)
 
     @property
@@ -129,12 +128,12 @@ class Ensemble:
 
     @cached_property
     def played_peaks(self) -> Tensor:
-        """Of the photons in each circuit and state."""
-        return self.fields(self.seen_pulse, self.circuits).photons.amax(dim=2)
+        """Of the photons in each setup and state."""
+        return self.fields(self.seen_pulse, self.setups).photons.amax(dim=2)
 
     @property
     def played_peak(self) -> float:
-        """Of the fullest state, in the likeliest circuit."""
+        """Of the fullest state, in the likeliest setup."""
         return float(self.played_peaks[0].max())
 
 
@@ -150,22 +149,22 @@ class Jumps(NamedTuple):
     chances: Tensor
 
     @classmethod
-    def of(cls, bench: Ensemble, slots: list[int], steps: int) -> "Jumps":
-        model = bench.twin.device_model
-        is_leak = is_leaked(model, bench.twin.fit_record.rungs)
-        lengths = np.array([bench.in_bins(slot) for slot in slots])
+    def of(cls, ensemble: Ensemble, slots: list[int], steps: int) -> "Jumps":
+        model = ensemble.twin.device_model
+        is_leak = is_leaked(model, ensemble.twin.fit_record.rungs)
+        lengths = np.array([ensemble.in_bins(slot) for slot in slots])
         # A leak may come at a threshold, and is then no rarer in a short slot. As the photons fall it goes unseen.
         leaking = Allowances().unseen * lengths.clip(min=model.chain.bins)
         exposures = np.where(is_leak, leaking[:, None], lengths[:, None])
         courses = []
         chances = []
-        least_rate = min(_LEAST_CHANCE / model.chain.bins, model.chain.rates[: bench.states].max())
-        for state in range(bench.states):
+        least_rate = min(_LEAST_CHANCE / model.chain.bins, model.chain.rates[: ensemble.states].max())
+        for state in range(ensemble.states):
             for rates in model.chain.rates[state] * ~is_leak, model.chain.rates[state] * is_leak:
                 if rates.sum() < least_rate:
                     continue
                 paths = Paths.from_level(state, rates.argmax()[None], steps, steps // _STEPS_BETWEEN_JUMPS)
-                chance = np.zeros((len(slots), bench.states, len(paths.spans)))
+                chance = np.zeros((len(slots), ensemble.states, len(paths.spans)))
                 chance[:, state] = np.outer(-np.expm1(-exposures @ rates), paths.spans / steps)
                 courses.append(paths.course)
                 chances.append(chance)
@@ -173,7 +172,7 @@ class Jumps(NamedTuple):
 
 
 class Responses(NamedTuple):
-    """The fields without a jump in every circuit, (pulses, circuits, states, steps), and with one in the likeliest."""
+    """The fields without a jump in every setup, (pulses, setups, states, steps), and with one in the likeliest."""
 
     staying: Fields
     jumping: Fields
@@ -183,10 +182,10 @@ class Loads(NamedTuple):
     """Photons over those allowed. The first axis is the pulse's.
 
     Attributes:
-        staying: Without a jump, in each circuit and state, at each step.
+        staying: Without a jump, in each setup and state, at each step.
         jumping: On each path with a jump, at each step.
-        left: At the slot's end, in each circuit and state: without a jump, or on average over all the state's shots
-            if that is more. Jumps add what they do in the likeliest circuit.
+        left: At the slot's end, in each setup and state: without a jump, or on average over all the state's shots
+            if that is more. Jumps add what they do in the likeliest setup.
     """
 
     staying: Tensor
@@ -195,15 +194,15 @@ class Loads(NamedTuple):
 
 
 class _Suspect(NamedTuple):
-    """A circuit in which the limits must hold, and what it may leave."""
+    """A setup in which the limits must hold, and what it may leave."""
 
-    circuit: Setup
+    setup: Setup
     left: float
 
 
-def _suspects(bench: Ensemble) -> list[_Suspect]:
+def _suspects(ensemble: Ensemble) -> list[_Suspect]:
     """The likeliest first."""
-    best, others = bench.fit.best, bench.alternatives
+    best, others = ensemble.fit.best, ensemble.alternatives
     plain, echoing = ([each for each in others.draws if bool(each.line.echo) == has] for has in (False, True))
     # A pulse is tuned to cancel an echo that stands out, which a slightly different one undoes. If none does,
     # rivals stand for the likely ones, and outliers guard only the peak: to empty them too can cost the whole gain.
@@ -215,53 +214,53 @@ def _suspects(bench: Ensemble) -> list[_Suspect]:
         (others.far_rivals, _LEFT_IN_UNLIKELY),
         (others.outliers, in_outliers),
     )
-    margin = _LEFT_IF_ROUGH if bench.fit.misfit > NOTABLE_MISFIT else 1
-    return [_Suspect(circuit, margin * left) for circuits, left in groups for circuit in circuits]
+    margin = _LEFT_IF_ROUGH if ensemble.fit.misfit > NOTABLE_MISFIT else 1
+    return [_Suspect(setup, margin * left) for setups, left in groups for setup in setups]
 
 
 class _InAll:
-    """Every suspect circuit twice: with its lag and its echo behind the resonator, and with them before it."""
+    """Every suspect setup twice: with its lag and its echo behind the resonator, and with them before it."""
 
-    def __init__(self, bench: Ensemble, slots: list[int], steps: int) -> None:
-        suspects = [each.circuit for each in _suspects(bench)]
-        self.circuits = 2 * len(suspects)
-        self._stepper = bench.stepper(slots, steps, 2 * suspects)
-        self._staying = staying(bench.states, steps)
+    def __init__(self, ensemble: Ensemble, slots: list[int], steps: int) -> None:
+        suspects = [each.setup for each in _suspects(ensemble)]
+        self.setups = 2 * len(suspects)
+        self._stepper = ensemble.stepper(slots, steps, 2 * suspects)
+        self._staying = staying(ensemble.states, steps)
         # The part of the lag that the noise shares is the amplifier's, and stays behind.
-        behind = bench.twin.device_model.resonator.amplifier_time
+        behind = ensemble.twin.device_model.resonator.amplifier_time
         lines = [each.line._replace(lag=max(each.line.lag - behind, NO_RISE)) for each in suspects]
         # A line acts alike at all times, so its answer to the first step says all.
-        answers = [[line.before_resonator(bench.in_bins(slot / steps), steps) for line in lines] for slot in slots]
+        answers = [[line.before_resonator(ensemble.in_bins(slot / steps), steps) for line in lines] for slot in slots]
         self._spectra = torch.fft.fft(torch.tensor(np.array(answers)), 2 * steps)
 
     def play(self, drives: Tensor) -> Fields:
         steps = drives.shape[1]
         arriving = torch.fft.ifft(self._spectra * torch.fft.fft(drives, 2 * steps)[:, None])[..., :steps]
         cases = torch.cat([drives[:, None].expand_as(arriving), arriving], dim=1).flatten(0, 1)
-        return Fields(*(part.unflatten(0, (-1, self.circuits)) for part in self._stepper.run(cases, self._staying)))
+        return Fields(*(part.unflatten(0, (-1, self.setups)) for part in self._stepper.run(cases, self._staying)))
 
 
 class Trials:
     """For one pulse in each of these slots, in so many steps."""
 
-    def __init__(self, bench: Ensemble, slots: list[int], steps: int) -> None:
-        self.jumps = Jumps.of(bench, slots, steps)
+    def __init__(self, ensemble: Ensemble, slots: list[int], steps: int) -> None:
+        self.jumps = Jumps.of(ensemble, slots, steps)
         self._steps = steps
-        self._in_all = _InAll(bench, slots, steps)
-        self._in_best = bench.stepper(slots, steps, [bench.fit.best])
+        self._in_all = _InAll(ensemble, slots, steps)
+        self._in_best = ensemble.stepper(slots, steps, [ensemble.fit.best])
 
-        played = torch.from_numpy(in_steps(bench.seen_pulse, FINE_STEPS))[None]
-        played_peaks = _InAll(bench, [len(bench.seen_pulse)], FINE_STEPS).play(played).photons[0].amax(dim=2)
-        lefts = torch.tensor(2 * [each.left for each in _suspects(bench)])[:, None]
+        played = torch.from_numpy(in_steps(ensemble.seen_pulse, FINE_STEPS))[None]
+        played_peaks = _InAll(ensemble, [len(ensemble.seen_pulse)], FINE_STEPS).play(played).photons[0].amax(dim=2)
+        lefts = torch.tensor(2 * [each.left for each in _suspects(ensemble)])[:, None]
         is_best = torch.arange(len(lefts))[:, None] == 0
         fullest = played_peaks.amax(dim=1, keepdim=True)
-        times = torch.tensor([bench.in_bins(slot / steps) for slot in slots])[:, None] * torch.arange(steps)
-        room = _ROOM_AT_START * torch.exp(-bench.fit.best.resonator.kappa / 2 * times)
+        times = torch.tensor([ensemble.in_bins(slot / steps) for slot in slots])[:, None] * torch.arange(steps)
+        room = _ROOM_AT_START * torch.exp(-ensemble.fit.best.resonator.kappa / 2 * times)
         shares = torch.where(is_best, 1, _PEAK_IN_OTHERS) - room[:, None]
-        self._peaks = (played_peaks if bench.is_cautious else fullest)[..., None] * shares[:, :, None]
+        self._peaks = (played_peaks if ensemble.is_cautious else fullest)[..., None] * shares[:, :, None]
         self._lefts = EMPTY * fullest * lefts
-        courses = Jumps.of(bench, slots, FINE_STEPS).courses
-        after_jumps = bench.fields(bench.seen_pulse, [bench.fit.best], courses).photons
+        courses = Jumps.of(ensemble, slots, FINE_STEPS).courses
+        after_jumps = ensemble.fields(ensemble.seen_pulse, [ensemble.fit.best], courses).photons
         self._peak_after_jumps = _SLACK_AFTER_JUMPS * float(after_jumps.max())
 
     def play(self, drives: Tensor) -> Responses:

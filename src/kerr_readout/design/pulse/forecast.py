@@ -14,9 +14,9 @@ from kerr_readout.data.copies import SeenShots
 from kerr_readout.data.records import Records
 from kerr_readout.design.pulse.ensemble import FINE_STEPS, Ensemble, Loads, Responses, Trials, in_steps
 from kerr_readout.methods.baselines.filters import Filter, ShrinkageDiscriminant
-from kerr_readout.methods.calibration import Provenance
 from kerr_readout.methods.checks.guard import Guard, Screening
 from kerr_readout.methods.classifier import fit_prepared
+from kerr_readout.methods.contract import Provenance
 from kerr_readout.methods.fidelity import Z_95
 from kerr_readout.methods.preparation import Prepared
 from kerr_readout.twin.binning import raw_samples
@@ -31,7 +31,7 @@ STEPS = 96
 # A shot that jumped is read right only if it outweighs the odds against a jump, whose logarithm is about this.
 _LOG_ODDS_AGAINST_JUMP = 4.0
 _TINY = 1e-12
-# The photons may fall and rise again by this share of their limit, or in a cautious design by that in any circuit.
+# The photons may fall and rise again by this share of their limit, or in a cautious design by that in any setup.
 _DEEPEST_DIP = 0.25
 _DEEPEST_CAUTIOUS_DIP = 0.002
 # These bring the other limits to about the scale of that on the photons.
@@ -76,14 +76,14 @@ def noise_errors(white: Tensor) -> Tensor:
 class Objective:
     """For several pulses at once, each in a slot of its own."""
 
-    def __init__(self, bench: Ensemble, slots: list[int]) -> None:
-        self._bench = bench
-        self._trials = Trials(bench, slots, STEPS)
-        self.fine_trials = Trials(bench, slots, FINE_STEPS)
+    def __init__(self, ensemble: Ensemble, slots: list[int]) -> None:
+        self._bench = ensemble
+        self._trials = Trials(ensemble, slots, STEPS)
+        self.fine_trials = Trials(ensemble, slots, FINE_STEPS)
         self._missed = torch.zeros(())
         # A unit I and a unit Q in each step.
         units = np.kron(np.eye(STEPS), np.array([[1], [1j]]))
-        by_slot = [bench.whitened(units, bench.fit.best, slot).T for slot in slots]
+        by_slot = [ensemble.whitened(units, ensemble.fit.best, slot).T for slot in slots]
         self._whitening = torch.nn.utils.rnn.pad_sequence(by_slot, batch_first=True).mT.float()
 
     def __call__(self, drives: Tensor) -> Appraisal:
@@ -127,16 +127,16 @@ class Objective:
         return dips - (_DEEPEST_CAUTIOUS_DIP if self._bench.is_cautious else _DEEPEST_DIP)
 
 
-def chain_under(bench: Ensemble, heights: np.ndarray) -> Chain:
+def chain_under(ensemble: Ensemble, heights: np.ndarray) -> Chain:
     """Steady rates stay as they are. A burst of leaks moves to where the photons pass the same level again."""
-    chain = bench.twin.device_model.chain
-    bins = bench.bins_for(len(heights))
+    chain = ensemble.twin.device_model.chain
+    bins = ensemble.bins_for(len(heights))
     steady = np.median(chain.timing, axis=2, keepdims=True)
     bursts = (chain.timing - steady).clip(min=0)
     moved = np.zeros((*chain.rates.shape, bins + 1))
-    before = _progress(bench, bench.seen_pulse, chain.bins)
-    after = _progress(bench, heights, bins)
-    for state in range(bench.states):
+    before = _progress(ensemble, ensemble.seen_pulse, chain.bins)
+    after = _progress(ensemble, heights, bins)
+    for state in range(ensemble.states):
         edges = np.searchsorted(after[state], before[state]).clip(max=bins)
         moved[state] = bursts[state] @ np.eye(bins + 1)[edges]
     timing = steady + scipy.ndimage.gaussian_filter1d(moved, _BURST_WIDTH * bins, axis=2)
@@ -144,13 +144,13 @@ def chain_under(bench: Ensemble, heights: np.ndarray) -> Chain:
     return Chain(chain.rates * means, chain.preparation, timing / means[..., None])
 
 
-def _progress(bench: Ensemble, heights: np.ndarray, bins: int) -> np.ndarray:
+def _progress(ensemble: Ensemble, heights: np.ndarray, bins: int) -> np.ndarray:
     """For each state and edge of a bin: from 0 to 1 as the photons rise to their peak, and on to 2 as they fall."""
-    photons = bench.fields(heights, [bench.fit.best]).photons[0].numpy()
+    photons = ensemble.fields(heights, [ensemble.fit.best]).photons[0].numpy()
     shares = photons / photons.max(axis=1, keepdims=True).clip(min=np.finfo(float).tiny)
     risen = np.maximum.accumulate(shares, axis=1)
     fallen = 1 - np.maximum.accumulate(shares[:, ::-1], axis=1)[:, ::-1]
-    times = bench.fit.best.line.delay + bench.in_bins(len(heights) / FINE_STEPS) * np.arange(1, FINE_STEPS + 1)
+    times = ensemble.fit.best.line.delay + ensemble.in_bins(len(heights) / FINE_STEPS) * np.arange(1, FINE_STEPS + 1)
     return np.array([np.interp(np.arange(bins + 1), times, own, left=0) for own in risen + fallen])
 
 
@@ -166,28 +166,30 @@ class Predicted(NamedTuple):
 class Forecast:
     """For a reader at the Bayes limit, with a record that starts as the twin's does and ends with the slot."""
 
-    bench: Ensemble
+    ensemble: Ensemble
     heights: np.ndarray
 
     @cached_property
     def model(self) -> DrivenModel:
-        bench = self.bench
-        chain = chain_under(bench, self.heights)
+        ensemble = self.ensemble
+        chain = chain_under(ensemble, self.heights)
         drive = in_steps(self.heights, FINE_STEPS)
-        step = bench.in_bins(len(self.heights) / FINE_STEPS)
-        return DrivenModel.of(bench.twin.device_model, chain, bench.fit.best, drive, step)
+        step = ensemble.in_bins(len(self.heights) / FINE_STEPS)
+        return DrivenModel.of(ensemble.twin.device_model, chain, ensemble.fit.best, drive, step)
 
     @cached_property
     def photons(self) -> np.ndarray:
         """Of each state without a jump, over the played peak: (states, steps)."""
-        return self.bench.fields(self.heights, [self.bench.fit.best]).photons[0].numpy() / self.bench.played_peak
+        return (
+            self.ensemble.fields(self.heights, [self.ensemble.fit.best]).photons[0].numpy() / self.ensemble.played_peak
+        )
 
     @cached_property
     def budget(self) -> Budget:
         return self._budget_of(self.model)
 
     def _budget_of(self, model: DrivenModel) -> Budget:
-        return error_budget(model, self.bench.twin.fit_record.rungs, _DRAWN_SHOTS)
+        return error_budget(model, self.ensemble.twin.fit_record.rungs, _DRAWN_SHOTS)
 
     @property
     def error(self) -> float:
@@ -196,16 +198,16 @@ class Forecast:
     @cached_property
     def _deviations(self) -> np.ndarray:
         """What each independent unknown, off by its standard error, does to the logarithm of the error."""
-        bench = self.bench
-        emitted = bench.fields(self.heights, bench.circuits).emitted.numpy()
-        pairs = zip(emitted, bench.circuits, strict=True)
-        white = torch.stack([bench.whitened(own, circuit, len(self.heights)) for own, circuit in pairs])
+        ensemble = self.ensemble
+        emitted = ensemble.fields(self.heights, ensemble.setups).emitted.numpy()
+        pairs = zip(emitted, ensemble.setups, strict=True)
+        white = torch.stack([ensemble.whitened(own, setup, len(self.heights)) for own, setup in pairs])
         best, *of_draws = noise_errors(white).log().tolist()
         by_draws = (np.array(of_draws) - best) / math.sqrt(len(of_draws))
         by_snr = float(noise_errors(white[0] * (1 - Allowances().snr)).log()) - best
 
         # The errors that are no noise's were counted among the twin's own shots.
-        trained = bench.twin.fit_record.counts.sum()
+        trained = ensemble.twin.fit_record.counts.sum()
         counted = self.error - self.budget.noise
         by_counts = math.sqrt((counted + 1 / trained) / trained) / (self.error + 1 / trained)
         return np.append(self.budget.noise / self.error * np.append(by_draws, by_snr), by_counts)
@@ -223,7 +225,7 @@ class Forecast:
     @property
     def interval(self) -> Predicted:
         value, low, high = _about(self.error, math.hypot(*self._deviations, self._own_deviation))
-        return Predicted(value, low, min(high, max(value, self.bench.guess_error)))
+        return Predicted(value, low, min(high, max(value, self.ensemble.guess_error)))
 
     def over(self, other: "Forecast") -> Predicted:
         """The ratio of the two errors. What moves both alike drops out."""
@@ -238,7 +240,7 @@ def _about(value: float, log_deviation: float) -> Predicted:
 
 def starting_filter(forecast: Forecast) -> Filter:
     """For records like the twin's, or longer ones if the slot needs that. It reads up to the slot's end."""
-    twin = forecast.bench.twin
+    twin = forecast.ensemble.twin
     model = forecast.model
     bins = model.chain.bins
     stop = twin.frontend.start + bins * twin.frontend.width

@@ -9,7 +9,7 @@ import scipy.interpolate
 
 from kerr_readout.data.units import format_time, parse_frequency, parse_quantity
 from kerr_readout.errors import InputError, SettingError, require_positive
-from kerr_readout.simulate.pulse import Played, Quantity, require_usable_unit, samples_in
+from kerr_readout.simulate.system import Played, Quantity, require_usable_unit, samples_in
 from kerr_readout.twin.model import Twin
 
 # More than so many free heights gain nothing.
@@ -85,8 +85,6 @@ class PulseRequest:
     def __post_init__(self) -> None:
         if (self.slot is None) == (self.error is None):
             raise InputError("Give either the slot, as in slot=600ns, or the error to reach, as in error=0.5%.")
-        if self.amplitude is not None:
-            require_positive("amplitude", self.amplitude)
         if self.quadratures not in (1, 2):
             raise SettingError(
                 "quadratures", f"must be 1 for a real pulse or 2 for a complex one; got {self.quadratures}."

@@ -103,7 +103,7 @@ def shape_of(family: str, start: Start, slot: float, pieces: int, is_complex: bo
     return Segments(heights, is_complex, lengths, pieces)
 
 
-class Family(NamedTuple):
+class PulseSearch(NamedTuple):
     """A family of pulses, the slot to tune it for, and how many of its starts to try."""
 
     family: str
@@ -119,10 +119,10 @@ class Monitor(NamedTuple):
     prefix: str = ""
 
 
-class _Start(NamedTuple):
-    """One start of an entry. A shape gives the factors of `pieces`, (samples, pieces)."""
+class _Attempt(NamedTuple):
+    """One start of an search. A shape gives the factors of `pieces`, (samples, pieces)."""
 
-    entry: Family
+    search: PulseSearch
     shape: Shape
     pieces: np.ndarray
 
@@ -135,23 +135,25 @@ class _Start(NamedTuple):
         return _as_heights(torch.from_numpy(self.pieces) @ self.shape()).numpy()
 
 
-def _candidates(bench: Ensemble, entry: Family) -> Iterator[_Start]:
-    pieces = bench.usual_height * bench.generator.pieces(entry.samples)
-    slot = bench.in_bins(entry.samples) * bench.fit.best.resonator.kappa
-    for start in STARTS[entry.family][: entry.starts]:
-        yield _Start(entry, shape_of(entry.family, start, slot, len(pieces.T), bench.generator.is_complex), pieces)
+def _candidates(ensemble: Ensemble, search: PulseSearch) -> Iterator[_Attempt]:
+    pieces = ensemble.usual_height * ensemble.generator.pieces(search.samples)
+    slot = ensemble.in_bins(search.samples) * ensemble.fit.best.resonator.kappa
+    for start in STARTS[search.family][: search.starts]:
+        yield _Attempt(
+            search, shape_of(search.family, start, slot, len(pieces.T), ensemble.generator.is_complex), pieces
+        )
 
 
 class _PulseModule(lightning.LightningModule):
-    def __init__(self, bench: Ensemble, candidates: list[_Start], rounds: int, prefix: str) -> None:
+    def __init__(self, ensemble: Ensemble, candidates: list[_Attempt], rounds: int, prefix: str) -> None:
         super().__init__()
         self.candidates = candidates
         self.rounds = rounds
         self.prefix = prefix
         self.shapes = nn.ModuleList(each.shape for each in candidates)
         self.stepped = nn.utils.rnn.pad_sequence([each.stepped_pieces() for each in candidates], batch_first=True).mT
-        self.amplitude = bench.generator.amplitude / bench.usual_height
-        self.objective = Objective(bench, [each.entry.samples for each in candidates])
+        self.amplitude = ensemble.generator.amplitude / ensemble.usual_height
+        self.objective = Objective(ensemble, [each.search.samples for each in candidates])
         self.multipliers = torch.zeros(())
 
     def train_dataloader(self) -> Iterator[int]:
@@ -174,8 +176,8 @@ class _PulseModule(lightning.LightningModule):
         if not self.logger:
             return
         values = {}
-        for entry, index in _best_starts(self.candidates, appraisal.errors).items():
-            name = f"{entry.family}_{entry.samples}_samples"
+        for search, index in _best_starts(self.candidates, appraisal.errors).items():
+            name = f"{search.family}_{search.samples}_samples"
             values[f"{self.prefix}error/{name}"] = appraisal.errors[index].item()
             values[f"{self.prefix}excess/{name}"] = appraisal.excesses[index].max().item()
         self.logger.log_metrics(values, round_)
@@ -194,19 +196,21 @@ def _as_heights(parts: Tensor) -> Tensor:
     return parts[..., 0] if parts.shape[-1] == 1 else torch.view_as_complex(parts)
 
 
-def _best_starts(candidates: list[_Start], errors: Tensor) -> dict[Family, int]:
-    """For each entry, the place of its candidate with the least error."""
+def _best_starts(candidates: list[_Attempt], errors: Tensor) -> dict[PulseSearch, int]:
+    """For each search, the place of its candidate with the least error."""
     worst_first = errors.argsort(descending=True).tolist()
-    return {candidates[index].entry: index for index in worst_first}
+    return {candidates[index].search: index for index in worst_first}
 
 
-def tune(bench: Ensemble, entries: list[Family], monitor: Monitor, effort: float = 1.0) -> dict[Family, np.ndarray]:
-    """Each entry's pulse, from the best of its family's starts. `effort` is a share of the usual rounds."""
-    candidates = [candidate for entry in entries for candidate in _candidates(bench, entry)]
-    module = _PulseModule(bench, candidates, round(effort * _ROUNDS), monitor.prefix)
+def tune(
+    ensemble: Ensemble, searches: list[PulseSearch], monitor: Monitor, effort: float = 1.0
+) -> dict[PulseSearch, np.ndarray]:
+    """Each search's pulse, from the best of its family's starts. `effort` is a share of the usual rounds."""
+    candidates = [candidate for search in searches for candidate in _candidates(ensemble, search)]
+    module = _PulseModule(ensemble, candidates, round(effort * _ROUNDS), monitor.prefix)
     bar = "Designing the pulse" if monitor.shows_bar else None
     with plain_trainer(bar=bar, max_steps=module.rounds, logger=monitor.logger or False) as trainer:
         trainer.fit(module)
     pulses = module.objective.fine_trials.within_limits([candidate.heights() for candidate in candidates])
     errors = module.objective(torch.tensor(np.array([in_steps(pulse, STEPS) for pulse in pulses]))).errors
-    return {entry: pulses[index] for entry, index in _best_starts(candidates, errors).items()}
+    return {search: pulses[index] for search, index in _best_starts(candidates, errors).items()}

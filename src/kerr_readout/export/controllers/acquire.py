@@ -4,16 +4,17 @@ import json
 from collections.abc import Sequence
 from itertools import product
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
 
 from kerr_readout.data.acquisition import CONTROLLER_TITLES
 from kerr_readout.data.layouts.named_arrays import ACQUIRED_FORMAT, ACQUIRED_VERSION
-from kerr_readout.errors import SettingError, require_choice, warn
+from kerr_readout.errors import SettingError, warn
 from kerr_readout.export.controllers import CONTROLLERS
 from kerr_readout.export.request import filled, write_export
 from kerr_readout.files import Files
-from kerr_readout.limits import require_size
+from kerr_readout.settings import one_of, size, validated
 
 # A round has every joint state if there are no more than the first. A program holds it whole, up to the second.
 _ROWS_AIMED_AT = 32
@@ -59,13 +60,14 @@ def script_files(target: str, qubits: Sequence[str], states: Sequence[str], shot
     return files, rounds * len(rows)
 
 
+@validated
 def acquisition_script(
-    target: str,
+    target: Annotated[str, one_of(*CONTROLLERS)],
     out: str | Path,
     *,
     qubits: str | Sequence[str] = ("q0",),
     states: Sequence[str] = ("g", "e"),
-    shots: int = 4000,
+    shots: Annotated[int, size(1, "shots")] = 4000,
 ) -> str:
     """What `acquire.py` does: write a script that takes labelled traces on a controller, and return a few words on it.
 
@@ -78,8 +80,6 @@ def acquisition_script(
         states: The names of the states that each qubit is prepared in.
         shots: In all. It is rounded up so that every preparation comes equally often.
     """
-    require_choice("target", target, CONTROLLERS)
-    require_size("shots", shots, 1, "shots")
     qubits = _names("qubits", qubits, least=1)
     states = _names("states", states, least=2)
     files, taken = script_files(target, qubits, states, shots)

@@ -8,9 +8,8 @@ import torch
 
 from kerr_readout.data.records import Relabel, bin_samples
 from kerr_readout.errors import NotApplicableError
-from kerr_readout.methods.calibration import Calibration
 from kerr_readout.methods.classifier import Classifier
-from kerr_readout.methods.contract import State
+from kerr_readout.methods.contract import Calibration, State
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.methods.preparation import Prepared
 from kerr_readout.methods.reading import TINY

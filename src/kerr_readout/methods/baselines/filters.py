@@ -11,11 +11,10 @@ import scipy.linalg
 
 from kerr_readout.data.records import Records, Relabel, bin_samples
 from kerr_readout.errors import InputError, NotApplicableError
-from kerr_readout.methods.calibration import Provenance
 from kerr_readout.methods.checks.guard import Guard
 from kerr_readout.methods.checks.new_shots import reference_of
 from kerr_readout.methods.classifier import Classifier, fit_prepared
-from kerr_readout.methods.contract import State
+from kerr_readout.methods.contract import Provenance, State
 from kerr_readout.methods.fidelity import choose_readout, confidence_scale
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.methods.odds import Folds, OddsCurve, cross_validated

@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 from kerr_readout.data.records import Shots
 from kerr_readout.data.shots import FeedlineRecords, centred_one_hot
-from kerr_readout.methods.calibration import Calibration, Reference
+from kerr_readout.methods.contract import Calibration, Reference
 
 # So many labelled shots place the clusters.
 LEARNT_SHOTS = 1024

@@ -11,9 +11,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import ndtr
 
-from kerr_readout.methods.calibration import Calibration
 from kerr_readout.methods.checks.clusters import CHANCE_SIGMAS, ClusterFit, Clusters, Guess, squared_distances
-from kerr_readout.methods.contract import Reader
+from kerr_readout.methods.contract import Calibration, Reader
 from kerr_readout.methods.odds import calibrated, softmax
 
 # So many shots of a batch are checked. Fewer than the second say nothing.

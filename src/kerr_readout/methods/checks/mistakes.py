@@ -18,9 +18,8 @@ from kerr_readout.data.averages import SUSPICIOUS_SEPARATION, separation
 from kerr_readout.data.records import Records, Shots, bin_samples
 from kerr_readout.data.units import SIMULATION_UNIT
 from kerr_readout.errors import InputError
-from kerr_readout.methods.alignment import coarse
 from kerr_readout.methods.checks.clusters import confounding_remarks
-from kerr_readout.methods.frontend import demodulate, imbalance
+from kerr_readout.methods.frontend import coarse, demodulate, imbalance
 
 _MOST_SHOTS = 4000
 # States are in blocks if they last this many shots on average.

@@ -15,11 +15,10 @@ from kerr_readout.data.records import Records, Shots, finite_traces
 from kerr_readout.data.shots import about_qubit
 from kerr_readout.data.units import format_time
 from kerr_readout.errors import InputError, warn
-from kerr_readout.methods.calibration import Calibration, Reference, fitted_names
 from kerr_readout.methods.checks.clusters import CHANCE_SIGMAS, LEARNT_SHOTS, Clusters, was_confounded
 from kerr_readout.methods.checks.drift import CHECKED_SHOTS, FEWEST_SHOTS, has_drifted
 from kerr_readout.methods.checks.guard import Screened
-from kerr_readout.methods.contract import Reader
+from kerr_readout.methods.contract import Calibration, Reader, Reference, fitted_names
 
 if TYPE_CHECKING:
     from kerr_readout.data.shot_file import ShotFile

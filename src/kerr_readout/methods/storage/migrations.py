@@ -7,10 +7,9 @@ import numpy as np
 
 from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.copies import SeenShots
-from kerr_readout.limits import LIMITS
-from kerr_readout.methods.calibration import Calibration, Origin, Provenance
+from kerr_readout.errors import LIMITS
 from kerr_readout.methods.checks.guard import Guard
-from kerr_readout.methods.contract import State
+from kerr_readout.methods.contract import Calibration, Origin, Provenance, State
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.methods.odds import OddsCurve
 from kerr_readout.methods.storage.saving import FEEDLINE

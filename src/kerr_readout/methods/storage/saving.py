@@ -2,7 +2,7 @@
 
 import json
 import zlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
@@ -12,11 +12,9 @@ import safetensors.numpy
 import torch
 from safetensors import safe_open
 
-from kerr_readout.data.copies import SeenShots
 from kerr_readout.errors import InputError, NotStorableError, require_known_version
 from kerr_readout.files import require_readable, user_path, write_bytes
-from kerr_readout.methods.calibration import Calibration
-from kerr_readout.methods.contract import METHODS, State, class_path, name_of
+from kerr_readout.methods.contract import METHODS, Calibration, State, class_path, name_of
 from kerr_readout.methods.odds import OddsCurve
 
 FORMAT = "kerr-readout-model"
@@ -167,20 +165,6 @@ def contents_of(method: Any) -> State:
     """Of any one qubit's method, the package's or a user's."""
     name = name_of(type(method))
     return _users_contents(method) if name is None else package_contents(method, name)
-
-
-def feedline_contents(qubits: Sequence[object], crosstalk: np.ndarray, tones: np.ndarray | None) -> State:
-    first, *others = map(contents_of, qubits)
-    # The qubits share their shots, and the first one's record of them serves for all.
-    parts = [first, *(other | {"seen": SeenShots.none().table} for other in others)]
-    by_number = {str(index): part for index, part in enumerate(parts)}
-    return {"kind": FEEDLINE, "crosstalk": crosstalk, "tones": tones, "qubits": by_number}
-
-
-def chip_contents(qubits: Mapping[str, object], dead: Sequence[str]) -> State:
-    # A name may hold any character, so the arrays go by number.
-    by_number = {str(index): contents_of(qubit) for index, qubit in enumerate(qubits.values())}
-    return {"kind": CHIP, "names": list(qubits), "dead": list(dead), "qubits": by_number}
 
 
 def package_contents(method: Any, name: str) -> State:

@@ -11,8 +11,7 @@ from scipy.special import roots_legendre
 from torch import Tensor
 
 from kerr_readout.cache import fingerprint
-from kerr_readout.simulate.general.system import OpenSystem
-from kerr_readout.simulate.general.timed import HAMILTONIAN, Term, TimedOperator, require_hermitian
+from kerr_readout.simulate.general.system import HAMILTONIAN, OpenSystem, Term, TimedOperator, require_hermitian
 from kerr_readout.simulate.operators import Schedule, propagators
 from kerr_readout.simulate.scheme import AMPLITUDE_FLOOR, Randomness
 from kerr_readout.simulate.stepping import Banded, Stepper, single_precision

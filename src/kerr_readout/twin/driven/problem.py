@@ -1,4 +1,4 @@
-"""The least-squares problem of a circuit: its jump-free traces under the played pulse, against the shots' own."""
+"""The least-squares problem of a setup: its jump-free traces under the played pulse, against the shots' own."""
 
 import math
 from dataclasses import dataclass, replace
@@ -10,7 +10,7 @@ import scipy.linalg
 import scipy.optimize
 
 from kerr_readout.methods.frontend import Frontend
-from kerr_readout.simulate.pulse import Pulse
+from kerr_readout.simulate.system import Pulse
 from kerr_readout.twin.device import DeviceModel
 from kerr_readout.twin.driven.resonator import staying
 from kerr_readout.twin.driven.setup import OF_ECHO, Setup, SetupIndex, changed, parts_of, priors_for, twins_vector
@@ -112,7 +112,7 @@ class Problem:
         return float(fields.photons.max())
 
     def solved(self, vector: np.ndarray) -> tuple[Setup, np.ndarray]:
-        """The best circuit with these parameters, and what it leaves of the targets."""
+        """The best setup with these parameters, and what it leaves of the targets."""
         resonator, line = parts_of(vector, self._usual_photons)
         emitted = resonator.stepper(self.step).emitted(self.drive, self._courses)
         binned = line.binned(np.vstack([emitted, self.drive]), self.step, self.model.chain.bins)
@@ -128,9 +128,9 @@ class Problem:
         left = self.targets - (amounts @ columns).reshape(self.targets.shape)
         return Setup(resonator, line, self.dc_turn, *(real + 1j * imaginary)), left
 
-    def lit_shifts(self, circuit: Setup) -> np.ndarray:
+    def lit_shifts(self, setup: Setup) -> np.ndarray:
         """Each level's shift with its Kerr terms, averaged over its photons."""
-        resonator = circuit.resonator
+        resonator = setup.resonator
         photons = resonator.stepper(self.step).integrated(self.drive[None], self._courses).photons[0]
         moments = np.column_stack([(photons**power).sum(axis=1) for power in (2, 3)]) / photons.sum(axis=1)[:, None]
         return resonator.shifts + (resonator.kerrs * moments).sum(axis=1)

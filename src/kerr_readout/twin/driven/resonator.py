@@ -81,7 +81,7 @@ def _adjoint_steps(
     """Adds to `by_drives`. A gradient in z is ∂/∂Re z + i ∂/∂Im z, as in torch."""
     for case in range(len(turned)):
         for path in range(len(courses)):
-            # Most circuits are well within their limits, and so have no gradient.
+            # Most setups are well within their limits, and so have no gradient.
             if not (by_lasts[case, path].any() or by_photons[case, path].any() or by_emitted[case, path].any()):
                 continue
             field = lasts[case, path, 0]

@@ -109,29 +109,29 @@ class _GivenTraces(PathTraces):
 class DrivenModel(DeviceModel):
     """A twin's model under another drive, with one height for each `step`.
 
-    Its `resonator` says only how a field is measured. The traces are the circuit's.
+    Its `resonator` says only how a field is measured. The traces are the setup's.
     """
 
-    circuit: Setup
+    setup: Setup
     drive: np.ndarray
     step: float
 
     @classmethod
-    def of(cls, model: DeviceModel, chain: Chain, circuit: Setup, drive: np.ndarray, step: float) -> "DrivenModel":
-        return cls(chain, _measuring(model.resonator, circuit), noise_over(model, chain.bins), circuit, drive, step)
+    def of(cls, model: DeviceModel, chain: Chain, setup: Setup, drive: np.ndarray, step: float) -> "DrivenModel":
+        return cls(chain, _measuring(model.resonator, setup), noise_over(model, chain.bins), setup, drive, step)
 
     @cached_property
     def traces(self) -> PathTraces:
         bins = self.chain.bins
-        middles = self.circuit.line.delay + self.step * (np.arange(len(self.drive)) + 0.5)
+        middles = self.setup.line.delay + self.step * (np.arange(len(self.drive)) + 0.5)
         courses = self.paths.course[:, middles.astype(int).clip(0, bins - 1)]
-        fields = self.circuit.fields(self.drive, self.step, courses, bins)
+        fields = self.setup.fields(self.drive, self.step, courses, bins)
         # The first paths are those that stay at each level.
         return _GivenTraces(self.resonator, self.paths, fields[: self.resonator.levels], fields)
 
 
-def _measuring(resonator: Resonator, circuit: Setup) -> Resonator:
-    return replace(resonator, response=replace(resonator.response, squeeze=circuit.line.squeeze))
+def _measuring(resonator: Resonator, setup: Setup) -> Resonator:
+    return replace(resonator, response=replace(resonator.response, squeeze=setup.line.squeeze))
 
 
 def noise_over(model: DeviceModel, bins: int) -> Noise:

@@ -19,8 +19,22 @@ from kerr_readout.reservoir.kerr import KerrReservoir
 from kerr_readout.settings import in_group
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.simulate.system import System
-from kerr_readout.workflows.paper import applications, fidelity, hyperparameters, signals
 from kerr_readout.workflows.paper.experiment import RULE, VERDICTS, Experiment, Findings
+from kerr_readout.workflows.paper.fidelity import (
+    against_shots,
+    against_time,
+    coupling_strength,
+    disorder,
+    efficiency,
+    rates_and_drive,
+)
+from kerr_readout.workflows.paper.signals import (
+    currents,
+    measured_section,
+    one_shot,
+    parity_monitoring,
+    state_tomography,
+)
 
 RESULTS_VERSION = 1
 _PAGE = "report.html"
@@ -29,17 +43,17 @@ _RESULTS = "results.json"
 _STUDIES_VERSION = 5
 Study = tuple[str, Callable[[Experiment], Findings]]
 _PAPER: dict[str, Study] = {
-    "1": ("Figure 1: currents and the matched filter", signals.currents),
-    "2": ("Figure 2: one shot through the reservoir", signals.one_shot),
-    "3": ("Figure 3: accuracy against time", fidelity.against_time),
-    "4": ("Figure 4: fidelity against training shots", fidelity.against_shots),
-    "5": ("Figure 5: the measured section", signals.measured_section),
-    "6": ("Figure 6: hyperparameters", hyperparameters.rates_and_drive),
-    "7": ("Figure 7: tomography", applications.state_tomography),
-    "8": ("Figure 8: parity", applications.parity_monitoring),
-    "efficiency": ("Detection efficiency", hyperparameters.efficiency),
-    "disorder": ("Disorder in the decay rates", hyperparameters.disorder),
-    "alpha": ("Coupling strength", hyperparameters.coupling_strength),
+    "1": ("Figure 1: currents and the matched filter", currents),
+    "2": ("Figure 2: one shot through the reservoir", one_shot),
+    "3": ("Figure 3: accuracy against time", against_time),
+    "4": ("Figure 4: fidelity against training shots", against_shots),
+    "5": ("Figure 5: the measured section", measured_section),
+    "6": ("Figure 6: hyperparameters", rates_and_drive),
+    "7": ("Figure 7: tomography", state_tomography),
+    "8": ("Figure 8: parity", parity_monitoring),
+    "efficiency": ("Detection efficiency", efficiency),
+    "disorder": ("Disorder in the decay rates", disorder),
+    "alpha": ("Coupling strength", coupling_strength),
 }
 _METHOD = (
     f"± is one standard error over networks, training sets and test shots. {RULE} The paper's fidelity is the peak "

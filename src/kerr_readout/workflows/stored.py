@@ -1,28 +1,34 @@
-"""Labelling a file of shots, with several qubits and rounds side by side in one CSV."""
+"""A stored model on a file of shots: labelling them, and refitting it to them."""
 
 import csv
 import itertools
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tqdm import tqdm
 
-from kerr_readout.data.records import list_shots
-from kerr_readout.data.shot_file import ShotFile
+from kerr_readout.data.reader import LabFile
+from kerr_readout.data.records import Shots, list_shots
+from kerr_readout.data.shot_file import ShotFile, heralded
 from kerr_readout.data.spec import FileSpec, Place
-from kerr_readout.errors import about, warn
+from kerr_readout.errors import about, require_at_least, warn
 from kerr_readout.files import csv_cell, csv_rows, require_free_file, require_not_input, text_stream
 from kerr_readout.methods.checks.drift import CHECKED_SHOTS
 from kerr_readout.methods.checks.new_shots import checked_traces, require_layout, warn_of_other_set_up
 from kerr_readout.methods.contract import Columns
 from kerr_readout.methods.qubits import Model, Qubits, each_qubit
 from kerr_readout.methods.reading import Reading, shots_at_once
+from kerr_readout.methods.score import unchecked_score
+from kerr_readout.report.page import Shown, Table
+from kerr_readout.reservoir.fit import refit_readout
 from kerr_readout.reservoir.readout import running_with
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.tasks.sources import first_readable, open_for, shots_for
+from kerr_readout.tasks.split import MOST_TRAIN_SHOTS, shuffled
 from kerr_readout.threads import pipelined
 
 # Each table is opened for so many rows at a time, since a process may not hold a thousand files open.
@@ -193,3 +199,52 @@ def _cells(values: np.ndarray) -> list[float] | list[str]:
         return listed
     cells = {value: csv_cell(value) for value in set(listed)}
     return [cells[value] for value in listed]
+
+
+class _Loading(Mapping[str, Any]):
+    """Each qubit's training shots, read when they are asked for, so that one bad qubit stops no other."""
+
+    def __init__(self, model: Qubits, file: LabFile, count: int, seed: int) -> None:
+        self._model, self._file, self._count, self._seed = model, file, count, seed
+        self._places = {place.name: place for place in file.places}
+
+    def __getitem__(self, name: str) -> Shots:
+        own = shots_for(self._model, self._file, self._places[name])
+        return own.load(shuffled(own.labels, heralded(own, own.usable), self._seed)[: self._count])
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._places)
+
+    def __len__(self) -> int:
+        return len(self._places)
+
+
+def refit_file(model: Qubits, spec: FileSpec, out: Path, train_shots: int | None, seed: int) -> str:
+    """`refit_readout` on some of a file's shots. It saves the result, and returns a few words on it."""
+    require_free_file(out)
+    count = MOST_TRAIN_SHOTS if train_shots is None else train_shots
+    require_at_least("data.train_shots", count, 1)
+    file = open_for(model, spec if model.is_line else replace(spec, tones=None)).first_round()
+    require_not_input(out, file.paths)
+    first = first_readable(file, model)
+    by_name = _Loading(model, file, count, seed)
+    # Opening the file has warned of the dead qubits.
+    stored = replace(model, dead=()).public()
+    shots: Any = by_name if model.is_chip else by_name[first.place.name]
+    new = replace(Qubits.of(refit_readout(stored, shots)), dead=model.dead)
+    new.save(out)
+
+    def fidelities(name: str, shots: Shots) -> list[str]:
+        scores = (unchecked_score(each.reader_of(name), shots) for each in (model, new))
+        return [str(Shown.of(score)) for score in scores]
+
+    if not model.is_chip:
+        before, after = fidelities(first.place.name, shots)
+        return (
+            f"On these {len(shots):,} shots the stored model has a fidelity of {before}, and the refitted one {after}, "
+            "which is optimistic: it has seen them."
+        )
+    refitted = [name for name in by_name if new.reader_of(name).methods[0] is not model.reader_of(name).methods[0]]
+    caption = "Fidelities on the new shots. The refitted ones are optimistic: they have seen them."
+    rows = [[name, *fidelities(name, by_name[name])] for name in refitted]
+    return Table(["Qubit", "Stored", "Refitted"], rows, caption).text()

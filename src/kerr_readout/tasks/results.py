@@ -9,9 +9,8 @@ from kerr_readout.data.spec import Setting, shown_setting
 from kerr_readout.errors import InputError
 from kerr_readout.export.linear import raw_filter
 from kerr_readout.methods.baselines.filters import PerStateFilter
-from kerr_readout.methods.calibration import Origin
 from kerr_readout.methods.classifier import Classifier
-from kerr_readout.methods.contract import METHODS, Role
+from kerr_readout.methods.contract import METHODS, Origin, Role
 from kerr_readout.methods.fidelity import JointScore, ModelScore
 from kerr_readout.methods.preparation import prepare
 from kerr_readout.methods.qubits import TROUBLE, Qubits, each_qubit, reason_of
@@ -141,9 +140,9 @@ def _joined(compared: dict[str, Comparison], failed: dict[str, str]) -> Comparis
     protocols = {qubit.protocol for qubit in qubits.values()}
     return Comparison(
         methods,
-        scores,
-        qubits,
         entries,
+        scores=scores,
+        qubits=qubits,
         left_out={name: why for each in compared.values() for name, why in each.left_out.items() if name not in shared},
         remarks=[
             *(f"{name} was left out. {reason}" for name, reason in failed.items()),
@@ -170,17 +169,6 @@ def weights_from_means(splits: Splits, plan: Plan) -> Comparison:
 
     fitted, failed = each_qubit(list(splits.qubits), fit, plan.progress)
     model = Qubits.of_chip(fitted) if len(splits.qubits) > 1 else Qubits(list(fitted.values()))
-    return Comparison(
-        models={_METHOD: model},
-        scores={},
-        qubits={},
-        entries={_METHOD: Entry(METHODS[_METHOD].title, Role.FILTER)},
-        left_out={},
-        remarks=[_NO_FIDELITY, *(f"{name} was left out. {reason}" for name, reason in failed.items())],
-        protocol="mean traces",
-        stored_shots=0,
-        main=_METHOD,
-        recommended=_METHOD,
-        advises_tailoring=False,
-        failed=failed,
-    )
+    entries = {_METHOD: Entry(METHODS[_METHOD].title, Role.FILTER)}
+    remarks = [_NO_FIDELITY, *(f"{name} was left out. {reason}" for name, reason in failed.items())]
+    return Comparison({_METHOD: model}, entries, _METHOD, _METHOD, "mean traces", remarks, failed=failed)
