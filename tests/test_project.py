@@ -1,4 +1,5 @@
 import ast
+import doctest
 import graphlib
 import inspect
 import json
@@ -13,8 +14,10 @@ import tomllib
 import typing
 from pathlib import Path
 
+import lightning
 import numpy as np
 import pytest
+import torch
 from lab import lab_shots
 from markdown.extensions.toc import slugify
 from packaging.requirements import Requirement
@@ -111,6 +114,18 @@ def test_the_api_page_has_every_public_name_and_explains_every_argument():
         if not re.search(rf"\b{argument}: ", inspect.getdoc(item) or "")
     ]
     assert unexplained == []
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "name", ["Simulator", "KerrReservoir", "LinearHead", "ReadoutModule", "fit_readout", "compare"]
+)
+def test_the_frameworks_docstrings_have_examples_that_run(name, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    names = {"kr": kerr_readout, "torch": torch, "lightning": lightning}
+    example = doctest.DocTestParser().get_doctest(inspect.getdoc(getattr(kerr_readout, name)), names, name, None, 0)
+    result = doctest.DocTestRunner().run(example)
+    assert (result.failed, result.attempted > 0) == (0, True)
 
 
 def test_no_modules_import_each_other_in_a_circle():

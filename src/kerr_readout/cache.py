@@ -38,7 +38,7 @@ def set_cache_limit(gigabytes: float | None) -> None:
     _room.clear()
 
 
-def _plain(value: Any) -> Any:
+def _plain(value: object) -> object:
     if isinstance(value, np.ndarray):
         return [value.shape, value.dtype.str, hashlib.sha256(np.ascontiguousarray(value).data).hexdigest()]
     return repr(value)

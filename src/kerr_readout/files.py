@@ -1,6 +1,4 @@
-"""The paths that users give, and the writing of files.
-
-Writing files: whole or not at all, and never over one that the package did not write or that has changed since.
+"""Users' paths, and writing files: whole or not at all, and only over ones that the package wrote and nobody changed.
 
 A hidden manifest beside them has the digest of each file that was written. Lines are only ever added to it, so jobs
 can share a folder without a lock.

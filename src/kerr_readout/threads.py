@@ -5,10 +5,10 @@ import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from contextvars import copy_context
 from functools import cache
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import torch
 from threadpoolctl import ThreadpoolController
@@ -21,7 +21,7 @@ Result = TypeVar("Result")
 _worker = threading.local()
 
 
-def _one_thread(api: str) -> Any:
+def _one_thread(api: str) -> AbstractContextManager:
     """`threadpool_limits` would restore every library on its way out, and so undo other threads' changes."""
     return ThreadpoolController().select(user_api=api).limit(limits=1)
 

@@ -111,6 +111,19 @@ def test_a_job_that_is_stopped_and_then_told_to_requeue_resumes(tmp_path):
     assert len(kr.read_records(tmp_path / "shots.h5")) == 512
 
 
+def test_without_accounting_a_job_has_ended_once_it_leaves_the_queue(tmp_path, monkeypatch):
+    from submitit.slurm.slurm import SlurmJob
+
+    for name, body in (("sacct", "exit 1"), ("squeue", "echo 7_1")):
+        (tmp_path / name).write_text(f"#!/bin/sh\n{body}\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    monkeypatch.setattr(SlurmJob, "watcher", SlurmJob.watcher)
+    slurm.watch()
+    killed, running = (SlurmJob(tmp_path, name) for name in ("7_0", "7_1"))
+    assert (killed.done(force_check=True), running.done(force_check=True)) == (True, False)
+
+
 def test_the_slurm_config_composes(command):
     shown = command("train", "launcher=slurm", "--cfg", "hydra").out
     assert "SlurmLauncher" in shown

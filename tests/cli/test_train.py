@@ -1,10 +1,12 @@
 import csv
 import json
 import re
+import traceback
 from pathlib import Path
 
 import numpy as np
 import pytest
+import torchdiffeq
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from tensorboard.plugins.hparams import metadata
 
@@ -15,6 +17,24 @@ QUICK = ("data.backend=fused", "data.test_shots=200", "baselines=[boxcar,matched
 
 def metrics(folder="run"):
     return json.loads(Path(folder, "metrics.json").read_text(encoding="utf-8"))
+
+
+def test_the_solver_is_eight_calls_away_and_lightning_holds_its_reservoir(command, monkeypatch):
+    odeint, on_train_start = torchdiffeq.odeint, kr.ReadoutModule.on_train_start
+    stacks, held = [], []
+
+    def traced(*arguments, **options):
+        package = Path(kr.__file__).parent
+        stacks.append([each.name for each in traceback.extract_stack() if package in Path(each.filename).parents])
+        return odeint(*arguments, **options)
+
+    monkeypatch.setattr(torchdiffeq, "odeint", traced)
+    monkeypatch.setattr(kr.ReadoutModule, "on_train_start", lambda self: on_train_start(held.append(self) or self))
+    assert command("train", *QUICK).code == 0
+    assert "compare" in stacks[0]
+    assert len(stacks[0]) <= 8, stacks[0]
+    saved = kr.load_readout("run/model.safetensors")
+    assert [module.reservoir.coupling.tolist() for module in held] == [saved.reservoir.coupling.tolist()]
 
 
 @pytest.mark.filterwarnings("error")

@@ -119,7 +119,7 @@ def test_a_stored_checkpoint_opens_and_one_from_a_later_release_does_not(tmp_pat
     later = torch.load(path)
     later["kerr_readout"]["version"] += 1
     torch.save(later, tmp_path / "later.ckpt")
-    with pytest.raises(kr.InputError, match="newer release"):
+    with pytest.raises(kr.InputError, match="newer version"):
         kr.ReadoutModule.load_from_checkpoint(tmp_path / "later.ckpt")
 
 

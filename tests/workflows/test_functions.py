@@ -75,6 +75,12 @@ def test_the_command_refuses_what_compare_does(command, simulator):
         assert command("train", "reservoir=tailored", keys).err == f"error: {refusal.value}\n"
 
 
+@pytest.mark.parametrize("key", ["train_shots", "test_shots"])
+def test_a_count_of_no_shots_is_refused_and_not_taken_for_the_default(key, simulator):
+    with pytest.raises(kr.InputError, match=f"{key} must give each of the 4 states a shot, got 0"):
+        kr.compare(simulator, **{key: 0})
+
+
 @pytest.mark.parametrize("seed", [0, 2**40])
 def test_the_lab_source_is_the_studies_plain_device(seed):
     ours, theirs = transmon_shots(256, seed), LabDevice().records(256, seed)

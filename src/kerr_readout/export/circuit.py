@@ -102,7 +102,7 @@ class RobustnessSettings:
 
 
 class Imperfection(NamedTuple):
-    """Mean fidelity over chips and its standard deviation, with the stored head and with a refitted one."""
+    """Mean fidelity over circuits and its standard deviation, with the stored head and with a refitted one."""
 
     kind: str
     level: float
@@ -152,13 +152,8 @@ def robustness(
 
     trials, ideal = [trial("none", 0.0, [readout.reservoir])], readout.reservoir
     for level in settings.scatter:
-        trials.append(
-            trial(
-                "scatter",
-                level,
-                [KerrReservoir(*scattered(ideal.network, level, generator)) for _ in range(settings.chips)],
-            )
-        )
+        copies = [KerrReservoir(*scattered(ideal.network, level, generator)) for _ in range(settings.chips)]
+        trials.append(trial("scatter", level, copies))
     for level in settings.noise:
         trials.append(trial("noise", level, [_NoisyReservoir(ideal, level, generator)] * 2))
     return trials
@@ -260,14 +255,13 @@ def noise_study(
     density, network = float(covariance.diagonal().mean()) * step, readout.reservoir.network
     network, hiss = type(network)(*(value.cpu().float() for value in network)), np.random.default_rng(seed)
     unit_noise, results = hiss.standard_normal(clean.shape, np.float32), []
-    for photons in tqdm(settings.amplifier, "Noisy chips", disable=not progress, leave=False):
+    for photons in tqdm(settings.amplifier, "Noisy circuits", disable=not progress, leave=False):
         noisy = clean + unit_noise @ added_noise(covariance, photons)
         digital = _best_filter(replace(train, traces=noisy[: len(train)]), replace(test, traces=noisy[len(train) :]))
         signal, points = torch.from_numpy(noisy[:, : readout.readout_index + 1]), []
         for scale in sorted(set(settings.photon_scales)):
-            measured = run_circuit(network, signal, step, scale, settings.window, torch.Generator().manual_seed(seed))[
-                1
-            ]
+            vacuum = torch.Generator().manual_seed(seed)
+            _, measured = run_circuit(network, signal, step, scale, settings.window, vacuum)
             circuit = replace(digital, answers=[_answers(readout, measured.nan_to_num(0, 0, 0).numpy(), train.labels)])
             gain = 10 * math.log10(max(gain_needed(readout, density, scale), 1e-30))
             points.append(

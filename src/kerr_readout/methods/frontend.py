@@ -1,9 +1,5 @@
 """The front end, and how the training shots set it: gate, demodulate, bin, take off what is common, rotate, scale.
 
-Deriving a front end from the training shots alone: where the pulse is, and how to turn and scale it.
-
-A front end for shots in a lab's own units, from the training shots alone.
-
 Everything is expressed through the differences between the states' mean traces, so gain, offset, IQ rotation,
 conjugation, a common pulse, dead time and the unit of time drop out. The noise sets the channels' relative scale.
 """

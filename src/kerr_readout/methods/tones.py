@@ -1,7 +1,5 @@
 """The tone at which each qubit's states differ: finding it, checking a stated one, and taking it out of a feedline.
 
-The tone at which each qubit's states differ: finding it, and checking one that is stated.
-
 Tones are in cycles a sample throughout.
 """
 

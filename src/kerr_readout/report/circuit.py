@@ -183,7 +183,7 @@ def robustness_section(trials: Sequence[Imperfection], refit_shots: int, test_sh
         rows.append([name, *cells])
     margin = Shown(trials[0].stored, wilson_interval(trials[0].stored, test_shots)).margin
     caption = (
-        f"Fidelity on {test_shots:,} shots (error, within {percent(margin, margin)} %); ± is the spread over chips"
+        f"Fidelity on {test_shots:,} shots (error, within {percent(margin, margin)} %); ± is the spread over circuits"
     )
     return Section(
         "Robustness",

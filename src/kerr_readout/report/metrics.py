@@ -130,7 +130,7 @@ def _blobs(blobs: BlobDiagnosis, frequency: float | None) -> dict[str, Any]:
     }
 
 
-def _value(setting: Setting) -> Any:
+def _value(setting: Setting) -> object:
     return setting[0] if len(setting) == 1 else setting
 
 

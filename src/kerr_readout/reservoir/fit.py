@@ -60,6 +60,12 @@ def fit_readout(
 ) -> Readout:
     """Fit a head, and choose the readout time, from these shots alone. The reservoir is not changed.
 
+    Examples:
+        >>> shots = kr.Simulator(kr.System()).records(40)
+        >>> readout = kr.fit_readout(shots, kr.KerrReservoir.random(nodes=5))
+        >>> readout.predict_proba(shots.traces).shape  # (shots, states)
+        (40, 4)
+
     Args:
         train: Labelled shots.
         reservoir: The frozen network.

@@ -1,8 +1,7 @@
 """The network through one threaded CPU loop, whose steps equal torchdiffeq's to rounding.
 
-RK4 (the 3/8 rule, as in torchdiffeq) for the Kerr network, and its exact adjoint.
-
-Time is counted in steps. With x = state[2k], y = state[2k + 1] and n = x² + y²,
+It is RK4 by the 3/8 rule, with its exact adjoint. Time is counted in steps.
+With x = state[2k], y = state[2k + 1] and n = x² + y²,
 
     x' = −decay[k] x − kerr[k] n y + Σ coupling[k, l] y_l + drive[2k]
     y' = −decay[k] y + kerr[k] n x − Σ coupling[k, l] x_l + drive[2k + 1].

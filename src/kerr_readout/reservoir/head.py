@@ -1,10 +1,7 @@
-"""The linear head, its loss, and Newton's method on that: first on all 2K quadratures, then on (W_o, φ).
+"""The linear head, its loss, and Newton's method on that.
 
-The head's loss, and Newton's method on it: first on all 2K quadratures, where it is convex, then on (W_o, φ).
-
-The head's loss, with its gradient and Hessian.
-
-The loss is convex in the matrix V that weighs all 2K quadratures (and a constant, with a bias).
+The loss is convex in the matrix V that weighs all 2K quadratures (and a constant, with a bias). So a fit first finds V,
+and from there the head's own weights W_o and angles φ.
 """
 
 from collections.abc import Callable
@@ -73,6 +70,12 @@ class HeadSettings:
 
 class LinearHead(nn.Module):
     """Measures one quadrature of each node, at an angle φ, and weighs them by W_o. It starts from small, fixed values.
+
+        logits = W_o (x cos φ + p sin φ) + bias
+
+    Examples:
+        >>> kr.LinearHead(states=4, nodes=5)(torch.ones(8, 400, 10)).shape
+        torch.Size([8, 400, 4])
 
     Args:
         states: Outputs.
@@ -238,7 +241,7 @@ def descend(
 
 
 class NewtonFit:
-    """One fit, a step at a time. `optimiser.Newton` takes the same steps, and reaches the same head."""
+    """One fit, a step at a time. The Lightning module's `Newton` takes the same steps, and reaches the same head."""
 
     def __init__(self, objective: CrossEntropy, start: np.ndarray | None = None) -> None:
         self.objective = objective

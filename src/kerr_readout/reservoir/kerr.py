@@ -25,6 +25,11 @@ class KerrReservoir(nn.Module):
     With equal rates this is the paper's equation; the square root keeps the physical couplings symmetric when
     they differ. All parameters are buffers, so no optimiser can change them.
 
+    Examples:
+        >>> reservoir = kr.KerrReservoir.random(nodes=5, dt=0.025)
+        >>> reservoir(torch.ones(8, 400, 1)).shape  # from (shots, samples, channels) to (shots, samples, 2K)
+        torch.Size([8, 400, 10])
+
     Args:
         coupling: W_R, real symmetric (K, K).
         input_weights: W_I, real (K, inputs).

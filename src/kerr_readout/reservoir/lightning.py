@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from torchmetrics import Metric
 
 from kerr_readout.data.records import Records
-from kerr_readout.errors import InputError, require_choice, warn
+from kerr_readout.errors import InputError, require_choice, require_known_version, warn
 from kerr_readout.reservoir.head import (
     TOLERANCE,
     CrossEntropy,
@@ -30,7 +30,6 @@ from kerr_readout.reservoir.trainer import (
     as_module,
     describe_arguments,
     plain_trainer,
-    require_readable_version,
 )
 
 Batch = tuple[Tensor, Tensor]
@@ -126,6 +125,13 @@ class ReadoutModule(lightning.LightningModule):
     logits of `forward`. While the batch stays the same, the reservoir is integrated once.
 
     `load_from_checkpoint` needs only the path, and any reservoir, head or optimiser that is your own code.
+
+    Examples:
+        >>> shots = kr.Simulator(kr.System()).records(40)
+        >>> module = kr.ReadoutModule(kr.KerrReservoir.random(dt=shots.dt), kr.LinearHead(states=4, nodes=5))
+        >>> lightning.Trainer(max_epochs=100, barebones=True).fit(module, datamodule=kr.RecordsDataModule(shots))
+        >>> module.converged
+        True
 
     Args:
         reservoir: A `KerrReservoir` that knows its `dt`, or any module from traces to features.
@@ -337,7 +343,7 @@ class ReadoutModule(lightning.LightningModule):
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if fit := checkpoint.get(_FIT):
-            require_readable_version(fit["version"])
+            require_known_version("This checkpoint", fit["version"], CHECKPOINT_VERSION)
             self.loss = fit["loss"]
             self.converged = fit["converged"]
 

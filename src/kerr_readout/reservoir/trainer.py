@@ -2,7 +2,7 @@
 
 import signal
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from dataclasses import asdict
 from typing import Any, NamedTuple
@@ -31,6 +31,8 @@ _OWN = "own"
 # The Trainer's arguments that spread a fit over processes, with the values that keep it in this one.
 ONE_PROCESS = {"strategy": "auto", "devices": 1, "num_nodes": 1}
 _OFF = dict.fromkeys(("enable_checkpointing", "enable_model_summary", "enable_progress_bar", "logger"), False)
+
+Batches = Iterable[tuple[Tensor, Tensor]]
 
 _without_banners = SilencedLogs("lightning")
 
@@ -72,11 +74,6 @@ def as_module(argument: str, given: nn.Module | Mapping[str, Any]) -> nn.Module:
     if given["kind"] == "head":
         return LinearHead(**arguments).to(dtype)
     return KerrReservoir.random(**arguments | {"solver": Solver(**arguments["solver"])}).to(dtype)
-
-
-def require_readable_version(version: int) -> None:
-    if version > CHECKPOINT_VERSION:
-        raise InputError(f"This checkpoint has format {version}, from a newer release. Upgrade kerr-readout.")
 
 
 def own_share(count: int, rank: int, processes: int) -> slice:
@@ -161,7 +158,7 @@ class RecordsDataModule(lightning.LightningDataModule):
         self.batch_size = batch_size
         self.seed = seed
 
-    def _loader(self, records: Records | None, seed: int | None = None, kind: type[DataLoader] = DataLoader) -> Any:
+    def _loader(self, records: Records | None, seed: int | None = None, kind: type[DataLoader] = DataLoader) -> Batches:
         if records is None:
             return []
         shots = records.with_states(self.train.states)
@@ -171,17 +168,17 @@ class RecordsDataModule(lightning.LightningDataModule):
         # Its own generator, so that it draws nothing from the caller's.
         return kind(data, batch_size=None, sampler=sampler, generator=torch.Generator())
 
-    def train_dataloader(self) -> Any:
+    def train_dataloader(self) -> Batches:
         shuffles = self.batch_size and not getattr(self.trainer, "overfit_batches", 0)
         return self._loader(self.train, self.seed if shuffles else None, _ResumableLoader)
 
-    def val_dataloader(self) -> Any:
+    def val_dataloader(self) -> Batches:
         return self._loader(self.validation)
 
-    def test_dataloader(self) -> Any:
+    def test_dataloader(self) -> Batches:
         return self._loader(self.test)
 
-    def predict_dataloader(self) -> Any:
+    def predict_dataloader(self) -> Batches:
         return self._loader(next(shots for shots in (self.test, self.validation, self.train) if shots is not None))
 
 

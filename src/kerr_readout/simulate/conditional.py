@@ -195,10 +195,8 @@ class DensityMap:
 
     def _jump(self, blocks: Blocks, adjoint: bool) -> Blocks:
         result = [block + AMPLITUDE_FLOOR for block in blocks]
-        before, after = (
-            [self._by_photons(block) for block in blocks],
-            [self._by_photons(block) for block in result],
-        )
+        before = [self._by_photons(block) for block in blocks]
+        after = [self._by_photons(block) for block in result]
         for weight, *places in self.transfers:
             (source, k, m), (target, i, j) = reversed(places) if adjoint else places
             after[target][..., i, :, j].add_(before[source][..., k, :, m], alpha=weight)
@@ -366,10 +364,7 @@ def _by_kets(
     system: System, currents: np.ndarray, dt: float, kets: np.ndarray, observables: Sequence[ArrayLike], cutoff: int
 ) -> np.ndarray | None:
     """As `_by_density`, or None where that is the cheaper way."""
-    from kerr_readout.simulate.low_rank import (
-        RankTooHighError,  # loads Numba
-        means_by_kets,  # loads Numba
-    )
+    from kerr_readout.simulate.low_rank import RankTooHighError, means_by_kets  # loads Numba
 
     operators = _operators(system, cutoff, observables)
     try:

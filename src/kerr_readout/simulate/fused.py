@@ -1,7 +1,5 @@
 """Trajectories through one compiled CPU loop: the scheme of `split_step`, several times faster.
 
-The split step of `quantum.scheme`: its jump and measurement alone, and whole trajectories in one loop.
-
 States are (dimension, 2, WIDTH): basis state, real and imaginary part, shot.
 """
 

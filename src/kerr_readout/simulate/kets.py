@@ -1,4 +1,4 @@
-"""The conditional state of one shot as ρ = Σ |l⟩⟨l|, in one loop. `quantum.low_rank` describes the method.
+"""The conditional state of one shot as ρ = Σ |l⟩⟨l|, in one loop. `low_rank` describes the method.
 
 Kets are (count, 2, length): ket, real and imaginary part, basis state. The length is padded to a multiple of WIDTH.
 """

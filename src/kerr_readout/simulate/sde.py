@@ -12,6 +12,7 @@ from torch import Tensor, nn
 from kerr_readout.errors import InputError, SettingError, require_memory, require_size
 from kerr_readout.simulate.general.space import (
     TIME_ROUNDING,
+    Operator,
     Space,
     as_numbers,
     as_pairs,
@@ -137,12 +138,12 @@ class MeasurementSDE(nn.Module):
 
     def __init__(
         self,
-        system: System | Any,
-        monitored: Sequence[Any] = (),
-        losses: Sequence[Any] = (),
+        system: System | Operator,
+        monitored: Sequence[Operator] = (),
+        losses: Sequence[Operator] = (),
         *,
         efficiency: float = 1.0,
-        terms: Sequence[Any] = (),
+        terms: Sequence[Operator] = (),
         strengths: ArrayLike | None = None,
         cutoff: int | None = None,
         heterodyne: bool = False,
@@ -180,7 +181,7 @@ class MeasurementSDE(nn.Module):
         return self.space.dims
 
     def _of_operators(
-        self, reader: OperatorReader, hamiltonian: Any, groups: dict[str, Any], strengths: ArrayLike | None
+        self, reader: OperatorReader, hamiltonian: Operator, groups: dict[str, Any], strengths: ArrayLike | None
     ) -> None:
         self._keep("fixed", [reader.one(HAMILTONIAN, hamiltonian)])
         self.fixed = self.fixed[0]
@@ -289,7 +290,7 @@ class MeasurementSDE(nn.Module):
         turn = self._phases(times[:, None] if times.ndim else times, y).conj()
         return turn * state / state.diagonal(dim1=-2, dim2=-1).sum(dim=-1)[..., None, None]
 
-    def expect(self, operator: Any, y: Tensor, t: float | Tensor = 0.0) -> Tensor:
+    def expect(self, operator: Operator, y: Tensor, t: float | Tensor = 0.0) -> Tensor:
         """Tr(operator ρ), complex (…).
 
         Args:

@@ -117,9 +117,16 @@ class Trajectories:
 @validated
 @dataclass(frozen=True)
 class Simulator:
-    """Simulates the shots of a measured quantum system, by its stochastic master equation.
+    """Simulates the shots of a measured quantum system, by its stochastic master equation, through torchsde:
+
+        dρ = L ρ dt + √η (c ρ + ρ c† − ⟨c + c†⟩ ρ) dW        J dt = √η ⟨c + c†⟩ dt + dW
 
     Times are in the system's unit: 1/κ for a `System`, ns for a `Transmon`, and your own for an `OpenSystem`.
+
+    Examples:
+        >>> shots = kr.Simulator(kr.System(), duration=5).records(40, seed=0)
+        >>> shots.traces.shape, shots.states
+        ((40, 200, 1), ('00', '01', '10', '11'))
 
     Attributes:
         system: What is measured: a `System`, a `Transmon` or an `OpenSystem`.

@@ -1,7 +1,5 @@
 """Trajectories of a `System` through torchsde: the default back end, on any device.
 
-The nonlinear half of a `System`'s split step: a possible jump, then the measurement operator.
-
 States are (2 · dimension, shots), with each amplitude's real and imaginary parts in neighbouring rows.
 """
 

@@ -2,20 +2,19 @@
 
 from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import cast
 
 import numpy as np
 from tqdm import tqdm
 
 from kerr_readout.ambient import ignoring_warnings
-from kerr_readout.data.records import Records, Shots, list_shots
+from kerr_readout.data.records import Shots, list_shots
 from kerr_readout.data.shots import FeedlineRecords, joined_remarks
 from kerr_readout.data.spec import Place
 from kerr_readout.errors import InputError, IntegrationError
 from kerr_readout.methods.baselines.mixture import BlobDiagnosis, Mixture, diagnose_blobs
 from kerr_readout.methods.checks.guard import GLITCHES
-from kerr_readout.methods.classifier import Classifier
 from kerr_readout.methods.contract import FROM_SHOTS, METHODS, Origin, Role, name_of
 from kerr_readout.methods.fidelity import ModelScore
 from kerr_readout.methods.qubits import Qubits
@@ -43,16 +42,11 @@ _AT_CHANCE = (
 )
 
 
-@dataclass(frozen=True, eq=False)
-class HeldOut:
-    """Some held-out shots, with the models that had not seen them."""
-
-    shots: Shots
-    models: dict[str, Qubits]
-
-
 class _Sample:
-    """A bounded sample of the held-out shots. A file may be sorted by state, so each joint state has its own share."""
+    """A bounded sample of the held-out shots. A file may be sorted by state, so each joint state has its own share.
+
+    Each of its `parts` is some shots, with the models that had not seen them.
+    """
 
     def __init__(self, train: Shots) -> None:
         wanted = min(_KEPT_SHOTS, _KEPT_VALUES // train.traces[0].size)
@@ -61,7 +55,7 @@ class _Sample:
         self._share = max(1, wanted // joint_states)
         self._most = self._share * joint_states
         self._counts: Counter[bytes] = Counter()
-        self.parts: list[HeldOut] = []
+        self.parts: list[tuple[Shots, dict[str, Qubits]]] = []
 
     def add(self, shots: Shots, methods: dict[str, Qubits]) -> None:
         room = self._most - self._counts.total()
@@ -73,7 +67,7 @@ class _Sample:
                 self._counts[state] += 1
                 chosen.append(index)
         if chosen:
-            self.parts.append(HeldOut(shots[np.array(chosen)], methods))
+            self.parts.append((shots[np.array(chosen)], methods))
 
 
 class Evaluation:
@@ -87,14 +81,10 @@ class Evaluation:
     def __init__(self, train: Shots, stored: Qubits | None, is_cross_validation: bool) -> None:
         self.is_cross_validation = is_cross_validation
         self._stored = stored
-        self._sample = _Sample(train)
+        self.sample = _Sample(train)
         self.scores: dict[str, ModelScore] = {}
         self.left_out: dict[str, LeftOut] = {}
         self.stored_shots = 0
-
-    @property
-    def held_out(self) -> list[HeldOut]:
-        return self._sample.parts
 
     def add(self, fits: Fits, chunk: Shots) -> None:
         """Score methods that were fitted without these shots."""
@@ -111,7 +101,7 @@ class Evaluation:
         for name, model in methods.items():
             if name not in self.left_out:
                 self._score(name, model, chunk, inputs)
-        self._sample.add(chunk, methods)
+        self.sample.add(chunk, methods)
 
     def _score(self, name: str, model: Qubits, chunk: Shots, inputs: Inputs) -> None:
         shots = model.labelled(chunk)
@@ -192,7 +182,10 @@ def _conclude(split: Split, fits: Fits, evaluation: Evaluation, protocol: str) -
             prepared,
             methods={method: model.methods[index] for method, model in methods.items()},
             scores={method: score.qubits[index] for method, score in scores.items()},
-            held_out=_held_out(index, main, scores, evaluation),
+            held_out=[
+                (models[main].labelled(shots)[index], {method: models[method].methods[index] for method in scores})
+                for shots, models in evaluation.sample.parts
+            ],
             remarks=list(fits.remarks[index]),
             main=main,
             protocol=protocol,
@@ -278,18 +271,6 @@ def _entries(plan: Plan) -> Entries:
     kind = name_of(type(plan.stored.methods[0]))
     title = plan.stored.class_name if kind is None or plan.stored.users_class else METHODS[kind].title
     return {NETWORK: Entry(f"{title}, refitted", Role.NETWORK), STORED: Entry(f"{title}, as stored", None)} | baselines
-
-
-def _held_out(
-    index: int, main: str, scores: dict[str, ModelScore], evaluation: Evaluation
-) -> list[tuple[Records, dict[str, Classifier]]]:
-    return [
-        (
-            part.models[main].labelled(part.shots)[index],
-            {name: part.models[name].methods[index] for name in scores},
-        )
-        for part in evaluation.held_out
-    ]
 
 
 def _left_out_remarks(left_out: dict[str, LeftOut], entries: Entries) -> list[str]:

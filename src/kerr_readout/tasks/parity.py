@@ -246,11 +246,9 @@ def _refitted_signal(readout: Readout, tuning: Trajectories, speed: float, gain:
     tuned = readout.variant(frontend=frontend)
     quadratures = tuned.quadratures(tuning.records.traces)[:, ::20].cpu().numpy()
     present = tuning.populations[:, ::20].argmax(axis=2).T.ravel()
-    labels, bias = (
-        present if len(readout.states) == 4 else (SIGNS[present] < 0).astype(int),
-        readout.head.bias is not None,
-    )
-    fit = fit_head(design_matrix(quadratures, bias), labels, 1e-4, readout.settings.max_steps)
+    labels = present if len(readout.states) == 4 else (SIGNS[present] < 0).astype(int)
+    features = design_matrix(quadratures, readout.head.bias is not None)
+    fit = fit_head(features, labels, 1e-4, readout.settings.max_steps)
     tuned.head.set_vector(fit.vector)
     return lambda traces: log_odds_of_even(tuned, traces)
 

@@ -11,7 +11,6 @@ from typing import Any, cast
 from tqdm import tqdm
 
 from kerr_readout.data.averages import MOST_AVERAGES, are_means
-from kerr_readout.data.layouts.pieces import Shape
 from kerr_readout.data.reader import LabFile, open_lab_file
 from kerr_readout.data.records import Records, Shots
 from kerr_readout.data.shot_file import ShotFile
@@ -56,14 +55,10 @@ def open_for(model: Qubits | None, spec: FileSpec) -> LabFile:
 
 def shots_for(model: Qubits | None, file: LabFile, place: Place, labelled: bool = True) -> ShotFile:
     """A model that is to read the shots settles their shape."""
-    return file.open(place, labelled=labelled, model_shape=_shape(model, place))
-
-
-def _shape(model: Qubits | None, place: Place) -> Shape | None:
     if model is None:
-        return None
-    calibration = model.reader_of(place.name).calibration
-    return calibration.samples, calibration.channels
+        return file.open(place, labelled=labelled)
+    fitted = model.reader_of(place.name).calibration
+    return file.open(place, labelled=labelled, model_shape=(fitted.samples, fitted.channels))
 
 
 def _own_qubits(model: Qubits, file: LabFile) -> LabFile:

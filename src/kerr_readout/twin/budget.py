@@ -148,9 +148,8 @@ def can_split(twin: Twin, budget: Budget, uncertainty: Uncertainty) -> bool:
     shortest = uncertainty.time_to_jump(fastest, np.flatnonzero(model.chain.rates[fastest])).low
     # Jumps may be so many times as frequent as in the model, and may also come in the record's dead time.
     factor = max(1, 1 / (shortest * rates[fastest])) if shortest else np.inf
-    early = (factor - 1) * (
-        either - budget.preparation
-    ) + factor * rates.mean() * twin.frontend.start / twin.frontend.width
+    dead_bins = twin.frontend.start / twin.frontend.width
+    early = (factor - 1) * (either - budget.preparation) + factor * rates.mean() * dead_bins
     is_few = twin.fit_record.counts.sum() * either < _FEWEST_TO_SPLIT
     is_open = is_few or not min(early, budget.preparation) <= _OPEN_SHARE * either
     return not is_open or either < _OPEN_SHARE * sum(budget)

@@ -1,7 +1,5 @@
 """Fitting a device to labelled shots: the order in which EM is started and compared, and the search for further levels.
 
-Fitting a device to labelled shots: the order in which EM is started, compared and run on.
-
 EM finds the nearest optimum, and a wrong one is a silent failure. So the fit begins with what the mean traces show,
 starts several resonators and lets the evidence choose, and only then allows slow noise and levels beyond the ladder.
 """

@@ -1,13 +1,8 @@
 """The ways a qubit's level can run through a record, the trace of each, and a shot's likelihood under them all.
 
-The ways a qubit's level can run through a record.
-
-Time counts bins, and a jump falls on an edge between two.
-
-What a jump does to a trace.
-
-Neither the resonator's output nor its slope jumps with the level. So a path starts each stage at some gap from its new
-level's jump-free trace, and that gap rings down at the new level's two poles. All of this is linear in those traces.
+Time counts bins, and a jump falls on an edge between two. Neither the resonator's output nor its slope jumps with the
+level. So a path starts each stage at some gap from its new level's jump-free trace, and that gap rings down at the new
+level's two poles. All of this is linear in those traces.
 """
 
 import itertools

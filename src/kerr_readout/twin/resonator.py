@@ -1,22 +1,16 @@
 """Each level's jump-free trace, from a resonator that all levels drive alike. Time counts bins.
 
-How the resonator answers its drive, at each level of the qubit. Time counts bins.
+    trace = offset + the `Response` to a drive u(t) + background(t) + own_level(t)
 
-With no Purcell filter the field obeys
+The drive is free in every bin, under a prior that favours a few sharp edges. The background and each level's own
+spline are held near zero as firmly as the shots allow: they take up a common pulse, Kerr shifts and compression.
+Traces are in units of one bin's noise. With no Purcell filter the field obeys
 
     ȧ = −(κ/2 + iΔ_level) a + κ/2 · u(t),        and the output is a + c · u(t).
 
 A filter is a second mode between the resonator and the line. It gives each level a second pole, and κ is then the
 linewidth that the resonator has through it. The drive's edges take some time to rise, which also stands for the
 amplifier's bandwidth. A phase-sensitive amplifier turns the output z into z + squeeze · z̄.
-
-Each level's jump-free trace, from a resonator that all levels drive alike.
-
-    trace = offset + the `Response` to a drive u(t) + background(t) + own_level(t)
-
-The drive is free in every bin, under a prior that favours a few sharp edges. The background and each level's own
-spline are held near zero as firmly as the shots allow: they take up a common pulse, Kerr shifts and compression.
-Time counts bins, and traces are in units of one bin's noise.
 """
 
 from dataclasses import dataclass, replace

@@ -1,9 +1,8 @@
 """First guesses of the resonator. The mean traces have many local optima, and a wrong one is a silent failure.
 
-A coarse search for the plain resonator under a square pulse that best gives some mean traces.
-
-Each case is a κ and a delay. For all cases and several starts at once, the shifts and the amplitudes are fitted in
-turn. The amplitudes are three complex numbers: the drive, what reaches the output directly, and the offset.
+A coarse search tries plain resonators under a square pulse, each with its κ and delay. For all of them and several
+starts at once, the shifts and the amplitudes are fitted in turn. The amplitudes are three complex numbers: the drive,
+what reaches the output directly, and the offset.
 """
 
 from dataclasses import replace

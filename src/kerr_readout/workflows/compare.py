@@ -120,7 +120,7 @@ def compare(
     """Fit a reservoir's head and the baselines on the same shots, and score them on others. `train.py` calls this.
 
     Examples:
-        >>> result = compare(Simulator(System()), reservoir=KerrReservoir.random(nodes=5), baselines=["iq"])
+        >>> result = kr.compare(kr.Simulator(kr.System()), reservoir=kr.KerrReservoir.random(5), baselines=["iq"])
         >>> round(result.scores["reservoir"].fidelity, 2), round(result.scores["iq"].fidelity, 2)
         (0.93, 0.95)
 

@@ -3,15 +3,14 @@
 import json
 import math
 import zlib
-from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
 from shutil import disk_usage
-from typing import Annotated, NamedTuple
+from typing import Annotated
+
+from pydantic import SkipValidation
 
 from kerr_readout.data.reader import open_shots
-from kerr_readout.data.records import Records
 from kerr_readout.data.spec import FileSpec
 from kerr_readout.data.store import stored_settings, write_records
 from kerr_readout.errors import InputError, SettingError, require_choice
@@ -26,14 +25,15 @@ _BYTES_A_VALUE = 4
 _GIGA = 1e9
 
 
+@validated
 def simulate_file(
-    source: Simulator | str,
+    source: SkipValidation[Simulator | str],
     out: str | Path,
-    shots: int = 2000,
+    shots: Annotated[int, size(1, "shots")] = 2000,
     *,
-    seed: int = 0,
+    seed: Seed = 0,
     split: str = "simulated",
-    shards: int = 1,
+    shards: Annotated[int, size(1, "tries")] = 1,
     shard: int | None = None,
 ) -> int:
     """What `simulate.py` does: write shots to HDF5 as they come, in constant memory. Returns the shots written.
@@ -48,82 +48,44 @@ def simulate_file(
         shards: Into how many files the work is cut.
         shard: Which of them this call writes, beside `out`. None, with several shards, joins them into `out`.
     """
-    job, path = _Simulation(shots, seed, split, shards, shard), user_path(out)
-    if shard is None:
-        return join_shards(path, shards) if shards > 1 else job.write(source, path)
-    return job.write(source, shard_path(path, shard, shards))
+    from kerr_readout.simulate import synthetic  # slow to import
 
-
-class _Stream(NamedTuple):
-    description: dict[str, object]
-    values_a_shot: int
-    chunks: Iterator[Records]
-
-
-@validated
-@dataclass(frozen=True)
-class _Simulation:
-    """One job's share of a file. The fields are `simulate_file`'s arguments."""
-
-    shots: Annotated[int, size(1, "shots")]
-    seed: Seed
-    split: str
-    shards: Annotated[int, size(1, "tries")]
-    shard: int | None
-
-    def __post_init__(self) -> None:
-        if self.shards > self._blocks:
-            raise SettingError(
-                "shards", f"is {self.shards}, but a shard takes at least {BLOCK_SHOTS} of the {self.shots} shots."
-            )
-        if self.shard is not None and not 0 <= self.shard < self.shards:
-            raise SettingError("shard", f"must be from 0 to shards − 1 = {self.shards - 1}, got {self.shard}.")
-
-    @property
-    def _blocks(self) -> int:
-        return math.ceil(self.shots / BLOCK_SHOTS)
-
-    def write(self, source: Simulator | str, path: Path) -> int:
-        if not isinstance(source, Simulator):
-            require_choice("source", source, DEVICES)
-        if source == "chip":
-            return self._write_chip(path)
-        first = self._first_shot(self.shard or 0)
-        stop = self._first_shot((self.shard or 0) + 1)
-        stream = self._stream(source, first, stop)
-        _require_disk(path, stop - first, stream.values_a_shot)
-        settings = {**stream.description, "seed": self.seed, "split": self.split, "shots": self.shots}
-        write_records(path, stream.chunks, stop - first, json.dumps(settings))
-        return stop - first
-
-    def _write_chip(self, path: Path) -> int:
-        if self.shards > 1:
+    if not isinstance(source, Simulator):
+        require_choice("source", source, DEVICES)
+    first, stop = _share_of(shots, shard or 0, shards)
+    if shard is None and shards > 1:
+        return join_shards(user_path(out), shards)
+    path = user_path(out) if shard is None else shard_path(user_path(out), shard, shards)
+    # A synthetic device's seed: ours and the split's name, in 32 bits each.
+    stream = (seed << 32) + zlib.crc32(split.encode())
+    if source == "chip":
+        if shards > 1:
             raise SettingError("shards", "cannot go with source=chip, which is written in one job.")
-        from kerr_readout.simulate.synthetic import LabChip  # slow to import
+        chip = synthetic.LabChip()
+        _require_disk(path, shots, chip.values_a_shot)
+        chip.write(path, shots, stream)
+        return shots
+    if isinstance(source, Simulator):
+        _require_disk(path, stop - first, source.samples * source.channels)
+        description, chunks = source.description(), source.stream(stop, seed=seed, split=split, first=first)
+    else:
+        _require_disk(path, stop - first, 2 * synthetic.TRANSMON_SAMPLES)
+        # Each block has a seed of its own, from the stream's and its first shot.
+        starts = range(first, stop, BLOCK_SHOTS)
+        chunks = (synthetic.transmon_shots(BLOCK_SHOTS, (stream << 32) + at)[: stop - at] for at in starts)
+        description = {"source": "lab"}
+    write_records(path, chunks, stop - first, json.dumps({**description, "seed": seed, "split": split, "shots": shots}))
+    return stop - first
 
-        chip = LabChip()
-        _require_disk(path, self.shots, chip.values_a_shot)
-        chip.write(path, self.shots, self._stream_name)
-        return self.shots
 
-    @property
-    def _stream_name(self) -> int:
-        """The seed and the split's name, in 32 bits each."""
-        return (self.seed << 32) + zlib.crc32(self.split.encode())
-
-    def _first_shot(self, shard: int) -> int:
-        return min(self._blocks * shard // self.shards * BLOCK_SHOTS, self.shots)
-
-    def _stream(self, source: Simulator | str, first: int, stop: int) -> _Stream:
-        if isinstance(source, Simulator):
-            chunks = source.stream(stop, seed=self.seed, split=self.split, first=first)
-            return _Stream(source.description(), source.samples * source.channels, chunks)
-        from kerr_readout.simulate.synthetic import TRANSMON_SAMPLES, transmon_shots  # slow to import
-
-        # Each block has a seed of its own, from the stream's name and its first shot.
-        name = self._stream_name
-        blocks = (transmon_shots(BLOCK_SHOTS, (name << 32) + at)[: stop - at] for at in range(first, stop, BLOCK_SHOTS))
-        return _Stream({"source": "lab"}, 2 * TRANSMON_SAMPLES, blocks)
+def _share_of(shots: int, shard: int, shards: int) -> tuple[int, int]:
+    """A shard's first shot and the next shard's. Each takes whole blocks."""
+    blocks = math.ceil(shots / BLOCK_SHOTS)
+    if shards > blocks:
+        raise SettingError("shards", f"is {shards}, but a shard takes at least {BLOCK_SHOTS} of the {shots} shots.")
+    if not 0 <= shard < shards:
+        raise SettingError("shard", f"must be from 0 to shards − 1 = {shards - 1}, got {shard}.")
+    return blocks * shard // shards * BLOCK_SHOTS, min(blocks * (shard + 1) // shards * BLOCK_SHOTS, shots)
 
 
 def _require_disk(path: Path, shots: int, values_a_shot: int) -> None:

@@ -11,6 +11,7 @@ from typing import Any
 import lightning
 import numpy as np
 import torch
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 from tqdm import tqdm
 
@@ -179,7 +180,7 @@ class DesignModule(lightning.LightningModule):
         loss = losses.mean() * (len(losses) * self.trainer.world_size / len(chosen))
         return loss + 1e-6 * self.head.weights.square().sum()
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         free, steps = [each for each in self.parameters() if each.requires_grad], self.settings.steps
         optimiser = torch.optim.Adam(free, self.settings.learning_rate, betas=(0.9, 0.99), fused=True)
 
@@ -332,11 +333,9 @@ class Search:
         threads = kernels_only() if Solver.of(settings.solver).name == "fused" else nullcontext()
         with threads, plain_trainer(bar=bar if self.progress else None, **options) as trainer:
             trainer.fit(module)
-        module.generator.manual_seed(settings.seed)  # every round meets the same chips and noise
-        losses, labels = (
-            module.losses(self.validation, torch.arange(len(self.validation.labels))),
-            self.validation.labels,
-        )
+        module.generator.manual_seed(settings.seed)  # every round meets the same circuits and noise
+        labels = self.validation.labels
+        losses = module.losses(self.validation, torch.arange(len(labels)))
         loss = (torch.bincount(labels, losses) / torch.bincount(labels)).mean()
         tuned = {
             name: value.detach().cpu().numpy() for name, value in (network()._asdict() | stage.state_dict()).items()

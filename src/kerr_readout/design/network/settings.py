@@ -1,11 +1,7 @@
 """What can be built, how long a design searches, and the networks that ship: finished ones, and starts for tailoring.
 
-The networks that come with the package: finished designs, and starts for tailoring.
-
-Networks that were tailored to other devices, from which a search can start.
-
-A twin's front end gives every device the same scale and duration. So one round from such a network does as well as
-ten from random ones. `scripts/make_warm_starts.py` writes the file.
+The starts were tailored to other devices. A twin's front end gives every device the same scale and duration, so one
+round from such a network does as well as ten from random ones. `scripts/make_warm_starts.py` writes their file.
 """
 
 import json

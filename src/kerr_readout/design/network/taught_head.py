@@ -1,10 +1,6 @@
 """Fitting to a twin's shots with Lightning, in place of the few calibration shots: any module, and a network's head.
 
 The targets are the twin's posterior for each shot, which is right on average and far steadier than the shot's label.
-
-Fitting modules to a twin's shots with Lightning, in place of the few calibration shots.
-
-The targets are the twin's posterior for each shot, which is right on average and far steadier than the shot's label.
 """
 
 from dataclasses import replace

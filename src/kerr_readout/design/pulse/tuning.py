@@ -7,6 +7,7 @@ import lightning
 import numpy as np
 import torch
 from lightning.pytorch.loggers import Logger
+from lightning.pytorch.utilities.types import OptimizerLRScheduler
 from torch import Tensor, nn
 
 from kerr_readout.design.pulse.ensemble import Ensemble, in_steps
@@ -186,7 +187,7 @@ class _PulseModule(lightning.LightningModule):
         for candidate in self.candidates:
             candidate.shape.clip(self.amplitude)
 
-    def configure_optimizers(self) -> Any:
+    def configure_optimizers(self) -> OptimizerLRScheduler:
         optimiser = torch.optim.Adam(self.parameters(), _LEARNING_RATE, betas=_MOMENTA, fused=True)
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.rounds)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}

@@ -1,7 +1,6 @@
 """Mistakes of a set-up that give a wrong fidelity with no error. Every fit and refit looks for them, on each qubit.
 
-States that were recorded one after the other, so that whatever drifts between them is read as the state.
-
+The worst is to record the states one after the other, so that whatever drifts between them is read as the state.
 Within a block the state stays the same, so the signal's course there shows what the drift adds between blocks.
 """
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -79,36 +80,29 @@ def _fastest(snapshot: Snapshot) -> float:
     return float(max(measured + lost))
 
 
+@dataclass(frozen=True)
 class StepTest:
     """Shots of each prepared state on one noise, integrated by `run(labels, randomness, substeps)` at two steps."""
 
-    def __init__(
-        self,
-        run: Callable[[np.ndarray, Randomness, int], ShotBatch],
-        states: int,
-        channels: int,
-        samples: int,
-        dt: float,
-    ) -> None:
-        self.run = run
-        self.states = states
-        self.channels = channels
-        self.samples = samples
-        self.dt = dt
-        self.labels = np.arange(states * max(_TRIAL_SHOTS // states, _TRIAL_SHOTS_A_STATE)) % states
+    run: Callable[[np.ndarray, Randomness, int], ShotBatch]
+    states: int
+    channels: int
+    samples: int
+    dt: float
 
     def objection(self, substeps: int, check: Callable[[ShotBatch], None]) -> Objection | None:
         """`check` sees the shots once their step is fine enough for them to be believed."""
-        shape = (2 * self.samples * substeps, self.channels, len(self.labels))
+        labels = np.arange(self.states * max(_TRIAL_SHOTS // self.states, _TRIAL_SHOTS_A_STATE)) % self.states
+        shape = (2 * self.samples * substeps, self.channels, len(labels))
         fine, _ = draw_randomness(np.random.SeedSequence(_TRIAL_SEED), shape, self.dt / (2 * substeps))
-        coarse = self.run(self.labels, _coarsened(fine), substeps)
+        coarse = self.run(labels, _coarsened(fine), substeps)
         for factor, reason in (
             (coarse.collapse.max() / _COLLAPSE_A_STEP, "the measurement collapses its state quickly"),
             (coarse.jumps.max() / _JUMPS_A_STEP, "its losses act quickly"),
         ):
             if not factor <= 1:
                 return Objection(reason, float(np.fmin(factor, _MOST_REFINEMENT)))
-        halved = self.run(self.labels, fine, 2 * substeps)
+        halved = self.run(labels, fine, 2 * substeps)
         check(halved)
         noise = fine.noise.reshape(self.samples, -1, *shape[1:]).sum(axis=1)
         if self._differs(coarse.increments - noise, halved.increments - noise):

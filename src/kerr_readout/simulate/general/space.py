@@ -26,6 +26,8 @@ _NO_WEIGHT = 1e-17
 # A solver's time in single precision may miss a grid point by this share of it.
 TIME_ROUNDING = 1e-6
 
+# An array, a tensor, a QuTiP object, a function of time, or QuTiP's list of those. QuTiP is optional, and has no types.
+Operator = Any
 # From many times to the value at each, without gradients.
 Curve = Callable[[np.ndarray], np.ndarray]
 

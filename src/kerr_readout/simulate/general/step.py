@@ -172,7 +172,7 @@ def _populations(kets: Tensor) -> Tensor:
 
 
 class GeneralStep(Stepper):
-    """It watches the last three fields of `Outcome`, and with `truth` a sample also keeps the observables' means."""
+    """It watches the last three fields of `ShotBatch`, and with `truth` a sample also keeps the observables' means."""
 
     def __init__(self, scheme: GeneralScheme, draws: np.ndarray, truth: bool) -> None:
         system = scheme.system

@@ -15,6 +15,7 @@ from kerr_readout.simulate.general.space import (
     Constant,
     Curve,
     Function,
+    Operator,
     Sampled,
     Space,
     Spline,
@@ -40,7 +41,7 @@ _PREPARED_AT_TOP = 0.5
 class Term(nn.Module):
     """A matrix times a number that depends on time; or, with no `matrix`, a matrix that does so as a whole."""
 
-    def __init__(self, name: str, signal: nn.Module, matrix: Any, space: Space) -> None:
+    def __init__(self, name: str, signal: nn.Module, matrix: Operator, space: Space) -> None:
         super().__init__()
         self.name = name
         self.signal = signal
@@ -166,7 +167,7 @@ class OperatorReader:
             return value is not None and value.size == 1
         return isinstance(second, str) or _axes(second) in (0, 1)
 
-    def _product(self, name: str, matrix: Any, coefficient: Any) -> Term:
+    def _product(self, name: str, matrix: Operator, coefficient: Any) -> Term:
         self.space.matrix(name, matrix)
         signal: nn.Module
         if isinstance(coefficient, str):
@@ -270,9 +271,9 @@ class OpenSystem:
 
     def __init__(
         self,
-        hamiltonian: Any,
-        monitored: Sequence[Any],
-        losses: Sequence[Any] = (),
+        hamiltonian: Operator,
+        monitored: Sequence[Operator],
+        losses: Sequence[Operator] = (),
         *,
         prepared: Mapping[str, Any] | Sequence[Any],
         efficiency: float = 1.0,
@@ -283,7 +284,7 @@ class OpenSystem:
         dims: Sequence[Any] | None = None,
         time_unit: str | None = None,
         truncated: Sequence[int] | None = None,
-        observables: Sequence[Any] = (),
+        observables: Sequence[Operator] = (),
     ) -> None:
         self.space = Space(dims)
         reader = OperatorReader(self.space, args, tlist, order)

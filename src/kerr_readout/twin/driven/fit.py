@@ -2,11 +2,6 @@
 
 The twin leaves the drive free, so it cannot tell what another pulse would do. With the drive known, the same traces
 also show the Kerr shifts, the delay and an echo.
-
-Fitting a setup to a twin's mean traces, given the pulse that was played.
-
-The twin leaves the drive free, so it cannot tell what another pulse would do. With the drive known, the same traces
-also show the Kerr shifts, the delay and an echo.
 """
 
 import itertools

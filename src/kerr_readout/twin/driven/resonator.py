@@ -4,9 +4,8 @@
 
 Without the Kerr terms this is the twin's own `Response`. A resonant drive of height 1 gives about |a| = 1.
 
-A readout resonator and its Purcell filter under a stepped drive, and the gradient in that drive.
-
-Each step turns the resonator's field by its Kerr shift, and then takes an exact linear step.
+Each step turns the resonator's field by its Kerr shift, and then takes an exact linear step. The compiled
+loops and their adjoint share these arrays:
 
     tables     (cases, levels, 3, 3)   take (resonator, filter, drive) to (resonator, filter, the filter's mean)
     kerrs      (cases, levels, 2)      the turn in one step, as the factors of the photons and of their square
