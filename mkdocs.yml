@@ -8,31 +8,21 @@ theme:
 extra_css: [site.css]
 
 nav:
-  - Start:
-      - index.md
-      - tutorial.md
-  - How to:
-      - chips.md
+  - Start: index.md
+  - Guides:
+      - python.md
       - your-own-data.md
-      - feedline.md
-      - your-own-method.md
+      - chips.md
       - design.md
       - pulse.md
-      - controllers.md
       - hardware.md
-      - systems.md
-      - pytorch.md
-      - python.md
-      - tasks.md
   - Method:
       - method.md
-      - twin.md
       - paper.md
       - performance.md
   - Reference:
       - commands.md
       - api.md
-      - formats.md
       - development.md
 
 validation:

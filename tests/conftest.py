@@ -66,7 +66,7 @@ def lab_readout():
 def short_searches(monkeypatch):
     """For tests of what goes on around a fit. A twin tries fewer starts and teaches less, and a network fewer scales.
 
-    Probabilities are calibrated at fewer times. The tests of how well each method reads, the main job, the tutorial
+    Probabilities are calibrated at fewer times. The tests of how well each method reads, the main job, the first page
     and the docs' examples keep the whole searches.
     """
     from kerr_readout.twin.starts import guesses

@@ -58,9 +58,9 @@ def test_the_docs_examples_run_and_print_what_they_say(page, command, capsys):
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("no_rivals", "undrawn")
-def test_the_tutorials_commands_run(command):
+def test_the_first_pages_commands_run(command):
     quick = "reservoir.starts=1", "reservoir.swaps=0", "reservoir.steps=300", "reservoir.polish_steps=0"
-    for line in re.findall(r"(?m)^kerr-(.*)", (ROOT / "docs/tutorial.md").read_text(encoding="utf-8")):
+    for line in re.findall(r"(?m)^kerr-(.*)", (ROOT / "docs/index.md").read_text(encoding="utf-8")):
         name, *arguments = shlex.split(line, comments=True)
         result = command(name, *arguments, *(quick if "reservoir=tailored" in arguments else ()))
         assert result.code == 0, result.err

@@ -1,5 +1,5 @@
 _target_: kerr_readout.TomographyTask
-states: [phi+, psi+, ++, random]   # see docs/tasks.md
+states: [phi+, psi+, ++, random]   # see docs/paper.md
 shots: 800                # for each state and setting
 time: 7.5                 # of the comparison with the conditional state
 conditional_shots: 200    # of each state

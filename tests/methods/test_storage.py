@@ -110,7 +110,7 @@ import sys, kerr_readout
 assert "torch" not in sys.modules
 kerr_readout.load_readout({str(DATA / "model-v1.safetensors")!r}).predict([[[0.0, 0.0]] * 40])
 assert not {{"lightning", "matplotlib", "hydra"}} & set(sys.modules)
-import kerr_readout.cli.commands, kerr_readout.workflows.labelling
+import kerr_readout.cli.commands, kerr_readout.workflows.stored
 assert not {{"lightning", "matplotlib"}} & set(sys.modules)
 """
     assert subprocess.run([sys.executable, "-c", program], check=False).returncode == 0

@@ -160,7 +160,7 @@ def test_ctrl_c_in_a_fit_stays_ctrl_c(simulator, monkeypatch):
 def test_a_design_that_is_terminated_exits_as_one(tmp_path):
     program = """
 import os, signal, sys
-from kerr_readout.design.network.module import DesignModule
+from kerr_readout.design.network.rounds import DesignModule
 from kerr_readout.cli import design as main
 DesignModule.on_train_batch_end = lambda *_: os.kill(os.getpid(), signal.SIGTERM)
 sys.argv[1:] = "data.backend=fused data.duration=1 data.train_shots=64 data.test_shots=64 design.steps=9".split()

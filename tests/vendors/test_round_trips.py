@@ -13,6 +13,7 @@ from environments import run_rig
 
 import kerr_readout as kr
 from kerr_readout.export.request import filled
+from kerr_readout.methods.qubits import Qubits
 
 pytestmark = pytest.mark.vendors
 DESIGNED = Path(__file__).parents[1] / "stored/pulse-v1.json"
@@ -150,8 +151,10 @@ def export_and_label(folder, target, case):
         kr.export_model(model, target, folder / "export", acquisition=case["stated"])
     warned = [str(each.message) for each in caught if each.category is UserWarning]
     if isinstance(shots, dict):
-        return np.hstack([model.qubits[name].read(own.traces).answers for name, own in shots.items()]), warned
-    return model.read(shots.traces).answers, warned
+        return np.hstack(
+            [Qubits.of(model.qubits[name]).read(own.traces).answers for name, own in shots.items()]
+        ), warned
+    return Qubits.of(model).read(shots.traces).answers, warned
 
 
 def require_rounding_alone(folder, found, labels):

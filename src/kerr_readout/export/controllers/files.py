@@ -55,7 +55,7 @@ def facts_of(method: Filter, request: Request, index: int, qubits: int) -> Acqui
         example = "are as the controller reported them, give acquisition.scale=1"
         raise InputError(
             f"target={request.target} needs {', '.join(unstated)}, which the shots do not state. If they "
-            f"{example if are_points else controller.example}. The keys are described in docs/controllers.md."
+            f"{example if are_points else controller.example}. The keys are described in docs/hardware.md."
         )
     return taken
 
