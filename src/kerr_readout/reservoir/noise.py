@@ -114,7 +114,7 @@ def differentiable_circuit(
     rate_limit: float,
     rows: slice = slice(None),
 ) -> tuple[Tensor, Tensor]:
-    """As `run_chip`, for a design: the noise holds for a sample and enters as K more inputs of the ODE solvers.
+    """As `run_circuit`, for a design: the noise holds for a sample and enters as K more inputs of the ODE solvers.
 
     Only the shots in `rows` are run, with the noise that they would have among all.
     """
