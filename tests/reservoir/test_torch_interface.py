@@ -156,6 +156,26 @@ def test_ctrl_c_in_a_fit_stays_ctrl_c(simulator, monkeypatch):
     assert signal.getsignal(signal.SIGINT) == handler
 
 
+@pytest.mark.filterwarnings("error")
+def test_a_fit_on_a_clusters_login_node_passes_on_no_advice_of_lightnings(simulator, tmp_path, monkeypatch):
+    (tmp_path / "srun").touch(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path))
+    assert kr.fit_readout(simulator.records(8), kr.KerrReservoir.random(), solver="fused").notes["converged"]
+
+
+@pytest.mark.slow
+def test_a_program_that_is_terminated_during_a_fit_does_not_exit_as_if_it_were_done():
+    program = """
+import os, signal
+import numpy as np
+import kerr_readout as kr
+kr.ReadoutModule.on_train_epoch_end = lambda *_: os.kill(os.getpid(), signal.SIGTERM)
+shots = kr.Records.from_arrays(np.random.default_rng(0).normal(size=(16, 20)), np.arange(16) % 2)
+kr.fit_readout(shots, kr.KerrReservoir.random(), calibrate=False)
+"""
+    assert subprocess.run([sys.executable, "-c", program], check=False).returncode == -signal.SIGTERM
+
+
 @pytest.mark.slow
 def test_a_design_that_is_terminated_exits_as_one(tmp_path):
     program = """

@@ -257,13 +257,13 @@ def plain_trainer(*, bar: str | None = None, **options: Any) -> Iterator[lightni
     plugins = [LightningEnvironment()] if is_alone else None
     options = {"accelerator": "cpu", "devices": 1, "plugins": plugins, **_OFF, **options}
     options["callbacks"] = [*(options.get("callbacks") or ()), _KeepSignals(), *([_StepBar(bar)] if bar else [])]
-    if SLURMEnvironment.detect():
-        # There Lightning resumes from any hpc_ckpt file in its root folder, which may be another job's.
-        options.setdefault("default_root_dir", "lightning_logs")
     logs = writing_logs() if is_alone and options["logger"] else nullcontext()
     on_interrupt = signal.getsignal(signal.SIGINT)
     # Lightning's banners and advice do not apply to fits this small.
     with logs, _without_banners(), ignoring_warnings(module=r"lightning\."), torch.enable_grad():
+        if SLURMEnvironment.detect():
+            # There Lightning resumes from any hpc_ckpt file in its root folder, which may be another job's.
+            options.setdefault("default_root_dir", "lightning_logs")
         try:
             trainer = lightning.Trainer(**options)
         except (TypeError, ValueError, MisconfigurationException) as error:
