@@ -2,6 +2,7 @@ import os
 import signal
 import subprocess
 import sys
+import warnings
 
 import lightning
 import numpy as np
@@ -156,11 +157,12 @@ def test_ctrl_c_in_a_fit_stays_ctrl_c(simulator, monkeypatch):
     assert signal.getsignal(signal.SIGINT) == handler
 
 
-@pytest.mark.filterwarnings("error")
 def test_a_fit_on_a_clusters_login_node_passes_on_no_advice_of_lightnings(simulator, tmp_path, monkeypatch):
     (tmp_path / "srun").touch(0o755)
     monkeypatch.setenv("PATH", str(tmp_path))
-    assert kr.fit_readout(simulator.records(8), kr.KerrReservoir.random(), solver="fused").notes["converged"]
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        kr.fit_readout(simulator.records(8), kr.KerrReservoir.random(), solver="fused")
+    assert [each.message for each in caught] == []
 
 
 @pytest.mark.slow

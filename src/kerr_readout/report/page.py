@@ -9,8 +9,6 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Self
 
-import jinja2
-
 from kerr_readout.files import text_stream
 
 if TYPE_CHECKING:
@@ -169,6 +167,8 @@ def terminal_text(sections: Sequence[Section]) -> str:
 
 
 def _page_pieces(title: str, sections: Sequence[Section], settings: dict[str, Any]) -> Iterator[str]:
+    import jinja2  # slow to import, and --help loads this module
+
     template = jinja2.Template(Path(__file__).with_name("page.html").read_text(encoding="utf-8"), autoescape=True)
     shown = json.dumps(settings, indent=2, ensure_ascii=False, default=str)
     return template.generate(title=title, sections=sections, settings=shown)
