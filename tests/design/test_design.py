@@ -1,7 +1,9 @@
 import json
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -189,3 +191,15 @@ def test_only_a_search_with_a_shipped_start_is_shortened(lab_twin, change):
     assert (warm.settings.starts, warm.settings.swaps, warm.settings.polish_steps) == (2, 2, 1000)
     assert (cold.settings.starts, cold.settings.swaps, cold.settings.polish_steps) == (4, 6, 2500)
     assert (bool(warm.warm_starts), bool(cold.warm_starts)) == (True, False)
+
+
+def test_a_round_that_a_callback_cut_short_is_not_found_by_a_later_design(tmp_path):
+    class StopAtOnce(lightning.Callback):
+        def on_train_batch_end(self, trainer, *_):
+            trainer.should_stop = True
+
+    shots = kr.Records.from_arrays(*lab_shots(300, samples=24, noise=1))
+    design = partial(kr.design_readout, shots[:200], shots[200:], replace(QUICK, steps=20))
+    cut_short = design(resume_dir=tmp_path, trainer={"callbacks": [StopAtOnce()]}).reservoir.coupling.tolist()
+    later = design(resume_dir=tmp_path).reservoir.coupling.tolist()
+    assert later == design().reservoir.coupling.tolist() != cut_short

@@ -224,14 +224,19 @@ class Search:
             for each in (self.train, self.validation)
         ]
         settings = asdict(replace(self.settings, swaps=0, polish_steps=0, solver=Solver.of(self.settings.solver)))
-        # How many processes share a round changes only its rounding. Objects have no text that lasts.
-        plain = {key: value for key, value in self.trainer.items() if isinstance(value, int | float | str)}
-        settings |= {f"trainer.{key}": value for key, value in plain.items() if key not in ONE_PROCESS}
+        settings |= {f"trainer.{key}": value for key, value in self._deciding_options.items()}
         return fingerprint([_SEARCH_VERSION, settings, shots, self.device, self.corners, self.warm_starts])
+
+    @property
+    def _deciding_options(self) -> dict[str, Any]:
+        """The Trainer's arguments that may change a round. How many processes share it changes only its rounding."""
+        return {key: value for key, value in self.trainer.items() if key not in (*ONE_PROCESS, "logger")}
 
     def _kept(self, key: Any, name: str, tune: Callable[[], Arrays]) -> Arrays:
         """The leading process holds a round's lock while it waits for the others, so they must not ask for it."""
-        return cached(self.resume_dir, key, name, tune, writes=leads(self.trainer))
+        # An object, such as a callback, has no text that lasts, so a round that it shaped cannot be filed.
+        can_be_filed = all(isinstance(value, int | float | str | None) for value in self._deciding_options.values())
+        return cached(self.resume_dir if can_be_filed else None, key, name, tune, writes=leads(self.trainer))
 
     def best(self, on_round: Callable[[int, float], None] | None = None) -> Arrays:
         rounds, key = list[Arrays](), self.key()

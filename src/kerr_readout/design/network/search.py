@@ -118,7 +118,7 @@ def design_readout(
         on_round: Called with each round's number and validation loss.
         progress: Show progress bars.
         trainer: Arguments of each round's Lightning Trainer. `{"strategy": "ddp", "devices": 2}` shares each batch
-            between two processes.
+            between two processes. With an object among them, such as a callback, no round is kept.
     """
     settings = settings or DesignSettings()
     validation = validation.with_states(train.states)
