@@ -20,7 +20,7 @@ def metrics(folder="run"):
 
 
 def test_the_solver_is_eight_calls_away_and_lightning_holds_its_reservoir(command, monkeypatch):
-    odeint, on_train_start = torchdiffeq.odeint, kr.ReadoutModule.on_train_start
+    odeint = torchdiffeq.odeint
     stacks, held = [], []
 
     def traced(*arguments, **options):
@@ -29,7 +29,7 @@ def test_the_solver_is_eight_calls_away_and_lightning_holds_its_reservoir(comman
         return odeint(*arguments, **options)
 
     monkeypatch.setattr(torchdiffeq, "odeint", traced)
-    monkeypatch.setattr(kr.ReadoutModule, "on_train_start", lambda self: on_train_start(held.append(self) or self))
+    monkeypatch.setattr(kr.ReadoutModule, "on_train_start", lambda module: held.append(module))
     assert command("train", *QUICK).code == 0
     assert "compare" in stacks[0]
     assert len(stacks[0]) <= 8, stacks[0]

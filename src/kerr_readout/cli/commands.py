@@ -127,15 +127,10 @@ def predict(
     solver: str | None,
     ode: Solver,
 ) -> None:
-    job.refuse("the model has its own front end", "data.calibrate")
-    require_not_input(out, [model, *data.paths])
-    path = job.own_output(out)
-    options: dict[str, Any] = {
-        "solver": chosen_solver(solver, ode),
-        "device": common.device,
-        "progress": common.progress,
-    }
-    print(f"Wrote {kr.label_file(opened(model, methods), data, path, **options):,} labels to {path}")
+    path = _output_of_stored(model, data, out)
+    stored, chosen = opened(model, methods), chosen_solver(solver, ode)
+    count = kr.label_file(stored, data, path, solver=chosen, device=common.device, progress=common.progress)
+    print(f"Wrote {count:,} labels to {path}")
 
 
 @validated
@@ -150,11 +145,16 @@ def refit(
 ) -> None:
     from kerr_readout.workflows.stored import refit_file
 
-    job.refuse("the model has its own front end", "data.calibrate")
-    require_not_input(out, [model, *data.paths])
-    path = job.own_output(out)
+    path = _output_of_stored(model, data, out)
     stored = running_with(Qubits.of(opened(model, methods)), chosen_solver(solver, ode), common.device)
     print(f"{refit_file(stored, data, path, data.train_shots, common.seed)}\nWrote {path}")
+
+
+def _output_of_stored(model: str, data: FileData, out: str) -> Path:
+    """Where a stored model's work on a file goes, once the keys have been checked."""
+    job.refuse("the model has its own front end", "data.calibrate")
+    require_not_input(out, [model, *data.paths])
+    return job.own_output(out)
 
 
 @validated

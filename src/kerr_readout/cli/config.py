@@ -139,9 +139,8 @@ def _instantiated(key: str, value: Any) -> Any:
         return instantiate(value, _convert_="all")
     except InstantiationException as error:
         if isinstance(cause := error.__cause__, SettingError):
-            raise SettingError(
-                cause.key if "." in cause.key and cause.key.startswith(key) else f"{key}.{cause.key}", cause.problem
-            ) from None
+            names_its_group = "." in cause.key and cause.key.startswith(key)
+            raise SettingError(cause.key if names_its_group else f"{key}.{cause.key}", cause.problem) from None
         if isinstance(cause, InputError):
             raise cause from None
         if isinstance(cause, ImportError):
@@ -190,7 +189,9 @@ def chosen_solver(name: str | None, ode: Solver) -> Solver | None:
     """None if neither the name nor any of the `ode` keys was set."""
     if ode.method in FIXED_STEP:
         job.refuse(f"{ode.method} has a fixed step", "ode.rtol", "ode.atol")
-    return replace(ode, name=name) if name else None if ode == Solver() else ode
+    if name:
+        return replace(ode, name=name)
+    return None if ode == Solver() else ode
 
 
 def trainer_options(keys: dict[str, Any]) -> dict[str, Any]:

@@ -1,1 +1,1 @@
-"""Figures, tables, the page and TensorBoard. Nothing here computes a result."""
+"""Figures, tables, the page and TensorBoard."""

@@ -48,8 +48,6 @@ def simulate_file(
         shards: Into how many files the work is cut.
         shard: Which of them this call writes, beside `out`. None, with several shards, joins them into `out`.
     """
-    from kerr_readout.simulate import synthetic  # slow to import
-
     if not isinstance(source, Simulator):
         require_choice("source", source, DEVICES)
     first, stop = _share_of(shots, shard or 0, shards)
@@ -61,7 +59,9 @@ def simulate_file(
     if source == "chip":
         if shards > 1:
             raise SettingError("shards", "cannot go with source=chip, which is written in one job.")
-        chip = synthetic.LabChip()
+        from kerr_readout.simulate.synthetic import LabChip  # slow to import
+
+        chip = LabChip()
         _require_disk(path, shots, chip.values_a_shot)
         chip.write(path, shots, stream)
         return shots
@@ -69,10 +69,12 @@ def simulate_file(
         _require_disk(path, stop - first, source.samples * source.channels)
         description, chunks = source.description(), source.stream(stop, seed=seed, split=split, first=first)
     else:
-        _require_disk(path, stop - first, 2 * synthetic.TRANSMON_SAMPLES)
+        from kerr_readout.simulate.synthetic import TRANSMON_SAMPLES, transmon_shots  # slow to import
+
+        _require_disk(path, stop - first, 2 * TRANSMON_SAMPLES)
         # Each block has a seed of its own, from the stream's and its first shot.
         starts = range(first, stop, BLOCK_SHOTS)
-        chunks = (synthetic.transmon_shots(BLOCK_SHOTS, (stream << 32) + at)[: stop - at] for at in starts)
+        chunks = (transmon_shots(BLOCK_SHOTS, (stream << 32) + at)[: stop - at] for at in starts)
         description = {"source": "lab"}
     write_records(path, chunks, stop - first, json.dumps({**description, "seed": seed, "split": split, "shots": shots}))
     return stop - first
