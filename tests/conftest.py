@@ -103,7 +103,7 @@ def short_designs(monkeypatch, no_rivals):
         "twin.driven.fit._DRAWS": 2,
         "twin.driven.fit._RINGINGS": (),
         "twin.driven.fit._ECHO_DELAYS": (3.5,),
-        "design.pulse.tuning._ROUNDS": 70,
+        "design.pulse.tuning._ITERATIONS": 70,
         "design.pulse.design._CURVE": (0.3, 1.0),
         "design.pulse.forecast._DRAWN_SHOTS": 6000,
     }

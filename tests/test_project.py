@@ -14,10 +14,8 @@ import tomllib
 import typing
 from pathlib import Path
 
-import lightning
 import numpy as np
 import pytest
-import torch
 from lab import lab_shots
 from markdown.extensions.toc import slugify
 from packaging.requirements import Requirement
@@ -27,6 +25,7 @@ from benchmarks.speed import peers
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+API = ROOT / "docs/api.md"
 # Each part may import only those before it.
 LAYERS = "data simulate methods reservoir twin design export tasks report workflows cli".split()  # noqa: SIM905
 
@@ -35,7 +34,7 @@ def examples(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
 
 
-@pytest.mark.parametrize("page", [page for page in PAGES if examples(page)], ids=lambda page: page.name)
+@pytest.mark.parametrize("page", [page for page in PAGES if examples(page) and page != API], ids=lambda page: page.name)
 @pytest.mark.slow
 @pytest.mark.usefixtures("undrawn")
 def test_the_docs_examples_run_and_print_what_they_say(page, command, capsys):
@@ -117,15 +116,19 @@ def test_the_api_page_has_every_public_name_and_explains_every_argument():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "name", ["Simulator", "KerrReservoir", "LinearHead", "ReadoutModule", "fit_readout", "compare"]
-)
-def test_the_frameworks_docstrings_have_examples_that_run(name, tmp_path, monkeypatch):
+@pytest.mark.usefixtures("short_designs", "undrawn")
+def test_every_public_name_has_an_example_that_runs(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    names = {"kr": kerr_readout, "torch": torch, "lightning": lightning}
-    example = doctest.DocTestParser().get_doctest(inspect.getdoc(getattr(kerr_readout, name)), names, name, None, 0)
-    result = doctest.DocTestRunner().run(example)
-    assert (result.failed, result.attempted > 0) == (0, True)
+    monkeypatch.setattr("kerr_readout.cache._limit", list(kerr_readout.cache._limit))
+    shared = {}
+    exec(*examples(API), shared)
+    # One is an exception, and the other a protocol.
+    for name in sorted(set(kerr_readout.__all__) - {"InputError", "Method"}):
+        example = doctest.DocTestParser().get_doctest(
+            inspect.getdoc(getattr(kerr_readout, name)), shared, name, None, 0
+        )
+        result = doctest.DocTestRunner().run(example)
+        assert (result.failed, result.attempted > 0) == (0, True), name
 
 
 def test_no_modules_import_each_other_in_a_circle():

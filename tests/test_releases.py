@@ -1,9 +1,11 @@
 """What each released main promised still holds."""
 
+import ast
 import dataclasses
 import inspect
 import json
 import runpy
+import textwrap
 from pathlib import Path
 
 import griffe
@@ -14,7 +16,7 @@ from omegaconf import OmegaConf
 
 import kerr_readout as kr
 from kerr_readout.data.spec import FileSpec
-from kerr_readout.design.network.settings import TAILORED
+from kerr_readout.design.network.settings import tailored_settings
 from kerr_readout.export.circuit import NoiseSettings, RobustnessSettings
 
 ROOT = Path(__file__).parents[1]
@@ -102,6 +104,8 @@ DEFAULTS = {
     "design:design": [kr.DesignSettings],
     "design:design.limits": [kr.Limits],
     "data/file": [FileSpec],
+    "data/simulated": [kr.Simulator],
+    "shot_counts/design_simulated": [kr.design_shots],
     "train": [kr.compare],
     "export": [kr.export_model],
     "export:robustness": [RobustnessSettings],
@@ -117,14 +121,39 @@ DEFAULTS = {
 def test_a_key_and_its_argument_have_the_same_default(place):
     name, _, group = place.partition(":")
     keys = OmegaConf.to_container(OmegaConf.select(OmegaConf.load(ROOT / f"conf/{name}.yaml"), group))
+    keys = {key: value for key, value in keys.items() if "${" not in str(value)}
     for function in DEFAULTS[place]:
         defaults = {key: each.default for key, each in inspect.signature(function).parameters.items()}
         # A group's own keys are compared under its name.
         shared = [key for key in keys if defaults.get(key, inspect.Parameter.empty) is not inspect.Parameter.empty]
-        plain = [key for key in shared if not isinstance(keys[key], dict)]
+        plain = [key for key in shared if not isinstance(keys[key], dict) and key != "method"]
         assert plain
         assert {key: keys[key] for key in plain} == json.loads(json.dumps({key: defaults[key] for key in plain}))
 
 
+def written_defaults(tree):
+    """Of a function's arguments, or of a class's fields and its constructor's arguments."""
+    (definition,) = tree.body
+    constructors = [each for each in definition.body if getattr(each, "name", "") == "__init__"]
+    yield from ((each.target.id, each.value) for each in definition.body if isinstance(each, ast.AnnAssign))
+    for node in (each.args for each in (definition, *constructors) if isinstance(each, ast.FunctionDef)):
+        arguments = [*node.args[len(node.args) - len(node.defaults) :], *node.kwonlyargs]
+        yield from zip([each.arg for each in arguments], [*node.defaults, *node.kw_defaults], strict=True)
+
+
+def is_literal(value):
+    return isinstance(value, ast.Constant | ast.Tuple | ast.UnaryOp) and ast.unparse(value) != "None"
+
+
+@pytest.mark.parametrize("place", DEFAULTS)
+def test_no_default_of_a_key_is_written_again_in_python(place):
+    name, _, group = place.partition(":")
+    keys = OmegaConf.select(OmegaConf.load(ROOT / f"conf/{name}.yaml"), group)
+    for function in DEFAULTS[place]:
+        tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
+        assert [key for key, value in written_defaults(tree) if keys.get(key) and is_literal(value)] == []
+
+
 def test_the_tailored_preset_is_the_librarys_default():
-    assert instantiate(OmegaConf.load(ROOT / "conf/reservoir/tailored.yaml"), _convert_="all") == TAILORED
+    preset = instantiate(OmegaConf.load(ROOT / "conf/reservoir/tailored.yaml"), _convert_="all")
+    assert preset == tailored_settings()

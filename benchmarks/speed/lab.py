@@ -12,9 +12,9 @@ from benchmarks.speed.measure import GROWTH_HEADER, growth_rows, isolated, media
 from kerr_readout.data.records import Records
 from kerr_readout.data.shots import FeedlineRecords
 from kerr_readout.design.network.search import tailor_readout
-from kerr_readout.design.network.settings import TAILORED
+from kerr_readout.design.network.settings import tailored_settings
 from kerr_readout.export.c import as_counts, c_files, compiled, integers_only, labels_of
-from kerr_readout.export.request import USUAL_PREFIX
+from kerr_readout.export.request import EXPORT
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.report.page import Table
 from kerr_readout.reservoir.fit import fit_readout
@@ -28,7 +28,7 @@ from kerr_readout.twin.model import Twin
 
 # In MHz. Ten tones must fit within the band of the samples.
 _CLOSE_SPACING = 20.0
-_C_WAYS = {"sample by sample": [integers_only(USUAL_PREFIX)], "in blocks": []}
+_C_WAYS = {"sample by sample": [integers_only(EXPORT.prefix)], "in blocks": []}
 
 
 def _shots(count: int) -> Records:
@@ -53,7 +53,7 @@ def twin(quick: bool) -> list[Table]:
 
 
 def _tailor(shots: int, quick: bool) -> float:
-    settings = QUICK_DESIGN if quick else TAILORED
+    settings = QUICK_DESIGN if quick else tailored_settings()
     return timed(partial(tailor_readout, _shots(shots), settings))[0]
 
 

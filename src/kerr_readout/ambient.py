@@ -30,7 +30,7 @@ class Shared:
     If each thread saved and restored the setting itself, the second would save the first one's change and keep it.
     """
 
-    def __init__(self, change: Callable[[], AbstractContextManager[Any]]) -> None:
+    def __init__(self, change: Callable[[], AbstractContextManager[object]]) -> None:
         self._change = change
         self._lock = threading.Lock()
         self._users = 0

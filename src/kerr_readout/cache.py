@@ -7,29 +7,31 @@ import re
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import safetensors.numpy
 from filelock import FileLock
 from safetensors import SafetensorError
 
+from kerr_readout.defaults import preset
 from kerr_readout.errors import warn
 from kerr_readout.files import user_path, write_private
 
 CACHE_VERSION = 1
-DEFAULT_LIMIT_GB = 5.0
 Arrays = dict[str, np.ndarray]
 # Pruning touches nothing but files of this form, whatever else shares the folder.
 _ENTRY = re.compile(r"[0-9a-f]{24}/[\w-]+\.safetensors")
 
-_limit = [DEFAULT_LIMIT_GB * 1e9]
+_limit = [preset("common").cache_limit * 1e9]
 # For each folder, the bytes that this process may still write before it looks at the total again.
 _room: dict[Path, float] = {}
 
 
 def set_cache_limit(gigabytes: float | None) -> None:
     """What the `cache_limit` key does: bound each cache folder, for this process. The least recently used goes first.
+
+    Examples:
+        >>> kr.set_cache_limit(5.0)
 
     Args:
         gigabytes: The limit; None for none.
@@ -44,14 +46,14 @@ def _plain(value: object) -> object:
     return repr(value)
 
 
-def fingerprint(description: Any) -> str:
+def fingerprint(description: object) -> str:
     """Of plain values and arrays. An array counts whole, with its shape."""
     text = json.dumps([CACHE_VERSION, description], sort_keys=True, default=_plain)
     return hashlib.sha256(text.encode()).hexdigest()[:24]
 
 
 def cached(
-    folder: str | Path | None, description: Any, name: str, compute: Callable[[], Arrays], writes: bool = True
+    folder: str | Path | None, description: object, name: str, compute: Callable[[], Arrays], writes: bool = True
 ) -> Arrays:
     """Load the entry, or compute and store it. Of several jobs that want it, one computes and the rest wait.
 

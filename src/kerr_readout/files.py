@@ -46,7 +46,7 @@ def require_not_input(out: str | Path, inputs: Iterable[str | Path | None], key:
             raise SettingError(key, f"would write {out}, which is also an input. Choose another name.")
 
 
-def json_text(content: Any) -> str:
+def json_text(content: object) -> str:
     return JSON.encode(content) + "\n"
 
 
@@ -251,7 +251,7 @@ def write_text(path: str | Path, text: str) -> None:
     write_bytes(path, text.encode())
 
 
-def write_json(path: str | Path, content: Any) -> None:
+def write_json(path: str | Path, content: object) -> None:
     with text_stream(path) as stream:
         stream.writelines(JSON.iterencode(content))
         stream.write("\n")

@@ -17,6 +17,8 @@ import numpy as np
 import pytest
 import small_fits
 import torch
+from lightning.pytorch.utilities import rank_zero_only
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import kerr_readout as kr
@@ -172,3 +174,11 @@ def test_warnings_are_hidden_or_named_only_in_the_thread_that_asks():
                 other.submit(warn, "elsewhere").result()
         warn("afterwards")
     assert [str(each.message) for each in caught] == ["q3: named", "elsewhere", "afterwards"]
+
+
+@pytest.mark.usefixtures("undrawn")
+def test_a_job_that_a_cluster_gave_another_rank_still_writes_its_events(monkeypatch, tmp_path):
+    monkeypatch.setattr(rank_zero_only, "rank", 2)
+    kr.compare(small_fits.shots(30, 0), small_fits.shots(30, 1), baselines=[], solver="fused", out=tmp_path)
+    tags = EventAccumulator(str(tmp_path / "tensorboard")).Reload().Tags()
+    assert ("head/loss" in tags["scalars"], "confusion" in tags["images"], rank_zero_only.rank) == (True, True, 2)

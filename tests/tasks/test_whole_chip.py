@@ -332,3 +332,16 @@ def test_measured_files_give_the_fidelities_that_scikit_learn_does(name, options
     qubits = kr.compare(REAL_DATA / name, **options).qubits
     assert list(qubits) == list(expected)
     assert all(qubit.score.interval[0] < expected[name] < qubit.score.interval[1] for name, qubit in qubits.items())
+
+
+def test_a_chip_in_python_is_scored_and_saved_qubit_by_qubit(tmp_path):
+    train, test = ({"a": lab_records(100, seed=n), "b": lab_records(100, seed=n + 1, noise=9)} for n in (0, 2))
+    chip = kr.ChipReadout({name: kr.Boxcar().fit(shots) for name, shots in train.items()})
+    chip.save(tmp_path / "chip.safetensors")
+    scores = kr.score(kr.load_readout(tmp_path / "chip.safetensors"), test)
+    alone = {
+        name: np.mean(qubit.predict(test[name].traces) == np.array(qubit.states)[test[name].labels])
+        for name, qubit in chip.qubits.items()
+    }
+    assert {name: score.fidelity for name, score in scores.items()} == pytest.approx(alone)
+    assert alone["a"] != alone["b"]

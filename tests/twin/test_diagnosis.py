@@ -22,12 +22,14 @@ def holds(interval, megahertz):
     return interval.low < 1e9 * RADIANS * megahertz < interval.high
 
 
-def test_a_few_shots_blame_no_perfect_preparation(simulator, held_out):
+def test_a_few_shots_teach_the_papers_system_and_blame_no_perfect_preparation(simulator, held_out):
     twin = kr.Twin().fit(simulator.records(40, split="train"))
     found = kr.diagnose(twin, held_out)
     budget = found.error_budget
     assert (budget["preparation"], budget["jumps"]) == (None, None)
-    assert budget["preparation_or_jumps"] + budget["noise"] == pytest.approx(1 - kr.score(twin, held_out).fidelity)
+    fidelity = kr.score(twin, held_out).fidelity
+    assert fidelity > 0.965
+    assert budget["preparation_or_jumps"] + budget["noise"] == pytest.approx(1 - fidelity)
     assert budget["noise"] < 0.003 and "cannot tell" in found.advice
 
 

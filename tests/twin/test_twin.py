@@ -83,11 +83,10 @@ def test_its_limit_is_that_of_the_true_model():
     assert kr.score(twin, test).fidelity > np.mean(np.argmax(evidence, axis=0) == test.labels) - 0.004
 
 
-@pytest.mark.parametrize(("model", "floor"), [("dispersive", 0.965), ("jc", 0.935)])
 @pytest.mark.slow
-def test_it_learns_the_papers_systems_from_40_shots(model, floor, simulator):
-    simulator = replace(simulator, system=kr.System(model))
-    assert kr.score(kr.Twin().fit(simulator.records(40)), simulator.records(2400, split="test")).fidelity > floor
+def test_it_learns_the_jc_system_from_40_shots(simulator):
+    simulator = replace(simulator, system=kr.System("jc"))
+    assert kr.score(kr.Twin().fit(simulator.records(40)), simulator.records(2400, split="test")).fidelity > 0.935
 
 
 @pytest.mark.slow

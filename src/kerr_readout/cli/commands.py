@@ -27,11 +27,11 @@ from kerr_readout.cli.config import (
 from kerr_readout.cli.sweep import Sweep
 from kerr_readout.design.network.settings import DesignSettings, nearest_design
 from kerr_readout.errors import SettingError, warn
-from kerr_readout.files import output_in, require_free_file, require_not_input, user_path
+from kerr_readout.files import require_not_input, user_path
 from kerr_readout.methods.fidelity import wilson_interval
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.report.page import Shown, Table
-from kerr_readout.report.run_folder import MODEL, REPORT, run_output
+from kerr_readout.report.run_folder import MODEL, REPORT
 from kerr_readout.report.verdict import Invocation, key_value, layout_keys, shown_path
 from kerr_readout.reservoir.head import HeadSettings
 from kerr_readout.reservoir.readout import running_with
@@ -39,7 +39,6 @@ from kerr_readout.reservoir.solver import Solver
 from kerr_readout.settings import in_group, one_of, validated
 from kerr_readout.simulate.simulator import AnySystem
 from kerr_readout.tasks.plan import NETWORK
-from kerr_readout.tasks.sources import design_splits
 from kerr_readout.tasks.task import Task
 
 Names = str | tuple[str, ...]
@@ -63,7 +62,7 @@ def train(
     trainer: dict[str, Any],
     baselines: tuple[Any, ...],
     solver: str | None,
-    ode: Solver,
+    ode: dict[str, Any],
 ) -> float:
     """Simulate shots through torchsde, or read a lab's. Drive the frozen reservoir with them through torchdiffeq, fit
     its head in Lightning, and compare it with the baselines. Returns its fidelity, for Hydra's sweepers."""
@@ -125,7 +124,7 @@ def predict(
     data: InstanceOf[FileData],
     out: str,
     solver: str | None,
-    ode: Solver,
+    ode: dict[str, Any],
 ) -> None:
     path = _output_of_stored(model, data, out)
     stored, chosen = opened(model, methods), chosen_solver(solver, ode)
@@ -141,7 +140,7 @@ def refit(
     data: InstanceOf[FileData],
     out: str,
     solver: str | None,
-    ode: Solver,
+    ode: dict[str, Any],
 ) -> None:
     from kerr_readout.workflows.stored import refit_file
 
@@ -174,9 +173,9 @@ def export(
     if target != "c":
         job.refuse("it is for target=c", "prefix")
     is_file = isinstance(data, FileData)
-    stored, doubts = (opened(model, methods), []) if model else nearest_design(None if is_file else system)
-    for doubt in doubts:
-        warn(doubt)
+    stored, remarks = (opened(model, methods), []) if model else nearest_design(None if is_file else system)
+    for remark in remarks:
+        warn(remark)
     folder = job.own_output(out)
     summary = kr.export_model(
         stored,
@@ -296,63 +295,42 @@ def design(
     system: SystemArgument,
     data: Data,
     design: DesignSettings,
-    ode: Solver,
+    ode: dict[str, Any],
     drift: float,
     out: str | None,
     trainer: dict[str, Any],
 ) -> float:
-    folder = job.run_directory()
-    path = job.own_output(out or folder / MODEL)
-    require_free_file(path)
-    settings = replace(design, solver=chosen_solver(Solver.of(design.solver).name, ode) or Solver())
-    source = data.source(system, common)
-    if isinstance(source, FileData):
-        if drift:
-            raise SettingError("drift", "varies the simulated device, so it cannot use data=file.")
-        require_not_input(path, source.paths)
-        shots = design_splits(source, (data.train_shots, data.test_shots), common.seed)
-        front_end = {key: data.options[key] for key in ("calibrate", "intermediate_frequency")}
-    else:
-        shots, front_end = kr.design_shots(source, **data.options, drift=drift, seed=common.seed), {}
+    from kerr_readout.workflows.compare import RunFolder
+    from kerr_readout.workflows.design import design_file  # loads Lightning
 
-    # Lightning loads last, so that bad input is refused at once.
-    from kerr_readout.report.tensorboard import open_logger
-
+    folder = RunFolder(job.run_directory(), "hydra.run.dir", config_files=job.config_files())
+    path = job.own_output(out or folder.path / MODEL)
     options = trainer_options(trainer)
-    search = partial(
-        kr.design_readout,
-        *shots,
-        settings,
-        **front_end,
-        device=common.device,
-        resume_dir=common.cache_dir,
-        trainer=options,
-    )
-    with among_processes(options) as leads, in_group("", intermediate_frequency="data.intermediate_frequency"):
-        if not leads:
-            search()
-            return math.nan
-        config_files = job.config_files()
-        inputs = source.paths if isinstance(source, FileData) else []
-        # With its model in the folder, a design is that folder's run.
-        own = (
-            output_in(folder, config_files, "design")
-            if out
-            else run_output(folder, [MODEL, *config_files], inputs, "hydra.run.dir")
+    with among_processes(options), in_group("", intermediate_frequency="data.intermediate_frequency"):
+        readout = design_file(
+            data.source(system, common),
+            (data.train_shots, data.test_shots),
+            replace(design, solver=chosen_solver(Solver.of(design.solver).name, ode) or Solver()),
+            folder,
+            path if out else None,
+            drift=drift,
+            seed=common.seed,
+            notes={"command": " ".join(["scripts/design.py", *job.typed_keys(without=_LOCAL_KEYS)])},
+            calibrate=data.options.get("calibrate"),
+            intermediate_frequency=data.options.get("intermediate_frequency"),
+            device=common.device,
+            resume_dir=common.cache_dir,
+            trainer=options,
+            progress=common.progress,
         )
-        with own as output, open_logger(output) as logger:
-            readout = search(
-                on_round=lambda index, loss: logger.log_metrics({"design/validation_loss": loss}, index),
-                progress=common.progress,
-            )
-            readout.notes["command"] = " ".join(["scripts/design.py", *job.typed_keys(without=_LOCAL_KEYS)])
-            readout.save(path if out else output.path(MODEL))
-            output.add(config_files)
-    fidelity, (trained, validated_on) = readout.notes["validation_fidelity"], map(len, shots)
+    if readout is None:
+        return math.nan
+    fidelity, validated_on = readout.notes["validation_fidelity"], readout.notes["validation_shots"]
     print(
-        f"Designed on {trained:,} shots. Fidelity on the {validated_on:,} validation shots that chose it: "
-        f"{Shown(fidelity, wilson_interval(fidelity, validated_on))}.\nWrote {path}\n{_after_design(data, path)}"
+        f"Designed on {readout.notes['design_shots']:,} shots. Fidelity on the {validated_on:,} validation shots that "
+        f"chose it: {Shown(fidelity, wilson_interval(fidelity, validated_on))}.\nWrote {path}"
     )
+    print(_after_design(data, path))
     return fidelity
 
 

@@ -132,7 +132,7 @@ def _unmarked(value: Any) -> Any:
     return {str(key).removeprefix(KEY_MARK): _unmarked(item) for key, item in value.items()}
 
 
-def _instantiated(key: str, value: Any) -> Any:
+def _instantiated(key: str, value: object) -> object:
     if not isinstance(value, dict | list):
         return value
     try:
@@ -185,13 +185,15 @@ def designed(path: str | None, methods: tuple[str, ...] = ()) -> Model | str:
     return "designed" if path is None else opened(path, methods)
 
 
-def chosen_solver(name: str | None, ode: Solver) -> Solver | None:
+def chosen_solver(name: str | None, ode: dict[str, Any]) -> Solver | None:
     """None if neither the name nor any of the `ode` keys was set."""
-    if ode.method in FIXED_STEP:
-        job.refuse(f"{ode.method} has a fixed step", "ode.rtol", "ode.atol")
+    with in_group("ode"):
+        solver = Solver(**{key: value for key, value in ode.items() if value is not None})
+    if solver.method in FIXED_STEP:
+        job.refuse(f"{solver.method} has a fixed step", "ode.rtol", "ode.atol")
     if name:
-        return replace(ode, name=name)
-    return None if ode == Solver() else ode
+        return replace(solver, name=name)
+    return None if solver == Solver() else solver
 
 
 def trainer_options(keys: dict[str, Any]) -> dict[str, Any]:
@@ -199,8 +201,8 @@ def trainer_options(keys: dict[str, Any]) -> dict[str, Any]:
 
 
 @contextmanager
-def among_processes(options: dict[str, Any]) -> Iterator[bool]:
-    """Yields whether this process leads. Under ddp each one runs the whole command, and the others say nothing."""
+def among_processes(options: dict[str, Any]) -> Iterator[None]:
+    """Under ddp each process runs the whole command, and all but the leader say nothing."""
     if options:
         from kerr_readout.reservoir.trainer import place_among  # slow to import
 
@@ -211,6 +213,6 @@ def among_processes(options: dict[str, Any]) -> Iterator[bool]:
             )
         if place.rank:
             with open(os.devnull, "w", encoding="utf-8") as nowhere, redirect_stdout(nowhere), ignoring_warnings():
-                yield False
+                yield
             return
-    yield True
+    yield

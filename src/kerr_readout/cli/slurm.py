@@ -33,7 +33,7 @@ def cancellable() -> Iterator[None]:
     requeue_signal = signal.Signals[f"SIG{JobEnvironment.USR_SIG}"]
     submitits_requeue: Any = signal.getsignal(requeue_signal)
 
-    def cancel(*_: Any) -> None:
+    def cancel(*_: object) -> None:
         signal.signal(signal.SIGTERM, before)  # Slurm sends it more than once
         raise Cancelled
 

@@ -52,7 +52,7 @@ def _on_slurm(hydra: Any) -> bool:
 class NoteStart(Callback):
     """Hydra skips its end-of-sweep callback if the launcher fails, so the summary is made from this note."""
 
-    def on_multirun_start(self, config: DictConfig, **kwargs: Any) -> None:
+    def on_multirun_start(self, config: DictConfig, **kwargs: object) -> None:
         folder = Path(config.hydra.sweep.dir)
         try:
             # Hydra is about to write the same text, over whatever is there.

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kerr_readout.data.names import decode
 from kerr_readout.errors import InputError, require_within
@@ -136,7 +137,7 @@ def _shot(index: int) -> str:
 
 
 def encode_labels(
-    labels: Any,
+    labels: ArrayLike,
     note: Callable[[str], None] = warnings.warn,
     place: Callable[[int], str] | None = None,
     tolerated: Sequence[str] = (),

@@ -179,6 +179,10 @@ class LabFile:
 def read_records(path: Any, **options: Any) -> Any:
     """Read labelled shots from any supported file. Whatever had to be guessed gets a warning.
 
+    Examples:
+        >>> kr.read_records("shots.npz", dt="2ns").traces.shape  # (shots, samples, channels)
+        (1000, 400, 1)
+
     Args:
         path: A file; or one a state, as a list or as {state: file}. A pandas `DataFrame` or an xarray
             `Dataset` may stand for a file.

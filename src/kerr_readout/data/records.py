@@ -170,6 +170,10 @@ def stated_or_numbered(stated: Sequence[str | None]) -> list[str]:
 class Records(Shots):
     """Shots with the state each was prepared in.
 
+    Examples:
+        >>> kr.Records.from_arrays(np.ones((2, 50), complex), ["g", "e"], dt="2ns").traces.shape
+        (2, 50, 2)
+
     Attributes:
         traces: (shots, samples, channels). Sample n is the mean signal from n·dt to (n + 1)·dt.
         labels: (shots,) indices into `states`.

@@ -24,6 +24,10 @@ _SAME_TONE = 1e-9
 class FeedlineRecords(Shots):
     """Shots of several qubits that share one line. `read_records` returns these when it is given `tones`.
 
+    Examples:
+        >>> kr.FeedlineRecords.from_arrays(np.ones((2, 50), complex), ["01", "10"], "2ns").labels.shape
+        (2, 2)
+
     Attributes:
         traces: (shots, samples, channels): I and Q, or one real channel.
         labels: (shots, qubits) indices into `states`.

@@ -17,7 +17,7 @@ from kerr_readout.data.shot_file import ShotFile
 from kerr_readout.errors import InputError
 from kerr_readout.export.fixed_point import FixedModel, to_fixed_point
 from kerr_readout.export.linear import clearest, noisy_shots
-from kerr_readout.export.request import TEMPLATES, USUAL_PREFIX, filled
+from kerr_readout.export.request import EXPORT, TEMPLATES, filled
 from kerr_readout.files import Files
 from kerr_readout.methods.checks.new_shots import require_layout
 from kerr_readout.methods.contract import Calibration
@@ -33,7 +33,7 @@ _FEEDBACK = "For feedback within a shot, export a filter as a controller's weigh
 _MOST_SHOTS = 100_000
 
 
-def c_files(model: Qubits, volts_per_count: float, prefix: str = USUAL_PREFIX) -> tuple[Files, str]:
+def c_files(model: Qubits, volts_per_count: float, prefix: str = EXPORT.prefix) -> tuple[Files, str]:
     """Each file's content by name, and what the code costs, in words."""
     fixed = to_fixed_point(model, volts_per_count)
     states = [qubit.states for qubit in model.methods]

@@ -12,6 +12,7 @@ from tqdm import tqdm
 
 from kerr_readout.data.records import Records
 from kerr_readout.design.network.settings import scattered
+from kerr_readout.export.request import EXPORT
 from kerr_readout.methods.baselines.filters import Filter, IQDiscriminant, PerStateFilter, ShrinkageDiscriminant
 from kerr_readout.methods.checks.guard import screen
 from kerr_readout.methods.classifier import fit_prepared
@@ -96,9 +97,9 @@ class RobustnessSettings:
         chips: Fabricated copies at each scatter.
     """
 
-    scatter: tuple[NotNegative, ...] = (0.01, 0.05, 0.1)
-    noise: tuple[NotNegative, ...] = (0.03, 0.1, 0.3)
-    chips: Annotated[int, size(2, "tries")] = 10
+    scatter: tuple[NotNegative, ...] = EXPORT.robustness.scatter
+    noise: tuple[NotNegative, ...] = EXPORT.robustness.noise
+    chips: Annotated[int, size(2, "tries")] = EXPORT.robustness.chips
 
 
 class Imperfection(NamedTuple):
@@ -169,9 +170,9 @@ class NoiseSettings:
         window: The share of the readout time, at its end, for which each node is measured.
     """
 
-    photon_scales: tuple[Positive, ...] = (1, 3, 10, 30, 100, 1000)
-    amplifier: tuple[NotNegative, ...] = (0, 0.5, 2)
-    window: Share = 0.1
+    photon_scales: tuple[Positive, ...] = EXPORT.noise.photon_scales
+    amplifier: tuple[NotNegative, ...] = EXPORT.noise.amplifier
+    window: Share = EXPORT.noise.window
 
 
 class NoisePoint(NamedTuple):

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,12 +27,12 @@ _HEADROOM = 8
 _MOST_NODES = 256
 
 
-def _bits(*limits: tuple[float, Any]) -> int:
+def _bits(*limits: tuple[float, np.ndarray | float]) -> int:
     """The most fraction bits with which each (limit, values) pair still fits."""
     return min(math.floor(math.log2(limit / max(float(np.max(np.abs(values))), 1e-30))) for limit, values in limits)
 
 
-def _whole(values: Any, bits: int) -> np.ndarray:
+def _whole(values: np.ndarray | float, bits: int) -> np.ndarray:
     return np.round(np.asarray(values, float) * 2.0**bits).astype(np.int64)
 
 

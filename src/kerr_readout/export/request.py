@@ -8,10 +8,11 @@ from typing import Any
 
 import jinja2
 
+from kerr_readout.defaults import preset
 from kerr_readout.errors import SettingError
 from kerr_readout.files import Files, user_path, warn_of_earlier, write_files
 
-USUAL_PREFIX = "kr"
+EXPORT = preset("export")
 
 _EXPORT = "export"
 _LONGEST_NAME = 60
@@ -63,6 +64,6 @@ def write_export(folder: str | Path, files: Files) -> None:
     warn_of_earlier(folder, _EXPORT, files)
 
 
-def filled(name: str, **values: Any) -> str:
+def filled(name: str, **values: object) -> str:
     """Nothing is escaped, so a user's own text must be quoted before it comes here."""
     return _ENVIRONMENT.get_template(name).render(values).rstrip() + "\n"

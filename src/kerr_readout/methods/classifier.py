@@ -53,6 +53,10 @@ class Classifier:
 
     Your own may inherit from any of them, or from nothing: see `Method`.
 
+    Examples:
+        >>> kr.Boxcar().fit(train).predict_proba(test.traces).shape  # (shots, states)
+        (1000, 4)
+
     Attributes:
         states: The states' names, in the order of the probabilities.
         dt: The sample spacing it was fitted on, in `time_unit`.
@@ -117,7 +121,7 @@ class Classifier:
         """The name of each shot's state.
 
         Args:
-            traces: As for `predict_proba`.
+            traces: Real or complex, (shots, samples[, channels]).
         """
         has_no_odds = is_calibrated(self) and self.calibration.provenance.mean_traces
         likeliest = (self._read if has_no_odds else self.predict_proba)(traces).argmax(axis=1)

@@ -49,6 +49,10 @@ def correct_counts(
     nearest probability distribution. Where the counts are too few for so many outcomes, that step would put errors
     back. The outcomes are then weighted so that each qubit, and each pair of qubits, has its corrected populations.
 
+    Examples:
+        >>> round(kr.correct_counts({"0": 74, "1": 26}, [[[0.9, 0.1], [0.1, 0.9]]])["0"], 2)
+        0.8
+
     Args:
         counts: How often each outcome was read, such as {"010": 480, "110": 520}. The digit 0 is the lowest state.
         assignments: P(assigned | prepared), with a row for each prepared state, for each digit from the left. Those

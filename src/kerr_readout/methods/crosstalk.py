@@ -13,9 +13,9 @@ from kerr_readout.methods.reading import corrected
 
 # The response is taken on the shots nearest a decision, which are the ones that crosstalk can tip: one in so many,
 # within these bounds.
-_ONE_DOUBTFUL_IN = 25
-_FEWEST_DOUBTFUL = 8
-_MOST_DOUBTFUL = 48
+_ONE_BORDERLINE_IN = 25
+_FEWEST_BORDERLINE = 8
+_MOST_BORDERLINE = 48
 # Made-up neighbours, whose apparent effect measures the noise.
 _PLACEBOS = 8
 # A shot that gives its prepared state less than this has left it, and would pass its decay off as crosstalk.
@@ -52,7 +52,7 @@ def fit_crosstalk(qubits: Sequence[Classifier], shots: FeedlineRecords) -> np.nd
     return matrix
 
 
-def recalibrate(qubits: Sequence[Classifier], crosstalk: np.ndarray, shots: FeedlineRecords) -> None:
+def refit_odds(qubits: Sequence[Classifier], crosstalk: np.ndarray, shots: FeedlineRecords) -> None:
     """Each qubit's odds were fitted with the crosstalk still in its logits. Fit them again without it."""
     logits = [qubit.conditioned_logits(qubit.frontend(shots.traces)) for qubit in qubits]
     for qubit, own, shifted in zip(qubits, logits, corrected(logits, crosstalk), strict=True):
@@ -74,13 +74,13 @@ def _responses(qubit: Classifier, traces: np.ndarray, own: np.ndarray, causes: l
     effects = np.linalg.solve(design.T @ design + np.eye(design.shape[1]), design.T @ inputs)
     edges = np.cumsum([cause.shape[1] for cause in causes])
     nudges = effects[: edges[-1]].reshape(-1, 1, *conditioned.shape[1:]).astype(np.float32)
-    count = np.clip(len(traces) // _ONE_DOUBTFUL_IN, _FEWEST_DOUBTFUL, _MOST_DOUBTFUL)
-    doubtful = conditioned[probabilities.max(axis=1).argsort()[:count]]
+    count = np.clip(len(traces) // _ONE_BORDERLINE_IN, _FEWEST_BORDERLINE, _MOST_BORDERLINE)
+    borderline = conditioned[probabilities.max(axis=1).argsort()[:count]]
 
     def logits_after(share: float) -> np.ndarray:
-        return qubit.conditioned_logits((doubtful + share * nudges).reshape(-1, *conditioned.shape[1:]))
+        return qubit.conditioned_logits((borderline + share * nudges).reshape(-1, *conditioned.shape[1:]))
 
-    responses = (logits_after(0.5) - logits_after(-0.5)).reshape(len(nudges), len(doubtful), -1).mean(axis=1)
+    responses = (logits_after(0.5) - logits_after(-0.5)).reshape(len(nudges), len(borderline), -1).mean(axis=1)
     return np.split(responses - responses.mean(axis=1, keepdims=True), edges[:-1])
 
 

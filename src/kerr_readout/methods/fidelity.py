@@ -23,7 +23,7 @@ _CANDIDATE_TIMES = 100
 CONFIDENCE = 0.95
 Z_95 = 1.959964
 # The reliability curve's bands of 1 − p(assigned state).
-_DOUBT_EDGES = np.array([0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35])
+_RISK_EDGES = np.array([0.001, 0.003, 0.01, 0.03, 0.1, 0.2, 0.35])
 
 
 def decide(scores: np.ndarray) -> np.ndarray:
@@ -68,8 +68,8 @@ def confidence_scale(scores: np.ndarray, labels: np.ndarray) -> float:
     centred = scores - scores.max(axis=1, keepdims=True)
     states = scores.shape[1]
     # A few shots that are all read right do not prove that no error ever happens.
-    doubt = 1 / (len(labels) + 2)
-    targets = balanced_weights(labels)[:, None] * ((1 - doubt) * np.eye(states)[labels] + doubt / states)
+    smoothing = 1 / (len(labels) + 2)
+    targets = balanced_weights(labels)[:, None] * ((1 - smoothing) * np.eye(states)[labels] + smoothing / states)
 
     def loss(scale: float) -> float:
         logits = scale * centred
@@ -152,8 +152,8 @@ class Score:
     total_loss: float = 0.0
     numbers: list[np.ndarray] = field(default_factory=list)  # each shot's place in its file
     drift: float = 0.0  # what a drift between blocks of states may have added to the fidelity
-    # For each band of doubt: its shots, the errors that they were expected to hold, and those that they held.
-    bands: np.ndarray = field(default_factory=lambda: np.zeros((3, len(_DOUBT_EDGES) + 1)))
+    # For each band of 1 − p: its shots, the errors that they were expected to hold, and those that they held.
+    bands: np.ndarray = field(default_factory=lambda: np.zeros((3, len(_RISK_EDGES) + 1)))
 
     @classmethod
     def empty(cls, like: Records) -> "Score":
@@ -178,9 +178,9 @@ class Score:
         self.numbers.append(shots.shot_numbers.astype(np.uint32))
         self.readout_ends.append(readout_end)
         self.total_loss -= float(np.log(probabilities[rows, shots.labels] + TINY).sum())
-        doubts = 1 - probabilities[rows, answers]
-        bands = np.searchsorted(_DOUBT_EDGES, doubts)
-        for tally, weights in zip(self.bands, (None, doubts, answers != shots.labels), strict=True):
+        risks = 1 - probabilities[rows, answers]
+        bands = np.searchsorted(_RISK_EDGES, risks)
+        for tally, weights in zip(self.bands, (None, risks, answers != shots.labels), strict=True):
             tally += np.bincount(bands, weights, len(tally))
 
     def add_curve(self, labels: np.ndarray, scores: np.ndarray, ends: np.ndarray) -> None:
@@ -278,7 +278,7 @@ class Score:
 
 
 def reliability(scores: Sequence[Score]) -> list[Band]:
-    """All their shots in bands of the method's own doubt, surest first."""
+    """All their shots in bands of the errors that the method expected, surest first."""
     bands = np.sum([score.bands for score in scores], axis=0).T.tolist()
     return [Band(int(shots), expected / shots, errors / shots) for shots, expected, errors in bands if shots]
 

@@ -186,7 +186,7 @@ def softmax(logits: np.ndarray) -> np.ndarray:
     return odds / odds.sum(axis=-1, keepdims=True)
 
 
-def calibrated(logits: np.ndarray, curve: OddsCurve | None) -> np.ndarray:
+def with_odds(logits: np.ndarray, curve: OddsCurve | None) -> np.ndarray:
     return logits if curve is None else curve(logits)
 
 

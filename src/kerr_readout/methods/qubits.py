@@ -63,6 +63,10 @@ class ChipReadout:
 
     `compare` and `train.py` make one from a file of several qubits.
 
+    Examples:
+        >>> kr.ChipReadout({"q3": readout}).predict({"q3": test.traces})["q3"].shape
+        (1000,)
+
     Attributes:
         qubits: Each qubit's own method, under the file's name for it.
         dead: The qubits that read no better than chance. Using one gets a warning.
@@ -92,7 +96,7 @@ class ChipReadout:
         """The name of each shot's state, for each qubit by name.
 
         Args:
-            shots: As for `predict_proba`.
+            shots: Some or all of the qubits' points or traces, by name.
         """
         return self._each("predict", shots)
 
@@ -115,6 +119,10 @@ class ChipReadout:
 @dataclass(eq=False)
 class Feedline:
     """A fitted readout of several qubits. `compare` and `train.py` make one; it saves, loads and refits as any method.
+
+    Examples:
+        >>> kr.compare(line[:100], line[100:], baselines=[]).methods["reservoir"].predict_proba(line.traces).shape
+        (300, 2, 2)
 
     Attributes:
         qubits: Each qubit's own method, which takes the whole trace and demodulates its tone.
@@ -158,7 +166,7 @@ class Feedline:
         """The name of each qubit's state, (shots, qubits).
 
         Args:
-            traces: As for `predict_proba`.
+            traces: Real or complex, (shots, samples[, channels]).
         """
         answers = self.predict_proba(traces).argmax(axis=2).T
         return np.stack([np.array(states)[own] for states, own in zip(self.states, answers, strict=True)], axis=1)

@@ -16,7 +16,7 @@ from kerr_readout.methods.checks.clusters import is_unprepared, was_confounded
 from kerr_readout.methods.checks.guard import Screened
 from kerr_readout.methods.checks.new_shots import checked_rows, require_no_drift
 from kerr_readout.methods.contract import Annotating, Calibration, Columns, Incremental, Reader
-from kerr_readout.methods.odds import calibrated, softmax
+from kerr_readout.methods.odds import softmax, with_odds
 
 # Stands in for a probability of zero under a logarithm.
 TINY = 1e-300
@@ -84,7 +84,7 @@ def final_logits(
 ) -> list[np.ndarray]:
     """Each qubit's own logits, corrected for its neighbours and then calibrated."""
     return [
-        calibrated(own, qubit.odds) * np.where(unsure, _UNSURE_SHARE, 1)[:, None]
+        with_odds(own, qubit.odds) * np.where(unsure, _UNSURE_SHARE, 1)[:, None]
         for qubit, own, unsure in zip(qubits, corrected(logits, crosstalk), is_unreadable, strict=True)
     ]
 

@@ -82,6 +82,12 @@ def score(method: ChipReadout, test: Mapping[str, Records]) -> dict[str, Score]:
 def score(method: Model | Method, test: Shots | Mapping[str, Records]) -> ModelScore | dict[str, Score]:
     """How a fitted method does on held-out shots. Shots that do not fit it are refused, as by `predict`.
 
+        fidelity = mean over z of P(assigned z | prepared z)
+
+    Examples:
+        >>> kr.score(readout, test).assignment.shape  # (prepared, assigned)
+        (4, 4)
+
     Args:
         method: A reservoir's readout, a twin, any baseline, a `Feedline`, a `ChipReadout` or a `Method` of your own.
         test: Labelled shots of every state. Copies, and any that the method was fitted on, are left out with a

@@ -91,7 +91,7 @@ def _on_convergence(convergence: Convergence | None) -> list[str]:
         return []
     changes = ", ".join(f"{after - before:+.1f}" for before, after in itertools.pairwise(convergence.log_likelihoods))
     outcome = "converged" if convergence.converged else "was stopped before it had converged"
-    return [f"The twin's fit {outcome}. Its last rounds changed the log-likelihood by {changes}."]
+    return [f"The twin's fit {outcome}. Its last iterations changed the log-likelihood by {changes}."]
 
 
 def _lengths_table(limits: dict[float, float], margin: float, time_unit: str) -> Table:

@@ -18,6 +18,7 @@ from kerr_readout.report.page import Shown
 from kerr_readout.report.style import (
     error_axis,
     fixed,
+    label_cells,
     legend_above,
     legend_below,
     log_scale,
@@ -65,19 +66,8 @@ def assignment_figure(score: Score, states: Sequence[str]) -> Figure:
     order = physical_order(states)
     assignment, states = score.assignment[np.ix_(order, order)], [states[index] for index in order]
     axes.imshow(assignment, cmap="Blues", vmin=0, vmax=1)
-    shown = Shown.of(score)
     if len(states) <= 16:
-        for (row, column), share in np.ndenumerate(assignment):
-            colour = "white" if share > 0.6 else "black"
-            axes.text(
-                column,
-                row,
-                shown.share(share),
-                ha="center",
-                va="center",
-                color=colour,
-                size=9 if len(states) < 6 else 7,
-            )
+        label_cells(axes, assignment, Shown.of(score).share, 0.6, 9 if len(states) < 6 else 7)
     names = [short(name) for name in states]
     axes.set_xticks(range(len(states)), names, rotation=45 if len(states) * max(map(len, names)) > 30 else 0)
     axes.set_yticks(range(len(states)), names)

@@ -11,10 +11,10 @@ from kerr_readout.data.spec import Setting, Swept
 from kerr_readout.methods.baselines.mixture import BlobDiagnosis
 from kerr_readout.methods.crosstalk import cross_fidelity, mean_crosstalk
 from kerr_readout.methods.fidelity import JointScore, ModelScore, lead
-from kerr_readout.report.shots import Points
 from kerr_readout.tasks.comparison import Comparison, Crosstalk, QubitResult, Status, health_of
 from kerr_readout.tasks.plan import CHOSEN, NETWORK, STORED
-from kerr_readout.tasks.rounds import Heralding, Rounds
+from kerr_readout.tasks.points import Points
+from kerr_readout.tasks.repeats import Heralding, Rounds
 
 # These stand at the top level, and every other method under `baselines`.
 TOP_LEVEL = (NETWORK, STORED, CHOSEN, "limit", "exact_limit")

@@ -14,17 +14,19 @@ from kerr_readout.methods.tones import shown_tone
 from kerr_readout.report.metrics import cross_fidelity_of
 from kerr_readout.report.page import Picture, Section, Shown, Table
 from kerr_readout.report.repeats import shown_qnd
-from kerr_readout.report.shots import FROM_TRAINING, Points, PointsView, histogram_figure, shown_angle, shown_threshold
+from kerr_readout.report.shots import FROM_TRAINING, PointsView, histogram_figure, shown_angle, shown_threshold
 from kerr_readout.report.style import (
     error_axis,
     error_span,
     fixed,
+    label_cells,
     render,
     short,
     styled,
 )
 from kerr_readout.tasks.comparison import Comparison, Crosstalk, QubitResult, Status, health_of
 from kerr_readout.tasks.plan import TWIN
+from kerr_readout.tasks.points import Points
 
 # Each status's colour and marker.
 _MARKS = {"good": ("#0072B2", "o"), "doubtful": ("#E69F00", "D"), "dead": ("#D55E00", "X"), "failed": ("#000000", "x")}
@@ -100,11 +102,10 @@ def cross_fidelity_figure(name: str, title: str, matrices: Mapping[str, np.ndarr
     off = {key: np.where(np.eye(size, dtype=bool), np.nan, 100 * matrix) for key, matrix in matrices.items()}
     reach = max(0.1, *(abs(np.nan_to_num(matrix)).max() for matrix in off.values()))
     image = axes.imshow(off[name], cmap="PuOr_r", vmin=-reach, vmax=reach)
-    for (row, column), value in np.ndenumerate(100 * matrices[name]) if size <= 10 else ():
-        if np.isfinite(value):
-            colour = "white" if row != column and abs(value) > 0.6 * reach else "black"
-            text = f"{value:.0f}" if row == column else f"{round(value, 1) + 0:.1f}"
-            axes.text(column, row, text, ha="center", va="center", size=8 if size < 7 else 6, color=colour)
+    if size <= 10:
+        letters = 8 if size < 7 else 6
+        label_cells(axes, off[name], lambda value: f"{round(value, 1) + 0:.1f}", 0.6 * reach, letters)
+        label_cells(axes, np.where(np.eye(size), 100 * matrices[name], np.nan), "{:.0f}".format, np.inf, letters)
     ticks = range(0, size, -(-size // _MOST_TICKS))
     names = [short(qubits[tick]) for tick in ticks]
     axes.set_xticks(ticks, names, rotation=90 if size > 8 else 0)

@@ -10,7 +10,7 @@ from kerr_readout.data.spec import Setting, Swept, listed, shown_setting
 from kerr_readout.report.page import Picture, Section, Shown, Table
 from kerr_readout.report.style import error_axis, error_span, fixed, render, state_colour, styled
 from kerr_readout.tasks.comparison import Comparison, QubitResult, SweepPoint
-from kerr_readout.tasks.rounds import Rounds
+from kerr_readout.tasks.repeats import Rounds
 
 _MOST_LINES_NAMED = 8
 

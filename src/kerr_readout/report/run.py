@@ -28,11 +28,7 @@ from kerr_readout.report.metrics import classification_metrics, cross_fidelity_o
 from kerr_readout.report.page import Picture, Section, Shown, Table
 from kerr_readout.report.qubits import qubits_sections
 from kerr_readout.report.repeats import herald_section, rounds_section, sweep_section
-from kerr_readout.report.shots import (
-    as_measured,
-    integrated_points,
-    shots_section,
-)
+from kerr_readout.report.shots import shots_section
 from kerr_readout.report.style import render
 from kerr_readout.report.verdict import NextSteps, verdict
 from kerr_readout.reservoir.readout import Readout, networks_of
@@ -43,6 +39,7 @@ from kerr_readout.tasks.comparison import (
     read_together,
 )
 from kerr_readout.tasks.plan import NETWORK, STORED
+from kerr_readout.tasks.points import as_measured, integrated_points
 
 _FIDELITY = (
     "Fidelity is the mean over prepared states of P(assigned = prepared) on held-out shots, and the error is what it "

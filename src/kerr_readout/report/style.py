@@ -4,7 +4,7 @@ import io
 import itertools
 import math
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -13,6 +13,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter, NullLocator
+from numpy.typing import ArrayLike
 
 from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.methods.contract import METHODS
@@ -24,7 +25,7 @@ _MOST_ERROR = 100.0
 # Okabe and Ito's palette, which is safe for colour-blind readers. A state keeps its colour in every figure.
 _STATE_COLOURS = ("#E69F00", "#CC79A7", "#009E73", "#0072B2", "#D55E00", "#56B4E9", "#000000", "#999999")
 # Methods take Paul Tol's muted palette and a dash each, so that they are never mistaken for states.
-_LINES: dict[str, tuple[str, Any]] = {
+_LINES: dict[str, tuple[str, str | tuple[int, tuple[int, ...]]]] = {
     "reservoir": ("#000000", "-"),
     "chosen": ("#000000", "-"),
     "stored_head": ("#666666", "--"),
@@ -150,7 +151,7 @@ def short(name: str) -> str:
     return " " * name.startswith("_") + (name if len(name) <= 9 else name[:8] + "…")
 
 
-def log_scale(axes: Axes, which: str, ticks: Any) -> None:
+def log_scale(axes: Axes, which: str, ticks: ArrayLike) -> None:
     """A logarithmic axis with plain numbers at these ticks."""
     axes.set(**{f"{which}scale": "log"})
     axis = axes.xaxis if which == "x" else axes.yaxis
@@ -165,3 +166,11 @@ def render(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
     options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
     figure.savefig(buffer, format=kind, dpi=dpi, **options)
     return buffer.getvalue()
+
+
+def label_cells(axes: Axes, values: np.ndarray, text: Callable[[float], str], dark_above: float, size: float) -> None:
+    """Write each known value of an image into its cell, in white where the cell is dark."""
+    for (row, column), value in np.ndenumerate(values):
+        if np.isfinite(value):
+            colour = "white" if abs(value) > dark_above else "black"
+            axes.text(column, row, text(value), ha="center", va="center", size=size, color=colour)

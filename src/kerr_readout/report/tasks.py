@@ -1,16 +1,15 @@
 """Tomography and parity monitoring as sections of the report."""
 
-from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from kerr_readout.methods.fidelity import Z_95, wilson_interval
 from kerr_readout.report.page import Picture, Section, Table
 from kerr_readout.report.style import (
     grid,
+    label_cells,
     method_line,
     method_title,
     render,
@@ -18,11 +17,8 @@ from kerr_readout.report.style import (
     styled,
 )
 from kerr_readout.reservoir.readout import Readout
-from kerr_readout.tasks.parity import INITIAL_STATES, Monitor, Monitored, Monitoring, Tracking, expected_parity
+from kerr_readout.tasks.parity import INITIAL_STATES, Monitoring, expected_parity
 from kerr_readout.tasks.tomography import Tomography
-
-# By monitor, then by truth.
-Trackings = Mapping[str, Mapping[str, Tracking]]
 
 
 @styled()
@@ -66,7 +62,8 @@ def density_figure(result: Tomography) -> Figure:
             strict=True,
         ):
             image = axes.imshow(part, cmap="PuOr_r", vmin=-limit, vmax=limit)
-            _label_cells(axes, part, limit)
+            if len(part) <= 4:
+                label_cells(axes, part, lambda value: f"{round(value, 2) + 0:.2f}", 0.6 * limit, 7)
             axes.set(
                 title=title,
                 xticks=range(len(basis)),
@@ -76,12 +73,6 @@ def density_figure(result: Tomography) -> Figure:
             )
     figure.colorbar(image, ax=cells, shrink=0.7, label="Matrix element")
     return figure
-
-
-def _label_cells(axes: Axes, values: np.ndarray, limit: float) -> None:
-    for (row, column), value in np.ndenumerate(values if len(values) <= 4 else np.empty((0, 0))):
-        colour = "white" if abs(value) > 0.6 * limit else "black"
-        axes.text(column, row, f"{round(value, 2) + 0:.2f}", ha="center", va="center", size=7, color=colour)
 
 
 def tomography_section(result: Tomography) -> Section:
@@ -151,8 +142,9 @@ def tomography_section(result: Tomography) -> Section:
 
 
 @styled()
-def parity_figure(readout: Readout, monitors: Mapping[str, Monitor], shots: Monitored, tracked: Trackings) -> Figure:
+def parity_figure(result: Monitoring) -> Figure:
     """The first shots, of different initial states, whose parity jumps; and jump detection by initial state."""
+    readout, monitors, shots, tracked = result
     labels, hidden = shots.records.labels, shots.truths["hidden"][: len(shots.truths["conditional"])]
     by_interest = np.argsort(~((hidden > 0) != (hidden[:, :1] > 0)).any(axis=1), kind="stable")
     examples: dict[str, dict[str, np.ndarray]] = {}
@@ -214,10 +206,6 @@ def parity_figure(readout: Readout, monitors: Mapping[str, Monitor], shots: Moni
     return figure
 
 
-def track_all(monitors: Mapping[str, Monitor], shots: Monitored) -> Trackings:
-    return {name: shots.track(monitor(shots.records.traces)) for name, monitor in monitors.items()}
-
-
 def _row(name: str, summary: dict[str, Any]) -> list[str]:
     def with_interval(key: str) -> str:
         return "{:.3f} ({:.3f}–{:.3f})".format(summary[key], *summary[f"{key}_interval"])
@@ -236,19 +224,17 @@ def _row(name: str, summary: dict[str, Any]) -> list[str]:
     ]
 
 
-def _verdict(tracked: Trackings, suffix: str) -> str:
-    ours, theirs = (tracked[name + suffix]["hidden"] for name in ("reservoir", "moving_average"))
+def _verdict(result: Monitoring, suffix: str) -> str:
+    ours, theirs = (result.tracked[name + suffix]["hidden"] for name in ("reservoir", "moving_average"))
     leads = ours.correct - theirs.correct, ours.flawless.astype(int) - theirs.flawless
     time, jumps = (f"{lead.mean():+.3f} ± {Z_95 * lead.std(ddof=1) / len(lead) ** 0.5:.3f}" for lead in leads)
     who = "Tuned reservoir less tuned moving average" if suffix else "Reservoir less moving average"
     return f"{who} (hidden state, paired, 95 %): {time} in time correct, {jumps} in jump detection."
 
 
-def parity_section(readout: Readout, monitors: Mapping[str, Monitor], shots: Monitored) -> Section:
-    tracked = track_all(monitors, shots)
-    summaries = {
-        name: {truth: result.summary() for truth, result in by_truth.items()} for name, by_truth in tracked.items()
-    }
+def parity_section(result: Monitoring) -> Section:
+    _, monitors, shots, tracked = result
+    summaries = {name: {truth: own.summary() for truth, own in by_truth.items()} for name, by_truth in tracked.items()}
     header = ["Monitor", "Time correct", "Jump detection", "False alarms a shot", "Delay (1/κ)"]
     settings = shots.settings
     tables = [
@@ -259,10 +245,10 @@ def parity_section(readout: Readout, monitors: Mapping[str, Monitor], shots: Mon
         )
         for truth, values in shots.truths.items()
     ]
-    findings = [_verdict(tracked, "")]
+    findings = [_verdict(result, "")]
     if settings.tuning_shots:
         findings.append(
-            f"{_verdict(tracked, '_tuned')} "
+            f"{_verdict(result, '_tuned')} "
             f"Both were tuned on {settings.tuning_shots:,} further long shots and their hidden state."
         )
     return Section(
@@ -277,7 +263,7 @@ def parity_section(readout: Readout, monitors: Mapping[str, Monitor], shots: Mon
             Picture(
                 "parity",
                 "Shots whose parity jumps, and jump detection by initial state.",
-                render(parity_figure(readout, monitors, shots, tracked)),
+                render(parity_figure(result)),
             )
         ],
         metrics={
@@ -290,5 +276,5 @@ def parity_section(readout: Readout, monitors: Mapping[str, Monitor], shots: Mon
 def task_sections(result: object) -> list[Section]:
     """Of what a `Task` has found."""
     if isinstance(result, Monitoring):
-        return [parity_section(*result)]
+        return [parity_section(result)]
     return [tomography_section(result)] if isinstance(result, Tomography) else []

@@ -36,8 +36,8 @@ def open_logger(output: Output) -> Iterator[TensorBoardLogger]:
             logger.finalize("success")
 
 
-def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat: dict[str, Any] = {}
+def _flatten(values: dict[str, Any], prefix: str = "") -> dict[str, float | str]:
+    flat: dict[str, float | str] = {}
     for key, value in values.items():
         if isinstance(value, dict):
             flat |= _flatten(value, f"{prefix}{key}.")
@@ -62,6 +62,4 @@ def log_run(
         for picture in section.pictures:
             # The page's own PNG goes in as it is; add_figure would draw it again.
             image = Summary.Image(encoded_image_string=picture.png)
-            logger.experiment._get_file_writer().add_summary(
-                Summary(value=[Summary.Value(tag=picture.name, image=image)]), 0
-            )
+            logger.experiment.file_writer.add_summary(Summary(value=[Summary.Value(tag=picture.name, image=image)]), 0)

@@ -13,24 +13,28 @@ from kerr_readout.methods.reading import Stream
 from kerr_readout.reservoir.equation import inputs_for
 from kerr_readout.reservoir.fit import fit_readout
 from kerr_readout.reservoir.head import HeadSettings
-from kerr_readout.reservoir.kerr import KerrReservoir
+from kerr_readout.reservoir.kerr import K5, KerrReservoir
 from kerr_readout.reservoir.solver import Solver
 
 
 class KerrClassifier(ClassifierMixin, BaseEstimator):
     """A random Kerr reservoir with a fitted head. X is (shots, samples[, channels]), real or complex.
 
+    Examples:
+        >>> kr.KerrClassifier(nodes=5).fit(train.traces, train.labels).predict(test.traces).shape
+        (1000,)
+
     Args:
         nodes: K.
-        gamma: As for `KerrReservoir.random`. While `calibrate` is on, the timescale comes from the shots instead.
-        alpha: As for `KerrReservoir.random`.
-        nonlinearity: As for `KerrReservoir.random`.
-        mu: As for `KerrReservoir.random`.
-        l2: As for `HeadSettings`.
+        gamma: The nodes' decay rate. While `calibrate` is on, the timescale comes from the shots instead.
+        alpha: The spectral norm of the couplings W_R.
+        nonlinearity: The mean of the Kerr coefficients Λ_k.
+        mu: The input weights are uniform in ±mu.
+        l2: The penalty on the head's weights. None gives 0.05/√shots.
         dt: The sample spacing, such as "2ns".
-        intermediate_frequency: As for `fit_readout`.
-        calibrate: As for `fit_readout`.
-        solver: As for `fit_readout`.
+        intermediate_frequency: Demodulate at this frequency, such as "50MHz". None looks for a tone.
+        calibrate: Whether to derive the front end and the timescale from the shots.
+        solver: "torchdiffeq", "fused" or a `Solver`. None fits through torchdiffeq, and predicts in the fused loop.
         seed: Which network is drawn.
 
     Attributes:
@@ -40,18 +44,18 @@ class KerrClassifier(ClassifierMixin, BaseEstimator):
 
     def __init__(
         self,
-        nodes: int = 5,
+        nodes: int = K5.nodes,
         *,
-        gamma: float = 0.7,
-        alpha: float = 1.9,
-        nonlinearity: float = 0.05,
-        mu: float = 5.0,
+        gamma: float = K5.gamma,
+        alpha: float = K5.alpha,
+        nonlinearity: float = K5.nonlinearity,
+        mu: float = K5.mu,
         l2: float | None = None,
         dt: float | str = 1.0,
         intermediate_frequency: float | str | None = None,
         calibrate: bool = True,
         solver: str | Solver | None = None,
-        seed: int = 0,
+        seed: int = K5.seed,
     ) -> None:
         self.nodes, self.gamma, self.alpha, self.nonlinearity, self.mu = nodes, gamma, alpha, nonlinearity, mu
         self.l2, self.dt, self.intermediate_frequency = l2, dt, intermediate_frequency
@@ -98,7 +102,7 @@ class KerrClassifier(ClassifierMixin, BaseEstimator):
         """(shots, classes), in the order of `classes_`.
 
         Args:
-            X: As for `fit`.
+            X: Real or complex, (shots, samples[, channels]).
         """
         check_is_fitted(self)
         return self.readout_.predict_proba(X)
@@ -107,12 +111,12 @@ class KerrClassifier(ClassifierMixin, BaseEstimator):
         """Each shot's label.
 
         Args:
-            X: As for `fit`.
+            X: Real or complex, (shots, samples[, channels]).
         """
         likeliest = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likeliest]
 
     def stream(self) -> Stream:
-        """As `Classifier.stream`."""
+        """Start reading shots that arrive in chunks of samples: `push` each, then take `decision`."""
         check_is_fitted(self)
         return self.readout_.stream()

@@ -37,8 +37,8 @@ _ANCHORS = (1.0, 0.1, 0.01, 0.001)
 # A head is let go further while it makes this many standard deviations more errors than it used to.
 _ERROR_SIGMAS = 3
 # With fewer new shots, the stored odds are surer than new ones would be. More than the most add nothing.
-_FEWEST_TO_CALIBRATE = 400
-_MOST_TO_CALIBRATE = 4000
+_FEWEST_FOR_ODDS = 400
+_MOST_FOR_ODDS = 4000
 # So many shots of each state place a mixture's blobs better than a realignment does.
 _FEWEST_TO_ADAPT = 40
 
@@ -92,6 +92,9 @@ def fit_ensemble(
 ) -> list[tuple[Readout, Score]]:
     """`fit_readout` and `score` for each reservoir, with the fused solver, a network to each core.
 
+    Examples:
+        >>> fits = kr.fit_ensemble(train, [kr.KerrReservoir.random(seed=seed) for seed in range(3)], test)
+
     Args:
         train: One set of shots for all, or one a reservoir.
         reservoirs: The networks.
@@ -125,6 +128,10 @@ def refit_readout(
     A calibrated front end is realigned, which takes out any drift of gain, offset, IQ phase, common pulse and delay.
     A reservoir's head then starts from the stored one and is held near it, so that a few shots cannot undo what many
     taught. It is let go only as far as needed to read the new shots about as well as it read the old.
+
+    Examples:
+        >>> kr.refit_readout(readout, test[:40]).notes["refit_shots"]
+        40
 
     Args:
         readout: Any fitted method.
@@ -200,23 +207,23 @@ def _refit_qubit(model: Qubits, index: int, tone: float, screening: Screening, d
     shots.require_every_state("training")
     if not new.frontend.is_identity:
         _realign(new, shots, tone, screening)
-    some = shots.at_most(_MOST_TO_CALIBRATE)
+    some = shots.at_most(_MOST_FOR_ODDS)
     conditioned = new.frontend(some.traces)
     if problem := other_scale(new.calibration, conditioned):
         raise InputError(f"The data does not fit the model: {problem}. Use the model's own units and offset.")
     # What a realignment cannot take out, such as more noise, outdates the stored odds however few the shots.
-    calibrates = len(shots) >= _FEWEST_TO_CALIBRATE or has_drifted(new, conditioned, model.is_line)
+    refits_odds = len(shots) >= _FEWEST_FOR_ODDS or has_drifted(new, conditioned, model.is_line)
     seen = new.calibration.seen.adding(screening.given.traces)
     new.calibration = replace(new.calibration, seen=seen, acquisition=shots.acquisition)
     new.notes = new.notes | {"refit_shots": len(screening.given)}
     if isinstance(new, Readout):
-        _refit_head(new, shots, driver, calibrates)
+        _refit_head(new, shots, driver, refits_odds)
     elif isinstance(new, Adapting) and shots.counts.min() >= _FEWEST_TO_ADAPT:
         new.adapt(new.frontend(shots.traces), shots.labels)
-    elif calibrates:
+    elif refits_odds:
         # Only its front end has seen these shots.
         new.odds = OddsCurve.of_other_shots(some.labels, new.conditioned_scores(conditioned), new.readout_index, None)
-    if calibrates:
+    if refits_odds:
         new.reference = new.reference | clusters_of(shots, new.calibration)
         if isinstance(line := model.ordered(screening.usable), FeedlineRecords):
             new.reference = reference_on_line(new.calibration, line, index)
@@ -240,7 +247,7 @@ def _realign(method: Classifier, shots: Records, tone: float, screening: Screeni
     )
 
 
-def _refit_head(readout: Readout, shots: Records, driver: Driver | None, calibrates: bool) -> None:
+def _refit_head(readout: Readout, shots: Records, driver: Driver | None, refits_odds: bool) -> None:
     features = readout.features(shots.traces, readout.fitting_solver)
     start = readout.head.vector()
     centre = full_matrix(start, len(readout.states), readout.reservoir.nodes)
@@ -253,6 +260,6 @@ def _refit_head(readout: Readout, shots: Records, driver: Driver | None, calibra
         errors = (Qubits([readout]).read(shots.traces).answers[:, 0] != shots.labels).sum()
         if errors <= expected + _ERROR_SIGMAS * expected**0.5 + 1:
             break
-    if (calibrates or anchor != _ANCHORS[0]) and shots.counts.min() > 1:
-        rows = some_rows(shots.labels, _MOST_TO_CALIBRATE)
-        readout.calibrate_head(readout.quadratures(shots.traces[rows]), shots.labels[rows], rows, prior)
+    if (refits_odds or anchor != _ANCHORS[0]) and shots.counts.min() > 1:
+        rows = some_rows(shots.labels, _MOST_FOR_ODDS)
+        readout.fit_odds(readout.quadratures(shots.traces[rows]), shots.labels[rows], rows, prior)

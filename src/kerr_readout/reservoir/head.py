@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from kerr_readout.data.records import balanced_weights
+from kerr_readout.defaults import preset
 from kerr_readout.errors import InputError, SettingError, require_at_least
 from kerr_readout.methods.odds import Folds, cross_validated
 from kerr_readout.settings import Positive, size, validated
@@ -42,6 +43,9 @@ _STEPS = 5
 class HeadSettings:
     """How the head is fitted: softmax cross-entropy, averaged over shots and time, plus l2 · ‖W_o‖².
 
+    Examples:
+        >>> readout = kr.fit_readout(train, kr.KerrReservoir.random(), kr.HeadSettings(l2=0.01, window=(0.5, 1)))
+
     Attributes:
         l2: The weight of the penalty. None gives 0.05/√shots.
         bias: Add a constant to each output. None gives one only to calibrated input.
@@ -53,7 +57,7 @@ class HeadSettings:
     l2: Positive | None = None
     bias: bool | None = None
     window: tuple[float, ...] | None = None
-    max_steps: Annotated[int, size(1, "steps")] = 300
+    max_steps: Annotated[int, size(1, "steps")] = preset("head/default").max_steps
 
     def __post_init__(self) -> None:
         if self.window is not None and not (len(self.window) == 2 and 0 <= self.window[0] < self.window[1] <= 1):

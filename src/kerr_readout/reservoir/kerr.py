@@ -9,10 +9,13 @@ from numpy.typing import ArrayLike
 from pydantic import Field
 from torch import Tensor, nn
 
+from kerr_readout.defaults import preset
 from kerr_readout.errors import InputError, SettingError, require_positive
 from kerr_readout.reservoir.equation import InitialValueProblem, Network, inputs_for
 from kerr_readout.reservoir.solver import Solver, back_end, usable
 from kerr_readout.settings import NotNegative, Positive, Seed, size, validated
+
+K5 = preset("reservoir/k5")
 
 _Spread = Annotated[NotNegative, Field(le=1)]
 
@@ -80,16 +83,16 @@ class KerrReservoir(nn.Module):
     @validated
     def random(
         cls,
-        nodes: Annotated[int, size(1, "nodes")] = 5,
+        nodes: Annotated[int, size(1, "nodes")] = K5.nodes,
         *,
-        gamma: Positive | tuple[Positive, ...] = 0.7,
-        alpha: NotNegative = 1.9,
-        nonlinearity: NotNegative = 0.05,
-        mu: Positive = 5.0,
-        seed: Seed = 0,
+        gamma: Positive | tuple[Positive, ...] = K5.gamma,
+        alpha: NotNegative = K5.alpha,
+        nonlinearity: NotNegative = K5.nonlinearity,
+        mu: Positive = K5.mu,
+        seed: Seed = K5.seed,
         inputs: Annotated[int, size(1, "channels")] = 1,
-        gamma_spread: _Spread = 0.0,
-        nonlinearity_spread: _Spread = 1.0,
+        gamma_spread: _Spread = K5.gamma_spread,
+        nonlinearity_spread: _Spread = K5.nonlinearity_spread,
         dt: float | None = None,
         solver: str | Solver = "torchdiffeq",
     ) -> Self:

@@ -65,6 +65,10 @@ class Readout(nn.Module, Classifier):
 
     As a module it takes raw samples (shots, samples, channels) to logits (shots, len(ends), states).
 
+    Examples:
+        >>> readout(torch.tensor(test.traces)).shape
+        torch.Size([1000, 400, 4])
+
     Args:
         reservoir: The network. No fit changes it.
         settings: The head's loss and its penalty.
@@ -167,9 +171,9 @@ class Readout(nn.Module, Classifier):
         self.fit_head(train, CrossEntropy(features, train.labels, prior), driver)
         with torch.no_grad():
             self._settle(some, self.head(quadratures).cpu().numpy(), features)
-        self.calibrate_head(quadratures, some.labels, rows, prior)
+        self.fit_odds(quadratures, some.labels, rows, prior)
 
-    def calibrate_head(self, quadratures: Tensor, labels: np.ndarray, rows: np.ndarray, prior: Prior) -> None:
+    def fit_odds(self, quadratures: Tensor, labels: np.ndarray, rows: np.ndarray, prior: Prior) -> None:
         """From the response to these rows of the shots that the head was fitted to, under this prior."""
         span = self.settings.span(len(self.ends))
         trial = head_folds(quadratures.cpu().numpy(), labels, span, prior, self.head.vector())
@@ -301,7 +305,7 @@ class Readout(nn.Module, Classifier):
         if is_calibrated(self):
             put_fit(destination, prefix, {"kind": "reservoir", **calibration_contents(self), **Readout.get_state(self)})
 
-    def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any) -> None:
+    def _load_from_state_dict(self, state_dict: State, prefix: str, *args: Any) -> None:
         if contents := take_fit(state_dict, prefix):
             stored = Readout.from_state(contents)
             if not hasattr(self, "head"):
@@ -313,7 +317,7 @@ class Readout(nn.Module, Classifier):
             self._load_parts(state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args)
 
-    def _load_parts(self, state_dict: Any, prefix: str) -> None:
+    def _load_parts(self, state_dict: State, prefix: str) -> None:
         """Earlier releases kept only parts of a fit, which need a fitted readout to go into."""
 
         def take(group: str) -> dict[str, Any]:

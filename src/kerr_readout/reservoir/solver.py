@@ -8,9 +8,12 @@ from typing import Annotated, Any
 import torch
 from torch import Tensor
 
+from kerr_readout.defaults import preset
 from kerr_readout.errors import SettingError, require_choice
 from kerr_readout.reservoir.equation import RATE_LIMIT, Coefficients, InitialValueProblem, Network, Stepping
 from kerr_readout.settings import Positive, one_of, validated
+
+_ODE = preset("ode").ode
 
 SOLVERS = ("torchdiffeq", "fused")
 FIXED_STEP = ("rk4", "euler", "midpoint", "heun2", "heun3")
@@ -25,6 +28,9 @@ _SEGMENT = 32
 class Solver:
     """How the network is integrated. Wherever a `solver` is asked for, a name alone will do too.
 
+    Examples:
+        >>> readout = kr.fit_readout(train, kr.KerrReservoir.random(), solver=kr.Solver(method="midpoint"))
+
     Attributes:
         name: "torchdiffeq", or "fused": its default steps as one single-precision CPU loop.
         method: torchdiffeq's method: rk4, euler, midpoint, heun2 or heun3, whose step is halved until it resolves the
@@ -36,8 +42,8 @@ class Solver:
 
     name: str = "torchdiffeq"
     method: Annotated[str, one_of(*FIXED_STEP, *ADAPTIVE)] = "rk4"
-    rtol: Positive = 1e-5
-    atol: Positive = 1e-6
+    rtol: Positive = _ODE.rtol
+    atol: Positive = _ODE.atol
     adjoint: bool = False
 
     def __post_init__(self) -> None:

@@ -37,7 +37,9 @@ Batches = Iterable[tuple[Tensor, Tensor]]
 _without_banners = SilencedLogs("lightning")
 
 
-def describe_arguments(reservoir: nn.Module, head: nn.Module, settings: HeadSettings, optimizer: Any) -> dict[str, Any]:
+def describe_arguments(
+    reservoir: nn.Module, head: nn.Module, settings: HeadSettings, optimizer: object
+) -> dict[str, Any]:
     window = settings.window and tuple(map(float, settings.window))
     plain = {"l2": settings.l2 and float(settings.l2), "window": window, "max_steps": int(settings.max_steps)}
     return {
@@ -132,6 +134,10 @@ class RecordsDataModule(lightning.LightningDataModule):
 
     Under `strategy="ddp"` the processes share each batch, so the fit is that of one process.
 
+    Examples:
+        >>> next(iter(kr.RecordsDataModule(train, batch_size=16).train_dataloader()))[0].shape
+        torch.Size([16, 400, 1])
+
     Args:
         train: The training shots.
         validation: Shots for `trainer.validate`, and for early stopping.
@@ -188,24 +194,24 @@ class _StepBar(lightning.Callback):
     def __init__(self, title: str) -> None:
         self.title = title
 
-    def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+    def on_train_start(self, trainer: lightning.Trainer, *_: object) -> None:
         total = trainer.max_steps if trainer.max_steps > 0 else None
         self.bar = tqdm(desc=self.title, total=total, unit="step", leave=False, disable=not trainer.is_global_zero)
 
-    def on_train_batch_end(self, trainer: lightning.Trainer, *_: Any) -> None:
+    def on_train_batch_end(self, trainer: lightning.Trainer, *_: object) -> None:
         self.bar.update()
 
-    def on_train_end(self, *_: Any) -> None:
+    def on_train_end(self, *_: object) -> None:
         self.bar.close()
 
 
 class _KeepSignals(lightning.Callback):
     """Lightning's handler would turn SIGTERM into a clean exit, so the earlier one is put back as training starts."""
 
-    def on_fit_start(self, *_: Any) -> None:
+    def on_fit_start(self, *_: object) -> None:
         self.handler = signal.getsignal(signal.SIGTERM)
 
-    def on_train_start(self, trainer: lightning.Trainer, *_: Any) -> None:
+    def on_train_start(self, trainer: lightning.Trainer, *_: object) -> None:
         if threading.current_thread() is threading.main_thread() and self.handler is not None:
             signal.signal(signal.SIGTERM, self.handler)
             if trainer.received_sigterm:
@@ -215,11 +221,11 @@ class _KeepSignals(lightning.Callback):
 @contextmanager
 def _as_rank_zero() -> Iterator[None]:
     rank = rank_zero_only.rank  # type: ignore[attr-defined]
-    rank_zero_only.rank = 0  # type: ignore[attr-defined]
+    LightningEnvironment().set_global_rank(0)
     try:
         yield
     finally:
-        rank_zero_only.rank = rank  # type: ignore[attr-defined]
+        LightningEnvironment().set_global_rank(rank)
 
 
 # Lightning's loggers write nothing where a cluster's variables name another rank, even if each rank is its own job.

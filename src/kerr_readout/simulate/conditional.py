@@ -241,6 +241,10 @@ def conditional_state(
 
         dρ = L ρ dt + √η Σ M[w d] ρ (J − √η ⟨w d + w* d†⟩) dt
 
+    Examples:
+        >>> kr.conditional_state(kr.System(), test.traces[:2], test.dt, np.full(4, 0.5)).populations.shape
+        (2, 400, 4)
+
     Args:
         system: The model.
         traces: Currents in the simulator's units (noise variance 1/dt), (shots, samples[, channels]).
@@ -268,12 +272,18 @@ def unconditional_state(
 ) -> Expectations:
     """The master equation's means, with one "shot" for each initial state (default: the basis).
 
+        dρ/dt = L ρ
+
+    Examples:
+        >>> kr.unconditional_state(kr.System(), duration=1, dt=0.1).populations.shape  # (starts, samples, states)
+        (4, 10, 4)
+
     Args:
         system: The model.
         duration: In 1/κ.
         dt: The spacing of the results. It does not change them.
         initial_states: Qubit kets in rows.
-        observables: As for `conditional_state`.
+        observables: Matrices on the qubits, each (2^qubits, 2^qubits).
         cutoff: Photon levels; None chooses them.
     """
     require_system(system)
@@ -292,9 +302,13 @@ def state_posterior(
 
     One backward pass on the effect operator gives the record's likelihood under every initial state.
 
+    Examples:
+        >>> kr.state_posterior(kr.System(), test.traces[:2], test.dt).shape
+        (2, 4)
+
     Args:
         system: The model.
-        traces: As for `conditional_state`.
+        traces: Currents in the simulator's units (noise variance 1/dt), (shots, samples[, channels]).
         dt: The sample spacing in 1/κ.
         cutoff: Photon levels; None chooses them.
         device: Where to compute.

@@ -62,7 +62,7 @@ def starting_columns(labels: Any, space: Space, names: Sequence[str]) -> np.ndar
     return columns
 
 
-def _is_sequence(given: Any) -> bool:
+def _is_sequence(given: object) -> bool:
     return isinstance(given, Iterable) and not isinstance(given, str) and getattr(given, "ndim", 1) > 0
 
 
@@ -106,6 +106,12 @@ class MeasurementSDE(nn.Module):
     Your own operators may be arrays, tensors or QuTiP objects, and may depend on time as a function of t, a `QobjEvo`,
     QuTiP's list `[H0, [H1, coefficient], …]`, or an array (times, size, size). A coefficient is a function, samples, a
     number, or text for QuTiP to read. Gradients reach every tensor among them.
+
+    Examples:
+        >>> sde = kr.MeasurementSDE(kr.System())
+        >>> y = torchsde.sdeint(sde, sde.initial_state([0, 3]), torch.tensor([0, 0.1]), method="euler", dt=0.002)
+        >>> sde.record(y).shape  # (times, shots, channels)
+        torch.Size([2, 2, 1])
 
     Args:
         system: A `System`, or else your own Hamiltonian. For a `System`, the state turns with the bare qubits, which
@@ -295,8 +301,8 @@ class MeasurementSDE(nn.Module):
 
         Args:
             operator: An array or a QuTiP object on the whole space.
-            y: As for `density`.
-            t: As for `density`.
+            y: States (shots, size) or (times, shots, size).
+            t: Their time or times.
         """
         density = self.density(y, t)
         return (torch.tensor(self.space.matrix("operator", operator)).to(density).mT * density).sum(dim=(-2, -1))

@@ -16,6 +16,7 @@ from tqdm import tqdm
 from kerr_readout.cache import Arrays, cached
 from kerr_readout.data.records import Records
 from kerr_readout.data.units import SIMULATION_UNIT
+from kerr_readout.defaults import preset
 from kerr_readout.errors import (
     SettingError,
     require_at_least,
@@ -46,6 +47,8 @@ from kerr_readout.simulate.scheme import (
 from kerr_readout.simulate.system import System, require_system
 from kerr_readout.simulate.transmon import Transmon
 from kerr_readout.threads import in_workers, thread_count
+
+_USUAL = preset("data/simulated")
 
 # Shots are always simulated in whole blocks, each with its own seed, so a shot never depends on how many
 # were asked for or on which job made it.
@@ -142,11 +145,11 @@ class Simulator:
 
     system: SkipValidation[AnySystem]
     _: KW_ONLY
-    duration: Positive = 10.0
-    dt: Positive = 0.025
+    duration: Positive = _USUAL.duration
+    dt: Positive = _USUAL.dt
     step: Positive | None = None
     cutoff: Annotated[int, size(3, "levels")] | None = None
-    backend: Annotated[str, one_of("torchsde", "fused")] = "torchsde"
+    backend: Annotated[str, one_of("torchsde", "fused")] = _USUAL.backend
     device: Device = "cpu"
     cache_dir: str | Path | None = None
     progress: bool = False
@@ -238,9 +241,9 @@ class Simulator:
 
         Args:
             shots: Where the stream ends.
-            seed: As for `records`.
-            split: As for `records`.
-            initial_states: As for `records`.
+            seed: With `split`, it names the stream.
+            split: Any name.
+            initial_states: Qubit kets in rows, for a `System`.
             first: Where it starts.
         """
         return (records for records, _ in self._blocks(first, shots, seed, split, initial_states, truth=False))
@@ -251,10 +254,10 @@ class Simulator:
         """The shots of `records`, with their hidden state: `records`, `signal` and `populations`.
 
         Args:
-            shots: As for `records`.
-            seed: As for `records`.
-            split: As for `records`.
-            initial_states: As for `records`.
+            shots: How many.
+            seed: With `split`, it names the stream.
+            split: Any name.
+            initial_states: Qubit kets in rows, for a `System`.
         """
         self._require_room(shots, 2 * self.channels + self._engine.observed)
         records, truths = zip(*self._blocks(0, shots, seed, split, initial_states, truth=True), strict=True)

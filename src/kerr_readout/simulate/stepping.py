@@ -5,7 +5,6 @@ pure function of the time, `y` and the Brownian increment.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
@@ -33,7 +32,7 @@ class OwnNoise(torchsde.BaseBrownian):
         self.increments = increments
         self.like = like
 
-    def __call__(self, ta: Tensor, tb: Any = None, return_U: bool = False, return_A: bool = False) -> Tensor:
+    def __call__(self, ta: Tensor, tb: Tensor | None = None, return_U: bool = False, return_A: bool = False) -> Tensor:
         return self.increments(int(ta))
 
     def __repr__(self) -> str:

@@ -12,9 +12,12 @@ from numpy.typing import ArrayLike
 from pydantic import BeforeValidator, SkipValidation
 
 from kerr_readout.data.units import format_time, parse_time
+from kerr_readout.defaults import preset
 from kerr_readout.errors import InputError, NotApplicableError, SettingError
 from kerr_readout.files import require_readable, user_path
 from kerr_readout.settings import Finite, NotNegative, Positive, Share, one_of, validated
+
+_PAPER = preset("system/dispersive")
 
 _WANTED = "must be a number, a row of heights, or a .npy file of them"
 # A time within this share of a height's length counts as its edge.
@@ -186,6 +189,10 @@ class System:
 
     with δ = Δq − Δc, χ = g²/δ, J_jk = g_j g_k (δ_j + δ_k) / (2 δ_j δ_k) and σz|0⟩ = −|0⟩.
 
+    Examples:
+        >>> kr.System(model="jc", efficiency=0.5).states
+        ('00', '01', '10', '11')
+
     Attributes:
         model: "dispersive" or "jc" (Jaynes–Cummings).
         qubit_detuning: Δq of each qubit, from the drive.
@@ -204,18 +211,18 @@ class System:
             for each sample of the record.
     """
 
-    model: Annotated[str, one_of("dispersive", "jc")] = "dispersive"
-    qubit_detuning: PerQubit = (180.0, 130.0)
-    coupling: PerQubit = (18.0, 13.0)
+    model: Annotated[str, one_of("dispersive", "jc")] = _PAPER.model
+    qubit_detuning: PerQubit = _PAPER.qubit_detuning
+    coupling: PerQubit = _PAPER.coupling
     chi: PerQubit | None = None
-    crosstalk: Finite = 1.0
+    crosstalk: Finite = _PAPER.crosstalk
     cavity_detuning: Finite = 0.0
-    drive: Drive = 2.0
-    qubit_decay: NotNegative = 0.01
+    drive: Drive = _PAPER.drive
+    qubit_decay: NotNegative = _PAPER.qubit_decay
     dephasing: NotNegative = 0.0
     purcell: bool = False
-    efficiency: Share = 1.0
-    detection: Detection = "homodyne"
+    efficiency: Share = _PAPER.efficiency
+    detection: Detection = _PAPER.detection
     phase: Finite = 0.0
     drive_dt: Positive | None = None
 

@@ -8,9 +8,12 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
+from kerr_readout.defaults import preset
 from kerr_readout.errors import InputError, SettingError, require_size
 from kerr_readout.settings import Finite, NotNegative, Positive, Share, validated
 from kerr_readout.simulate.system import Detection, Drive, drive_text, read_drive
+
+_USUAL = preset("system/transmon")
 
 # An eigenstate carries on a level's ladder if it holds this share of the one below it with a photon added.
 _LEAST_OVERLAP = 0.8
@@ -83,6 +86,10 @@ class Transmon:
     It is simulated in the eigenstates of H, so the shift of each level, the resonator's Kerr effect and Purcell decay
     all follow from these numbers. Transitions that the readout itself drives are left out.
 
+    Examples:
+        >>> kr.Simulator(kr.Transmon(prepared=3), duration=400, dt=4).records(3).traces.shape
+        (3, 100, 2)
+
     Attributes:
         qubit_frequency: Of the bare transmon, from g to e.
         anharmonicity: α, negative for a transmon.
@@ -104,22 +111,22 @@ class Transmon:
     """
 
     _: KW_ONLY
-    qubit_frequency: float = 5000.0
-    anharmonicity: Finite = -220.0
-    resonator_frequency: float = 6500.0
-    coupling: Positive = 130.0
-    kappa: Positive = 3.0
-    levels: int = 4
-    prepared: int = 2
+    qubit_frequency: float = _USUAL.qubit_frequency
+    anharmonicity: Finite = _USUAL.anharmonicity
+    resonator_frequency: float = _USUAL.resonator_frequency
+    coupling: Positive = _USUAL.coupling
+    kappa: Positive = _USUAL.kappa
+    levels: int = _USUAL.levels
+    prepared: int = _USUAL.prepared
     filter_kappa: Positive | None = None
     filter_frequency: float | None = None
-    drive: Drive = 3.5
+    drive: Drive = _USUAL.drive
     drive_dt: Positive | None = None
     drive_frequency: float | None = None
-    t1: Positive | None = 30_000.0
+    t1: Positive | None = _USUAL.t1
     thermal: NotNegative = 0.0
-    efficiency: Share = 0.3
-    detection: Detection = "heterodyne"
+    efficiency: Share = _USUAL.efficiency
+    detection: Detection = _USUAL.detection
     phase: Finite = 0.0
 
     def __post_init__(self) -> None:

@@ -18,7 +18,7 @@ from kerr_readout.methods.crosstalk import cross_fidelity
 from kerr_readout.methods.fidelity import CONFIDENCE, Assignment, Estimate, ModelScore, Score
 from kerr_readout.methods.preparation import Prepared
 from kerr_readout.methods.qubits import Qubits
-from kerr_readout.tasks.rounds import Heralding, Rounds
+from kerr_readout.tasks.repeats import Heralding, Rounds
 from kerr_readout.twin.diagnosis import Diagnosis
 
 # A method reads better than chance if its whole interval lies this far above it.
@@ -85,7 +85,7 @@ class QubitResult:
         blobs: What the mixture says of its points.
         diagnosis: What the twin says of its traces.
         frequency: The qubit's own in hertz, if it was given.
-        series: As for `Split`.
+        series: Equal for two qubits that were read in the same shots.
         sweep: Every setting in the file's order. All else is of `setting`, which the training shots chose.
     """
 

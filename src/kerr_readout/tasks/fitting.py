@@ -17,7 +17,7 @@ from kerr_readout.errors import InputError, IntegrationError, NotApplicableError
 from kerr_readout.methods.checks.clusters import reference_on_line
 from kerr_readout.methods.classifier import Classifier, fit_prepared
 from kerr_readout.methods.contract import Role
-from kerr_readout.methods.crosstalk import fit_crosstalk, recalibrate
+from kerr_readout.methods.crosstalk import fit_crosstalk, refit_odds
 from kerr_readout.methods.odds import Folds, cross_validated
 from kerr_readout.methods.preparation import Prepared, prepare_qubits
 from kerr_readout.methods.qubits import Qubits
@@ -171,7 +171,7 @@ def _joined(qubits: list[Classifier], shots: Shots, is_corrected: bool) -> Qubit
     states = sum(len(qubit.states) for qubit in qubits)
     crosstalk = fit_crosstalk(qubits, shots) if is_corrected else np.zeros((states, states))
     if crosstalk.any():
-        recalibrate(qubits, crosstalk, shots)
+        refit_odds(qubits, crosstalk, shots)
     if isinstance(shots.tones, str):
         return Qubits(qubits, crosstalk)
     return Qubits(qubits, crosstalk, stated_tones(shots.tones, shots.dt, shots.time_unit, shots.channels))

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.special
 
 from kerr_readout.data.records import Records, Relabel
+from kerr_readout.defaults import preset
 from kerr_readout.errors import InputError, require_at_least
 from kerr_readout.methods.fidelity import Z_95, wilson_interval
 from kerr_readout.reservoir.head import design_matrix, fit_head
@@ -20,6 +21,8 @@ from kerr_readout.tasks.comparison import Comparison
 from kerr_readout.tasks.sources import Splits
 from kerr_readout.tasks.task import Task, fitted_network, simulated
 from kerr_readout.tasks.tomography import named_ket
+
+_USUAL = preset("task/parity").task
 
 SIGNS = np.array([1, -1, -1, 1])
 # The paper's eight states of definite parity.
@@ -97,6 +100,9 @@ def track(monitor: np.ndarray, truth: np.ndarray, dt: float, settle: float, pati
 class ParityTask(Task):
     """Monitors two qubits' parity with the fitted readout. Times are in 1/κ.
 
+    Examples:
+        >>> task = kr.ParityTask(duration=30, tuning_shots=0)  # for compare(…, task=task)
+
     Attributes:
         duration: How long parity is monitored.
         shots: Monitored shots, over all eight initial states.
@@ -107,13 +113,13 @@ class ParityTask(Task):
         tuning_shots: Further monitored shots, with their hidden state, for the tuned monitors; 0 for none.
     """
 
-    duration: float = 50.0
-    shots: Annotated[int, size(len(INITIAL_STATES), "simulated shots")] = 800
-    conditional_shots: Annotated[int, size(len(INITIAL_STATES), "simulated shots")] = 80
-    head: Annotated[str, one_of("parity", "states")] = "parity"
-    settle: NotNegative = 5.0
-    patience: Positive = 8.0
-    tuning_shots: Annotated[int, size(0, "simulated shots")] = 400
+    duration: float = _USUAL.duration
+    shots: Annotated[int, size(len(INITIAL_STATES), "simulated shots")] = _USUAL.shots
+    conditional_shots: Annotated[int, size(len(INITIAL_STATES), "simulated shots")] = _USUAL.conditional_shots
+    head: Annotated[str, one_of("parity", "states")] = _USUAL.head
+    settle: NotNegative = _USUAL.settle
+    patience: Positive = _USUAL.patience
+    tuning_shots: Annotated[int, size(0, "simulated shots")] = _USUAL.tuning_shots
 
     def __post_init__(self) -> None:
         require_at_least("duration", self.duration, self.settle + 1)
@@ -134,8 +140,7 @@ class ParityTask(Task):
         readout = fitted_network(comparison)
         if not isinstance(readout, Readout):
             raise InputError(f"Parity is monitored by a network, and this model is a {type(readout).__name__}.")
-        monitors = build_monitors(readout, splits.only().train.by_qubit()[0], simulator, self, seed)
-        return Monitoring(readout, monitors, monitored_shots(simulator, self, seed))
+        return Monitoring.of(readout, splits.only().train.by_qubit()[0], simulator, self, seed)
 
 
 def by_parity(shots: Records) -> Records:
@@ -190,11 +195,25 @@ class Monitored:
 
 
 class Monitoring(NamedTuple):
-    """The monitors by name, with the network that they are built on and the shots that they follow."""
+    """The monitors by name, with the network that they are built on and the shots that they follow.
+
+    Attributes:
+        tracked: How they did, by monitor and then by truth.
+    """
 
     readout: Readout
     monitors: Mapping[str, Monitor]
     shots: Monitored
+    tracked: Mapping[str, Mapping[str, Tracking]]
+
+    @classmethod
+    def of(
+        cls, readout: Readout, train: Records, simulator: Simulator, settings: ParityTask, seed: int
+    ) -> "Monitoring":
+        monitors = build_monitors(readout, train, simulator, settings, seed)
+        shots = monitored_shots(simulator, settings, seed)
+        tracked = {name: shots.track(monitor(shots.records.traces)) for name, monitor in monitors.items()}
+        return cls(readout, monitors, shots, tracked)
 
 
 def _long_shots(

@@ -10,6 +10,7 @@ from pathlib import Path
 from kerr_readout.data.records import Records, Relabel, Shots
 from kerr_readout.data.shots import FeedlineRecords
 from kerr_readout.data.units import parse_frequency
+from kerr_readout.defaults import preset
 from kerr_readout.design.network.settings import DesignSettings
 from kerr_readout.errors import NotApplicableError, SettingError, require_at_least, require_choice
 from kerr_readout.methods.classifier import Classifier, fit_prepared, for_fitting, require_method
@@ -25,7 +26,7 @@ from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.simulate.system import Played, played_heights
 from kerr_readout.tasks.split import Split, all_seen, unseen
 
-BASELINES = ("boxcar", "matched", "analytic", "per_state", "iq", "lda", "twin", "limit")
+BASELINES = preset("train").baselines
 MIXTURE = "mixture"
 # These join the default where they suit the shots: the literature's rival on a feedline, and the mixture on points.
 _JOINING: dict[str, Callable[[Shots], bool]] = {
@@ -49,7 +50,7 @@ Choice = str | Method | type
 Choices = Sequence[Choice] | Mapping[str, Choice]
 
 # On a feedline these stay as labs use them today, so that the crosstalk's correction has a reference.
-UNCORRECTED = ("boxcar", "matched")
+UNCORRECTED = preset("data/file").uncorrected
 # In hertz. A smaller number was meant in another unit.
 _LOWEST_QUBIT = 1e6
 

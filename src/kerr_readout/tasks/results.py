@@ -17,7 +17,7 @@ from kerr_readout.methods.qubits import TROUBLE, Qubits, each_qubit, reason_of
 from kerr_readout.tasks.choice import forget_folds, training_fidelity
 from kerr_readout.tasks.comparison import Comparison, Entry, QubitResult, SweepPoint
 from kerr_readout.tasks.plan import CHOSEN, Plan
-from kerr_readout.tasks.rounds import measure_heralding, measure_rounds
+from kerr_readout.tasks.repeats import measure_heralding, measure_rounds
 from kerr_readout.tasks.sources import Splits
 from kerr_readout.tasks.split import Split
 

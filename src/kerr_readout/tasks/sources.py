@@ -17,6 +17,7 @@ from kerr_readout.data.shot_file import ShotFile
 from kerr_readout.data.shots import is_chip, require_shots
 from kerr_readout.data.spec import FileSpec, Place, Setting, Swept, is_in_memory, listed, nearest_setting, shown_setting
 from kerr_readout.data.units import SIMULATION_UNIT
+from kerr_readout.defaults import preset
 from kerr_readout.errors import InputError, SettingError, require_memory, require_within, warn
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.simulate.simulator import Simulator
@@ -154,13 +155,13 @@ def file_spec(source: Source | None, options: dict[str, Any]) -> FileSpec | None
 def splits_of(
     source: Source,
     counts: Counts,
-    simulated: tuple[int, int],
+    usual: str,
     seed: int,
     model: Qubits | None,
     options: dict[str, Any],
     test: Shots | Mapping[str, Records] | None = None,
 ) -> Splits:
-    """`simulated` are a simulator's usual counts, `options` describe a file, and `test` shots are the caller's own."""
+    """The preset `usual` has a simulator's counts, `options` describe a file, and `test` shots are the caller's own."""
     is_to_split = any(option is not None for option in (*counts, *options.values()))
     if test is not None and (is_to_split or not (isinstance(source, Shots) or is_chip(source))):
         raise SettingError("test", "goes with training shots in memory, and with no option that reads or splits them.")
@@ -169,9 +170,8 @@ def splits_of(
     if model and model.is_chip:
         model.methods_for(source)
     if isinstance(source, Simulator):
-        train_shots, test_shots = (
-            usual if given is None else given for given, usual in zip(counts, simulated, strict=True)
-        )
+        train_shots = preset(usual).train_shots if counts[0] is None else counts[0]
+        test_shots = preset(usual).test_shots if counts[1] is None else counts[1]
         return Splits.of(split_simulated(source, train_shots, test_shots, seed))
     if not is_chip(source):
         shots = require_shots(source)

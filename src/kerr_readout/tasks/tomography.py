@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kerr_readout.data.records import Records
+from kerr_readout.defaults import preset
 from kerr_readout.errors import InputError, SettingError, require_choice, require_size
 from kerr_readout.methods.classifier import Classifier
 from kerr_readout.settings import Positive, size, validated
@@ -18,6 +19,8 @@ from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.tasks.comparison import Comparison
 from kerr_readout.tasks.sources import Splits
 from kerr_readout.tasks.task import Task, fitted_network, simulated
+
+_USUAL = preset("task/tomography")
 
 _ONE_QUBIT = {"0": (1, 0), "1": (0, 1), "+": (1, 1), "-": (1, -1), "r": (1, 1j), "l": (1, -1j)}
 _BELL = {"phi+": (1, 0, 0, 1), "phi-": (1, 0, 0, -1), "psi+": (0, 1, 1, 0), "psi-": (0, 1, -1, 0)}
@@ -30,6 +33,9 @@ _PRE_ROTATIONS = (np.array([[1, 1], [1, -1]]) / 2**0.5, np.array([[1, -1j], [1, 
 class TomographyTask(Task):
     """Reconstructs prepared states through the fitted readout.
 
+    Examples:
+        >>> task = kr.TomographyTask(states=["phi+"], shots=400)  # for compare(…, task=task)
+
     Attributes:
         states: What to prepare: phi+, phi-, psi+, psi-, ghz, random or random7, or a letter a qubit out of
             0 1 + - r l (r and l are |0⟩ ± i|1⟩).
@@ -39,11 +45,11 @@ class TomographyTask(Task):
         calibration_shots: Basis-state shots, over all states, that measure the assignment matrix.
     """
 
-    states: tuple[str, ...] = ("phi+", "psi+", "++", "random")
-    shots: Annotated[int, size(1, "simulated shots")] = 800
-    time: Positive = 7.5
-    conditional_shots: Annotated[int, size(1, "simulated shots")] = 200
-    calibration_shots: Annotated[int, size(1, "simulated shots")] = 4000
+    states: tuple[str, ...] = _USUAL.states
+    shots: Annotated[int, size(1, "simulated shots")] = _USUAL.shots
+    time: Positive = _USUAL.time
+    conditional_shots: Annotated[int, size(1, "simulated shots")] = _USUAL.conditional_shots
+    calibration_shots: Annotated[int, size(1, "simulated shots")] = _USUAL.calibration_shots
 
     def require(self, simulator: Simulator | None) -> None:
         simulator = simulated(simulator)
@@ -137,6 +143,10 @@ def outcome_counts(readout: Classifier, shots: Records) -> np.ndarray:
 
 def estimate_state(counts: ArrayLike, assignment: ArrayLike | None = None) -> np.ndarray:
     """The maximum-likelihood density matrix, which is positive and of unit trace by construction.
+
+    Examples:
+        >>> kr.estimate_state(np.array([[100, 0], [50, 50], [50, 50]])).real.round(2).tolist()  # |+⟩
+        [[0.5, 0.5], [0.5, 0.5]]
 
     Args:
         counts: (3^qubits, 2^qubits) outcomes. Settings run x, y, z for each qubit, qubit 1 slowest; outcome 0

@@ -50,7 +50,7 @@ class Diagnosis:
         record_lengths: That limit for shorter and longer records, by their length.
         unseen_leakage: If the shots show no leakage, how short its time could be and still go unseen.
         advice: What would help most, by the budget's largest cause.
-        convergence: The fit's `log_likelihoods` over its last rounds, and whether they `converged`. None for a twin
+        convergence: The fit's `log_likelihoods` over its last iterations, and whether they `converged`. None for a twin
             that was stored without them.
     """
 
@@ -74,7 +74,7 @@ class Diagnosis:
     def summary(self) -> dict[str, Any]:
         """As `metrics.json` holds it."""
 
-        def plain(value: Any) -> Any:
+        def plain(value: object) -> Any:
             if isinstance(value, dict):
                 return {name: plain(each) for name, each in value.items()}
             return value._asdict() if isinstance(value, Interval | Convergence) else value
@@ -91,6 +91,10 @@ def diagnose(
     """Check a twin against shots that it has not seen, and if it describes them, say what it learnt of the device.
 
     The check-up is the one that `train.py` makes. It always holds the twin against a linear discriminant.
+
+    Examples:
+        >>> kr.diagnose(kr.Twin().fit(train), test).doubts
+        []
 
     Args:
         twin: A fitted twin.

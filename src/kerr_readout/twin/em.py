@@ -2,7 +2,7 @@
 
 The E step gives each shot's posterior over the paths. The M step updates the chain, the noise and the resonator in
 turn, each in a module of its own. It takes a Newton step where there is no closed form, and chooses the noise's form
-afresh, so a round may lower the likelihood a little.
+afresh, so an iteration may lower the likelihood a little.
 """
 
 from dataclasses import dataclass, replace
@@ -17,14 +17,14 @@ from kerr_readout.twin.noise import Residuals, update_noise
 from kerr_readout.twin.resonator_update import Evidence, update_resonator
 
 # The chain's own EM is cheap while the traces are held, and slow to converge, so it runs this often in each M step.
-_CHAIN_ROUNDS = 10
+_CHAIN_ITERATIONS = 10
 _RESONATOR_STEPS = 2
 # No path is ruled out, and one that less of a shot than this takes is left out of the sums.
 _LEAST_PRIOR = 1e-12
 _LEAST_COUNT = 1e-4
 # A level that no shot visits in some bin still has this precision there.
 _LEAST_PRECISION = 1e-6
-# The fit has converged when two rounds in a row each change the log-likelihood by less than this, plus so much a shot.
+# The fit has converged when two iterations in a row change the log-likelihood by less than this, plus so much a shot.
 _TOLERANCE = 0.5
 _TOLERANCE_A_SHOT = 1e-4
 
@@ -172,7 +172,7 @@ class Statistics:
 
 
 class FreeParameters(NamedTuple):
-    """What an M step may change. Early rounds hold back what could stand in for jumps that are not yet known."""
+    """What an M step may change. Early iterations hold back what could stand in for jumps that are not yet known."""
 
     response: bool = True
     slow_noise: bool = True
@@ -182,7 +182,7 @@ class Convergence(NamedTuple):
     """How a fit ended.
 
     Attributes:
-        log_likelihoods: Of the training shots, before the first of its last rounds and after each.
+        log_likelihoods: Of the training shots, before the first of its last iterations and after each.
         converged: Whether they had stopped changing.
     """
 
@@ -226,18 +226,18 @@ def m_step(posterior: Posterior, ladder: Ladder, freedom: FreeParameters) -> Dev
 
 
 def with_best_chain(posterior: Posterior, ladder: Ladder) -> Posterior:
-    for _ in range(_CHAIN_ROUNDS):
+    for _ in range(_CHAIN_ITERATIONS):
         chain = update_chain(posterior.chain, ladder, posterior.model.paths, posterior.counts)
         posterior = replace(posterior, chain=chain)
     return posterior
 
 
-def run_em(posterior: Posterior, ladder: Ladder, most_rounds: int, freedom: FreeParameters | None = None) -> Fit:
-    """Rounds of an M step and an E step, until the log-likelihood stops changing."""
+def run_em(posterior: Posterior, ladder: Ladder, most_iterations: int, freedom: FreeParameters | None = None) -> Fit:
+    """Iterations of an M step and an E step, until the log-likelihood stops changing."""
     tolerance = _TOLERANCE + _TOLERANCE_A_SHOT * posterior.shots.counts.sum()
     history = [posterior.log_likelihood]
     converged = False
-    while len(history) <= most_rounds and not converged:
+    while len(history) <= most_iterations and not converged:
         posterior = e_step(m_step(posterior, ladder, freedom or FreeParameters()), posterior.shots)
         history.append(posterior.log_likelihood)
         last_changes = abs(np.diff(history[-3:]))

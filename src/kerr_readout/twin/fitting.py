@@ -47,14 +47,14 @@ _MOST_LOG_RATIO = 30.0
 
 _WARM_UP = FreeParameters(response=False, slow_noise=False)
 _NO_SLOW_NOISE = FreeParameters(slow_noise=False)
-_WARM_UP_ROUNDS = 2
-# Rival models are compared after at most so many rounds, and the winner runs on for at most so many.
-_TRIAL_ROUNDS = 6
-_LAST_ROUNDS = 20
-# Each round fits the traces and the noise afresh, so a few are enough to forget other shots.
-_REFIT_ROUNDS = 2
+_WARM_UP_ITERATIONS = 2
+# Rival models are compared after at most so many iterations, and the winner runs on for at most so many.
+_TRIAL_ITERATIONS = 6
+_LAST_ITERATIONS = 20
+# Each iteration fits the traces and the noise afresh, so a few are enough to forget other shots.
+_REFIT_ITERATIONS = 2
 # The colour and the spurs are fitted in turn this often, before there are any paths.
-_FIRST_NOISE_ROUNDS = 6
+_FIRST_NOISE_ITERATIONS = 6
 # Every guess of the resonator takes a few steps. Then, in each heat, the best so many take so many more.
 _FIRST_STEPS = 2
 _HEATS = ((None, 3), (6, 3), (3, 6))
@@ -172,21 +172,21 @@ def fit_device(shots: BinnedShots, names: Sequence[str], is_lopsided: bool) -> F
 
 def _fit_from(starts: list[Resonator], shots: BinnedShots, named: Ladder, noise: Noise) -> Fit:
     model, resonators = _first_model(starts, shots, named, noise)
-    posterior = run_em(e_step(model, shots), named, _WARM_UP_ROUNDS, _WARM_UP).posterior
+    posterior = run_em(e_step(model, shots), named, _WARM_UP_ITERATIONS, _WARM_UP).posterior
     ladder = named.ordered_by(posterior.jumps, posterior.exposure)
     posterior = _with_best_resonator(posterior, ladder, resonators)
     fit = _with_leaked_levels(*_with_skipped_levels(posterior, ladder))
     ladder = _finally_ordered(fit, named)
     if fit.convergence.converged and np.array_equal(ladder.rungs, fit.ladder.rungs):
         return fit
-    last = run_em(fit.posterior, ladder, _LAST_ROUNDS)
+    last = run_em(fit.posterior, ladder, _LAST_ITERATIONS)
     history = fit.convergence.log_likelihoods + last.convergence.log_likelihoods[1:]
     return last._replace(convergence=last.convergence._replace(log_likelihoods=history))
 
 
 def refit_device(fit: Fit, shots: BinnedShots) -> DeviceModel:
     """The device that these shots give, when EM starts from the fit to others and keeps its levels."""
-    return run_em(e_step(fit.model, shots), fit.ladder, _REFIT_ROUNDS).model
+    return run_em(e_step(fit.model, shots), fit.ladder, _REFIT_ITERATIONS).model
 
 
 def _first_model(
@@ -208,7 +208,7 @@ def _first_noise(shots: BinnedShots) -> Noise:
     if freedom := (shots.counts - 1).sum():
         scatter = shots.squares.sum(axis=0) / freedom
         residuals = Residuals(scatter[None], np.array([freedom]), np.zeros((1, 2, size, size)), shots.components)
-        for _ in range(_FIRST_NOISE_ROUNDS):
+        for _ in range(_FIRST_NOISE_ITERATIONS):
             noise = update_noise(noise, residuals, with_slow=False)
     return noise
 
@@ -244,16 +244,16 @@ def _with_skipped_levels(posterior: Posterior, ladder: Ladder) -> tuple[Posterio
     shifts = np.interp(rungs, ladder.rungs[order], model.resonator.response.shifts[order])
     ladder = ladder.with_rungs(rungs)
     model = DeviceModel(model.chain.extended(ladder), model.resonator.with_levels(shifts), model.noise)
-    return run_em(e_step(model, posterior.shots), ladder, _TRIAL_ROUNDS, _NO_SLOW_NOISE).posterior, ladder
+    return run_em(e_step(model, posterior.shots), ladder, _TRIAL_ITERATIONS, _NO_SLOW_NOISE).posterior, ladder
 
 
 def _with_leaked_levels(start: Posterior, ladder: Ladder) -> Fit:
     """Leakage and a wandering phase can pass for each other, so the search begins in a fit with neither."""
-    best = run_em(start, ladder, _TRIAL_ROUNDS)
+    best = run_em(start, ladder, _TRIAL_ITERATIONS)
     wider = _with_another_level(start, best) or _with_another_level(best.posterior, best)
     while wider:
         between = wider.ladder.with_leak_between(wider.model.resonator.response.shifts, wider.posterior.jumps)
-        best = run_em(wider.posterior, between, _TRIAL_ROUNDS) if between else wider
+        best = run_em(wider.posterior, between, _TRIAL_ITERATIONS) if between else wider
         has_room = best.model.resonator.levels < ladder.states + _MOST_UNPREPARED_LEVELS
         wider = _with_another_level(best.posterior, best) if has_room else None
     return best
@@ -265,12 +265,12 @@ def _with_another_level(start: Posterior, rival: Fit) -> Fit | None:
     if leak.gain < _LEAK_HINT:
         return None
     model, ladder = with_leak(start.model, rival.ladder, leak)
-    trial = run_em(e_step(model, start.shots), ladder, _TRIAL_ROUNDS)
+    trial = run_em(e_step(model, start.shots), ladder, _TRIAL_ITERATIONS)
     if trial.posterior.log_likelihood < rival.posterior.log_likelihood + _LEAK_EVIDENCE:
         return None
     if not rival.convergence.converged:
         # It is only fair to let the rival run on too.
-        rival = run_em(rival.posterior, rival.ladder, _TRIAL_ROUNDS)
+        rival = run_em(rival.posterior, rival.ladder, _TRIAL_ITERATIONS)
     is_better = trial.posterior.log_likelihood > rival.posterior.log_likelihood + _LEAK_EVIDENCE
     return trial if is_better and has_distinct_leaks(trial.model, ladder) else None
 

@@ -64,11 +64,17 @@ class Interpretation(NamedTuple):
 class Twin(nn.Module, Classifier):
     """A small physical model of the device, learnt from its calibration shots with no word about it.
 
+        p(J | z) = Σ_paths P(path | z) N(J; signal(path), Σ)
+
     Levels jump as a Markov chain, and a linear resonator follows them, behind a Purcell filter if the shots show one.
     The noise may have any colour in each quadrature, and spurs, with a gain, phase and baseline that wander from shot
     to shot. A shot's likelihood is a sum over the paths that its level could take.
     As a module it takes raw samples (shots, samples, channels) to logits (shots, len(ends), states). Its `state_dict`
     holds the whole fit, so that a new `Twin()` can load it.
+
+    Examples:
+        >>> kr.Twin().fit(train).sample(100).traces.shape
+        (100, 400, 1)
 
     Attributes:
         levels: The states' names, and then those of any levels that were never prepared but that the shots show.
@@ -203,7 +209,7 @@ class Twin(nn.Module, Classifier):
         Together, the two flags mark about 0.4 % of ordinary shots.
 
         Args:
-            traces: As for `predict_proba`.
+            traces: Real or complex, (shots, samples[, channels]).
         """
         require_fitted(self)
         shots = checked_traces([self], traces, allows_drift=True)

@@ -29,7 +29,7 @@ _FEWEST_EARLY_CYCLES = 1.0
 _LEAST_EARLY_ROUNDNESS = 0.7
 # The correlation times of the slow kinds, as shares of the record.
 _SLOW_TIMES = (0.08, 0.3, np.inf)
-# A kind of noise joins if its strength is this many standard errors. It stays on less, or rounds would go in circles.
+# A kind of noise joins if its strength is this many standard errors. It stays on less, or the fit would go in circles.
 _TO_JOIN = 3.0
 _TO_STAY = 1.5
 # The fast noise keeps at least this share of what the autoregression gave it, so that the sum stays invertible.

@@ -24,7 +24,7 @@ _SHIFTS = 0.6 * np.sinh(np.linspace(-2.6, 2.6, 53))
 # The drive starts at each of so many phases, somewhat taller than the traces.
 _PHASES = 4
 _FIRST_HEIGHT = 1.5
-_ROUNDS = 4
+_ITERATIONS = 4
 _RIDGE = 1e-4
 _KEPT = 3
 _LARGEST_THROUGH = 2.0
@@ -75,7 +75,7 @@ def square_pulses(fields: np.ndarray, components: int) -> list[SquarePulse]:
     is_on = (since > 0)[:, None, None]
 
     amplitudes = np.tile(_first_amplitudes(fields, components), (len(kappas), 1, 1))
-    for _ in range(_ROUNDS):
+    for _ in range(_ITERATIONS):
         shifts = _best_shifts(fields, rings, is_on, amplitudes, components)
         chosen = rings[np.arange(len(kappas))[:, None, None], shifts]
         amplitudes, explained = _best_amplitudes(fields, chosen, is_on, components)

@@ -27,8 +27,6 @@ _MOST_TEST_SHOTS = 20_000
 # Enough for the median of each node's peak.
 _PHOTON_SHOTS = 1000
 _MEGA = 1e6
-# Of simulated shots: to refit each circuit's head on, and to test it on.
-_SIMULATED_SHOTS = (400, 4000)
 
 
 @validated
@@ -62,7 +60,7 @@ def export_circuit(model: Qubits, shots: Source | None, settings: CircuitSetting
     counts = settings.train_shots, settings.test_shots
     if isinstance(shots, Shots) and counts == (None, None):
         counts = min(len(shots) // 2, MOST_TRAIN_SHOTS), None
-    split = splits_of(shots, counts, _SIMULATED_SHOTS, settings.seed, model, {}).only()
+    split = splits_of(shots, counts, "shot_counts/export_simulated", settings.seed, model, {}).only()
     train = model.labelled(split.train)[0]
     test = _test_shots(model, split, settings.test_shots is not None)
     power = readout.quadratures(train.traces[:_PHOTON_SHOTS]).unflatten(2, (-1, 2)).square().sum(dim=3) / 2

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kerr_readout.data.records import Records, Shots
-from kerr_readout.design.network.settings import TAILORED, DesignSettings, nearest_design
+from kerr_readout.design.network.settings import DesignSettings, nearest_design, tailored_settings
 from kerr_readout.errors import SettingError, require_choice
 from kerr_readout.files import Files, Output, user_path
 from kerr_readout.methods.contract import Method
@@ -43,9 +43,6 @@ from kerr_readout.tasks.task import Task
 
 if TYPE_CHECKING:
     from lightning.pytorch.loggers import TensorBoardLogger
-
-# The paper's counts, which are also the command's.
-_SIMULATED_SHOTS = (40, 2400)
 
 
 @dataclass(frozen=True)
@@ -133,10 +130,10 @@ def compare(
             `DesignSettings` to tailor one with. Or a function that draws a network with so many `inputs`, such as
             `functools.partial(KerrReservoir.random, nodes=2)`. None draws the paper's five nodes.
         baselines: Their names, as for the `baselines` key, or unfitted methods: see `Method`. A dictionary names them.
-        head: As for `fit_readout`; or "taught", to make the network whose head the twin taught the `main` method.
-        calibrate: As for `fit_readout`.
-        intermediate_frequency: As for `fit_readout`.
-        solver: As for `fit_readout`.
+        head: Its loss and penalty; or "taught", to make the network whose head the twin taught the `main` method.
+        calibrate: Whether to derive the front end from the shots. None does so unless they are simulated.
+        intermediate_frequency: Demodulate at this frequency, such as "50MHz". None looks for a tone.
+        solver: "torchdiffeq", "fused" or a `Solver`. None fits through torchdiffeq, and predicts in the fused loop.
         out: A folder for the report, `metrics.json`, TensorBoard's events and every fitted method.
         train_shots: How many of `train` train.
         test_shots: How many of them test.
@@ -182,7 +179,7 @@ def compare(
         played=played,
     )
     plan.check()
-    splits = splits_of(train, (train_shots, test_shots), _SIMULATED_SHOTS, seed, plan.stored, options, test)
+    splits = splits_of(train, (train_shots, test_shots), "data/simulated", seed, plan.stored, options, test)
 
     # Lightning loads last, so that bad input is refused at once.
     from kerr_readout.reservoir.trainer import leads
@@ -221,7 +218,7 @@ def _network(
     if isinstance(network, str):
         require_choice("reservoir", network, ("tailored", "designed"))
         system = simulator.system if simulator else None
-        network, remarks = nearest_design(system) if network == "designed" else (TAILORED, [])
+        network, remarks = nearest_design(system) if network == "designed" else (tailored_settings(), [])
     if isinstance(network, Method | Model) or not (callable(network) or isinstance(network, DesignSettings)):
         network = Qubits.of(network)
     elif not isinstance(network, KerrReservoir | DesignSettings):

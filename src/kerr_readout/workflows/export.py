@@ -19,7 +19,7 @@ from kerr_readout.export.c import c_files, compiled, integers_only, measure_agre
 from kerr_readout.export.controllers import CONTROLLERS
 from kerr_readout.export.controllers.files import controller_files
 from kerr_readout.export.linear import as_linear
-from kerr_readout.export.request import USUAL_PREFIX, Request, filled, folder_names, write_export
+from kerr_readout.export.request import EXPORT, Request, filled, folder_names, write_export
 from kerr_readout.files import Files, user_path
 from kerr_readout.methods.qubits import Model, Qubits, each_qubit
 from kerr_readout.settings import Positive, one_of, validated
@@ -104,14 +104,14 @@ def export_model(
     out: str | Path,
     *,
     qubit: str | Sequence[str] | None = None,
-    volts_per_count: Positive = 1.0,
+    volts_per_count: Positive = EXPORT.volts_per_count,
     acquisition: Mapping[str, Any] | None = None,
-    prefix: str = USUAL_PREFIX,
+    prefix: str = EXPORT.prefix,
     shots: SkipValidation[Source | None] = None,
     train_shots: int | None = None,
     test_shots: int | None = None,
     kappa: float | str | None = None,
-    photon_scale: float = 100.0,
+    photon_scale: float = EXPORT.photon_scale,
     robustness: dict[str, Any] | None = None,
     noise: dict[str, Any] | None = None,
     seed: int = 0,
@@ -119,6 +119,9 @@ def export_model(
     **options: Any,
 ) -> str:
     """What `export.py` does: write a fitted model for hardware, and return a few words on the result.
+
+    Examples:
+        >>> summary = kr.export_model(readout, "c", "firmware", volts_per_count=0.01)
 
     Args:
         model: A network, a linear filter or a mixture; or a feedline or a `ChipReadout` of them. Controllers take

@@ -12,6 +12,7 @@ from pydantic import SkipValidation
 
 from kerr_readout.data.shots import alias
 from kerr_readout.data.spec import names_in
+from kerr_readout.defaults import preset
 from kerr_readout.design.pulse.design import PulseDesign, TriedPulse, design_for
 from kerr_readout.design.pulse.request import PulseRequest
 from kerr_readout.design.pulse.tuning import Monitor
@@ -29,6 +30,8 @@ from kerr_readout.settings import Positive, validated
 from kerr_readout.simulate.system import Played, Quantity, played_file
 from kerr_readout.threads import kernels_only, one_blas_thread
 from kerr_readout.twin.model import Twin
+
+_USUAL = preset("pulse")
 
 VERSION = 1
 FILE_NAMES = ("pulse.npy", "pulse.json", "pulse.html", "waveforms.py", "weights.npy", "filter.safetensors", "README.md")
@@ -96,7 +99,7 @@ def design_pulse(
     amplitude: Positive | None = None,
     bandwidth: Quantity | None = None,
     grid: Quantity | None = None,
-    quadratures: int = 1,
+    quadratures: int = _USUAL.quadratures,
     cautious: bool | None = None,
     progress: bool = False,
 ) -> PulseDesign | dict[str, PulseDesign]:
@@ -105,6 +108,12 @@ def design_pulse(
     It keeps within the played pulse's photons, as far as the shots can tell. The design has the pulse's `heights`, its
     `slot`, the predicted `error`, that error's `ratio` to a square pulse's, whether a change `is_recommended`, and a
     starting `filter`. Several qubits give a dictionary of designs by name.
+
+    Examples:
+        >>> shots = kr.simulate_file("lab", "lab.h5")
+        >>> twin = kr.Twin().fit(kr.read_records("lab.h5"))
+        >>> kr.design_pulse(twin, played="1280ns", slot="400ns").heights.shape  # (samples,)
+        (100,)
 
     Args:
         model: A fitted `Twin`, or a feedline or a `ChipReadout` of them.

@@ -13,10 +13,13 @@ from pydantic import SkipValidation
 from kerr_readout.data.reader import open_shots
 from kerr_readout.data.spec import FileSpec
 from kerr_readout.data.store import stored_settings, write_records
+from kerr_readout.defaults import preset
 from kerr_readout.errors import InputError, SettingError, require_choice
 from kerr_readout.files import remove_own, user_path
 from kerr_readout.settings import Seed, size, validated
 from kerr_readout.simulate.simulator import BLOCK_SHOTS, Simulator
+
+_USUAL = preset("simulate")
 
 # The synthetic devices, by the names that `source` takes.
 DEVICES = ("lab", "chip")
@@ -29,14 +32,18 @@ _GIGA = 1e9
 def simulate_file(
     source: SkipValidation[Simulator | str],
     out: str | Path,
-    shots: Annotated[int, size(1, "shots")] = 2000,
+    shots: Annotated[int, size(1, "shots")] = _USUAL.shots,
     *,
     seed: Seed = 0,
-    split: str = "simulated",
-    shards: Annotated[int, size(1, "tries")] = 1,
+    split: str = _USUAL.split,
+    shards: Annotated[int, size(1, "tries")] = _USUAL.shards,
     shard: int | None = None,
 ) -> int:
     """What `simulate.py` does: write shots to HDF5 as they come, in constant memory. Returns the shots written.
+
+    Examples:
+        >>> kr.simulate_file(kr.Simulator(kr.System(), duration=1), "records.h5", shots=256)
+        256
 
     Args:
         source: A `Simulator`; "lab" for a synthetic transmon behind a noisy amplifier; or "chip" for the integrated

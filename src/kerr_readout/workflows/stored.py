@@ -86,6 +86,10 @@ def label_file(
 ) -> int:
     """What `predict.py` does: write a CSV with a row a shot, in constant memory. Returns the shots labelled.
 
+    Examples:
+        >>> kr.label_file(readout, "shots.npz", "labels.csv", dt=0.025)
+        1000
+
     Args:
         model: Any fitted method. A chip's labels each of its qubits that the file has, in columns under its name.
         path: The file of shots; or a DataFrame or a Dataset.
@@ -93,7 +97,7 @@ def label_file(
         solver: For a network; None keeps the model's.
         device: Where a network is integrated; None keeps the model's.
         progress: Show a progress bar.
-        **options: As for `read_records`.
+        **options: What describes the file, such as `dt` and `records`. `read_records` lists them.
     """
     qubits = running_with(Qubits.of(model), solver, device)
     file = open_for(qubits, path if isinstance(path, FileSpec) else FileSpec(path, **options))

@@ -11,7 +11,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import h5py
 import numpy as np
@@ -108,7 +108,7 @@ def _open_plain(path: Path, head: bytes, spec: FileSpec, only_labels: bool) -> C
     return replace(contents, cautions=cautions + contents.cautions)
 
 
-def _unpacked(path: Path, opener: Callable[..., Any]) -> Path:
+def _unpacked(path: Path, opener: Callable[..., IO[bytes]]) -> Path:
     """A compressed stream cannot be read in parts, so it is unpacked once, to a file that goes with the process."""
     folder = Path(tempfile.mkdtemp(prefix="kerr-readout-"))
     atexit.register(shutil.rmtree, folder, ignore_errors=True)

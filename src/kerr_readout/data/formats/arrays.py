@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from kerr_readout.data.labels import label_name
 from kerr_readout.data.names import iq_order, split_quadrature, split_unit
@@ -128,10 +129,10 @@ class Array:
         values = self.read(tuple(parts.get(dim, slice(None)) for dim in self.dims))
         return np.moveaxis(values, list(map(self.dims.index, parts)), range(len(parts)))
 
-    def mapped(self, change: Callable[[np.ndarray], np.ndarray], dtype: Any, **details: Any) -> "Array":
+    def mapped(self, change: Callable[[np.ndarray], np.ndarray], dtype: DTypeLike, **details: Any) -> "Array":
         return replace(self, dtype=np.dtype(dtype), read=lambda index: change(np.asarray(self.read(index))), **details)
 
-    def spelt_out(self, meanings: dict[Any, Any]) -> "Array":
+    def spelt_out(self, meanings: dict[int, str]) -> "Array":
         """With the names that an enum gives its values."""
         return self.mapped(np.vectorize(meanings.get, [object]), object) if meanings else self
 
@@ -274,7 +275,7 @@ def stacked_cells(
     return Array(name, (len(shapes), *shape), dtype, read, dims=dims)
 
 
-def decoded(array: Array, attributes: dict[str, Any], fill: Any = None) -> Array:
+def decoded(array: Array, attributes: dict[str, Any], fill: object = None) -> Array:
     """Unpacked by the conventions of NetCDF and xarray, with what is marked as missing as NaN.
 
     `fill` is the format's own mark, used if no attribute gives one.
@@ -304,7 +305,7 @@ def decoded(array: Array, attributes: dict[str, Any], fill: Any = None) -> Array
     is_packed = scale is not None or offset is not None
     dtype = np.result_type(array.dtype.newbyteorder("="), float if is_packed else np.float32)
 
-    def as_meant(stored: Any) -> np.ndarray:
+    def as_meant(stored: np.ndarray) -> np.ndarray:
         return np.asarray(stored).astype(array.dtype).astype(f"{sign}{array.dtype.itemsize}") if sign else stored
 
     def decode(stored: np.ndarray) -> np.ndarray:

@@ -60,7 +60,9 @@ def _read_mapped(
     return np.concatenate([open_part((*index[:slow], part, *index[slow + 1 :])) for part in rows], axis=slow)
 
 
-def _npy_array(name: str, stream: IO[bytes], size: int, locate: Callable[[], tuple[Any, int]], path: Path) -> Array:
+def _npy_array(
+    name: str, stream: IO[bytes], size: int, locate: Callable[[], tuple[Path | IO[bytes], int]], path: Path
+) -> Array:
     """`locate` gives the file that holds this array uncompressed, and where in it the array starts."""
     version = np.lib.format.read_magic(stream)
     read_header = np.lib.format.read_array_header_1_0 if version == (1, 0) else np.lib.format.read_array_header_2_0
@@ -91,7 +93,7 @@ def _read_npy(path: Path) -> Contents:
     return Contents(path, "NumPy", array.unpacked())
 
 
-def _locate_member(path: Path, member: zipfile.ZipInfo) -> tuple[Any, int]:
+def _locate_member(path: Path, member: zipfile.ZipInfo) -> tuple[Path | IO[bytes], int]:
     if member.compress_type == zipfile.ZIP_STORED:
         with path.open("rb") as stream:
             stream.seek(member.header_offset + 26)  # the lengths of the local header's name and extra field
@@ -159,7 +161,7 @@ def _read_netcdf(path: Path) -> Contents:
     return Contents(path, "NetCDF-3", arrays, {"": own})
 
 
-def _plain(cell: Any) -> np.ndarray:
+def _plain(cell: object) -> np.ndarray:
     with suppress(ValueError):  # ragged
         return np.asarray(np.nan if cell is None else cell)
     return np.array(None)

@@ -56,8 +56,8 @@ def read(path: Path, matlab: bool) -> Contents:
 
 
 def _walk(
-    group: h5py.Group, prefix: str, above: list[Any], contents: Contents, counts: Counter[str]
-) -> Iterator[tuple[str, Any]]:
+    group: h5py.Group, prefix: str, above: list[h5py.h5g.GroupID], contents: Contents, counts: Counter[str]
+) -> Iterator[tuple[str, h5py.HLObject | Array]]:
     """Every member under every name that it has. `visititems` would skip links."""
     require_within("levels of nesting", len(above), contents.path)
     for key in group:
@@ -75,7 +75,7 @@ def _walk(
             yield from _walk(item, f"{name}/", [*above, item.id], contents, counts)
 
 
-def _member(group: h5py.Group, key: str, name: str, contents: Contents) -> Any:
+def _member(group: h5py.Group, key: str, name: str, contents: Contents) -> h5py.HLObject | Array:
     try:
         item = group[key]
     except (KeyError, OSError, RuntimeError):
@@ -88,7 +88,7 @@ def _member(group: h5py.Group, key: str, name: str, contents: Contents) -> Any:
     return item
 
 
-def _attributes(item: Any) -> dict[str, Any]:
+def _attributes(item: h5py.HLObject) -> dict[str, Any]:
     found = {}
     for key in set(item.attrs) - _BOOKKEEPING:
         with suppress(OSError, TypeError, ValueError):  # a type that h5py cannot read says nothing of the shots
@@ -165,7 +165,7 @@ def _matlab_cell(name: str, data: h5py.Dataset) -> Array:
     require_within("shots", data.size, name)
     file, references = data.file, data[()].ravel()
 
-    def is_text(item: Any) -> bool:
+    def is_text(item: h5py.HLObject) -> bool:
         return as_text(item.attrs.get("MATLAB_class", "")) == "char"
 
     first = file[references[0]]

@@ -142,8 +142,8 @@ def decimal_mark(cells: np.ndarray, path: Path, spec: FileSpec) -> str:
     mixed = (
         cell for column in cells.T if any("." not in cell for cell in column) for cell in numbers_with(".", column)
     )
-    if doubtful := next(numbers_with(","), None) or next(mixed, None):
-        raise InputError(f"In {path}, {doubtful} may have decimals or thousands. Set data.decimal=point or comma.")
+    if unclear := next(numbers_with(","), None) or next(mixed, None):
+        raise InputError(f"In {path}, {unclear} may have decimals or thousands. Set data.decimal=point or comma.")
     return "."
 
 

@@ -22,7 +22,7 @@ from kerr_readout.errors import InputError, SettingError, require_known_version
 
 ACQUIRED_FORMAT = "kerr-readout-traces"
 ACQUIRED_VERSION = 1
-Key = tuple[Any, ...]
+Key = tuple[str | float, ...]
 _ATTRIBUTES = ("qubit", "qubit_name")
 # I1 and Q1, or I_g2 and Q_e2, as a multiplexed QUA program streams them; and the labels that go with them.
 _NUMBERED = re.compile(rf"((?:[iq](?:_?(?:{names.STATE}))?)|states?|labels?)_?(\d+)", re.IGNORECASE)

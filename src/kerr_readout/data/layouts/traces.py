@@ -3,9 +3,9 @@
 import re
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from kerr_readout.data import names
 from kerr_readout.data.formats.arrays import TABLE, Array, Contents, as_text, require_small
@@ -46,7 +46,7 @@ def find_times(piece: Piece) -> Array | None:
     return array if array and array.is_numeric and array.rank else None
 
 
-def _entries(piece: Piece) -> Iterator[dict[str, tuple[Any, str]]]:
+def _entries(piece: Piece) -> Iterator[dict[str, tuple[ArrayLike, str]]]:
     """Single values by name, each with its unit: on the array itself, then in each group from the nearest on."""
     yield {key: (value, "") for key, value in piece.signal.attributes.items()}
     for tier in piece.tiers:
@@ -55,7 +55,7 @@ def _entries(piece: Piece) -> Iterator[dict[str, tuple[Any, str]]]:
         yield values | {a.leaf: (a.load(), a.unit) for a in singles if names.SPACING_WORDS.match(a.leaf)}
 
 
-def _stated(entries: dict[str, tuple[Any, str]], usual_unit: str, where: object) -> Spacing | None:
+def _stated(entries: dict[str, tuple[ArrayLike, str]], usual_unit: str, where: object) -> Spacing | None:
     plain = {re.sub(r"\W+", "_", key.lower()).strip("_"): value for key, value in entries.items()}
     for key, (value, unit) in sorted(plain.items(), key=lambda item: not item[0].startswith("dt")):
         if not (match := names.SPACING.fullmatch(key)) or np.size(value) != 1:

@@ -156,7 +156,7 @@ class DesignModule(lightning.LightningModule):
         return bounded_loss(logits.cpu(), shots.targets[chosen])
 
     def train_dataloader(self) -> Iterator[tuple[Tensor, Tensor]]:
-        """(shots, weights). Most shots are read with ease and teach nothing, so doubtful ones come more often.
+        """(shots, weights). Most shots are read with ease and teach nothing, so borderline ones come more often.
 
         Every process draws the same batches, and takes its share of each.
         """
@@ -165,8 +165,8 @@ class DesignModule(lightning.LightningModule):
         for first in range(0, steps, _REWEIGH_EVERY):
             pool = torch.randperm(len(labels), generator=self.generator)[:_POOL]
             root = (1 - self.losses(self.shots, pool) / 2).clamp(max=1)
-            doubt = (1 - root**2).sqrt() * (root + 0.1) + 1e-12
-            chance = (doubt / doubt.mean() + 0.15) / 1.15
+            worth = (1 - root**2).sqrt() * (root + 0.1) + 1e-12
+            chance = (worth / worth.mean() + 0.15) / 1.15
             picks = torch.multinomial(chance, size * min(_REWEIGH_EVERY, steps - first), True, generator=self.generator)
             for pick in picks.split(size):
                 yield pool[pick], balance[labels[pool[pick]]] / chance[pick]
@@ -232,7 +232,7 @@ class Search:
         """The Trainer's arguments that may change a round. How many processes share it changes only its rounding."""
         return {key: value for key, value in self.trainer.items() if key not in (*ONE_PROCESS, "logger")}
 
-    def _kept(self, key: Any, name: str, tune: Callable[[], Arrays]) -> Arrays:
+    def _kept(self, key: object, name: str, tune: Callable[[], Arrays]) -> Arrays:
         """The leading process holds a round's lock while it waits for the others, so they must not ask for it."""
         # An object, such as a callback, has no text that lasts, so a round that it shaped cannot be filed.
         can_be_filed = all(isinstance(value, int | float | str | None) for value in self._deciding_options.values())

@@ -12,8 +12,9 @@ import torch
 
 from kerr_readout.data.copies import SeenShots, without_copies
 from kerr_readout.data.records import Records, bin_samples, require_finite
+from kerr_readout.defaults import preset
 from kerr_readout.design.network.rounds import Examples, InputStage, Search, reservoir_of
-from kerr_readout.design.network.settings import TAILORED, DesignSettings, warm_starts, with_effort
+from kerr_readout.design.network.settings import DesignSettings, tailored_settings, warm_starts, with_effort
 from kerr_readout.errors import SettingError, require_size, warn
 from kerr_readout.methods.checks.new_shots import reference_of, require_layout
 from kerr_readout.methods.classifier import fit_prepared
@@ -31,6 +32,8 @@ from kerr_readout.reservoir.readout import Readout, plain_loop, refit_reference
 from kerr_readout.simulate.general.system import OpenSystem
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.twin.model import Twin
+
+_USUAL = preset("shot_counts/design_simulated")
 
 _SEARCH_BINS = 100
 # Shots that the front end and the timescale come from.
@@ -65,9 +68,17 @@ def _drifted(simulator: Simulator, drift: float) -> list[Simulator]:
 
 
 def design_shots(
-    simulator: Simulator, train_shots: int = 20_000, test_shots: int = 5000, *, drift: float = 0.0, seed: int = 0
+    simulator: Simulator,
+    train_shots: int = _USUAL.train_shots,
+    test_shots: int = _USUAL.test_shots,
+    *,
+    drift: float = 0.0,
+    seed: int = 0,
 ) -> tuple[Records, Records]:
     """The training and the validation shots that `design.py` simulates, for `design_readout`.
+
+    Examples:
+        >>> train, validation = kr.design_shots(kr.Simulator(kr.System()), 200, 100)
 
     Args:
         simulator: The device.
@@ -107,12 +118,15 @@ def design_readout(
 ) -> Readout:
     """Tune a network and its head on many shots. The result is an ordinary readout, which remembers those shots.
 
+    Examples:
+        >>> readout = kr.design_readout(train, test, kr.DesignSettings(steps=20, solver="fused"))
+
     Args:
         train: The shots that the gradient sees.
         validation: The shots that choose among rounds.
         settings: What may change, and how long to search.
-        calibrate: As for `fit_readout`.
-        intermediate_frequency: As for `fit_readout`.
+        calibrate: Whether to derive the front end from the shots. None does so unless they are simulated.
+        intermediate_frequency: Demodulate at this frequency, such as "50MHz". None looks for a tone.
         device: Where torchdiffeq runs.
         resume_dir: Each finished round is kept here, and the same call picks up after the last.
         on_round: Called with each round's number and validation loss.
@@ -214,17 +228,20 @@ def tailor_readout(
     The result is an ordinary readout. Its front end also adds a pump to the network's input, without which the
     network would treat a decay and its mirror image alike.
 
+    Examples:
+        >>> readout = kr.tailor_readout(train, kr.DesignSettings(steps=20, solver="fused"))
+
     Args:
         train: The device's labelled shots: a few dozen to a few thousand.
         settings: What may change, and how long to search. None is the `tailored` preset.
         twin: A twin already fitted to `train`.
-        calibrate: As for `fit_readout`.
-        intermediate_frequency: As for `fit_readout`.
+        calibrate: Whether to derive the front end from the shots. None does so unless they are simulated.
+        intermediate_frequency: Demodulate at this frequency, such as "50MHz". None looks for a tone.
         device: Where torchdiffeq runs.
         resume_dir: Each finished round is kept here, and the same call picks up after the last.
         progress: Show progress bars.
     """
-    settings = settings or TAILORED
+    settings = settings or tailored_settings()
     twin = twin or Twin().fit(train, calibrate=calibrate, intermediate_frequency=intermediate_frequency)
     search = replace(search_on(twin, settings), device=device, resume_dir=resume_dir, progress=progress)
     best = search.best()

@@ -15,6 +15,7 @@ import torch
 from torch import Tensor, nn
 
 from kerr_readout.cache import Arrays
+from kerr_readout.defaults import preset
 from kerr_readout.errors import InputError, SettingError, require_within
 from kerr_readout.methods.storage.loading import load_readout
 from kerr_readout.reservoir.equation import Network
@@ -25,13 +26,14 @@ from kerr_readout.settings import NotNegative, Positive, Seed, Share, one_of, si
 from kerr_readout.simulate.simulator import AnySystem
 from kerr_readout.simulate.system import System
 
-DESIGNS = Path(__file__).parent / "designs"
+_USUAL = preset("design").design
 
-PATH = Path(__file__).parent / "designs" / "warm_starts.json"
+DESIGNS = Path(__file__).parent / "designs"
+PATH = DESIGNS / "warm_starts.json"
 VERSION = 1
 PARTS = (*Network._fields, "mix", "pump")
-# The settings under which they were tuned, and so the only ones for which they are known to be good.
-_CONDITIONS = ("nodes", "limits", "scatter", "noise", "photon_scale", "amplifier_noise")
+# The system and the settings that they were tuned under, and so the only ones for which they are known to be good.
+_CONDITIONS = json.loads((DESIGNS / "conditions.json").read_bytes())
 # Which way I and Q point depends on the wiring and on the order of the states.
 _MIRRORS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 
@@ -41,6 +43,9 @@ _MIRRORS = ((1, 1), (1, -1), (-1, 1), (-1, -1))
 class Limits:
     """What can be built. The first two defaults are the ranges of the paper's random networks.
 
+    Examples:
+        >>> settings = kr.DesignSettings(limits=kr.Limits(graph="chain", nonlinearity=0.05))
+
     Attributes:
         alpha: The largest spectral norm of W_R.
         nonlinearity: The largest Λ_k.
@@ -49,11 +54,11 @@ class Limits:
         graph: Which nodes may couple: "all-to-all" or "chain".
     """
 
-    alpha: Positive = 1.9
-    nonlinearity: Positive = 0.1
-    mu: Positive = 10.0
-    gamma: tuple[float, ...] = (0.02, 4.0)
-    graph: Annotated[str, one_of("all-to-all", "chain")] = "all-to-all"
+    alpha: Positive = _USUAL.limits.alpha
+    nonlinearity: Positive = _USUAL.limits.nonlinearity
+    mu: Positive = _USUAL.limits.mu
+    gamma: tuple[float, ...] = _USUAL.limits.gamma
+    graph: Annotated[str, one_of("all-to-all", "chain")] = _USUAL.limits.graph
 
     def __post_init__(self) -> None:
         if len(self.gamma) != 2 or not 0 < self.gamma[0] < self.gamma[1] < math.inf:
@@ -113,6 +118,9 @@ def scattered(network: Network, scatter: float, generator: torch.Generator) -> N
 class DesignSettings:
     """A design runs in rounds: fresh starts, then swaps, then one polish of the best network.
 
+    Examples:
+        >>> settings = kr.DesignSettings(nodes=3, starts=4, swaps=8, scatter=0.05)
+
     Attributes:
         nodes: K.
         limits: What can be built.
@@ -135,22 +143,22 @@ class DesignSettings:
             and no noise. Otherwise, or with None, the whole search runs from random networks.
     """
 
-    nodes: Annotated[int, size(1, "nodes")] = 5
+    nodes: Annotated[int, size(1, "nodes")] = _USUAL.nodes
     limits: Limits = field(default_factory=Limits)
-    starts: Annotated[int, size(1, "tries")] = 1
+    starts: Annotated[int, size(1, "tries")] = _USUAL.starts
     swaps: Annotated[int, size(0, "tries")] = 0
-    steps: Annotated[int, size(1, "steps")] = 1000
+    steps: Annotated[int, size(1, "steps")] = _USUAL.steps
     polish_steps: Annotated[int, size(0, "steps")] = 0
-    batch: Annotated[int, size(1, "simulated shots")] = 256
-    learning_rate: Positive = 0.05
+    batch: Annotated[int, size(1, "simulated shots")] = _USUAL.batch
+    learning_rate: Positive = _USUAL.learning_rate
     readout: Share | None = None
     scatter: NotNegative = 0.0
     noise: NotNegative = 0.0
-    solver: str | Solver = "torchdiffeq"
+    solver: str | Solver = _USUAL.solver
     seed: Seed = 0
     photon_scale: Positive | None = None
     amplifier_noise: NotNegative = 0.0
-    window: Share = 0.1
+    window: Share = _USUAL.window
     warm_effort: Positive | None = None
 
     def __post_init__(self) -> None:
@@ -170,12 +178,18 @@ def with_effort(settings: DesignSettings, share: float) -> DesignSettings:
     )
 
 
-# The preset reservoir=tailored.
-TAILORED = DesignSettings(starts=4, swaps=6, steps=500, polish_steps=2500, batch=256, solver="fused", warm_effort=0.4)
+def tailored_settings() -> DesignSettings:
+    keys = vars(preset("reservoir/tailored"))
+    del keys["_target_"]
+    return DesignSettings(**keys | {"limits": vars(keys["limits"])})
 
 
 def designed_readout(system: str) -> Readout:
     """The designed reservoir, with its head, that ships for one of the paper's systems with its default parameters.
+
+    Examples:
+        >>> round(kr.score(kr.designed_readout("dispersive"), test).fidelity, 2)
+        0.98
 
     Args:
         system: "dispersive" or "jc".
@@ -198,7 +212,8 @@ def nearest_design(system: AnySystem | None) -> tuple[Readout, list[str]]:
             f"The shipped design was made for the paper's system, not for {other}. {way_out}"
         ]
     like_the_paper = system.qubits == 2 and system.detection == "homodyne" and (system.dispersive_shifts > 0).all()
-    design, own = designed_readout(system.model if like_the_paper else "this system"), asdict(System(system.model))
+    design = designed_readout(system.model if like_the_paper else "this system")
+    own = asdict(System(system.model, **_CONDITIONS["system"]))
     given = asdict(system) | ({"drive": "a pulse", "drive_dt": None} if isinstance(system.drive, tuple) else {})
     changes = [f"{key} = {own[key]}, not {value}" for key, value in given.items() if value != own[key]]
     return design, [
@@ -208,8 +223,7 @@ def nearest_design(system: AnySystem | None) -> tuple[Readout, list[str]]:
 
 def warm_starts(settings: DesignSettings, states: int, components: int) -> list[list[Arrays]]:
     """Each shipped network that suits this search, in all its mirror images."""
-    usual = DesignSettings()
-    if settings.warm_effort is None or any(getattr(settings, key) != getattr(usual, key) for key in _CONDITIONS):
+    if settings.warm_effort is None or settings != replace(settings, **_CONDITIONS["search"]):
         return []
     shipped = json.loads(PATH.read_bytes())["networks"]
     suited = [each for each in shipped if (each["states"], len(each["mix"])) == (states, components)]

@@ -28,7 +28,7 @@ _MOST_SHOTS = 6000
 _FEWEST_SHOTS = 1000
 _MOST_VALUES = 8_000_000
 _SHOTS_AT_ONCE = 1000
-# Readout times that are tried, by a quick fit to so many shots. The best few get the whole lesson.
+# Readout times that are tried, by a quick fit to so many shots. The best few are fitted in full.
 _TIMES = 16
 _TRIAL_SHOTS = 1500
 _TRIAL_STEPS = 25
@@ -61,12 +61,12 @@ class _Distillation(lightning.LightningModule):
 
 def distil(students: list[nn.Module], features: np.ndarray, targets: np.ndarray) -> int:
     """Returns the place of the student that ends with the least loss."""
-    lesson = _Distillation(students)
+    module = _Distillation(students)
     batch = torch.from_numpy(features).float(), torch.from_numpy(targets).float()
     with plain_trainer(max_epochs=1) as trainer:
-        trainer.fit(lesson, iter([batch]))
+        trainer.fit(module, iter([batch]))
     with torch.no_grad():
-        return int(lesson.losses(*batch).argmin())
+        return int(module.losses(*batch).argmin())
 
 
 class _ScaledHead(nn.Module):

@@ -25,7 +25,7 @@ from kerr_readout.twin.uncertainty import Allowances, Uncertainty
 
 # A square pulse may pass the played photons by this factor before it is lowered. Its edge may be sharper.
 _OVERSHOOT = 1.03
-_LOWERING_ROUNDS = 3
+_LOWERING_ITERATIONS = 3
 _MOST_LENGTHS = 200
 _STEPS = 64
 # It gets the benefit of the doubt, so that no gain is overstated: this share of the setups must end empty.
@@ -86,7 +86,7 @@ def played_within(ensemble: Ensemble, samples: int) -> np.ndarray:
 def _height(ensemble: Ensemble) -> float:
     """A shaped pulse's usual height can be more than the resonator could be held at."""
     height = ensemble.usual_height
-    for _ in range(_LOWERING_ROUNDS):
+    for _ in range(_LOWERING_ITERATIONS):
         held = height * (np.arange(len(ensemble.seen_pulse)) < len(ensemble.played))
         load = float(ensemble.fields(held, [ensemble.fit.best]).photons.max()) / ensemble.played_peak
         if load <= _OVERSHOOT:

@@ -77,7 +77,7 @@ class Objective:
     """For several pulses at once, each in a slot of its own."""
 
     def __init__(self, ensemble: Ensemble, slots: list[int]) -> None:
-        self._bench = ensemble
+        self._ensemble = ensemble
         self._trials = Trials(ensemble, slots, STEPS)
         self.fine_trials = Trials(ensemble, slots, FINE_STEPS)
         self._missed = torch.zeros(())
@@ -99,7 +99,7 @@ class Objective:
         return (torch.view_as_real(emitted).flatten(2).float() @ self._whitening).double()
 
     def _errors(self, outcome: Responses) -> Tensor:
-        states = self._bench.states
+        states = self._ensemble.states
         staying = self._white(outcome.staying.emitted[:, 0])
         distances = _distances(staying, self._white(outcome.jumping.emitted))
         taken_for = torch.special.ndtr(_LOG_ODDS_AGAINST_JUMP / distances - distances / 2)
@@ -120,11 +120,11 @@ class Objective:
 
     def _dips(self, loads: Tensor) -> Tensor:
         """How much too far the photons have fallen, where they will rise again and so cross a threshold once more."""
-        photons = loads if self._bench.is_cautious else loads[:, :1]
+        photons = loads if self._ensemble.is_cautious else loads[:, :1]
         so_far = photons.cummax(dim=3).values
         still_to_come = photons.flip(3).cummax(dim=3).values.flip(3)
         dips = (torch.minimum(so_far, still_to_come) - photons).amax(dim=1)
-        return dips - (_DEEPEST_CAUTIOUS_DIP if self._bench.is_cautious else _DEEPEST_DIP)
+        return dips - (_DEEPEST_CAUTIOUS_DIP if self._ensemble.is_cautious else _DEEPEST_DIP)
 
 
 def chain_under(ensemble: Ensemble, heights: np.ndarray) -> Chain:

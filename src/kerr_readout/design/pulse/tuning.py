@@ -1,7 +1,7 @@
 """The families of pulses, and Adam on several at once in Lightning, within limits that a Lagrangian holds."""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import lightning
 import numpy as np
@@ -20,7 +20,7 @@ CLEAR = "clear"
 # At the start, filling and emptying take at most this share of the slot.
 _MOST_IN_EDGES = 0.7
 
-_ROUNDS = 300
+_ITERATIONS = 300
 _LOG_EVERY = 10
 _CORRECT_EVERY = 40
 _LEARNING_RATE = 0.12
@@ -28,7 +28,7 @@ _MOMENTA = (0.8, 0.95)
 # The limits are soft at first, so that a pulse can move along them.
 _FIRST_STIFFNESS = 2.0
 _LAST_STIFFNESS = 60.0
-# In each round the multipliers take up this share of the penalties' push.
+# In each iteration the multipliers take up this share of the penalties' push.
 _MULTIPLIER_RATE = 0.1
 # Of two pulses that read alike, the smoother one wins.
 _ROUGHNESS = 0.0015
@@ -121,7 +121,7 @@ class Monitor(NamedTuple):
 
 
 class _Attempt(NamedTuple):
-    """One start of an search. A shape gives the factors of `pieces`, (samples, pieces)."""
+    """One start of a search. A shape gives the factors of `pieces`, (samples, pieces)."""
 
     search: PulseSearch
     shape: Shape
@@ -146,10 +146,10 @@ def _candidates(ensemble: Ensemble, search: PulseSearch) -> Iterator[_Attempt]:
 
 
 class _PulseModule(lightning.LightningModule):
-    def __init__(self, ensemble: Ensemble, candidates: list[_Attempt], rounds: int, prefix: str) -> None:
+    def __init__(self, ensemble: Ensemble, candidates: list[_Attempt], iterations: int, prefix: str) -> None:
         super().__init__()
         self.candidates = candidates
-        self.rounds = rounds
+        self.iterations = iterations
         self.prefix = prefix
         self.shapes = nn.ModuleList(each.shape for each in candidates)
         self.stepped = nn.utils.rnn.pad_sequence([each.stepped_pieces() for each in candidates], batch_first=True).mT
@@ -158,22 +158,22 @@ class _PulseModule(lightning.LightningModule):
         self.multipliers = torch.zeros(())
 
     def train_dataloader(self) -> Iterator[int]:
-        return iter(range(self.rounds))
+        return iter(range(self.iterations))
 
-    def training_step(self, round_: int) -> Tensor:
-        if round_ > self.rounds / 2 and round_ % _CORRECT_EVERY == 0:
+    def training_step(self, iteration: int) -> Tensor:
+        if iteration > self.iterations / 2 and iteration % _CORRECT_EVERY == 0:
             self.objective.correct([each.heights() for each in self.candidates])
         factors = nn.utils.rnn.pad_sequence([shape() for shape in self.shapes], batch_first=True)
         appraisal = self.objective(_as_heights(self.stepped @ factors))
-        if round_ % _LOG_EVERY == 0 or round_ == self.rounds - 1:
-            self._log(appraisal, round_)
-        stiffness = _FIRST_STIFFNESS * (_LAST_STIFFNESS / _FIRST_STIFFNESS) ** (round_ / self.rounds)
+        if iteration % _LOG_EVERY == 0 or iteration == self.iterations - 1:
+            self._log(appraisal, iteration)
+        stiffness = _FIRST_STIFFNESS * (_LAST_STIFFNESS / _FIRST_STIFFNESS) ** (iteration / self.iterations)
         pushes = (self.multipliers + stiffness * appraisal.excesses).relu()
         self.multipliers = self.multipliers + _MULTIPLIER_RATE * (pushes.detach() - self.multipliers)
         penalty = pushes.square().sum() / (2 * stiffness)
         return appraisal.errors.log().sum() + penalty + _ROUGHNESS * factors.diff(dim=1).square().sum()
 
-    def _log(self, appraisal: Appraisal, round_: int) -> None:
+    def _log(self, appraisal: Appraisal, iteration: int) -> None:
         if not self.logger:
             return
         values = {}
@@ -181,15 +181,15 @@ class _PulseModule(lightning.LightningModule):
             name = f"{search.family}_{search.samples}_samples"
             values[f"{self.prefix}error/{name}"] = appraisal.errors[index].item()
             values[f"{self.prefix}excess/{name}"] = appraisal.excesses[index].max().item()
-        self.logger.log_metrics(values, round_)
+        self.logger.log_metrics(values, iteration)
 
-    def on_train_batch_end(self, *_: Any) -> None:
+    def on_train_batch_end(self, *_: object) -> None:
         for candidate in self.candidates:
             candidate.shape.clip(self.amplitude)
 
     def configure_optimizers(self) -> OptimizerLRScheduler:
         optimiser = torch.optim.Adam(self.parameters(), _LEARNING_RATE, betas=_MOMENTA, fused=True)
-        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.rounds)
+        schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.iterations)
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
 
@@ -206,11 +206,11 @@ def _best_starts(candidates: list[_Attempt], errors: Tensor) -> dict[PulseSearch
 def tune(
     ensemble: Ensemble, searches: list[PulseSearch], monitor: Monitor, effort: float = 1.0
 ) -> dict[PulseSearch, np.ndarray]:
-    """Each search's pulse, from the best of its family's starts. `effort` is a share of the usual rounds."""
+    """Each search's pulse, from the best of its family's starts. `effort` is a share of the usual iterations."""
     candidates = [candidate for search in searches for candidate in _candidates(ensemble, search)]
-    module = _PulseModule(ensemble, candidates, round(effort * _ROUNDS), monitor.prefix)
+    module = _PulseModule(ensemble, candidates, round(effort * _ITERATIONS), monitor.prefix)
     bar = "Designing the pulse" if monitor.shows_bar else None
-    with plain_trainer(bar=bar, max_steps=module.rounds, logger=monitor.logger or False) as trainer:
+    with plain_trainer(bar=bar, max_steps=module.iterations, logger=monitor.logger or False) as trainer:
         trainer.fit(module)
     pulses = module.objective.fine_trials.within_limits([candidate.heights() for candidate in candidates])
     errors = module.objective(torch.tensor(np.array([in_steps(pulse, STEPS) for pulse in pulses]))).errors

@@ -10,11 +10,14 @@ import numpy as np
 
 from kerr_readout.data.acquisition import CONTROLLER_TITLES
 from kerr_readout.data.layouts.named_arrays import ACQUIRED_FORMAT, ACQUIRED_VERSION
+from kerr_readout.defaults import preset
 from kerr_readout.errors import SettingError, warn
 from kerr_readout.export.controllers import CONTROLLERS
 from kerr_readout.export.request import filled, write_export
 from kerr_readout.files import Files
 from kerr_readout.settings import one_of, size, validated
+
+_USUAL = preset("acquire")
 
 # A round has every joint state if there are no more than the first. A program holds it whole, up to the second.
 _ROWS_AIMED_AT = 32
@@ -65,13 +68,16 @@ def acquisition_script(
     target: Annotated[str, one_of(*CONTROLLERS)],
     out: str | Path,
     *,
-    qubits: str | Sequence[str] = ("q0",),
-    states: Sequence[str] = ("g", "e"),
-    shots: Annotated[int, size(1, "shots")] = 4000,
+    qubits: str | Sequence[str] = _USUAL.qubits,
+    states: Sequence[str] = _USUAL.states,
+    shots: Annotated[int, size(1, "shots")] = _USUAL.shots,
 ) -> str:
     """What `acquire.py` does: write a script that takes labelled traces on a controller, and return a few words on it.
 
     The script's file needs no key but `data.path`, and says how its shots were taken, so that an export needs none.
+
+    Examples:
+        >>> summary = kr.acquisition_script("qick", "acquire", qubits=["q0", "q1"], shots=8000)
 
     Args:
         target: "qua", "shfqa", "qblox" or "qick".

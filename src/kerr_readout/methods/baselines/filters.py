@@ -179,7 +179,14 @@ def _integral(traces: np.ndarray, kernel: np.ndarray) -> np.ndarray:
 
 
 class Boxcar(Filter):
-    """Integrates the signal up to the readout time, and takes the state whose mean integral is nearest."""
+    """Integrates the signal up to the readout time, and takes the state whose mean integral is nearest.
+
+        y(t) = ∫ J dt        state = argmin_z |y(t) − ⟨y(t)⟩_z|
+
+    Examples:
+        >>> round(kr.score(kr.Boxcar().fit(train), test).fidelity, 2)
+        0.95
+    """
 
     rule_type = _NearestIntegral
     needs_traces: ClassVar[bool] = False
@@ -210,7 +217,14 @@ class Boxcar(Filter):
 
 
 class MatchedFilter(Boxcar):
-    """The paper's filter. It weighs the signal by the mean size of the states' mean traces, and takes the nearest."""
+    """The paper's filter. It weighs the signal by the mean size of the states' mean traces, and takes the nearest.
+
+        y(t) = ∫ u J dt        u(t) = mean over z of |⟨J(t)⟩_z|
+
+    Examples:
+        >>> round(kr.score(kr.MatchedFilter().fit(train), test).fidelity, 2)
+        0.95
+    """
 
     needs_traces = True
 
@@ -220,6 +234,10 @@ class MatchedFilter(Boxcar):
 
 class AnalyticFilter(MatchedFilter):
     """The paper's filter, with the states' mean traces from a `System`'s equations and not from shots.
+
+    Examples:
+        >>> round(kr.score(kr.AnalyticFilter(kr.System()).fit(train), test).fidelity, 2)
+        0.95
 
     Args:
         system: The system that made the shots.
@@ -278,7 +296,14 @@ class _Templates(Rule):
 
 
 class PerStateFilter(Filter):
-    """A matched filter for each state's smoothed mean trace. It is optimal in white noise if no qubit jumps."""
+    """A matched filter for each state's smoothed mean trace. It is optimal in white noise if no qubit jumps.
+
+        score_z(t) = ∫ (J s_z − s_z²/2) dt
+
+    Examples:
+        >>> round(kr.score(kr.PerStateFilter().fit(train), test).fidelity, 2)
+        0.95
+    """
 
     rule_type = _Templates
 
@@ -329,7 +354,14 @@ class _PointDiscriminant(Rule):
 
 
 class IQDiscriminant(Filter):
-    """A linear discriminant on the point integrated over a window, whose start is cross-validated too."""
+    """A linear discriminant on the point integrated over a window, whose start is cross-validated too.
+
+        score_z = μ_zᵀ Σ⁻¹ (y − μ_z/2)        y = ∫ J dt, as (I, Q)
+
+    Examples:
+        >>> round(kr.score(kr.IQDiscriminant().fit(train), test).fidelity, 2)
+        0.95
+    """
 
     rule_type = _PointDiscriminant
     needs_traces = False
@@ -375,7 +407,13 @@ class _WhitenedTemplates(Rule):
 class ShrinkageDiscriminant(Filter):
     """A linear discriminant on the whole trace, in at most 100 bins, for noise of any colour.
 
+        score_z = μ_zᵀ Σ⁻¹ (J − μ_z/2)        Σ: the Ledoit–Wolf covariance of the bins
+
     Whitening by the covariance's Cholesky factor is causal, so one solve gives every readout time.
+
+    Examples:
+        >>> round(kr.score(kr.ShrinkageDiscriminant().fit(train), test).fidelity, 2)
+        0.96
     """
 
     rule_type = _WhitenedTemplates

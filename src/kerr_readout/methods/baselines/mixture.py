@@ -41,8 +41,14 @@ _RESOLVED_SNR = 1.0
 class Mixture(Classifier):
     """Integrated points as Gaussian blobs: one a state, and more where the shots show decay or leakage.
 
+        p(y | z) = Σ_b w_zb N(y; μ_b, Σ_b)
+
     The states share the blobs, so a shot that decayed or was badly prepared lies in another state's blob, and does not
     stretch its own. A trace is first averaged over its pulse.
+
+    Examples:
+        >>> round(kr.score(kr.Mixture().fit(train), test).fidelity, 2)
+        0.94
     """
 
     most_shots = 50_000

@@ -122,6 +122,10 @@ class NextGenerationReservoir(Classifier):
 
     The windows, the quadratures used, the degree, the ridge, the readout time and the threshold are all chosen by
     leaving out one training shot at a time.
+
+    Examples:
+        >>> round(kr.score(kr.NextGenerationReservoir().fit(train), test).fidelity, 2)
+        0.94
     """
 
     most_shots = 20_000
@@ -188,6 +192,10 @@ class RecurrentNetwork(Classifier):
 
     A fifth of its shots are set aside to stop the training, to choose the readout time and to calibrate it.
 
+
+    Examples:
+        >>> kr.RecurrentNetwork(steps=50).fit(train).predict_proba(test.traces).shape
+        (1000, 4)
 
     Args:
         hidden: Its units.

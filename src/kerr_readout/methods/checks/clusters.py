@@ -38,8 +38,8 @@ _IMAGINED_SHOTS = 0.5
 # A state's variance is from the shots that it has this share of. It is held to the common one as by so many numbers.
 _SURE_SHARE = 0.9
 _IMAGINED_NUMBERS = 30
-# The weights are cheap and slow to settle, so they take several steps in each round of a fit.
-_ROUNDS = 6
+# The weights are cheap and slow to settle, so they take several steps in each iteration of a fit.
+_ITERATIONS = 6
 _WEIGHT_STEPS = 3
 # The median of a unit normal number's size; and the least noise, as a share of the widest or of the states' distance.
 _MEDIAN_DEVIATION = 0.6745
@@ -188,12 +188,12 @@ class Clusters:
         [noise_shots] = self.noise_shots
         noises, weights = first.noise, np.full((len(guesses), states, is_in.shape[1]), 1 / states)
         shares, weights, log_likelihoods = blobs.shared_out(points, first.centres, noises, weights, is_in)
-        for round_ in range(_ROUNDS):
+        for iteration in range(_ITERATIONS):
             prior = self._centres_prior(first, noises, weights)
             steps, centre_costs = blobs.centre_steps(points, shares, first.centres, prior, noises)
             centres = first.centres + (prior @ steps).reshape(first.centres.shape)
             # A noise that widens at once would swallow a move.
-            if round_:
+            if iteration:
                 scatter = blobs.scatter(points, shares, centres) + noise_shots * first.noise
                 noises = scatter / (shares.sum(axis=(1, 2), keepdims=True) + noise_shots)
             shares, weights, log_likelihoods = blobs.shared_out(points, centres, noises, weights, is_in)

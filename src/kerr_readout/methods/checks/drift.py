@@ -13,7 +13,7 @@ from scipy.special import ndtr
 
 from kerr_readout.methods.checks.clusters import CHANCE_SIGMAS, ClusterFit, Clusters, Guess, squared_distances
 from kerr_readout.methods.contract import Calibration, Reader
-from kerr_readout.methods.odds import calibrated, softmax
+from kerr_readout.methods.odds import softmax, with_odds
 
 # So many shots of a batch are checked. Fewer than the second say nothing.
 CHECKED_SHOTS = 512
@@ -265,7 +265,7 @@ def _adds_errors(
             moves = fit.moves[squared_distances(clusters.points(strays), fit.centres).argmin(axis=1)]
             added += (stray_answers != _answers(method, clusters.moved(strays, -moves))).sum() / len(shots)
         # The clusters know nothing of a bad preparation, and a method of few shots expects too many errors.
-        usual = (before + weights @ (1 - softmax(calibrated(logits, method.odds)).max(axis=1))) / 2
+        usual = (before + weights @ (1 - softmax(with_odds(logits, method.odds)).max(axis=1))) / 2
         # One changed label is no harm, however few the shots.
         if share**0.5 * (added - 1 / len(shots)) > np.dot(_ADDED_ERROR, [1, usual]):
             return True

@@ -52,7 +52,7 @@ def clusters_of(shots: Records, calibration: Calibration) -> Reference:
 
 @contextmanager
 def already_checked(is_checked: bool) -> Iterator[None]:
-    """For a user's method that hands its shots on to one of the package's, perhaps only the most doubtful ones."""
+    """For a user's method that hands its shots on to one of the package's, perhaps only the borderline ones."""
     token = _is_checked.set(is_checked)
     try:
         yield

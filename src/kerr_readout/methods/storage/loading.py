@@ -49,6 +49,9 @@ def take_fit(state_dict: dict[str, Any], prefix: str) -> State | None:
 def save_readout(readout: Model | Method, path: str | Path) -> None:
     """Write a fitted method, atomically: the same as its `save`.
 
+    Examples:
+        >>> kr.save_readout(readout, "model.safetensors")
+
     Args:
         readout: A reservoir's readout, a twin, any baseline, a `Feedline`, a `ChipReadout` or a `Method` of your own.
         path: The file, usually named *.safetensors.
@@ -62,6 +65,11 @@ def save_readout(readout: Model | Method, path: str | Path) -> None:
 
 def load_readout(path: str | Path, methods: Sequence[type] = ()) -> Any:
     """Open any method stored by this or an earlier release. Nothing that the file names is imported or unpickled.
+
+    Examples:
+        >>> readout.save("model.safetensors")
+        >>> kr.load_readout("model.safetensors").states
+        ('00', '01', '10', '11')
 
     Args:
         path: The file.

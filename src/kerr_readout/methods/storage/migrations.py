@@ -1,7 +1,9 @@
 """Bringing a file's contents up to today's format, one version at a time, and refusing damaged ones."""
 
 import math
+from collections.abc import Callable
 from dataclasses import asdict
+from functools import partial
 
 import numpy as np
 
@@ -135,23 +137,21 @@ def _from_version_3(contents: State) -> State:
     return _added_to_calibrations(contents, {"odds": None, "origin": asdict(Origin())})
 
 
+def _within(contents: State, migrate: Callable[[State], State]) -> State:
+    """With each part migrated. A method may stand at any depth, in a feedline or in a user's method."""
+    parts = (key for key, value in contents.items() if isinstance(value, dict) and key != "notes")
+    return contents | {key: migrate(contents[key]) for key in parts}
+
+
 def _added_to_calibrations(contents: State, added: State) -> State:
-    """A calibration may stand at any depth, in a feedline or in a user's method."""
-    updated = {
-        key: _added_to_calibrations(value, added) if isinstance(value, dict) and key != "notes" else value
-        for key, value in contents.items()
-    }
-    is_calibration = "provenance" in contents and "frontend" in contents
-    return updated | added if is_calibration else updated
+    updated = _within(contents, partial(_added_to_calibrations, added=added))
+    return updated | added if "provenance" in contents and "frontend" in contents else updated
 
 
 def _from_version_4(contents: State, states: list[str] | None = None) -> State:
-    """Only twins differ. One may stand at any depth, and as the base of a user's class it has no states of its own."""
+    """Only twins differ. As the base of a user's class, one has no states of its own."""
     states = (contents.get("calibration") or contents).get("states", states) if "kind" in contents else states
-    updated = {
-        key: _from_version_4(value, states) if isinstance(value, dict) and key != "notes" else value
-        for key, value in contents.items()
-    }
+    updated = _within(contents, partial(_from_version_4, states=states))
     is_twin = contents.get("kind") == "twin" and "device" in contents
     return updated | _twin_from_version_4(contents["own"], contents["device"], states or []) if is_twin else updated
 
@@ -206,10 +206,7 @@ def _from_version_6(contents: State) -> State:
 
 def _from_version_7(contents: State) -> State:
     """It had odds for the readout time alone. A twin's scores are probabilities at any time, so its curve holds."""
-    updated = {
-        key: _from_version_7(value) if isinstance(value, dict) and key != "notes" else value
-        for key, value in contents.items()
-    }
+    updated = _within(contents, _from_version_7)
     if contents.get("kind") == "twin" and (odds := contents.get("odds")):
         curve = {"gains": np.ones(1), "biases": 0 * odds["slopes"][None], "places": np.zeros(1)}
         updated["odds"] = odds | {"course": curve | {name: odds[name][None] for name in ("slopes", "floors")}}

@@ -14,7 +14,7 @@ from safetensors import safe_open
 
 from kerr_readout.errors import InputError, NotStorableError, require_known_version
 from kerr_readout.files import require_readable, user_path, write_bytes
-from kerr_readout.methods.contract import METHODS, Calibration, State, class_path, name_of
+from kerr_readout.methods.contract import METHODS, Calibration, Method, State, class_path, name_of
 from kerr_readout.methods.odds import OddsCurve
 
 FORMAT = "kerr-readout-model"
@@ -31,7 +31,7 @@ FEEDLINE = "feedline"
 USERS = "user's"
 
 
-def _split(contents: dict[str, Any], prefix: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def _split(contents: State, prefix: str, arrays: dict[str, np.ndarray]) -> State:
     """The plain values. Arrays go into `arrays`, under dotted names."""
     plain = {}
     for key, value in contents.items():
@@ -51,12 +51,12 @@ def _checksum(text: str, arrays: dict[str, np.ndarray]) -> str:
     return str(total)
 
 
-def _taken_apart(contents: dict[str, Any]) -> tuple[str, dict[str, np.ndarray]]:
+def _taken_apart(contents: State) -> tuple[str, dict[str, np.ndarray]]:
     arrays: dict[str, np.ndarray] = {}
     return json.dumps(_split(contents, "", arrays), default=lambda value: value.tolist()), arrays
 
 
-def _put_together(text: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
+def _put_together(text: str, arrays: dict[str, np.ndarray]) -> State:
     contents = json.loads(text)
     for name, array in arrays.items():
         *groups, key = name.split(".")
@@ -67,30 +67,30 @@ def _put_together(text: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     return contents
 
 
-def as_arrays(contents: dict[str, Any]) -> dict[str, np.ndarray]:
+def as_arrays(contents: State) -> dict[str, np.ndarray]:
     """What a file would hold, as arrays alone."""
     text, arrays = _taken_apart(contents | {"version": VERSION})
     return arrays | {_DESCRIPTION: np.frombuffer(text.encode(), np.uint8)}
 
 
-def from_arrays(arrays: dict[str, np.ndarray]) -> tuple[int, dict[str, Any]]:
+def from_arrays(arrays: dict[str, np.ndarray]) -> tuple[int, State]:
     """The format's version and the contents, from what `as_arrays` gave."""
     others = {name: array for name, array in arrays.items() if name != _DESCRIPTION}
     contents = _put_together(arrays[_DESCRIPTION].tobytes().decode(), others)
     return contents.pop("version"), contents
 
 
-def model_bytes(contents: dict[str, Any]) -> bytes:
+def model_bytes(contents: State) -> bytes:
     text, arrays = _taken_apart(contents)
     metadata = {"format": FORMAT, "version": str(VERSION), "description": text, "checksum": _checksum(text, arrays)}
     return safetensors.numpy.save(arrays, metadata)
 
 
-def write_model(path: str | Path, contents: dict[str, Any]) -> None:
+def write_model(path: str | Path, contents: State) -> None:
     write_bytes(path, model_bytes(contents))
 
 
-def read_model(path: str | Path) -> tuple[int, dict[str, Any]]:
+def read_model(path: str | Path) -> tuple[int, State]:
     """The format's version, and the contents."""
     require_readable(path := user_path(path))
     with safe_open(path, framework="numpy") as file:
@@ -152,7 +152,7 @@ def decoded(stored: State, restored: Callable[[State], Any]) -> Any:
             return dict(zip(decoded(stored["keys"], restored), items, strict=True))
         return _SEQUENCES[kind](items)
     array = np.frombuffer(stored["bytes"].tobytes(), np.dtype(stored["dtype"])).reshape(stored["shape"]).copy()
-    converters: dict[str, Any] = {
+    converters: State = {
         "array": np.asarray,
         "tensor": torch.from_numpy,
         "scalar": lambda each: each[()],
@@ -161,7 +161,7 @@ def decoded(stored: State, restored: Callable[[State], Any]) -> Any:
     return converters[kind](array)
 
 
-def contents_of(method: Any) -> State:
+def contents_of(method: Method) -> State:
     """Of any one qubit's method, the package's or a user's."""
     name = name_of(type(method))
     return _users_contents(method) if name is None else package_contents(method, name)
@@ -218,7 +218,7 @@ def _is_ours(name: str, value: object) -> bool:
     return name == "calibration" or (name == "odds" and isinstance(value, OddsCurve))
 
 
-def _added_attributes(attributes: dict[str, Any], inherited: dict[str, Any]) -> dict[str, Any]:
+def _added_attributes(attributes: State, inherited: State) -> State:
     """A torch module keeps its layers and parameters in dictionaries, so one that has grown counts as added."""
     grown = {name for name, value in inherited.items() if isinstance(value, dict) and attributes[name].keys() - value}
     return {name: value for name, value in attributes.items() if name in grown or name not in inherited}

@@ -36,7 +36,7 @@ def is_qobj(given: object) -> bool:
     return hasattr(given, "full") and hasattr(given, "dims")
 
 
-def as_numbers(given: Any) -> np.ndarray | None:
+def as_numbers(given: Operator) -> np.ndarray | None:
     """One object's entries as a complex array, or None if it is not made of numbers alone."""
     if is_qobj(given):
         return np.asarray(given.full(), complex)
@@ -51,7 +51,7 @@ def as_numbers(given: Any) -> np.ndarray | None:
     return array.astype(complex) if array.dtype.kind in "biufc" else None
 
 
-def is_empty(given: Any) -> bool:
+def is_empty(given: object) -> bool:
     numbers = as_numbers(given)
     return given is None or (numbers is not None and not numbers.size)
 
@@ -82,7 +82,7 @@ class Space:
         """As QuTiP gives them for an operator."""
         return [list(self.subsystems or [self.size]) for _ in range(2)]
 
-    def matrix(self, name: str, given: Any) -> np.ndarray:
+    def matrix(self, name: str, given: Operator) -> np.ndarray:
         if getattr(given, "issuper", False):
             raise SettingError(name, "is a superoperator. Give the Hamiltonian, and each loss operator in `losses`.")
         matrix = as_numbers(given)
@@ -102,7 +102,7 @@ class Space:
             raise SettingError(name, f"must be a matrix of shape ({size}, {size}), got {shape}.")
         self.size = size
 
-    def mixture(self, name: str, given: Any) -> np.ndarray:
+    def mixture(self, name: str, given: Operator) -> np.ndarray:
         """A ket or a density matrix as columns C, (size, rank), such that ρ = C C† and Tr ρ = 1."""
         state = as_numbers(given)
         if is_qobj(given) and given.type not in ("ket", "oper"):
@@ -241,7 +241,7 @@ class Constant(nn.Module):
 
 
 class Sampled(nn.Module):
-    def __init__(self, name: str, samples: Any, grid: Spline | None) -> None:
+    def __init__(self, name: str, samples: ArrayLike | Tensor, grid: Spline | None) -> None:
         super().__init__()
         self.name = name
         self.values = Values(samples)

@@ -1,6 +1,6 @@
 """A user's own measured system: operators that may depend on time, its starting states, and where it was cut off."""
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,12 +60,12 @@ class Term(nn.Module):
             return self.signal.curve()
         return lambda times: np.array([self._checked(t, self.signal(t)) for t in times.tolist()])
 
-    def _checked(self, t: float, given: Any) -> np.ndarray:
+    def _checked(self, t: float, given: ArrayLike) -> np.ndarray:
         name = f"{self.name} at t = {t:g}"
         return self.space.matrix(name, given) if self.matrix is None else _number(name, given)
 
 
-def _number(name: str, given: Any) -> np.ndarray:
+def _number(name: str, given: ArrayLike) -> np.ndarray:
     number = as_numbers(given)
     if number is None or number.size != 1 or not np.isfinite(number).all():
         found = repr(given) if number is None or number.size == 1 else f"shape {number.shape}"
@@ -106,7 +106,7 @@ class OperatorReader:
             if type(value).__name__.endswith("Feedback"):
                 raise SettingError(f"args[{key!r}]", _NO_FEEDBACK)
 
-    def several(self, name: str, given: Any) -> list[TimedOperator]:
+    def several(self, name: str, given: Operator) -> list[TimedOperator]:
         """A list of operators, or one alone."""
         if is_empty(given):
             return []
@@ -117,7 +117,7 @@ class OperatorReader:
         self._refuse_snapshots(name, given, "np.stack them, and put that array in a list")
         return [self.one(f"{name}[{index}]", each) for index, each in enumerate(given)]
 
-    def one(self, name: str, given: Any) -> TimedOperator:
+    def one(self, name: str, given: Operator) -> TimedOperator:
         parts = self._parts(name, given)
         terms = [part for part in parts if isinstance(part, Term)]
         for term in terms:
@@ -125,7 +125,7 @@ class OperatorReader:
         zero = np.zeros((self.space.size, self.space.size), complex)
         return TimedOperator(name, sum((part for part in parts if not isinstance(part, Term)), zero), terms)
 
-    def _parts(self, name: str, given: Any) -> list[np.ndarray | Term]:
+    def _parts(self, name: str, given: Operator) -> list[np.ndarray | Term]:
         if hasattr(given, "to_list") and hasattr(given, "arguments"):
             return self._of_qobjevo(name, given)
         if callable(given) and not is_qobj(given):
@@ -141,7 +141,7 @@ class OperatorReader:
         # A tensor that asks for gradients is read anew at each step, so that an optimiser may change it.
         return [Term(name, Constant(given), None, self.space) if getattr(given, "requires_grad", False) else matrix]
 
-    def _of_qobjevo(self, name: str, given: Any) -> list[np.ndarray | Term]:
+    def _of_qobjevo(self, name: str, given: Operator) -> list[np.ndarray | Term]:
         if getattr(given, "_feedback_functions", None) or getattr(given, "_solver_only_feedback", None):
             raise SettingError(name, _NO_FEEDBACK)
         own = given.copy()
@@ -157,7 +157,7 @@ class OperatorReader:
     def _mark(self, given: object) -> None:
         self.marks = np.unique(np.concatenate([self.marks, *sample_times(given)]))
 
-    def _is_pair(self, name: str, given: list[Any] | tuple[Any, ...]) -> bool:
+    def _is_pair(self, name: str, given: Sequence[Operator]) -> bool:
         """Whether this is [operator, coefficient], and not two operators."""
         if len(given) != 2 or _axes(given[0]) != 2:
             return False
@@ -178,7 +178,7 @@ class OperatorReader:
             signal = Sampled(name, coefficient, self.grid) if _axes(coefficient) else Constant(coefficient)
         return Term(name, signal, matrix, self.space)
 
-    def _function(self, name: str, function: Any) -> Function:
+    def _function(self, name: str, function: Callable[..., Operator]) -> Function:
         self._mark(function)
         return Function(name, function, self.args, self.first_time)
 
@@ -192,13 +192,13 @@ class OperatorReader:
         except Exception as error:  # QuTiP raises the bare class
             raise SettingError(name, f"has a coefficient that QuTiP cannot read, {expression!r}: {error}") from None
 
-    def _refuse_snapshots(self, name: str, given: Any, way_out: str) -> None:
+    def _refuse_snapshots(self, name: str, given: Operator, way_out: str) -> None:
         """A list is a sum or a set of channels, as in QuTiP. One as long as `tlist` was hardly meant so."""
         if self.grid and len(given) == len(self.grid.times) > 2 and all(_axes(entry) == 2 for entry in given):
             raise SettingError(name, f"lists one matrix for each time of tlist. If they are samples, {way_out}.")
 
 
-def _axes(given: Any) -> int | None:
+def _axes(given: Operator) -> int | None:
     """None for what is not an array of numbers."""
     if isinstance(given, list | tuple) and any(is_qobj(entry) for entry in given):
         return None
@@ -252,6 +252,11 @@ def _ladders(losses: Sequence[TimedOperator]) -> Iterator[Mode]:
 class OpenSystem:
     """Any continuously measured system, for a `Simulator`. Its equation and its operators are `MeasurementSDE`'s.
 
+    Examples:
+        >>> qubit = kr.OpenSystem(np.zeros((2, 2)), [np.diag([1, -1])], prepared={"g": [1, 0], "e": [0, 1]})
+        >>> kr.Simulator(qubit, duration=1, dt=0.1).records(2).traces.shape
+        (2, 10, 1)
+
     Args:
         hamiltonian: H, in radians per unit of time. It may depend on time, in any form that `MeasurementSDE` takes.
         monitored: Each measured loss operator c, its rate's square root included.
@@ -259,10 +264,10 @@ class OpenSystem:
         prepared: The states to tell apart, by name or in a list: kets or density matrices of the whole system.
         efficiency: η, the share of each monitored output that is detected.
         heterodyne: Measure each c as two channels, I and Q.
-        args: As for `MeasurementSDE`.
-        tlist: As for `MeasurementSDE`.
-        order: As for `MeasurementSDE`.
-        dims: As for `MeasurementSDE`.
+        args: Values for the functions among the operators, by name.
+        tlist: The times of the operators or coefficients that are given as samples.
+        order: Of the spline through samples. With 0, each holds until the next.
+        dims: The size of each subsystem, where no QuTiP object says it.
         time_unit: Of the operators, and of the `Simulator`'s times, such as "ns" or "us". None leaves it open.
         truncated: The subsystems, by their index in `dims`, whose top level must stay empty. None takes those of five
             or more levels, and any ladder of three or more that a loss operator lowers.
@@ -275,7 +280,7 @@ class OpenSystem:
         monitored: Sequence[Operator],
         losses: Sequence[Operator] = (),
         *,
-        prepared: Mapping[str, Any] | Sequence[Any],
+        prepared: Mapping[str, Operator] | Sequence[Operator],
         efficiency: float = 1.0,
         heterodyne: bool = False,
         args: Mapping[str, Any] | None = None,
@@ -304,7 +309,7 @@ class OpenSystem:
             raise SettingError("time_unit", f"must be a unit of time, such as ns or us; got {time_unit!r}.")
         self.modes = cut_off_modes(self.space, [*self.monitored, *self.losses], self.mixtures, truncated)
 
-    def _observable(self, index: int, given: Any) -> np.ndarray:
+    def _observable(self, index: int, given: Operator) -> np.ndarray:
         name = f"observables[{index}]"
         matrix = self.space.matrix(name, given)
         if not is_hermitian(matrix):

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 from matplotlib.figure import Figure
+from numpy.typing import ArrayLike
 
 from kerr_readout.data.records import Records
 from kerr_readout.methods.baselines.filters import Filter
@@ -44,7 +45,7 @@ class Mean(NamedTuple):
         return f"{self.value:.3f} ± {self.error:.3f}"
 
 
-def estimate(table: Any, shots: int | None = None, paper_shots: int = 1200, paper_networks: int = 10) -> Mean:
+def estimate(table: ArrayLike, shots: int | None = None, paper_shots: int = 1200, paper_networks: int = 10) -> Mean:
     """From results of shape (networks, training sets), or (training sets,). `shots` is what each is a share of."""
     table = np.atleast_2d(table)
     networks, sets = (
@@ -63,7 +64,7 @@ class Crossed:
     fits: list[list[tuple[Readout, Score]]]
     shots: int
 
-    def each(self, measure: Callable[[Readout, Score], Any]) -> np.ndarray:
+    def each(self, measure: Callable[[Readout, Score], ArrayLike]) -> np.ndarray:
         return np.array([[measure(*fit) for fit in row] for row in self.fits])
 
     @cached_property

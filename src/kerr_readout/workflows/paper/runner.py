@@ -1,6 +1,5 @@
 """Running studies into a folder. Each is saved as it ends, and is not run again with the same settings."""
 
-import inspect
 import json
 import sys
 from collections.abc import Callable, Sequence
@@ -11,11 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from kerr_readout.cache import fingerprint
+from kerr_readout.defaults import preset
 from kerr_readout.errors import SettingError
 from kerr_readout.files import json_text, ours_among, output_in, require_free, user_path, write_json
 from kerr_readout.report.page import Picture, Section, Table, write_page
 from kerr_readout.report.style import render, styled
-from kerr_readout.reservoir.kerr import KerrReservoir
+from kerr_readout.reservoir.kerr import K5, KerrReservoir
 from kerr_readout.settings import in_group
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.simulate.system import System
@@ -35,6 +35,8 @@ from kerr_readout.workflows.paper.signals import (
     parity_monitoring,
     state_tomography,
 )
+
+_USUAL = preset("reproduce")
 
 RESULTS_VERSION = 1
 _PAGE = "report.html"
@@ -63,7 +65,7 @@ _METHOD = (
 
 def reproduce_paper(
     out: str | Path,
-    only: str | Sequence[str] = "paper",
+    only: str | Sequence[str] = _USUAL.only,
     *,
     quick: bool = False,
     simulator: Simulator | None = None,
@@ -72,6 +74,9 @@ def reproduce_paper(
     progress: bool = False,
 ) -> list[dict[str, Any]]:
     """What `reproduce.py` does: write the paper's figures, and each of its numbers beside ours. Returns the claims.
+
+    Examples:
+        >>> claims = kr.reproduce_paper("paper", only="alpha", quick=True)
 
     Args:
         out: The folder. Studies that it already holds, with the same settings, are not run again.
@@ -90,10 +95,7 @@ def reproduce_paper(
     names = expand(only)
     if quick and simulator.device == "cpu":
         simulator = replace(simulator, backend="fused")
-    usual = {name: each.default for name, each in inspect.signature(KerrReservoir.random).parameters.items()}
-    network = {name: value for name, value in usual.items() if name not in ("inputs", "dt", "solver")} | (
-        reservoir or {}
-    )
+    network = {key: value for key, value in vars(K5).items() if not key.startswith("_")} | (reservoir or {})
     with in_group("reservoir"):
         KerrReservoir.random(**network)
     experiment = Experiment(simulator, network, seed, quick)

@@ -9,6 +9,7 @@ from matplotlib.axes import Axes
 from matplotlib.colors import ListedColormap
 
 from kerr_readout.data.records import Records
+from kerr_readout.defaults import preset
 from kerr_readout.methods.baselines.filters import AnalyticFilter
 from kerr_readout.report.figures import shot_figure
 from kerr_readout.report.style import grid, state_colour
@@ -18,12 +19,16 @@ from kerr_readout.report.tasks import (
     parity_figure,
     parity_section,
     tomography_section,
-    track_all,
 )
 from kerr_readout.reservoir.head import HeadSettings
 from kerr_readout.reservoir.readout import Readout
 from kerr_readout.simulate.conditional import conditional_state, unconditional_state
-from kerr_readout.tasks.parity import ParityTask, build_monitors, by_parity, log_odds_of_even, monitored_shots
+from kerr_readout.tasks.parity import (
+    Monitoring,
+    ParityTask,
+    by_parity,
+    log_odds_of_even,
+)
 from kerr_readout.tasks.tomography import TomographyTask, run_tomography
 from kerr_readout.workflows.paper.experiment import (
     ABOVE_ZERO,
@@ -39,8 +44,7 @@ from kerr_readout.workflows.paper.experiment import (
 
 _DASHES = {"dispersive": "-.", "jc": "-"}
 
-# The head of task=parity, whose config gives the reason.
-PARITY_HEAD = HeadSettings(l2=0.1, bias=True, window=(0.3, 1.0))
+PARITY_HEAD = HeadSettings(**vars(preset("task/parity").head))
 
 
 def currents(experiment: Experiment) -> Findings:
@@ -232,22 +236,21 @@ def parity_monitoring(experiment: Experiment) -> Findings:
     )
     simulator = experiment.simulator(chi=(1.0, -1.0), drive=2j)
     trains, test = experiment.training_sets(simulator, 40, 3), by_parity(experiment.shots(simulator, 256, "test"))
-    shots = monitored_shots(simulator, settings, experiment.seed)
+    crossed = experiment.cross([by_parity(train) for train in trains], test, PARITY_HEAD)
+    result = Monitoring.of(crossed.first, trains[0], simulator, settings, experiment.seed)
+    shots = result.shots
     subset = len(shots.truths["conditional"])
 
     def measure(readout: Readout) -> list[float]:
         tracked = shots.track(log_odds_of_even(readout, shots.records.traces[:subset]) > 0)["conditional"]
         return [tracked.correct.mean(), tracked.flawless.mean(), tracked.delays.sum() / max(1, len(tracked.delays))]
 
-    crossed = experiment.cross([by_parity(train) for train in trains], test, PARITY_HEAD)
     correct, detected, delay = np.moveaxis(crossed.each(lambda readout, _: measure(readout)), 2, 0)
-    monitors = build_monitors(crossed.first, trains[0], simulator, settings, experiment.seed)
-    tracked = track_all(monitors, shots)
     # A shot's share of time correct scatters far less than a yes-or-no outcome would.
-    first = tracked["reservoir"]["conditional"].correct
+    first = result.tracked["reservoir"]["conditional"].correct
     time_correct = estimate(correct, paper_networks=1)
     time_correct = time_correct._replace(error=float(np.hypot(time_correct.error, first.std() / subset**0.5)))
-    section = parity_section(crossed.first, monitors, shots)
+    section = parity_section(result)
     return Findings(
         [
             number("Share of time with the right parity", 0.93, time_correct),
@@ -256,7 +259,7 @@ def parity_monitoring(experiment: Experiment) -> Findings:
         ],
         {
             "8-parity": (
-                parity_figure(crossed.first, monitors, shots, tracked),
+                parity_figure(result),
                 "Parity monitoring with the first network.",
             )
         },
