@@ -43,6 +43,7 @@ plugins:
         python:
           paths: [src]
           options:
+            extensions: [scripts/api_defaults.py]
             heading_level: 3
             members: false
             merge_init_into_class: true

@@ -216,14 +216,14 @@ class System:
     coupling: PerQubit = _PAPER.coupling
     chi: PerQubit | None = None
     crosstalk: Finite = _PAPER.crosstalk
-    cavity_detuning: Finite = 0.0
+    cavity_detuning: Finite = _PAPER.cavity_detuning
     drive: Drive = _PAPER.drive
     qubit_decay: NotNegative = _PAPER.qubit_decay
-    dephasing: NotNegative = 0.0
+    dephasing: NotNegative = _PAPER.dephasing
     purcell: bool = False
     efficiency: Share = _PAPER.efficiency
     detection: Detection = _PAPER.detection
-    phase: Finite = 0.0
+    phase: Finite = _PAPER.phase
     drive_dt: Positive | None = None
 
     def __post_init__(self) -> None:

@@ -124,10 +124,10 @@ class Transmon:
     drive_dt: Positive | None = None
     drive_frequency: float | None = None
     t1: Positive | None = _USUAL.t1
-    thermal: NotNegative = 0.0
+    thermal: NotNegative = _USUAL.thermal
     efficiency: Share = _USUAL.efficiency
     detection: Detection = _USUAL.detection
-    phase: Finite = 0.0
+    phase: Finite = _USUAL.phase
 
     def __post_init__(self) -> None:
         if self.kappa >= self.resonator_frequency:

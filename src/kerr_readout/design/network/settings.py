@@ -146,18 +146,18 @@ class DesignSettings:
     nodes: Annotated[int, size(1, "nodes")] = _USUAL.nodes
     limits: Limits = field(default_factory=Limits)
     starts: Annotated[int, size(1, "tries")] = _USUAL.starts
-    swaps: Annotated[int, size(0, "tries")] = 0
+    swaps: Annotated[int, size(0, "tries")] = _USUAL.swaps
     steps: Annotated[int, size(1, "steps")] = _USUAL.steps
-    polish_steps: Annotated[int, size(0, "steps")] = 0
+    polish_steps: Annotated[int, size(0, "steps")] = _USUAL.polish_steps
     batch: Annotated[int, size(1, "simulated shots")] = _USUAL.batch
     learning_rate: Positive = _USUAL.learning_rate
     readout: Share | None = None
-    scatter: NotNegative = 0.0
-    noise: NotNegative = 0.0
+    scatter: NotNegative = _USUAL.scatter
+    noise: NotNegative = _USUAL.noise
     solver: str | Solver = _USUAL.solver
     seed: Seed = 0
     photon_scale: Positive | None = None
-    amplifier_noise: NotNegative = 0.0
+    amplifier_noise: NotNegative = _USUAL.amplifier_noise
     window: Share = _USUAL.window
     warm_effort: Positive | None = None
 
