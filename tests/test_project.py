@@ -115,6 +115,15 @@ def test_the_api_page_has_every_public_name_and_explains_every_argument():
     assert unexplained == []
 
 
+class NearlyEqual(doctest.OutputChecker):
+    """Another machine may round a fidelity to the next hundredth."""
+
+    def check_output(self, want, got, optionflags):
+        if re.fullmatch(r"0\.\d\d\n", want):
+            return float(got) == pytest.approx(float(want), abs=0.011)
+        return super().check_output(want, got, optionflags)
+
+
 @pytest.mark.slow
 @pytest.mark.usefixtures("short_designs", "undrawn")
 def test_every_public_name_has_an_example_that_runs(tmp_path, monkeypatch):
@@ -127,7 +136,7 @@ def test_every_public_name_has_an_example_that_runs(tmp_path, monkeypatch):
         example = doctest.DocTestParser().get_doctest(
             inspect.getdoc(getattr(kerr_readout, name)), shared, name, None, 0
         )
-        result = doctest.DocTestRunner().run(example)
+        result = doctest.DocTestRunner(NearlyEqual()).run(example)
         assert (result.failed, result.attempted > 0) == (0, True), name
 
 
