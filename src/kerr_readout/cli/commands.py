@@ -301,7 +301,7 @@ def design(
     trainer: dict[str, Any],
 ) -> float:
     from kerr_readout.workflows.compare import RunFolder
-    from kerr_readout.workflows.design import design_file  # loads Lightning
+    from kerr_readout.workflows.design import design_file
 
     folder = RunFolder(job.run_directory(), "hydra.run.dir", config_files=job.config_files())
     path = job.own_output(out or folder.path / MODEL)

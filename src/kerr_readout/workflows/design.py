@@ -6,14 +6,11 @@ from pathlib import Path
 from typing import Any, cast
 
 from kerr_readout.data.spec import FileSpec
-from kerr_readout.design.network.search import design_readout, design_shots
 from kerr_readout.design.network.settings import DesignSettings
 from kerr_readout.errors import SettingError
 from kerr_readout.files import output_in, require_free_file, require_not_input
 from kerr_readout.report.run_folder import MODEL, run_output
-from kerr_readout.report.tensorboard import open_logger
 from kerr_readout.reservoir.readout import Readout
-from kerr_readout.reservoir.trainer import leads
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.tasks.sources import Counts, design_splits
 from kerr_readout.workflows.compare import RunFolder
@@ -39,12 +36,18 @@ def design_file(
     require_free_file(path)
     inputs = source.paths if isinstance(source, FileSpec) else []
     require_not_input(path, inputs)
+    if drift and isinstance(source, FileSpec):
+        raise SettingError("drift", "varies the simulated device, so it cannot use data=file.")
+    if isinstance(source, FileSpec):
+        shots = design_splits(source, counts, seed)
+
+    # Lightning loads last, so that a bad file is refused at once.
+    from kerr_readout.design.network.search import design_readout, design_shots
+    from kerr_readout.report.tensorboard import open_logger
+    from kerr_readout.reservoir.trainer import leads
+
     if isinstance(source, Simulator):
         shots = design_shots(source, *cast(tuple[int, int], counts), drift=drift, seed=seed)
-    elif drift:
-        raise SettingError("drift", "varies the simulated device, so it cannot use data=file.")
-    else:
-        shots = design_splits(source, counts, seed)
     search = partial(design_readout, *shots, settings, **options)
     if not leads(options["trainer"]):
         search(progress=False)
