@@ -22,7 +22,7 @@ Arrays = dict[str, np.ndarray]
 # Pruning touches nothing but files of this form, whatever else shares the folder.
 _ENTRY = re.compile(r"[0-9a-f]{24}/[\w-]+\.safetensors")
 
-_limit = [preset("common").cache_limit * 1e9]
+_limit = [np.inf]
 # For each folder, the bytes that this process may still write before it looks at the total again.
 _room: dict[Path, float] = {}
 
@@ -38,6 +38,9 @@ def set_cache_limit(gigabytes: float | None) -> None:
     """
     _limit[0] = np.inf if gigabytes is None else gigabytes * 1e9
     _room.clear()
+
+
+set_cache_limit(preset("common").cache_limit)
 
 
 def _plain(value: object) -> object:

@@ -1,17 +1,20 @@
 import errno
 import gc
+import inspect
+import runpy
 import time
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import fields, replace
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
 import torch
 from filelock import FileLock
 
-from kerr_readout import Records, Simulator, System, cache
+from kerr_readout import Records, Simulator, System, cache, set_cache_limit
 from kerr_readout.cache import cached, fingerprint
 from kerr_readout.simulate import split_step
 
@@ -129,3 +132,8 @@ def test_a_stale_handle_anywhere_in_the_cache_is_a_miss(owner, call, tmp_path, m
         patch.setattr(owner, call, stale)
         found = [cached(tmp_path, key, "entry", lambda: {"x": np.zeros(3)})["x"].tolist() for key in ("first", "new")]
     assert found == [[0, 0, 0]] * 2
+
+
+def test_the_config_may_set_no_limit_on_the_cache(monkeypatch):
+    monkeypatch.setattr("kerr_readout.defaults.preset", lambda name: SimpleNamespace(cache_limit=None))
+    assert runpy.run_path(inspect.getfile(set_cache_limit))["_limit"] == [np.inf]
