@@ -7,7 +7,7 @@ from numpy.typing import ArrayLike
 
 from benchmarks.lab_device import Amplifier, Crossing, LabDevice
 from kerr_readout.data.shots import FeedlineRecords
-from kerr_readout.design.network.settings import tailored_settings
+from kerr_readout.design.network.settings import TAILORED
 
 DEVICES = {
     "Short lifetime": LabDevice(),
@@ -159,4 +159,4 @@ class PulsedDevice(LabDevice):
 
 
 # For quick checks that everything runs.
-QUICK_DESIGN = replace(tailored_settings(), starts=1, swaps=0, steps=5, polish_steps=0)
+QUICK_DESIGN = replace(TAILORED, starts=1, swaps=0, steps=5, polish_steps=0)

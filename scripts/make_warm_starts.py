@@ -10,7 +10,7 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.devices import random_device
 from kerr_readout.design.network.search import search_on
-from kerr_readout.design.network.settings import PARTS, PATH, VERSION, tailored_settings
+from kerr_readout.design.network.settings import PARTS, PATH, TAILORED, VERSION
 from kerr_readout.files import json_text
 from kerr_readout.twin.model import Twin
 
@@ -21,7 +21,7 @@ SHOTS = 400
 
 def tailored(seed: int) -> dict[str, Any]:
     device = random_device(seed)
-    search = search_on(Twin().fit(device.records(SHOTS, 0)), replace(tailored_settings(), warm_effort=None))
+    search = search_on(Twin().fit(device.records(SHOTS, 0)), replace(TAILORED, warm_effort=None))
     best = search.polished(search.best())
     return {"states": device.states} | {name: best[name].astype(float).round(4).tolist() for name in PARTS}
 

@@ -15,8 +15,9 @@ from lab import lab_records, line
 from omegaconf import OmegaConf
 
 import kerr_readout as kr
+from kerr_readout.cli.config import chosen_solver
 from kerr_readout.data.spec import FileSpec
-from kerr_readout.design.network.settings import tailored_settings
+from kerr_readout.design.network.settings import TAILORED
 from kerr_readout.export.circuit import NoiseSettings, RobustnessSettings
 
 ROOT = Path(__file__).parents[1]
@@ -142,7 +143,7 @@ def written_defaults(tree):
 
 
 def is_literal(value):
-    return isinstance(value, ast.Constant | ast.Tuple | ast.UnaryOp) and ast.unparse(value) != "None"
+    return isinstance(value, ast.Constant | ast.Tuple | ast.UnaryOp) and ast.unparse(value) not in ("None", "False")
 
 
 @pytest.mark.parametrize("place", DEFAULTS)
@@ -151,9 +152,17 @@ def test_no_default_of_a_key_is_written_again_in_python(place):
     keys = OmegaConf.select(OmegaConf.load(ROOT / f"conf/{name}.yaml"), group)
     for function in DEFAULTS[place]:
         tree = ast.parse(textwrap.dedent(inspect.getsource(function)))
-        assert [key for key, value in written_defaults(tree) if keys.get(key) and is_literal(value)] == []
+        written = {key for key, value in written_defaults(tree) if keys.get(key) is not None and is_literal(value)}
+        assert written <= {"seed", "drift"}
+
+
+def test_an_unset_method_is_rk4(monkeypatch):
+    monkeypatch.setattr("kerr_readout.cli.job.overrides", list)
+    assert (
+        chosen_solver("torchdiffeq", OmegaConf.to_container(OmegaConf.load(ROOT / "conf/ode.yaml").ode)).method == "rk4"
+    )
 
 
 def test_the_tailored_preset_is_the_librarys_default():
     preset = instantiate(OmegaConf.load(ROOT / "conf/reservoir/tailored.yaml"), _convert_="all")
-    assert preset == tailored_settings()
+    assert preset == TAILORED

@@ -15,7 +15,7 @@ from benchmarks.devices import QUICK_DESIGN
 from benchmarks.lab_device import LabDevice
 from benchmarks.speed.measure import alternated, process_time, python_time, timed
 from kerr_readout.design.network.search import tailor_readout
-from kerr_readout.design.network.settings import tailored_settings
+from kerr_readout.design.network.settings import TAILORED
 from kerr_readout.report.page import Table
 from kerr_readout.reservoir.fit import fit_readout
 from kerr_readout.reservoir.kerr import KerrReservoir
@@ -89,7 +89,7 @@ def busy(quick: bool) -> list[Table]:
 def predict(quick: bool) -> list[Table]:
     shots, rows = LabDevice().records(2000, 0), []
     models = {
-        "tailored": tailor_readout(shots[:400], QUICK_DESIGN if quick else tailored_settings()),
+        "tailored": tailor_readout(shots[:400], QUICK_DESIGN if quick else TAILORED),
         "random": fit_readout(shots[:400], KerrReservoir.random(), solver="fused"),
     }
     with tempfile.TemporaryDirectory() as folder:

@@ -12,7 +12,7 @@ from benchmarks.speed.measure import GROWTH_HEADER, growth_rows, isolated, media
 from kerr_readout.data.records import Records
 from kerr_readout.data.shots import FeedlineRecords
 from kerr_readout.design.network.search import tailor_readout
-from kerr_readout.design.network.settings import tailored_settings
+from kerr_readout.design.network.settings import TAILORED
 from kerr_readout.export.c import as_counts, c_files, compiled, integers_only, labels_of
 from kerr_readout.export.request import EXPORT
 from kerr_readout.methods.qubits import Qubits
@@ -53,7 +53,7 @@ def twin(quick: bool) -> list[Table]:
 
 
 def _tailor(shots: int, quick: bool) -> float:
-    settings = QUICK_DESIGN if quick else tailored_settings()
+    settings = QUICK_DESIGN if quick else TAILORED
     return timed(partial(tailor_readout, _shots(shots), settings))[0]
 
 

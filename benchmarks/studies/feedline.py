@@ -3,7 +3,7 @@
 from functools import partial
 
 from benchmarks.devices import QUICK_DESIGN, LabLine
-from kerr_readout.design.network.settings import tailored_settings
+from kerr_readout.design.network.settings import TAILORED
 from kerr_readout.methods.crosstalk import mean_crosstalk
 from kerr_readout.methods.fidelity import JointScore
 from kerr_readout.report.metrics import cross_fidelity_of
@@ -39,7 +39,7 @@ def feedline(experiment: Experiment) -> Findings:
     line = LabLine(experiment.size(5, 2))
     test = line.records(experiment.size(_TEST_SHOTS, 200), 1000 + experiment.seed)
     run = partial(compare, baselines=experiment.size(_BASELINES, _BASELINES[:2]), cache_dir=experiment.base.cache_dir)
-    settings = experiment.size(tailored_settings(), QUICK_DESIGN)
+    settings = experiment.size(TAILORED, QUICK_DESIGN)
     runs = {
         shots: run(line.records(shots, experiment.seed), test, settings)
         for shots in experiment.size(_SHOTS, _SHOTS[:1])

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.devices import DEVICES, QUICK_DESIGN
 from kerr_readout.data.records import Records
-from kerr_readout.design.network.settings import tailored_settings
+from kerr_readout.design.network.settings import TAILORED
 from kerr_readout.methods.contract import with_role
 from kerr_readout.methods.fidelity import Outcome, outcome
 from kerr_readout.methods.score import fidelity_on
@@ -43,7 +43,7 @@ class _Run(NamedTuple):
 
 def _run(train: Records, test: Records, experiment: Experiment) -> _Run:
     filters = with_role("filter")
-    settings = experiment.size(tailored_settings(), QUICK_DESIGN)
+    settings = experiment.size(TAILORED, QUICK_DESIGN)
     scores = compare(train, test, settings, baselines=(*filters, TWIN), cache_dir=experiment.base.cache_dir).scores
     random = fit_readout(train, KerrReservoir.random(**experiment.network, inputs=1), solver="fused")
     # The test shots pick this filter, which can only flatter it.

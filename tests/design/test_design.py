@@ -13,7 +13,7 @@ import kerr_readout as kr
 from benchmarks.lab_device import LabDevice
 from kerr_readout.design.network.rounds import Examples, Search, bounded_loss
 from kerr_readout.design.network.search import search_on
-from kerr_readout.design.network.settings import nearest_design, tailored_settings
+from kerr_readout.design.network.settings import TAILORED, nearest_design
 
 QUICK = kr.DesignSettings(nodes=2, steps=150, solver="fused")
 
@@ -169,14 +169,14 @@ def lab_twin():
 
 @pytest.mark.slow
 def test_a_shipped_start_is_ahead_of_a_random_one(lab_twin):
-    search = search_on(lab_twin, replace(tailored_settings(), steps=60))
+    search = search_on(lab_twin, replace(TAILORED, steps=60))
     least = float(bounded_loss(search.validation.targets.square().log(), search.validation.targets).mean())
     warm, cold = (each.next_round([])["loss"][0] - least for each in (search, replace(search, warm_starts=[])))
     assert warm < 0.6 * cold
 
 
 def test_a_shipped_start_follows_a_mirrored_signal(lab_twin):
-    search = search_on(lab_twin, replace(tailored_settings(), steps=5))
+    search = search_on(lab_twin, replace(TAILORED, steps=5))
     signs = torch.tensor([-1.0, 1.0])
     mirrored = replace(search, train=replace(search.train, signal=search.train.signal * signs))
     usual, turned = (each._ranked_warm_starts[0] for each in (search, mirrored))
@@ -187,7 +187,7 @@ def test_a_shipped_start_follows_a_mirrored_signal(lab_twin):
     "change", [{"warm_effort": None}, {"nodes": 3}, {"photon_scale": 100.0}, {"limits": kr.Limits(graph="chain")}]
 )
 def test_only_a_search_with_a_shipped_start_is_shortened(lab_twin, change):
-    warm, cold = (search_on(lab_twin, replace(tailored_settings(), steps=5, **each)) for each in ({}, change))
+    warm, cold = (search_on(lab_twin, replace(TAILORED, steps=5, **each)) for each in ({}, change))
     assert (warm.settings.starts, warm.settings.swaps, warm.settings.polish_steps) == (2, 2, 1000)
     assert (cold.settings.starts, cold.settings.swaps, cold.settings.polish_steps) == (4, 6, 2500)
     assert (bool(warm.warm_starts), bool(cold.warm_starts)) == (True, False)

@@ -67,7 +67,7 @@ def assignment_figure(score: Score, states: Sequence[str]) -> Figure:
     assignment, states = score.assignment[np.ix_(order, order)], [states[index] for index in order]
     axes.imshow(assignment, cmap="Blues", vmin=0, vmax=1)
     if len(states) <= 16:
-        label_cells(axes, assignment, Shown.of(score).share, 0.6, 9 if len(states) < 6 else 7)
+        label_cells(axes, assignment, Shown.of(score).share, limit=1, size=9 if len(states) < 6 else 7)
     names = [short(name) for name in states]
     axes.set_xticks(range(len(states)), names, rotation=45 if len(states) * max(map(len, names)) > 30 else 0)
     axes.set_yticks(range(len(states)), names)

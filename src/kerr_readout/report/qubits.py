@@ -104,7 +104,7 @@ def cross_fidelity_figure(name: str, title: str, matrices: Mapping[str, np.ndarr
     image = axes.imshow(off[name], cmap="PuOr_r", vmin=-reach, vmax=reach)
     if size <= 10:
         letters = 8 if size < 7 else 6
-        label_cells(axes, off[name], lambda value: f"{round(value, 1) + 0:.1f}", 0.6 * reach, letters)
+        label_cells(axes, off[name], lambda value: f"{round(value, 1) + 0:.1f}", reach, letters)
         label_cells(axes, np.where(np.eye(size), 100 * matrices[name], np.nan), "{:.0f}".format, np.inf, letters)
     ticks = range(0, size, -(-size // _MOST_TICKS))
     names = [short(qubits[tick]) for tick in ticks]

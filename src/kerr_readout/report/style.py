@@ -70,6 +70,8 @@ _SETTINGS: Any = {
     "pdf.fonttype": 42,
     "text.parse_math": False,  # a state may be called anything
 }
+# Beyond this share of a colour scale, a cell is dark enough for white letters.
+_DARK_SHARE = 0.6
 # The height of an axis's numbers and label, and of a legend's row.
 _LABEL_INCHES = 0.6
 _LEGEND_ROW_INCHES = 0.145
@@ -168,9 +170,9 @@ def render(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
     return buffer.getvalue()
 
 
-def label_cells(axes: Axes, values: np.ndarray, text: Callable[[float], str], dark_above: float, size: float) -> None:
-    """Write each known value of an image into its cell, in white where the cell is dark."""
+def label_cells(axes: Axes, values: np.ndarray, text: Callable[[float], str], limit: float, size: float) -> None:
+    """Write each known value of an image into its cell. Its colour scale is darkest at ± `limit`."""
     for (row, column), value in np.ndenumerate(values):
         if np.isfinite(value):
-            colour = "white" if abs(value) > dark_above else "black"
+            colour = "white" if abs(value) > _DARK_SHARE * limit else "black"
             axes.text(column, row, text(value), ha="center", va="center", size=size, color=colour)

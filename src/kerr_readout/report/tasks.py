@@ -63,7 +63,7 @@ def density_figure(result: Tomography) -> Figure:
         ):
             image = axes.imshow(part, cmap="PuOr_r", vmin=-limit, vmax=limit)
             if len(part) <= 4:
-                label_cells(axes, part, lambda value: f"{round(value, 2) + 0:.2f}", 0.6 * limit, 7)
+                label_cells(axes, part, lambda value: f"{round(value, 2) + 0:.2f}", limit, size=7)
             axes.set(
                 title=title,
                 xticks=range(len(basis)),

@@ -130,7 +130,7 @@ def refit_readout(
     taught. It is let go only as far as needed to read the new shots about as well as it read the old.
 
     Examples:
-        >>> kr.refit_readout(readout, test[:40]).notes["refit_shots"]
+        >>> kr.refit_readout(readout, simulator.records(40, split="today")).notes["refit_shots"]
         40
 
     Args:

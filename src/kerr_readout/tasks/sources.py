@@ -170,8 +170,9 @@ def splits_of(
     if model and model.is_chip:
         model.methods_for(source)
     if isinstance(source, Simulator):
-        train_shots = preset(usual).train_shots if counts[0] is None else counts[0]
-        test_shots = preset(usual).test_shots if counts[1] is None else counts[1]
+        defaults = preset(usual)
+        train_shots = defaults.train_shots if counts[0] is None else counts[0]
+        test_shots = defaults.test_shots if counts[1] is None else counts[1]
         return Splits.of(split_simulated(source, train_shots, test_shots, seed))
     if not is_chip(source):
         shots = require_shots(source)

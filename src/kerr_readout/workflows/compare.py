@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from kerr_readout.data.records import Records, Shots
-from kerr_readout.design.network.settings import DesignSettings, nearest_design, tailored_settings
+from kerr_readout.design.network.settings import TAILORED, DesignSettings, nearest_design
 from kerr_readout.errors import SettingError, require_choice
 from kerr_readout.files import Files, Output, user_path
 from kerr_readout.methods.contract import Method
@@ -218,7 +218,7 @@ def _network(
     if isinstance(network, str):
         require_choice("reservoir", network, ("tailored", "designed"))
         system = simulator.system if simulator else None
-        network, remarks = nearest_design(system) if network == "designed" else (tailored_settings(), [])
+        network, remarks = nearest_design(system) if network == "designed" else (TAILORED, [])
     if isinstance(network, Method | Model) or not (callable(network) or isinstance(network, DesignSettings)):
         network = Qubits.of(network)
     elif not isinstance(network, KerrReservoir | DesignSettings):

@@ -36,9 +36,9 @@ def design_file(
     require_free_file(path)
     inputs = source.paths if isinstance(source, FileSpec) else []
     require_not_input(path, inputs)
-    if drift and isinstance(source, FileSpec):
-        raise SettingError("drift", "varies the simulated device, so it cannot use data=file.")
     if isinstance(source, FileSpec):
+        if drift:
+            raise SettingError("drift", "varies the simulated device, so it cannot use data=file.")
         shots = design_splits(source, counts, seed)
 
     # Lightning loads last, so that a bad file is refused at once.
@@ -53,9 +53,10 @@ def design_file(
         search(progress=False)
         return None
     files = folder.config_files
-    own = (
-        output_in(folder.path, files, "design") if out else run_output(folder.path, [MODEL, *files], inputs, folder.key)
-    )
+    if out:
+        own = output_in(folder.path, files, "design")
+    else:
+        own = run_output(folder.path, [MODEL, *files], inputs, folder.key)
     with own as output, open_logger(output) as logger:
         readout = search(on_round=lambda index, loss: logger.log_metrics({"design/validation_loss": loss}, index))
         readout.notes |= notes

@@ -14,7 +14,7 @@ from kerr_readout.data.copies import SeenShots, without_copies
 from kerr_readout.data.records import Records, bin_samples, require_finite
 from kerr_readout.defaults import preset
 from kerr_readout.design.network.rounds import Examples, InputStage, Search, reservoir_of
-from kerr_readout.design.network.settings import DesignSettings, tailored_settings, warm_starts, with_effort
+from kerr_readout.design.network.settings import TAILORED, DesignSettings, warm_starts, with_effort
 from kerr_readout.errors import SettingError, require_size, warn
 from kerr_readout.methods.checks.new_shots import reference_of, require_layout
 from kerr_readout.methods.classifier import fit_prepared
@@ -119,7 +119,7 @@ def design_readout(
     """Tune a network and its head on many shots. The result is an ordinary readout, which remembers those shots.
 
     Examples:
-        >>> readout = kr.design_readout(train, test, kr.DesignSettings(steps=20, solver="fused"))
+        >>> readout = kr.design_readout(train[:100], train[100:], kr.DesignSettings(steps=20, solver="fused"))
 
     Args:
         train: The shots that the gradient sees.
@@ -241,7 +241,7 @@ def tailor_readout(
         resume_dir: Each finished round is kept here, and the same call picks up after the last.
         progress: Show progress bars.
     """
-    settings = settings or tailored_settings()
+    settings = settings or TAILORED
     twin = twin or Twin().fit(train, calibrate=calibrate, intermediate_frequency=intermediate_frequency)
     search = replace(search_on(twin, settings), device=device, resume_dir=resume_dir, progress=progress)
     best = search.best()

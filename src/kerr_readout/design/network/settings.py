@@ -178,10 +178,13 @@ def with_effort(settings: DesignSettings, share: float) -> DesignSettings:
     )
 
 
-def tailored_settings() -> DesignSettings:
+def _tailored() -> DesignSettings:
     keys = vars(preset("reservoir/tailored"))
     del keys["_target_"]
     return DesignSettings(**keys | {"limits": vars(keys["limits"])})
+
+
+TAILORED = _tailored()
 
 
 def designed_readout(system: str) -> Readout:

@@ -44,7 +44,7 @@ _ROOM_AT_START = 0.07
 _STEPS_BETWEEN_JUMPS = 8
 # A jump that is rarer within a record is left out, unless all are.
 _LEAST_CHANCE = 2e-3
-# A nonlinear resonator is lowered several times, and each goes this factor further so that they end.
+# In a nonlinear resonator a pulse needs several lowerings, and each goes this factor further so that they end.
 _MOST_LOWERINGS = 50
 _FURTHER = 1.001
 

@@ -74,13 +74,13 @@ class PulseRequest:
     """The arguments of `design_pulse` that shape the pulse."""
 
     played: Played
-    slot: Quantity | None = None
-    error: Quantity | None = None
-    amplitude: float | None = None
-    bandwidth: Quantity | None = None
-    grid: Quantity | None = None
-    quadratures: int = 1
-    cautious: bool | None = None
+    slot: Quantity | None
+    error: Quantity | None
+    amplitude: float | None
+    bandwidth: Quantity | None
+    grid: Quantity | None
+    quadratures: int
+    cautious: bool | None
 
     def __post_init__(self) -> None:
         if (self.slot is None) == (self.error is None):

@@ -145,7 +145,8 @@ def _within(contents: State, migrate: Callable[[State], State]) -> State:
 
 def _added_to_calibrations(contents: State, added: State) -> State:
     updated = _within(contents, partial(_added_to_calibrations, added=added))
-    return updated | added if "provenance" in contents and "frontend" in contents else updated
+    is_calibration = "provenance" in contents and "frontend" in contents
+    return updated | added if is_calibration else updated
 
 
 def _from_version_4(contents: State, states: list[str] | None = None) -> State:

@@ -152,7 +152,7 @@ def decoded(stored: State, restored: Callable[[State], Any]) -> Any:
             return dict(zip(decoded(stored["keys"], restored), items, strict=True))
         return _SEQUENCES[kind](items)
     array = np.frombuffer(stored["bytes"].tobytes(), np.dtype(stored["dtype"])).reshape(stored["shape"]).copy()
-    converters: State = {
+    converters: dict[str, Callable[[np.ndarray], object]] = {
         "array": np.asarray,
         "tensor": torch.from_numpy,
         "scalar": lambda each: each[()],
