@@ -11,6 +11,7 @@ from lab import NAMED, lab_records, line, random_levels
 from sklearn.metrics import balanced_accuracy_score, log_loss
 
 import kerr_readout as kr
+from kerr_readout.errors import IntegrationError
 from kerr_readout.report.verdict import verdict
 
 pytestmark = pytest.mark.usefixtures("short_searches")
@@ -143,6 +144,16 @@ def test_a_network_that_cannot_be_integrated_is_left_out_and_the_others_run(make
     assert (result.main, list(result.left_out)) == ("iq", ["reservoir"])
     assert re.match("Kerr reservoir was left out. (q0: )?The reservoir cannot be integrated", result.remarks[0])
     assert metrics(tmp_path)["qubits"]["q0"]["fidelity"] > 0.9
+
+
+def test_a_network_that_fails_on_the_test_shots_alone_is_left_out_too(monkeypatch):
+    def too_fast(readout, conditioned):
+        raise IntegrationError("The reservoir cannot be integrated.")
+
+    monkeypatch.setattr(kr.Readout, "conditioned_scores", too_fast)
+    result = kr.compare(lab_records(60), lab_records(60, seed=1), baselines=["iq"], **QUICK)
+    assert (list(result.scores), list(result.left_out)) == (["iq"], ["reservoir"])
+    assert result.scores["iq"].shots == 60
 
 
 def test_a_method_that_was_asked_for_and_cannot_apply_gets_a_warning():

@@ -168,10 +168,10 @@ def _conclude(split: Split, fits: Fits, evaluation: Evaluation, protocol: str) -
     entries = _entries(plan)
     left_out = evaluation.left_out | fits.left_out
     _require_a_method(fits.models.keys() - left_out.keys(), left_out, plan)
-    _require_every_state(evaluation.scores, evaluation.stored_shots)
     names = fits.shots.names if len(fits.prepared) > 1 else [split.place.name]
     methods = {name: model for name, model in fits.models.items() if name not in left_out}
     scores = {name: score for name, score in evaluation.scores.items() if name not in left_out}
+    _require_every_state(scores, evaluation.stored_shots)
     if NETWORK in left_out:
         scores.pop(STORED, None)  # it is only there to set beside its refit
     choice = _choice(methods, fits, evaluation.is_cross_validation)
