@@ -1,6 +1,6 @@
 """The studies of `reproduce.py only=beyond` and `only=lab`."""
 
-from benchmarks.studies import beyond, coverage, feedline, lab, pulses
+from benchmarks.studies import beyond, coverage, drift, feedline, lab, pulses
 
 _BEYOND = {
     "limit": ("The Bayes limit", beyond.bayes_limit),
@@ -11,6 +11,7 @@ _BEYOND = {
 _LAB = {
     "devices": ("Synthetic lab devices", lab.devices),
     "coverage": ("The twin's intervals and error budget", coverage.coverage),
+    "drift": ("Drifts that are missed, and shots that are refused", drift.drift),
     "feedline": ("A synthetic feedline", feedline.feedline),
     "pulses": ("Designed pulses", pulses.pulses),
 }
