@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tomllib
 import typing
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -174,6 +175,13 @@ def test_imports_run_one_way():
             text = source.read_text(encoding="utf-8")
             assert not set(re.findall(r"(?m)^ *from kerr_readout\.(\w+)", text)) & set(LAYERS[rank + 1 :]), source
             assert layer == "cli" or not re.search(r"(from|import) (hydra|omegaconf)", text), source
+
+
+def test_no_class_name_stands_twice():
+    trees = (ast.parse(path.read_bytes()) for path in (ROOT / "src").rglob("*.py"))
+    names = Counter(node.name.lstrip("_") for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
+    assert len(names) > 300
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_the_pins_satisfy_the_ranges():

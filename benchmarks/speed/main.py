@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from kerr_readout.cli.launch import one_message
 from kerr_readout.errors import require_choice
 from kerr_readout.files import require_free_file, write_text
+from kerr_readout.report.page import Table
 from kerr_readout.settings import validated
 
 # Each case, and the module of `benchmark` that has it. They load late: a child process imports this file again.
@@ -38,6 +39,11 @@ _CASES = {
 }
 
 
+def _markdown(table: Table) -> str:
+    rows = (table.header, ["---"] * len(table.header), *table.rows)
+    return "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |" for row in rows)
+
+
 @hydra.main(str(Path(__file__).parent), "benchmark", version_base="1.3")
 def main(config: DictConfig) -> None:
     with one_message():
@@ -56,6 +62,6 @@ def _run(only: str | tuple[str, ...] | None, quick: bool, out: Path) -> None:
     for name in names:
         for table in getattr(import_module(f"benchmarks.speed.{_CASES[name]}"), name)(quick):
             print("\n" + table.text(), flush=True)
-            pieces += filter(None, [table.caption, table.markdown()])
+            pieces += filter(None, [table.caption, _markdown(table)])
         write_text(out, "\n\n".join(pieces) + "\n")
     print(f"\nWrote {out}")

@@ -13,7 +13,7 @@ from sklearn.mixture import GaussianMixture
 
 import kerr_readout as kr
 from kerr_readout.export.linear import cut_of
-from kerr_readout.methods.baselines.blobs import _Fit
+from kerr_readout.methods.baselines.blobs import _LabelledPoints
 from kerr_readout.methods.baselines.mixture import effective_temperature
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.tasks.choice import folds_of, unless_beaten
@@ -36,7 +36,7 @@ def test_its_probabilities_are_those_of_the_true_model():
 def test_the_likelihood_is_scipys_and_each_step_raises_it():
     train = points(1000, thermal=0.05, leak=0.2)
     values = np.stack([train.values.real - 20, train.values.imag + 7], axis=1)
-    fit = _Fit(values, train.labels, 2)
+    fit = _LabelledPoints(values, train.labels, 2)
     blobs = fit.start()
     totals = []
     for _ in range(4):

@@ -31,12 +31,12 @@ def test_a_files_test_shots_are_not_its_training_shots(tmp_path):
 def test_the_verdict_says_who_won(simulator, held_out):
     def judged(reservoir):
         comparison = kr.compare(simulator.records(40), held_out, reservoir, baselines=["per_state"], solver="fused")
-        return verdict(comparison)
+        return comparison.recommended, verdict(comparison)[0]
 
     won, lost = judged(kr.designed_readout("dispersive")), judged(kr.KerrReservoir.random(1))
-    assert "reservoir beats the best filter" in won.findings[0]
-    assert "reservoir loses to the best filter" in lost.findings[0]
-    assert (won.method, lost.method) == ("reservoir", "per_state")
+    assert "reservoir beats the best filter" in won[1]
+    assert "reservoir loses to the best filter" in lost[1]
+    assert (won[0], lost[0]) == ("reservoir", "per_state")
 
 
 @pytest.mark.slow

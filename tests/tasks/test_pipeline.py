@@ -12,7 +12,6 @@ from sklearn.metrics import balanced_accuracy_score, log_loss
 
 import kerr_readout as kr
 from kerr_readout.errors import IntegrationError
-from kerr_readout.report.verdict import verdict
 
 pytestmark = pytest.mark.usefixtures("short_searches")
 QUICK = {"reservoir": kr.KerrReservoir.random(2), "solver": "fused"}
@@ -244,7 +243,7 @@ def test_the_test_shots_do_not_choose_the_recommended_method(baselines):
     train = lab_records(60, noise=5)
     runs = [kr.compare(train, lab_records(60, noise=5, seed=seed), baselines=baselines, **QUICK) for seed in (1, 2, 3)]
     assert len({max(run.scores, key=lambda name, run=run: run.scores[name].fidelity) for run in runs}) > 1
-    assert len({(verdict(run).method, run.advises_tailoring) for run in runs}) == 1
+    assert len({(run.recommended, run.advises_tailoring) for run in runs}) == 1
 
 
 def test_a_users_method_is_recommended_if_it_leads_in_folds_of_the_training_shots():

@@ -4,10 +4,10 @@ A new one is a subclass of `Classifier` and a line in `METHODS`.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from enum import StrEnum
 from importlib import import_module
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import numpy as np
 
@@ -112,6 +112,11 @@ class Calibration:
     def guard_or_open(self) -> Guard:
         """Its guard, or one around zero that passes every sample."""
         return self.guard or Guard.passing_all(np.zeros((self.samples, self.channels)))
+
+    def made_from(self, provenance: Provenance) -> Self:
+        """With these counts of shots, which the notes then show."""
+        notes = {kind: count for kind, count in vars(provenance).items() if count}
+        return replace(self, provenance=provenance, notes=notes)
 
     def screen(self, traces: np.ndarray) -> Screened:
         if self.guard:

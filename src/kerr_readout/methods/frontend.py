@@ -217,11 +217,11 @@ class Frontend:
         return 0 if self.is_identity else mixing + bins * self.axes.size
 
 
-def demodulate(traces: np.ndarray, cycles: float, first_sample: int = 0) -> np.ndarray:
+def demodulate(traces: np.ndarray, cycles: float) -> np.ndarray:
     """Mix one real channel or an I, Q pair down to baseband. The phase is zero at each shot's first sample."""
     if not cycles:
         return traces
-    return as_traces(as_complex(traces) * np.exp(-2j * np.pi * cycles * (first_sample + np.arange(traces.shape[1]))))
+    return as_traces(as_complex(traces) * np.exp(-2j * np.pi * cycles * np.arange(traces.shape[1])))
 
 
 def as_complex(traces: np.ndarray) -> np.ndarray:

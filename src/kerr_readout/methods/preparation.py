@@ -67,10 +67,8 @@ class Prepared:
             readout_index=len(ends) - 1,
             guard=self.screening.guard,
             seen=self.screening.seen,
-            provenance=Provenance(train_shots=len(raw)),
-            notes={"train_shots": len(raw)},
             acquisition=raw.acquisition,
-        )
+        ).made_from(Provenance(train_shots=len(raw)))
 
 
 def prepare(

@@ -55,8 +55,8 @@ _BAND_RIDGE = 1e-4
 _SLOWEST_TONE = 1e-12
 
 
-def shown_tone(cycles: float, shots: Shots, digits: int = _TONE_DIGITS) -> str:
-    return format_frequency(cycles / shots.dt, shots.time_unit, digits)
+def shown_tone(cycles: float, shots: Shots) -> str:
+    return format_frequency(cycles / shots.dt, shots.time_unit, _TONE_DIGITS)
 
 
 def stated_cycles(train: Records, frequency: float | str) -> float:
@@ -238,7 +238,7 @@ class Channel(NamedTuple):
     foreign: np.ndarray | None
 
 
-class _Bands:
+class _ToneSplitter:
     """Splits traces into one slowly varying signal at each tone, by least squares."""
 
     def __init__(self, tones: np.ndarray, samples: int, channels: int) -> None:
@@ -262,16 +262,16 @@ class _Bands:
 
 def demultiplex(shots: FeedlineRecords, tones: np.ndarray) -> list[Channel]:
     samples, channels = shots.traces.shape[1:]
-    bands = _Bands(alias(tones, channels), samples, channels)
+    splitter = _ToneSplitter(alias(tones, channels), samples, channels)
     mean = shots.traces.mean(axis=0, keepdims=True, dtype=float)
-    pulses = np.concatenate(bands.split(mean - level_of(mean, cycles=1.0)))
+    pulses = np.concatenate(splitter.split(mean - level_of(mean, cycles=1.0)))
     return [
-        Channel(_decorrelated(shots, qubit, bands), float(tone) or _SLOWEST_TONE, pulses.sum(axis=0) - pulses[qubit])
+        Channel(_decorrelated(shots, qubit, splitter), float(tone) or _SLOWEST_TONE, pulses.sum(axis=0) - pulses[qubit])
         for qubit, tone in enumerate(tones)
     ]
 
 
-def _decorrelated(shots: FeedlineRecords, qubit: int, bands: _Bands) -> Records:
+def _decorrelated(shots: FeedlineRecords, qubit: int, splitter: _ToneSplitter) -> Records:
     """One qubit's shots, with each neighbour that follows its label moved to the state it had in another shot."""
     correlations = abs(np.corrcoef(shots.labels.T)).reshape(shots.qubits, -1)[qubit]
     shuffle = np.random.default_rng(0).permutation(len(shots))
@@ -281,6 +281,6 @@ def _decorrelated(shots: FeedlineRecords, qubit: int, bands: _Bands) -> Records:
             continue
         neighbour = shots.qubit(other)
         means = neighbour.state_means()
-        signals = bands.split(means - means.mean(axis=0))[other].astype(traces.dtype)
+        signals = splitter.split(means - means.mean(axis=0))[other].astype(traces.dtype)
         traces = traces + signals[neighbour.labels[shuffle]] - signals[neighbour.labels]
     return replace(shots.qubit(qubit), traces=traces)

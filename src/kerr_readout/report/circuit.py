@@ -85,7 +85,6 @@ def circuit_section(circuit: Circuit, readout: Readout, unit_mhz: float) -> Sect
     )
 
 
-@styled()
 def _noise_figure(results: Sequence[NoiseSweep]) -> Figure:
     figure, axes = grid(1, 1, 7.6, 3.8)
     for index, result in enumerate(results):
@@ -121,6 +120,7 @@ def _filter_cell(result: NoiseSweep) -> str:
     return _brief(Shown(result.filter_fidelity, result.points[-1].interval))
 
 
+@styled()
 def noise_section(results: Sequence[NoiseSweep], window: float, train_shots: int, test_shots: int) -> Section:
     rows = [
         [

@@ -25,7 +25,6 @@ from kerr_readout.report.style import (
     method_lines,
     short,
     state_colour,
-    styled,
 )
 from kerr_readout.reservoir.readout import Readout
 
@@ -39,7 +38,6 @@ def _time_axis(readout: Classifier) -> tuple[float, str]:
     return factor, f"({unit or ('samples' if readout.dt == 1 else 'unit of dt')})"
 
 
-@styled()
 def error_figure(scores: Mapping[str, Score], titles: Mapping[str, str], readout: Classifier) -> Figure:
     """Each method's error against the time at which it is read."""
     figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.96, 0.97))
@@ -59,7 +57,6 @@ def error_figure(scores: Mapping[str, Score], titles: Mapping[str, str], readout
     return figure
 
 
-@styled()
 def assignment_figure(score: Score, states: Sequence[str]) -> Figure:
     size = 2.4 + 0.35 * min(len(states), 16)
     figure, axes = fixed(size, size, (0.24, 0.22, 0.97, 0.95))
@@ -75,7 +72,6 @@ def assignment_figure(score: Score, states: Sequence[str]) -> Figure:
     return figure
 
 
-@styled()
 @torch.no_grad()
 def shot_figure(readout: Readout, shot: Records, conditional: np.ndarray | None = None) -> Figure:
     """One shot at the input, in the nodes and at the output, optionally with its conditional populations."""
@@ -125,7 +121,6 @@ class MeanTraces(NamedTuple):
     modelled: np.ndarray | None
 
 
-@styled()
 def means_figure(means: MeanTraces) -> Figure:
     rows = means.measured.shape[2]
     figure, panels = fixed(4.6, 4.0, (0.21, 0.12, 0.97, 0.88), rows, sharex=True, squeeze=False)
@@ -146,7 +141,6 @@ def means_figure(means: MeanTraces) -> Figure:
     return figure
 
 
-@styled()
 def weights_figure(states: tuple[str, ...], times: np.ndarray, time_unit: str, sizes: np.ndarray) -> Figure:
     """`sizes` (times, states − 1) are those of each later state's weights against the first."""
     figure, axes = fixed(4.6, 4.0, (0.14, 0.12, 0.97, 0.88))
@@ -159,7 +153,6 @@ def weights_figure(states: tuple[str, ...], times: np.ndarray, time_unit: str, s
     return figure
 
 
-@styled()
 def reliability_figure(curves: Mapping[str, Sequence[Band]], titles: Mapping[str, str], main: str) -> Figure:
     """The main method's bands have their 95 % intervals. A band with no error is drawn at its upper bound."""
     figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.95, 0.97))
@@ -192,7 +185,6 @@ def _lowest_percent(curves: Mapping[str, Sequence[Band]]) -> float:
     return 100 * max(0.5 / shots, min(shares, default=0) / 3)
 
 
-@styled()
 def budget_figure(budget: Mapping[str, float], measured: float, interval: tuple[float, float]) -> Figure:
     figure, axes = fixed(4.6, 2.6, (0.25, 0.2, 0.95, 0.96))
     shares = [100 * share for share in (*budget.values(), measured)]
@@ -212,7 +204,6 @@ def budget_figure(budget: Mapping[str, float], measured: float, interval: tuple[
     return figure
 
 
-@styled()
 def cost_figure(costs: Mapping[str, int], scores: Mapping[str, ModelScore], titles: Mapping[str, str]) -> Figure:
     """The error of each method in `costs`, with its interval, against its multiplications a shot."""
     figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.92, 0.97))

@@ -100,10 +100,6 @@ class Table:
         lines = ["  ".join(map(str.ljust, row, widths)).rstrip() for row in (self.header, rule, *self.rows)]
         return "\n".join([self.caption, *lines] if self.caption else lines)
 
-    def markdown(self) -> str:
-        rows = (self.header, ["---"] * len(self.header), *self.rows)
-        return "\n".join("| " + " | ".join(cell.replace("|", "\\|") for cell in row) + " |" for row in rows)
-
 
 @dataclass(frozen=True)
 class Picture:

@@ -22,7 +22,6 @@ from kerr_readout.report.style import (
     label_cells,
     render,
     short,
-    styled,
 )
 from kerr_readout.tasks.comparison import Comparison, Crosstalk, QubitResult, Status, health_of
 from kerr_readout.tasks.plan import TWIN
@@ -52,7 +51,6 @@ _SAMPLING_CROSSTALK = 2 * (2 / np.pi) ** 0.5
 _SPECTRUM_SHOTS = 256
 
 
-@styled()
 def glance_figure(comparison: Comparison) -> Figure:
     """A qubit that failed has no error."""
     names = [*comparison.qubits, *comparison.failed]
@@ -80,7 +78,6 @@ def glance_figure(comparison: Comparison) -> Figure:
     return figure
 
 
-@styled()
 def spectrum_figure(frequencies: np.ndarray, decibels: np.ndarray, tones: Mapping[str, float], unit: str) -> Figure:
     """`tones` has each qubit's frequency, by its name."""
     are_vertical = max(map(len, tones)) > _LONGEST_HORIZONTAL_NAME
@@ -94,7 +91,6 @@ def spectrum_figure(frequencies: np.ndarray, decibels: np.ndarray, tones: Mappin
     return figure
 
 
-@styled()
 def cross_fidelity_figure(name: str, title: str, matrices: Mapping[str, np.ndarray], qubits: list[str]) -> Figure:
     """One of the matrices, on a colour scale that suits them all. The diagonal is off the scale, and left blank."""
     figure, axes = fixed(4.6, 3.9, (0.17, 0.19, 0.93, 0.92))

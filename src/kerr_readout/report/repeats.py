@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from kerr_readout.data.labels import physical_order
 from kerr_readout.data.spec import Setting, Swept, listed, shown_setting
 from kerr_readout.report.page import Picture, Section, Shown, Table
-from kerr_readout.report.style import error_axis, error_span, fixed, render, state_colour, styled
+from kerr_readout.report.style import error_axis, error_span, fixed, render, state_colour
 from kerr_readout.tasks.comparison import Comparison, QubitResult, SweepPoint
 from kerr_readout.tasks.repeats import Rounds
 
@@ -41,7 +41,6 @@ _MOST_STEPS = 4
 _MOST_STATES = 4
 
 
-@styled()
 def sweep_figure(qubit: QubitResult, swept: str) -> Figure:
     """The error above, and below it the leakage if that is known. A line runs along the first thing that is swept."""
     lines: dict[Setting, list[SweepPoint]] = {}

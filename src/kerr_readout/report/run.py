@@ -29,7 +29,7 @@ from kerr_readout.report.page import Picture, Section, Shown, Table
 from kerr_readout.report.qubits import qubits_sections
 from kerr_readout.report.repeats import herald_section, rounds_section, sweep_section
 from kerr_readout.report.shots import shots_section
-from kerr_readout.report.style import render
+from kerr_readout.report.style import render, styled
 from kerr_readout.report.verdict import NextSteps, verdict
 from kerr_readout.reservoir.readout import Readout, networks_of
 from kerr_readout.tasks.comparison import (
@@ -62,17 +62,17 @@ _THRESHOLD = (
 _MOST_IN_TERMINAL = 6
 
 
+@styled()
 def classification_sections(comparison: Comparison, next_steps: NextSteps) -> list[Section]:
     qubits = list(comparison.qubits.values())
     points = {qubit.name: integrated_points(qubit) for qubit in qubits}
     crosstalk = read_together(qubits) if comparison.is_chip else None
-    found = verdict(comparison)
-    advice, command = next_steps.after(found, comparison)
+    advice, command = next_steps.after(comparison)
     # On a chip, lists of each qubit's stray shots would bury what matters.
     lesser = [remark for remark in comparison.remarks if comparison.is_chip and GLITCHES in remark]
     opening = Section(
         "Verdict",
-        findings=[*found.findings, *advice],
+        findings=[*verdict(comparison), *advice],
         warnings=[remark for remark in comparison.remarks if remark not in lesser],
         command=command,
         metrics=classification_metrics(comparison, points, crosstalk),
@@ -199,6 +199,7 @@ def _pictures(comparison: Comparison, qubit: QubitResult) -> list[Picture]:
     return pictures
 
 
+@styled()
 def means_sections(comparison: Comparison, next_steps: NextSteps) -> list[Section]:
     model = comparison.models[comparison.main]
     methods = model.by_name

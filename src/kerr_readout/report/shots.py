@@ -7,7 +7,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from kerr_readout.data.labels import physical_order
 from kerr_readout.report.figures import MeanTraces, means_figure
 from kerr_readout.report.page import Picture, Section
-from kerr_readout.report.style import fixed, legend_above, render, short, state_colour, styled
+from kerr_readout.report.style import fixed, legend_above, render, short, state_colour
 from kerr_readout.tasks.comparison import QubitResult
 from kerr_readout.tasks.points import Points, as_measured, in_own_units, sound_shots
 from kerr_readout.twin.model import Twin
@@ -30,7 +30,6 @@ _MEAN_BINS = 60
 class PointsView:
     """One figure that shows each qubit's IQ points in turn, since making a figure for each of a chip's is slow."""
 
-    @styled()
     def __init__(self, small: bool = False) -> None:
         self._figure, self._axes = (
             fixed(2.7, 2.4, (0.27, 0.17, 0.94, 0.97)) if small else fixed(4.6, 4.0, (0.19, 0.12, 0.95, 0.92))
@@ -44,7 +43,6 @@ class PointsView:
             axis.set_major_formatter("{x:g}")
             axis.set_label_coords(0, 0)  # or matplotlib measures every tick to place an empty label
 
-    @styled()
     def show(self, points: Points, title: str = "") -> Figure:
         """The figure holds these points until the next call."""
         for artist in [*self._axes.lines, *self._axes.texts]:
@@ -102,7 +100,6 @@ def _cut_digits(points: Points) -> int:
     return _CUT_DIGITS + int(np.log10(max(1, np.linalg.norm(points.centres, axis=1).max() / distance)))
 
 
-@styled()
 def histogram_figure(points: Points) -> Figure:
     figure, axes = fixed(4.6, 4.0, (0.14, 0.12, 0.97, 0.88))
     along = points.points @ points.axis

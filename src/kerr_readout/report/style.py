@@ -115,7 +115,7 @@ def error_axis(axes: Axes, lowest: float, highest: float) -> None:
 
 @contextmanager
 def styled() -> Iterator[None]:
-    """Draw and save figures inside this. It also works as a decorator."""
+    """Figures are drawn and saved inside this. It decorates each function through which a page gets its pictures."""
     with _drawing, matplotlib.rc_context(_SETTINGS), ignoring_warnings("Glyph .* missing"):
         yield
 
@@ -162,7 +162,6 @@ def log_scale(axes: Axes, which: str, ticks: ArrayLike) -> None:
     axis.set_minor_formatter(NullFormatter())
 
 
-@styled()
 def render(figure: Figure, kind: str = "png", dpi: int = 110) -> bytes:
     buffer = io.BytesIO()
     options: dict[str, Any] = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}

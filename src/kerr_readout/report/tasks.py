@@ -21,7 +21,6 @@ from kerr_readout.tasks.parity import INITIAL_STATES, Monitoring, expected_parit
 from kerr_readout.tasks.tomography import Tomography
 
 
-@styled()
 def outcomes_figure(result: Tomography) -> Figure:
     """For each prepared state, the head's outcomes beside the truths'. Colour is the outcome; fill the source."""
     basis, shots = result.basis, result.settings.shots
@@ -48,7 +47,6 @@ def outcomes_figure(result: Tomography) -> Figure:
     return figure
 
 
-@styled()
 def density_figure(result: Tomography) -> Figure:
     """Real and imaginary parts of each estimated ρ."""
     basis, states = result.basis, result.reconstructions
@@ -75,6 +73,7 @@ def density_figure(result: Tomography) -> Figure:
     return figure
 
 
+@styled()
 def tomography_section(result: Tomography) -> Section:
     settings, rows, states = result.settings, [], {}
     for name, collapse in result.collapses.items():
@@ -141,7 +140,6 @@ def tomography_section(result: Tomography) -> Section:
     )
 
 
-@styled()
 def parity_figure(result: Monitoring) -> Figure:
     """The first shots, of different initial states, whose parity jumps; and jump detection by initial state."""
     readout, monitors, shots, tracked = result
@@ -232,6 +230,7 @@ def _verdict(result: Monitoring, suffix: str) -> str:
     return f"{who} (hidden state, paired, 95 %): {time} in time correct, {jumps} in jump detection."
 
 
+@styled()
 def parity_section(result: Monitoring) -> Section:
     _, monitors, shots, tracked = result
     summaries = {name: {truth: own.summary() for truth, own in by_truth.items()} for name, by_truth in tracked.items()}

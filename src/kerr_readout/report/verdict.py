@@ -82,35 +82,20 @@ def key_value(value: object, is_inside: bool = False) -> str:
     return str(value)
 
 
-@dataclass(frozen=True)
-class Verdict:
-    """
-    Attributes:
-        method: The one to label new shots with; None if none reads these.
-        advises_tailoring: Whether a tailored network is the better next step.
-    """
-
-    findings: list[str]
-    method: str | None
-    advises_tailoring: bool = False
-
-
-def verdict(comparison: Comparison) -> Verdict:
-    if all(qubit.is_at_chance(comparison.entries) for qubit in comparison.qubits.values()):
-        return Verdict(["No method can be recommended."], None)
+def verdict(comparison: Comparison) -> list[str]:
+    if comparison.is_at_chance:
+        return ["No method can be recommended."]
     best = comparison.best(*FROM_SHOTS) or comparison.main
     if NETWORK in comparison.scores:
         findings = _standings(comparison, best)
     elif comparison.has_traces:
         findings = [f"{comparison.titles[best]} reads best: {Shown.of(comparison.scores[best])}."]
     else:
-        return Verdict([*_on_chip(comparison), *_on_points(comparison, best)], comparison.recommended)
-    doubts = _doubts(comparison.diagnoses)
+        return [*_on_chip(comparison), *_on_points(comparison, best)]
     best_filter = comparison.best(Role.FILTER)
     if NETWORK in comparison.scores and best_filter and not _beats(comparison, best, best_filter):
         findings.append("Nothing here is clearly better than that filter.")
-    findings = [*_on_chip(comparison), *findings, *doubts]
-    return Verdict(findings, comparison.recommended, comparison.advises_tailoring and not doubts)
+    return [*_on_chip(comparison), *findings, *_doubts(comparison.diagnoses)]
 
 
 def _beats(comparison: Comparison, name: str, other: str) -> bool:
@@ -211,24 +196,24 @@ class NextSteps:
     spec: FileSpec | None
     unsaved: frozenset[str] = frozenset()
 
-    def after(self, verdict: Verdict, comparison: Comparison) -> tuple[list[str], str]:
+    def after(self, comparison: Comparison) -> tuple[list[str], str]:
         """The sentences that lead up to the command, and the command if there is one."""
-        if verdict.method is None:
+        if comparison.is_at_chance:
             return [], ""
-        advice = []
-        if verdict.advises_tailoring:
+        method, advice = comparison.recommended, []
+        if comparison.advises_tailoring and not any(each.doubts for each in comparison.diagnoses.values()):
             if (keys := self.invocation.keys_for_tailoring) is not None:
                 command = self.invocation.command("train", *keys, "reservoir=tailored")
                 return [f"This network is random. {_TAILORING}:"], command
             advice.append(f"This network is random. {_TAILORING}: set the reservoir to tailored.")
-        title = comparison.titles[verdict.method]
-        own = comparison.models[verdict.method].users_class
-        if verdict.method in self.unsaved or (own and not _is_importable(own)):
+        title = comparison.titles[method]
+        own = comparison.models[method].users_class
+        if method in self.unsaved or (own and not _is_importable(own)):
             return [*advice, f"The method to use is {title}, which only your own program can run."], ""
-        if verdict.method != comparison.best(*FROM_SHOTS) and verdict.method != comparison.main:
+        if method not in (comparison.best(*FROM_SHOTS), comparison.main):
             advice.append("The test shots do not choose the method, since its score would then be too high.")
         advice.append(f"To label shots with this run's {title}, put their file in data.path:")
-        model = method_path(self.folder, verdict.method, comparison.main)
+        model = method_path(self.folder, method, comparison.main)
         return advice, self._labelling(model, own, self.spec or self._examples(comparison))
 
     def exporting(self, has_spacing: bool) -> tuple[list[str], str]:

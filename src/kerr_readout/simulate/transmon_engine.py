@@ -28,7 +28,7 @@ from kerr_readout.simulate.transmon import PER_NS, DressedStates, Transmon
 _PROBES = 1000
 
 
-class _Line:
+class _LineCoupling:
     """How the resonator meets the line, in radians a nanosecond and in the frame of the drive."""
 
     def __init__(self, transmon: Transmon) -> None:
@@ -43,7 +43,7 @@ class _Line:
 
 def _most_photons(transmon: Transmon, pulse: Pulse, duration: float) -> np.ndarray:
     """In the resonator and in any filter, if both are linear and the transmon stays in its level."""
-    line = _Line(transmon)
+    line = _LineCoupling(transmon)
     step = min(duration / _PROBES, pulse.spacing)
     heights = np.pad(pulse.step_means(step), (0, math.ceil(duration / step)))[: math.ceil(duration / step)]
     most = np.zeros(2 if line.filter_kappa else 1)
@@ -80,7 +80,7 @@ def transmon_operators(transmon: Transmon, pulse: Pulse, duration: float, cutoff
     """On transmon ⊗ resonator (⊗ filter). Each level's own energy is left out: it only turns that level's phase."""
     dims = [transmon.reached, *cutoffs]
     require_dimension(f"A transmon with dims {dims}", math.prod(dims), "Use a weaker drive.")
-    line, ladder = _Line(transmon), transmon.ladder(cutoffs[0])
+    line, ladder = _LineCoupling(transmon), transmon.ladder(cutoffs[0])
     with_filter = partial(np.kron, b=np.eye(math.prod(cutoffs[1:])))
     energies = ladder.energies - ladder.energies[:, :1] - line.frequency * np.arange(cutoffs[0])
     hamiltonian = with_filter(np.diag(PER_NS * energies.ravel()))

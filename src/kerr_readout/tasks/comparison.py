@@ -202,6 +202,10 @@ class Comparison:
     def has_traces(self) -> bool:
         return self.train.samples > 1
 
+    @property
+    def is_at_chance(self) -> bool:
+        return all(qubit.is_at_chance(self.entries) for qubit in self.qubits.values())
+
     def best(self, *roles: Role) -> str | None:
         return best_of(self.scores, self.entries, *roles)
 

@@ -254,12 +254,10 @@ def tailor_readout(
     head_settings, readout_index = reading_at(bins / all_bins, all_bins)
     frontend = _with_stage(twin.frontend, stage, bins, all_bins, search.train.step)
     calibration = replace(
-        twin.calibration,
+        twin.calibration.made_from(Provenance(train_shots=len(train), twin_shots=drawn)),
         frontend=frontend,
         ends=frontend.ends(twin.samples),
         readout_index=readout_index,
-        notes={"train_shots": len(train), "twin_shots": drawn},
-        provenance=Provenance(train_shots=len(train), twin_shots=drawn),
         acquisition=train.acquisition,
     )
     readout = Readout.of_parts(reservoir_of(best), search.head_of(best), head_settings, calibration)

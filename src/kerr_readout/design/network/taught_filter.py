@@ -1,6 +1,6 @@
 """A linear filter with the same help from the twin as a taught head has."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -67,10 +67,6 @@ class TaughtFilter(WeightedFilter):
         def logits(conditioned: np.ndarray) -> np.ndarray:
             return student(twin.white(conditioned) @ directions).double().numpy()
 
-        self.calibration = replace(
-            self.calibration,
-            frontend=twin.frontend,
-            notes={"train_shots": len(prepared.raw), "twin_shots": _SHOTS},
-            provenance=Provenance(train_shots=len(prepared.raw), twin_shots=_SHOTS),
-        )
+        self.frontend = twin.frontend
+        self.calibration = self.calibration.made_from(Provenance(train_shots=len(prepared.raw), twin_shots=_SHOTS))
         self.adopt(logits, Records(shots, labels, twin.states, twin.dt))

@@ -100,7 +100,7 @@ class _ScaledHead(nn.Module):
         return self.head.requires_grad_()
 
 
-class _Examples(NamedTuple):
+class _TwinShots(NamedTuple):
     """Of a twin's shots: the network's response at some times (shots, times, 2K), the labels, and the posterior."""
 
     quadratures: np.ndarray
@@ -108,13 +108,13 @@ class _Examples(NamedTuple):
     targets: np.ndarray
 
 
-def _examples(readout: Readout, twin: Twin, times: np.ndarray, batches: int) -> _Examples:
+def _twin_shots(readout: Readout, twin: Twin, times: np.ndarray, batches: int) -> _TwinShots:
     parts = []
     for seed in range(batches):
         shots = twin.sample(_SHOTS_AT_ONCE, seed)
         targets = softmax(twin.conditioned_logits(twin.frontend(shots.traces)))
         parts.append((readout.quadratures(shots.traces)[:, times].cpu().numpy(), shots.labels, targets))
-    return _Examples(*map(np.concatenate, zip(*parts, strict=True)))
+    return _TwinShots(*map(np.concatenate, zip(*parts, strict=True)))
 
 
 def taught_readout(readout: Readout, twin: Twin, train: Records) -> Readout:
@@ -123,7 +123,7 @@ def taught_readout(readout: Readout, twin: Twin, train: Records) -> Readout:
     times = np.unique(np.linspace(0, bins, _TIMES + 1)[1:].round().astype(int).clip(min=1) - 1)
     shots = int(np.clip(_MOST_VALUES // train.traces[0].size, _FEWEST_SHOTS, _MOST_SHOTS))
     batches = shots // _SHOTS_AT_ONCE
-    quadratures, labels, targets = _examples(readout, twin, times, batches)
+    quadratures, labels, targets = _twin_shots(readout, twin, times, batches)
 
     at_each_time = (design_matrix(quadratures[:_TRIAL_SHOTS, [index]], bias=True) for index in range(len(times)))
     trials = [fit_head(features, labels[:_TRIAL_SHOTS], _PENALTY, _TRIAL_STEPS) for features in at_each_time]
@@ -133,12 +133,8 @@ def taught_readout(readout: Readout, twin: Twin, train: Records) -> Readout:
 
     settings, readout_index = reading_at((times[finalists[best]] + 1) / bins, bins)
     drawn = batches * _SHOTS_AT_ONCE
-    calibration = replace(
-        readout.calibration,
-        readout_index=readout_index,
-        notes={"train_shots": len(train), "twin_shots": drawn},
-        provenance=Provenance(train_shots=len(train), twin_shots=drawn),
-    )
+    provenance = Provenance(train_shots=len(train), twin_shots=drawn)
+    calibration = replace(readout.calibration.made_from(provenance), readout_index=readout_index)
     head = heads[best].plain().to(readout.reservoir.gamma)
     taught = Readout.of_parts(readout.reservoir, head, settings, calibration, readout.solver)
     finish(taught, train, twin.sample(min(drawn, 2 * _SHOTS_AT_ONCE), seed=batches))

@@ -90,7 +90,7 @@ class _Expectation(NamedTuple):
     log_likelihoods: np.ndarray  # of each point, given its label
 
 
-class _Fit:
+class _LabelledPoints:
     def __init__(self, points: np.ndarray, labels: np.ndarray, states: int) -> None:
         self.points = points
         self.labels = labels
@@ -174,21 +174,21 @@ class _Fit:
 
 def fit_blobs(points: np.ndarray, labels: np.ndarray, states: int) -> Blobs:
     """One blob a state, and more for as long as the points (shots, components) show them."""
-    fit = _Fit(points, labels, states)
+    labelled = _LabelledPoints(points, labels, states)
     size = points.shape[1]
     parameters = size + size * (size + 1) / 2 + states
-    blobs, log_likelihoods = fit.settled(fit.start(), _MOST_STEPS)
+    blobs, log_likelihoods = labelled.settled(labelled.start(), _MOST_STEPS)
     for _ in range(_MOST_FURTHER):
-        wider, gained = fit.settled(fit.with_further_blob(blobs, log_likelihoods), _TRIAL_STEPS)
+        wider, gained = labelled.settled(labelled.with_further_blob(blobs, log_likelihoods), _TRIAL_STEPS)
         if gained.sum() < log_likelihoods.sum() + _EVIDENCE_A_PARAMETER * parameters:
             break
-        blobs, log_likelihoods = fit.settled(_own_first(wider), _MOST_STEPS)
+        blobs, log_likelihoods = labelled.settled(_own_first(wider), _MOST_STEPS)
     return _own_first(blobs)
 
 
 def refit_blobs(blobs: Blobs, points: np.ndarray, labels: np.ndarray) -> Blobs:
     """The same number of blobs, fitted to other points."""
-    return _Fit(points, labels, blobs.states).settled(blobs, _TRIAL_STEPS)[0]
+    return _LabelledPoints(points, labels, blobs.states).settled(blobs, _TRIAL_STEPS)[0]
 
 
 def _own_first(blobs: Blobs) -> Blobs:

@@ -283,7 +283,7 @@ def template_scores(traces: np.ndarray, templates: np.ndarray) -> np.ndarray:
 
 
 @dataclass(frozen=True, eq=False)
-class _Templates(Rule):
+class _MeanTemplates(Rule):
     common: np.ndarray
     templates: np.ndarray
 
@@ -305,22 +305,20 @@ class PerStateFilter(Filter):
         0.95
     """
 
-    rule_type = _Templates
+    rule_type = _MeanTemplates
 
     def _learners(self) -> list[Learner]:
-        return [_Templates.learn]
+        return [_MeanTemplates.learn]
 
     @classmethod
     def of_means(cls, prepared: Prepared) -> Self:
         """From mean traces, which give the weights. They cannot say how noisy a shot is, nor when it is best read."""
         means = prepared.raw
-        method = cls()._with_state(vars(_Templates.learn(prepared.conditioned())) | {"confidence": 1.0})
+        method = cls()._with_state(vars(_MeanTemplates.learn(prepared.conditioned())) | {"confidence": 1.0})
         method.calibration = replace(
-            prepared.calibration(),
+            prepared.calibration().made_from(Provenance(mean_traces=len(means))),
             guard=Guard.passing_all(means.state_means().mean(axis=0)),
             reference=reference_of(means, prepared.calibration()),
-            provenance=Provenance(mean_traces=len(means)),
-            notes={"mean_traces": len(means)},
         )
         return method
 

@@ -171,7 +171,7 @@ class NextGenerationReservoir(Classifier):
         return method
 
 
-class _Network(nn.Module):
+class _GRU(nn.Module):
     def __init__(self, channels: int, hidden: int, states: int, seed: int) -> None:
         super().__init__()
         self.memory = nn.GRU(channels + 1, hidden, batch_first=True, dtype=torch.float32, device="meta")
@@ -238,7 +238,7 @@ class RecurrentNetwork(Classifier):
         method.centre = own["centre"]
         method.scale = own["scale"]
         weights = {name.replace("/", "."): torch.from_numpy(value) for name, value in state["network"].items()}
-        method.network = _Network(len(method.centre), method.hidden, len(weights["output.bias"]), method.seed)
+        method.network = _GRU(len(method.centre), method.hidden, len(weights["output.bias"]), method.seed)
         method.network.load_state_dict(weights)
         return method
 
@@ -252,7 +252,7 @@ class RecurrentNetwork(Classifier):
         self.centre: np.ndarray = binned.mean(axis=(0, 1))
         self.scale: np.ndarray = binned.std(axis=(0, 1)) + 1e-30
         held, kept = np.split(stratified_order(train.labels, self.seed), [max(len(train.states), len(train) // 5)])
-        self.network: _Network = _Network(train.channels, self.hidden, len(train.states), self.seed)
+        self.network: _GRU = _GRU(train.channels, self.hidden, len(train.states), self.seed)
         with torch.enable_grad():
             self._train(self._inputs(train.traces), train.labels, kept, held)
         scores = self.conditioned_scores(train.traces[held])

@@ -43,7 +43,7 @@ class Snapshots(NamedTuple):
     unresolved: list[str]  # the operators that change too much within a step
 
 
-class _Reading:
+class _TermHistory:
     """One term, read step by step. It adds up how far the term strays from straight lines, and how much it varies."""
 
     def __init__(self, term: Term) -> None:
@@ -75,7 +75,7 @@ class _Operator:
     def __init__(self, operator: TimedOperator) -> None:
         self.name = operator.name
         self.constant = csr_array(operator.constant)
-        self.readings = [_Reading(term) for term in operator.terms]
+        self.readings = [_TermHistory(term) for term in operator.terms]
 
     def mean(self, index: int, times: np.ndarray, spans: np.ndarray) -> csr_array:
         return sum((reading.mean(index, times, spans) for reading in self.readings), self.constant)
@@ -120,7 +120,7 @@ def _arrays(snapshot: Snapshot) -> Iterator[np.ndarray]:
         yield from (matrix.data, matrix.indices, matrix.indptr)
 
 
-class _Channels(NamedTuple):
+class _CollapseOperators(NamedTuple):
     monitored: list[Banded]
     losses: list[Banded]
     jump_rate: Banded | None  # Σ L†L
@@ -144,9 +144,9 @@ class GeneralScheme:
     def banded(self, matrix: csr_array) -> Banded:
         return Banded(matrix.toarray(), _STRIP, self.device)
 
-    def _channels(self, snapshot: Snapshot) -> _Channels:
+    def _channels(self, snapshot: Snapshot) -> _CollapseOperators:
         rates = [loss.conj().T @ loss for loss in snapshot.losses]
-        return _Channels(
+        return _CollapseOperators(
             [self.banded(operator) for operator in snapshot.monitored],
             [self.banded(operator) for operator in snapshot.losses],
             self.banded(sum(rates[1:], rates[0])) if rates else None,
@@ -231,7 +231,7 @@ class GeneralStep(Stepper):
         variance = torch.stack([_populations(each).sum(dim=0) for each in deviations]).sum(dim=0)
         return measured, torch.cat(increments), self.scheme.step * variance
 
-    def _jumped(self, channels: _Channels, kets: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+    def _jumped(self, channels: _CollapseOperators, kets: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
         """The kets after any jumps, and step × the rate of jumps."""
         if channels.jump_rate is None:
             return kets, torch.zeros_like(draws)

@@ -134,9 +134,9 @@ def _saved(folder: Path, name: str, key: str) -> dict[str, Any] | None:
     return part if part.get("key") == key and all(file.exists() for file in files) else None
 
 
+@styled()
 def _run(experiment: Experiment, folder: Path, name: str, key: str) -> None:
-    with styled():
-        findings = _studies()[name][1](experiment)
+    findings = _studies()[name][1](experiment)
     content = {
         "key": key,
         "claims": [asdict(claim) | {"reproduced": claim.reproduced} for claim in findings.claims],
