@@ -32,6 +32,9 @@ def test_the_quick_mode_makes_every_figure(command, only, figures):
     for name in names:
         assert Path(f"paper/{name}.png").read_bytes().startswith(b"\x89PNG")
         assert Path(f"paper/{name}.pdf").read_bytes().startswith(b"%PDF")
+    if only == "lab":
+        missed, harmful = results()["studies"]["drift"]["data"]["100"]["Evenly mixed"]
+        assert missed < harmful / 5
     if only not in ("beyond", "lab"):
         assert {claim["study"] for claim in results()["claims"]} == set(results()["studies"])
 

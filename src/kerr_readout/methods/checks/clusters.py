@@ -184,7 +184,7 @@ class Clusters:
         first = Guess(*map(np.array, zip(*guesses, strict=True)))
         states, dimensions = self.centres.shape
         is_in = np.ones((len(points), 1)) if groups is None else np.eye(groups.max() + 1)[groups]
-        blobs = _Components.of(states)
+        blobs = _StateBlobs.of(states)
         [noise_shots] = self.noise_shots
         noises, weights = first.noise, np.full((len(guesses), states, is_in.shape[1]), 1 / states)
         shares, weights, log_likelihoods = blobs.shared_out(points, first.centres, noises, weights, is_in)
@@ -212,7 +212,7 @@ class Clusters:
         return np.reshape(first.drive, (-1, 1, 1)) ** 2 * errors + first.drift_prior + self.pulls.T @ self.pulls
 
 
-class _Components(NamedTuple):
+class _StateBlobs(NamedTuple):
     """One for each state, and one for the shots that jumped between each two."""
 
     blends: np.ndarray  # of the states' centres, (blobs, states)
@@ -220,7 +220,7 @@ class _Components(NamedTuple):
     variances: np.ndarray  # (blobs, 1)
 
     @classmethod
-    def of(cls, states: int) -> "_Components":
+    def of(cls, states: int) -> "_StateBlobs":
         blends = np.array([(a + b) / 2 for a, b in itertools.combinations_with_replacement(np.eye(states), 2)])
         is_pure = blends.max(axis=1, keepdims=True) == 1
         parts = blends * np.where(is_pure, 1 - _JUMPED, 2 * _JUMPED / (states - 1))

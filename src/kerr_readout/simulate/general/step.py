@@ -75,10 +75,10 @@ class _Operator:
     def __init__(self, operator: TimedOperator) -> None:
         self.name = operator.name
         self.constant = csr_array(operator.constant)
-        self.readings = [_TermHistory(term) for term in operator.terms]
+        self.histories = [_TermHistory(term) for term in operator.terms]
 
     def mean(self, index: int, times: np.ndarray, spans: np.ndarray) -> csr_array:
-        return sum((reading.mean(index, times, spans) for reading in self.readings), self.constant)
+        return sum((history.mean(index, times, spans) for history in self.histories), self.constant)
 
 
 def _quadratures(marks: np.ndarray, step: float, steps: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
@@ -95,7 +95,7 @@ def _quadratures(marks: np.ndarray, step: float, steps: int) -> Iterator[tuple[n
 @torch.no_grad()
 def take_snapshots(system: OpenSystem, step: float, steps: int) -> Snapshots:
     operators = [_Operator(each) for each in (system.hamiltonian, *system.monitored, *system.losses)]
-    is_constant = not any(operator.readings for operator in operators)
+    is_constant = not any(operator.histories for operator in operators)
     positions: dict[str, int] = {}
     items: list[Snapshot] = []
     order = []
@@ -106,7 +106,7 @@ def take_snapshots(system: OpenSystem, step: float, steps: int) -> Snapshots:
         if len(positions) > len(items):
             require_hermitian(HAMILTONIAN, hamiltonian.toarray(), None if is_constant else (index + 0.5) * step)
             items.append(snapshot)
-    unresolved = [each.name for each in operators if not all(reading.is_resolved for reading in each.readings)]
+    unresolved = [each.name for each in operators if not all(history.is_resolved for history in each.histories)]
     return Snapshots(Schedule(items, np.array(order)), unresolved)
 
 
