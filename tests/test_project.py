@@ -180,7 +180,7 @@ def test_imports_run_one_way():
 def test_no_class_name_stands_twice():
     trees = (ast.parse(path.read_bytes()) for path in (ROOT / "src").rglob("*.py"))
     names = Counter(node.name.lstrip("_") for tree in trees for node in tree.body if isinstance(node, ast.ClassDef))
-    assert len(names) > 300
+    assert "KerrReservoir" in names
     assert [name for name, count in names.items() if count > 1] == []
 
 

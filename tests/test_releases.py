@@ -69,15 +69,12 @@ def test_the_metrics_keep_every_released_key(kind, make, tmp_path):
 FUNCTIONS = {
     "train": ([kr.compare], {"ode": "solver"}),
     "predict": ([kr.load_readout, kr.label_file], {"ode": "solver"}),
-    "refit": (
-        [kr.load_readout, kr.refit_readout, kr.save_readout],
-        {"ode": "solver", "model": "readout", "out": "path"},
-    ),
+    "refit": ([kr.load_readout, kr.refit_file], {"ode": "solver"}),
     "export": ([kr.load_readout, kr.export_model], {}),
     "acquire": ([kr.acquisition_script], {}),
     "pulse": ([kr.load_readout, kr.design_pulse], {}),
     "simulate": ([kr.simulate_file], {}),
-    "design": ([kr.design_shots, kr.design_readout, kr.save_readout], {"design": "settings", "out": "path"}),
+    "design": ([kr.design_file], {"design": "settings"}),
     "reproduce": ([kr.reproduce_paper], {"backend": "simulator"}),
 }
 

@@ -52,8 +52,10 @@ from .tasks.tomography import estimate_state as estimate_state
 from .twin.diagnosis import diagnose as diagnose
 from .twin.model import Twin as Twin
 from .workflows.compare import compare as compare
+from .workflows.design import design_file as design_file
 from .workflows.export import export_model as export_model
 from .workflows.paper.runner import reproduce_paper as reproduce_paper
 from .workflows.pulse import design_pulse as design_pulse
 from .workflows.simulation import simulate_file as simulate_file
 from .workflows.stored import label_file as label_file
+from .workflows.stored import refit_file as refit_file

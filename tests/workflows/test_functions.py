@@ -65,6 +65,34 @@ def test_simulate_file_in_shards_writes_the_commands_file(command):
     np.testing.assert_array_equal(kr.read_records("a.h5").traces, kr.read_records("b.h5").traces)
 
 
+def test_refit_file_writes_the_commands_model(command):
+    kr.save_readout(model := kr.ShrinkageDiscriminant().fit(lab_records(200)), "old.safetensors")
+    today = lab_records(300, seed=1)
+    np.savez("today.npz", records=1.2 * today.traces, labels=today.labels)
+    keys = "data.path=today.npz", "data.dt=2ns", "data.train_shots=60", "seed=2"
+    printed = command("refit", "model=old.safetensors", *keys, "out=a.safetensors").out
+    assert kr.refit_file(model, "today.npz", "b.safetensors", train_shots=60, seed=2, dt="2ns") in printed
+    ours, theirs = (kr.load_readout(f"{name}.safetensors") for name in "ab")
+    np.testing.assert_array_equal(ours.predict_proba(1.2 * today.traces), theirs.predict_proba(1.2 * today.traces))
+    with pytest.raises(kr.InputError, match=r"today\.npz"):
+        kr.refit_file(model, "today.npz", "today.npz", dt="2ns")
+
+
+def test_design_file_writes_the_commands_model(command, simulator):
+    keys = "design.steps=5", "design.solver=fused", "data.train_shots=200", "data.test_shots=80", "seed=1"
+    command("design", *keys, "data.backend=fused", "cache_dir=null", "out=a.safetensors")
+    settings, options = kr.DesignSettings(steps=5, solver="fused"), {"train_shots": 200, "test_shots": 80, "seed": 1}
+    kr.design_file(simulator, "b.safetensors", settings, **options)
+    kr.design_file(simulator, None, settings, folder="run", **options)
+    traces = simulator.records(40).traces
+    first, *others = (kr.load_readout(f"{name}.safetensors").predict_proba(traces) for name in ("a", "b", "run/model"))
+    np.testing.assert_array_equal(others, [first, first])
+    assert list(Path("run/tensorboard").glob("events.*"))
+    for source, out, key in [(simulator, None, "out is needed"), (simulator.records(40), "c", "source must be")]:
+        with pytest.raises(kr.InputError, match=key):
+            kr.design_file(source, out)
+
+
 def test_the_command_refuses_what_compare_does(command, simulator):
     for keys, arguments in [
         ("+trainer.precision=17", {"trainer": {"precision": 17}}),

@@ -29,12 +29,10 @@ from kerr_readout.design.network.settings import DesignSettings, nearest_design
 from kerr_readout.errors import SettingError, warn
 from kerr_readout.files import require_not_input, user_path
 from kerr_readout.methods.fidelity import wilson_interval
-from kerr_readout.methods.qubits import Qubits
 from kerr_readout.report.page import Shown, Table
 from kerr_readout.report.run_folder import MODEL, REPORT
 from kerr_readout.report.verdict import Invocation, key_value, layout_keys, shown_path
 from kerr_readout.reservoir.head import HeadSettings
-from kerr_readout.reservoir.readout import running_with
 from kerr_readout.reservoir.solver import Solver
 from kerr_readout.settings import in_group, one_of, validated
 from kerr_readout.simulate.simulator import AnySystem
@@ -142,11 +140,12 @@ def refit(
     solver: str | None,
     ode: dict[str, Any],
 ) -> None:
-    from kerr_readout.workflows.stored import refit_file
-
     path = _output_of_stored(model, data, out)
-    stored = running_with(Qubits.of(opened(model, methods)), chosen_solver(solver, ode), common.device)
-    print(f"{refit_file(stored, data, path, data.train_shots, common.seed)}\nWrote {path}")
+    stored, chosen = opened(model, methods), chosen_solver(solver, ode)
+    summary = kr.refit_file(
+        stored, data, path, train_shots=data.train_shots, solver=chosen, seed=common.seed, device=common.device
+    )
+    print(f"{summary}\nWrote {path}")
 
 
 def _output_of_stored(model: str, data: FileData, out: str) -> Path:
@@ -301,36 +300,34 @@ def design(
     trainer: dict[str, Any],
 ) -> float:
     from kerr_readout.workflows.compare import RunFolder
-    from kerr_readout.workflows.design import design_file
 
     folder = RunFolder(job.run_directory(), "hydra.run.dir", config_files=job.config_files())
     path = job.own_output(out or folder.path / MODEL)
     options = trainer_options(trainer)
     with among_processes(options), in_group("", intermediate_frequency="data.intermediate_frequency"):
-        readout = design_file(
+        notes = kr.design_file(
             data.source(system, common),
-            (data.train_shots, data.test_shots),
-            replace(design, solver=chosen_solver(Solver.of(design.solver).name, ode) or Solver()),
-            folder,
             path if out else None,
+            replace(design, solver=chosen_solver(Solver.of(design.solver).name, ode) or Solver()),
+            folder=folder,
+            train_shots=data.train_shots,
+            test_shots=data.test_shots,
             drift=drift,
-            seed=common.seed,
-            notes={"command": " ".join(["scripts/design.py", *job.typed_keys(without=_LOCAL_KEYS)])},
             calibrate=data.options.get("calibrate"),
             intermediate_frequency=data.options.get("intermediate_frequency"),
-            device=common.device,
-            resume_dir=common.cache_dir,
             trainer=options,
+            notes={"command": " ".join(["scripts/design.py", *job.typed_keys(without=_LOCAL_KEYS)])},
+            seed=common.seed,
+            device=common.device,
+            cache_dir=common.cache_dir,
             progress=common.progress,
+        ).notes
+        fidelity, validated_on = notes["validation_fidelity"], notes["validation_shots"]
+        print(
+            f"Designed on {notes['design_shots']:,} shots. Fidelity on the {validated_on:,} validation shots that "
+            f"chose it: {Shown(fidelity, wilson_interval(fidelity, validated_on))}.\nWrote {path}"
         )
-    if readout is None:
-        return math.nan
-    fidelity, validated_on = readout.notes["validation_fidelity"], readout.notes["validation_shots"]
-    print(
-        f"Designed on {readout.notes['design_shots']:,} shots. Fidelity on the {validated_on:,} validation shots that "
-        f"chose it: {Shown(fidelity, wilson_interval(fidelity, validated_on))}.\nWrote {path}"
-    )
-    print(_after_design(data, path))
+        print(_after_design(data, path))
     return fidelity
 
 

@@ -223,32 +223,60 @@ class _Loading(Mapping[str, Any]):
         return len(self._places)
 
 
-def refit_file(model: Qubits, spec: FileSpec, out: Path, train_shots: int | None, seed: int) -> str:
-    """`refit_readout` on some of a file's shots. It saves the result, and returns a few words on it."""
+def refit_file(
+    model: Model,
+    path: Any,
+    out: str | Path,
+    *,
+    train_shots: int | None = None,
+    solver: str | Solver | None = None,
+    seed: int = 0,
+    device: str | None = None,
+    **options: Any,
+) -> str:
+    """What `refit.py` does: `refit_readout` on a file's shots, saved. Returns its fidelity before and after, as text.
+
+    Examples:
+        >>> summary = kr.refit_file(readout, "shots.npz", "today.safetensors", train_shots=40, dt=0.025)
+        >>> kr.load_readout("today.safetensors").notes["refit_shots"]
+        40
+
+    Args:
+        model: Any fitted method. A chip's refits each of its qubits that the file has.
+        path: The file of labelled shots; or a DataFrame or a Dataset.
+        out: The new model's file. It may not be an input.
+        train_shots: How many of each qubit's shots are used. None takes all, up to 4,000.
+        solver: For a network; None keeps the model's.
+        seed: Of the choice among the shots.
+        device: Where a network is integrated; None keeps the model's.
+        **options: What describes the file, such as `dt` and `records`. `read_records` lists them.
+    """
+    old = running_with(Qubits.of(model), solver, device)
+    spec = path if isinstance(path, FileSpec) else FileSpec(path, **options)
     require_free_file(out)
     count = MOST_TRAIN_SHOTS if train_shots is None else train_shots
     require_at_least("data.train_shots", count, 1)
-    file = open_for(model, spec if model.is_line else replace(spec, tones=None)).first_round()
+    file = open_for(old, spec if old.is_line else replace(spec, tones=None)).first_round()
     require_not_input(out, file.paths)
-    first = first_readable(file, model)
-    by_name = _Loading(model, file, count, seed)
+    first = first_readable(file, old)
+    by_name = _Loading(old, file, count, seed)
     # Opening the file has warned of the dead qubits.
-    stored = replace(model, dead=()).public()
-    shots: Any = by_name if model.is_chip else by_name[first.place.name]
-    new = replace(Qubits.of(refit_readout(stored, shots)), dead=model.dead)
+    stored = replace(old, dead=()).public()
+    shots: Any = by_name if old.is_chip else by_name[first.place.name]
+    new = replace(Qubits.of(refit_readout(stored, shots)), dead=old.dead)
     new.save(out)
 
     def fidelities(name: str, shots: Shots) -> list[str]:
-        scores = (unchecked_score(each.reader_of(name), shots) for each in (model, new))
+        scores = (unchecked_score(each.reader_of(name), shots) for each in (old, new))
         return [str(Shown.of(score)) for score in scores]
 
-    if not model.is_chip:
+    if not old.is_chip:
         before, after = fidelities(first.place.name, shots)
         return (
             f"On these {len(shots):,} shots the stored model has a fidelity of {before}, and the refitted one {after}, "
             "which is optimistic: it has seen them."
         )
-    refitted = [name for name in by_name if new.reader_of(name).methods[0] is not model.reader_of(name).methods[0]]
+    refitted = [name for name in by_name if new.reader_of(name).methods[0] is not old.reader_of(name).methods[0]]
     caption = "Fidelities on the new shots. The refitted ones are optimistic: they have seen them."
     rows = [[name, *fidelities(name, by_name[name])] for name in refitted]
     return Table(["Qubit", "Stored", "Refitted"], rows, caption).text()
