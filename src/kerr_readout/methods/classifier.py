@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from kerr_readout.data.records import Records
 from kerr_readout.errors import InputError, NotApplicableError, warn
 from kerr_readout.methods.checks.new_shots import already_checked, checked_traces, reference_of, require_odds
-from kerr_readout.methods.contract import Calibration, Method, Reference, State
+from kerr_readout.methods.contract import Calibration, Method, Reader, Reference, State
 from kerr_readout.methods.frontend import Frontend
-from kerr_readout.methods.odds import OddsCurve
 from kerr_readout.methods.preparation import Prepared, prepare
 from kerr_readout.methods.reading import TINY, Stream, read_qubits, warn_of_glitches
 from kerr_readout.methods.storage.saving import contents_of, write_model
@@ -48,7 +47,7 @@ class _Calibrated(Generic[Value]):
             vars(method)[self.name] = value
 
 
-class Classifier:
+class Classifier(Reader):
     """A causal classifier of shots. Each of the package's methods is one, and has the members below.
 
     Your own may inherit from any of them, or from nothing: see `Method`.
@@ -69,10 +68,6 @@ class Classifier:
     # More training shots than this teach the method nothing, and would only cost memory.
     most_shots: ClassVar[int | None] = None
     needs_traces: ClassVar[bool] = True
-
-    calibration: Calibration
-    # What makes its probabilities true; None takes its scores as they are.
-    odds: OddsCurve | None = None
 
     states = _Calibrated[tuple[str, ...]]()
     dt = _Calibrated[float]()
@@ -154,19 +149,11 @@ class Classifier:
         """When the decision is made, in `time_unit`."""
         return float(self.ends[self.readout_index] * self.dt)
 
-    # What each of the package's methods writes for itself, with `get_state` and `from_state`.
+    # What each of the package's methods writes for itself, with `conditioned_scores`, `get_state` and `from_state`.
 
     def _fit(self, prepared: Prepared) -> None:
         """Learn what `conditioned_scores` needs, and set `ends`, `readout_index` and `odds`."""
         raise NotImplementedError(f"{type(self).__name__} needs a fit of its own.")
-
-    def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
-        """The front end's output to (shots, len(ends), states). The highest score wins."""
-        raise NotImplementedError(f"{type(self).__name__} needs a predict_proba of its own.")
-
-    def conditioned_logits(self, conditioned: np.ndarray) -> np.ndarray:
-        """The scores at the readout time, (shots, states), before `odds` calibrates them."""
-        return self.conditioned_scores(conditioned)[:, self.readout_index]
 
 
 def is_calibrated(method: object) -> bool:

@@ -15,6 +15,7 @@ from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.copies import SeenShots
 from kerr_readout.data.records import Records, stated_or_numbered
 from kerr_readout.data.spec import Setting
+from kerr_readout.errors import InputError
 from kerr_readout.methods.checks.guard import Guard, Screened
 from kerr_readout.methods.frontend import Frontend
 from kerr_readout.methods.odds import OddsCurve
@@ -123,6 +124,11 @@ class Calibration:
             return self.guard.screen(traces)
         return Screened(traces, flagged=np.zeros(len(traces), bool), lost=np.zeros(len(traces), bool))
 
+    def padded(self, conditioned: np.ndarray) -> np.ndarray:
+        """A method is causal, so zeros can stand in for what has not arrived."""
+        missing = len(self.frontend.ends(self.samples)) - conditioned.shape[1]
+        return np.pad(conditioned, ((0, 0), (0, missing), (0, 0)))
+
 
 def fitted_names(qubits: Sequence[Calibration]) -> list[str]:
     """What the qubits were called in the shots that they were fitted to."""
@@ -166,24 +172,40 @@ class Method(Protocol):
         """
 
 
-class Reader(Protocol):
-    """One qubit's fitted method, as it works behind its front end."""
+class Reader:
+    """One qubit's fitted method, as it works behind its front end. All else follows from `conditioned_scores`."""
 
     calibration: Calibration
+    # What makes its probabilities true; None takes its scores as they are.
+    odds: OddsCurve | None = None
 
-    @property
-    def odds(self) -> OddsCurve | None: ...
+    def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
+        """The front end's output to (shots, len(ends), states). The highest score wins."""
+        raise NotImplementedError(f"{type(self).__name__} needs a predict_proba of its own.")
 
-    def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray: ...
+    def conditioned_logits(self, conditioned: np.ndarray) -> np.ndarray:
+        """The scores at the readout time, (shots, states), before `odds` calibrates them."""
+        return self.conditioned_scores(conditioned)[:, self.calibration.readout_index]
 
-    def conditioned_logits(self, conditioned: np.ndarray) -> np.ndarray: ...
+    def logits_and_columns(self, conditioned: np.ndarray, flagged: np.ndarray) -> tuple[np.ndarray, Columns]:
+        """With whatever more the method says of each shot than its state."""
+        return self.conditioned_logits(conditioned), {}
 
+    def advance(self, conditioned: np.ndarray, memory: Any) -> tuple[np.ndarray, Any]:
+        """Scores at the times that these new bins complete, and the `memory` to hand back with the next ones.
 
-@runtime_checkable
-class Annotating(Protocol):
-    """A method that says more of each shot than its state."""
-
-    def logits_and_columns(self, conditioned: np.ndarray, flagged: np.ndarray) -> tuple[np.ndarray, Columns]: ...
+        A method that cannot take up a record where it left off scores the record so far again at each of its times.
+        """
+        calibration = self.calibration
+        earlier = conditioned[:, :0] if memory is None else memory
+        so_far = np.concatenate([earlier, conditioned], axis=1)
+        bin_ends = calibration.frontend.ends(calibration.samples)
+        if so_far.shape[1] > len(bin_ends):
+            raise InputError(f"The record is over: this method reads shots of {calibration.samples} samples.")
+        times = np.flatnonzero(np.isin(calibration.ends, bin_ends[earlier.shape[1] : so_far.shape[1]]))
+        if not len(times):
+            return np.empty((len(so_far), 0, len(calibration.states))), so_far
+        return self.conditioned_scores(calibration.padded(so_far))[:, times], so_far
 
 
 @runtime_checkable
@@ -191,14 +213,6 @@ class Adapting(Protocol):
     """A method whose own numbers follow a drift too, once its front end has been realigned to enough new shots."""
 
     def adapt(self, conditioned: np.ndarray, labels: np.ndarray) -> None: ...
-
-
-@runtime_checkable
-class Incremental(Protocol):
-    """A method that can take up a record where it left off."""
-
-    def advance(self, conditioned: np.ndarray, memory: Any) -> tuple[np.ndarray, Any]:
-        """Scores at the times that these new bins complete, and the `memory` to hand back with the next ones."""
 
 
 class Role(StrEnum):

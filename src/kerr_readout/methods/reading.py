@@ -15,7 +15,7 @@ from kerr_readout.errors import InputError, warn
 from kerr_readout.methods.checks.clusters import is_unprepared, was_confounded
 from kerr_readout.methods.checks.guard import Screened
 from kerr_readout.methods.checks.new_shots import checked_rows, require_no_drift
-from kerr_readout.methods.contract import Annotating, Calibration, Columns, Incremental, Reader
+from kerr_readout.methods.contract import Columns, Reader
 from kerr_readout.methods.odds import softmax, with_odds
 
 # Stands in for a probability of zero under a logarithm.
@@ -108,7 +108,7 @@ def read_qubits(
         flagged[part] = screened.flagged
         is_unreadable[:, part] = unreadable(qubits, inputs, screened.lost)
         for index, (qubit, conditioned) in enumerate(zip(qubits, inputs, strict=True)):
-            if with_columns and isinstance(qubit, Annotating):
+            if with_columns:
                 logits[index][part], more = qubit.logits_and_columns(conditioned, flagged[part])
                 columns[index].append(more)
             else:
@@ -134,38 +134,13 @@ def stacked(probabilities: list[np.ndarray]) -> np.ndarray:
     return np.stack([np.pad(own, ((0, 0), (0, most - own.shape[1]))) for own in probabilities], axis=1)
 
 
-def _padded(calibration: Calibration, conditioned: np.ndarray) -> np.ndarray:
-    """A method is causal, so zeros can stand in for what has not arrived."""
-    missing = len(calibration.frontend.ends(calibration.samples)) - conditioned.shape[1]
-    return np.pad(conditioned, ((0, 0), (0, missing), (0, 0)))
-
-
-class _FromTheStart:
-    """Makes any causal method incremental, by scoring the record so far again at each of its times."""
-
-    def __init__(self, method: Reader) -> None:
-        self._method = method
-
-    def advance(self, conditioned: np.ndarray, memory: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
-        calibration = self._method.calibration
-        earlier = conditioned[:, :0] if memory is None else memory
-        so_far = np.concatenate([earlier, conditioned], axis=1)
-        bin_ends = calibration.frontend.ends(calibration.samples)
-        if so_far.shape[1] > len(bin_ends):
-            raise InputError(f"The record is over: this method reads shots of {calibration.samples} samples.")
-        times = np.flatnonzero(np.isin(calibration.ends, bin_ends[earlier.shape[1] : so_far.shape[1]]))
-        if not len(times):
-            return np.empty((len(so_far), 0, len(calibration.states))), so_far
-        return self._method.conditioned_scores(_padded(calibration, so_far))[:, times], so_far
-
-
 class _Running:
     """Carries one qubit's method from one chunk of samples to the next."""
 
     def __init__(self, method: Reader) -> None:
         self._calibration = method.calibration
         self._odds = method.odds if method.odds and method.odds.course else None
-        self._method: Incremental = method if isinstance(method, Incremental) else _FromTheStart(method)
+        self._method = method
         self._memory: object = None
         self._pending: np.ndarray | None = None
         self.times = 0
@@ -256,7 +231,7 @@ class Stream:
         calibrations = [qubit.calibration for qubit in self._qubits]
         record = np.concatenate(self._chunks, axis=1)[:, : max(qubit.readout_end for qubit in calibrations)]
         traces, _, lost = calibrations[0].screen(record)
-        inputs = [_padded(qubit, qubit.frontend(traces)) for qubit in calibrations]
+        inputs = [qubit.padded(qubit.frontend(traces)) for qubit in calibrations]
         rows = checked_rows(len(record))
         require_no_drift(self._qubits, [own[rows] for own in inputs], lost[rows])
         logits = final_logits(self._qubits, scores, self._crosstalk, unreadable(self._qubits, inputs, lost))
