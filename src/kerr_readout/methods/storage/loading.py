@@ -6,6 +6,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from safetensors import SafetensorError
 
@@ -18,22 +19,27 @@ from kerr_readout.methods.storage.saving import (
     CHIP,
     FEEDLINE,
     USERS,
-    as_arrays,
+    VERSION,
     contents_of,
     decoded,
-    from_arrays,
     has_own_state,
+    put_together,
     read_model,
+    taken_apart,
     write_model,
 )
 
 FIT = "fit."
+# The name of the array that holds the plain values, since a `state_dict` has no place for text.
+_DESCRIPTION = "description"
 
 _DAMAGE = SafetensorError, LookupError, TypeError, ValueError, AttributeError, ArithmeticError, RuntimeError
 
 
 def put_fit(state_dict: dict[str, Any], prefix: str, contents: State) -> None:
-    state_dict.update({prefix + FIT + name: torch.tensor(array) for name, array in as_arrays(contents).items()})
+    text, arrays = taken_apart(contents | {"version": VERSION})
+    arrays[_DESCRIPTION] = np.frombuffer(text.encode(), np.uint8)
+    state_dict.update({prefix + FIT + name: torch.tensor(array) for name, array in arrays.items()})
 
 
 def take_fit(state_dict: dict[str, Any], prefix: str) -> State | None:
@@ -42,7 +48,9 @@ def take_fit(state_dict: dict[str, Any], prefix: str) -> State | None:
     if not keys:
         return None
     arrays = {key.removeprefix(prefix + FIT): state_dict.pop(key).cpu().numpy().copy() for key in keys}
-    version, contents = from_arrays(arrays)
+    text = arrays.pop(_DESCRIPTION).tobytes().decode()
+    contents = put_together(text, arrays)
+    version = contents.pop("version")
     return migrated(contents, version)
 
 

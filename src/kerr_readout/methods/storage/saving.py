@@ -19,8 +19,6 @@ from kerr_readout.methods.odds import OddsCurve
 
 FORMAT = "kerr-readout-model"
 VERSION = 8
-# The name of the array that holds the plain values, where there is no place for text.
-_DESCRIPTION = "description"
 
 _PLAIN = (type(None), bool, int, float, str)
 _SEQUENCES: dict[str, type] = {"list": list, "tuple": tuple}
@@ -51,12 +49,13 @@ def _checksum(text: str, arrays: dict[str, np.ndarray]) -> str:
     return str(total)
 
 
-def _taken_apart(contents: State) -> tuple[str, dict[str, np.ndarray]]:
+def taken_apart(contents: State) -> tuple[str, dict[str, np.ndarray]]:
+    """The plain values as text, and the arrays by name."""
     arrays: dict[str, np.ndarray] = {}
     return json.dumps(_split(contents, "", arrays), default=lambda value: value.tolist()), arrays
 
 
-def _put_together(text: str, arrays: dict[str, np.ndarray]) -> State:
+def put_together(text: str, arrays: dict[str, np.ndarray]) -> State:
     contents = json.loads(text)
     for name, array in arrays.items():
         *groups, key = name.split(".")
@@ -67,21 +66,8 @@ def _put_together(text: str, arrays: dict[str, np.ndarray]) -> State:
     return contents
 
 
-def as_arrays(contents: State) -> dict[str, np.ndarray]:
-    """What a file would hold, as arrays alone."""
-    text, arrays = _taken_apart(contents | {"version": VERSION})
-    return arrays | {_DESCRIPTION: np.frombuffer(text.encode(), np.uint8)}
-
-
-def from_arrays(arrays: dict[str, np.ndarray]) -> tuple[int, State]:
-    """The format's version and the contents, from what `as_arrays` gave."""
-    others = {name: array for name, array in arrays.items() if name != _DESCRIPTION}
-    contents = _put_together(arrays[_DESCRIPTION].tobytes().decode(), others)
-    return contents.pop("version"), contents
-
-
 def model_bytes(contents: State) -> bytes:
-    text, arrays = _taken_apart(contents)
+    text, arrays = taken_apart(contents)
     metadata = {"format": FORMAT, "version": str(VERSION), "description": text, "checksum": _checksum(text, arrays)}
     return safetensors.numpy.save(arrays, metadata)
 
@@ -104,7 +90,7 @@ def read_model(path: str | Path) -> tuple[int, State]:
         raise ValueError("its checksum does not match")
     if not all(np.isfinite(array).all() for array in arrays.values()):
         raise ValueError("it holds NaN or infinite values")
-    return version, _put_together(metadata["description"], arrays)
+    return version, put_together(metadata["description"], arrays)
 
 
 def encoded(value: Any, name: str, contents_of: Callable[[Any], State]) -> State:
