@@ -93,19 +93,17 @@ def read_model(path: str | Path) -> tuple[int, State]:
     return version, put_together(metadata["description"], arrays)
 
 
-def encoded(value: Any, name: str, contents_of: Callable[[Any], State]) -> State:
-    """`name` says where the value is, for a refusal. `contents_of` stores a fitted method that it holds."""
+def encoded(value: Any, name: str) -> State:
+    """`name` says where the value is, for a refusal."""
     kind = type(value)
     if kind in _PLAIN:
         return {"type": "plain", "value": value}
     if kind in _SEQUENCES.values():
-        items = {str(index): encoded(item, f"{name}[{index}]", contents_of) for index, item in enumerate(value)}
+        items = {str(index): encoded(item, f"{name}[{index}]") for index, item in enumerate(value)}
         return {"type": kind.__name__, "items": items}
     if isinstance(value, dict):
-        items = {
-            str(index): encoded(item, f"{name}.{key}", contents_of) for index, (key, item) in enumerate(value.items())
-        }
-        return {"type": "dict", "keys": encoded(list(value), f"a key of {name}", contents_of), "items": items}
+        items = {str(index): encoded(item, f"{name}.{key}") for index, (key, item) in enumerate(value.items())}
+        return {"type": "dict", "keys": encoded(list(value), f"a key of {name}"), "items": items}
     if kind is torch.Tensor:
         return _as_bytes("tensor", value.detach().cpu().resolve_conj().numpy())
     if kind is complex or isinstance(value, np.generic):
@@ -190,14 +188,14 @@ def _users_contents(method: Any) -> State:
             raise NotStorableError(
                 f"{kind.__name__} has get_state, so it needs the class method from_state(state) too."
             )
-        return contents | {"state": encoded(method.get_state(), f"{kind.__name__}.get_state()", contents_of)}
+        return contents | {"state": encoded(method.get_state(), f"{kind.__name__}.get_state()")}
     base = next(filter(None, map(name_of, kind.__mro__)), None)
     if base and contents["calibration"]:
         base_class = METHODS[base].load()
         base_state = base_class.get_state(method)
         contents["base"] = {"kind": base, **base_state}
         attributes = _added_attributes(attributes, vars(base_class.from_state(base_state)))
-    return contents | {"state": encoded(attributes, kind.__name__, contents_of)}
+    return contents | {"state": encoded(attributes, kind.__name__)}
 
 
 def _is_ours(name: str, value: object) -> bool:
