@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Self, TypeVar
+from typing import Any, ClassVar, Generic, Self, TypeGuard, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -130,9 +130,7 @@ class Classifier(Reader):
         """Start reading a batch of shots that arrive in chunks of samples: `push` each, then take `decision`."""
         require_fitted(self)
         require_odds(self.calibration)
-        if has_own(self, "predict_proba"):
-            return Stream([Wrapped.around(self, self.calibration)])
-        return Stream([self])
+        return Stream([for_reading(self)])
 
     def save(self, path: str | Path) -> None:
         """Write the whole fitted method, atomically. `load_readout` opens it.
@@ -140,7 +138,7 @@ class Classifier(Reader):
         Args:
             path: The file, usually named *.safetensors.
         """
-        if not has_own(self, "fit"):
+        if inherits(self, "fit"):
             require_fitted(self)
         write_model(path, contents_of(self))
 
@@ -160,9 +158,9 @@ def is_calibrated(method: object) -> bool:
     return isinstance(getattr(method, "calibration", None), Calibration)
 
 
-def has_own(method: object, member: str) -> bool:
-    """Whether a method's class has put something else in the place of this member of `Classifier`."""
-    return getattr(type(method), member) is not getattr(Classifier, member)
+def inherits(method: object, member: str) -> TypeGuard[Classifier]:
+    """Whether it is a `Classifier` whose class has put nothing else in the place of this member."""
+    return isinstance(method, Classifier) and getattr(type(method), member) is getattr(Classifier, member)
 
 
 def require_fitted(method: object) -> None:
@@ -216,7 +214,7 @@ class Wrapped(Classifier):
         self.frontend = Frontend.identity(shots.channels, shots.dt)
         self.ends = np.array([shots.samples])
         self.readout_index = 0
-        if isinstance(self.method, Classifier) and not has_own(self.method, "fit"):
+        if inherits(self.method, "fit"):
             fit_prepared(self.method, prepared)
             return
         if prepared.foreign is not None:
@@ -247,10 +245,6 @@ class Wrapped(Classifier):
         return cls(state["method"])
 
 
-def _is_read_directly(method: Method) -> bool:
-    return isinstance(method, Classifier) and not has_own(method, "predict_proba")
-
-
 def require_method(method: object) -> None:
     if not isinstance(method, Method):
         raise InputError(f"Expected a method with fit and predict_proba, got {type(method).__name__}.")
@@ -258,9 +252,7 @@ def require_method(method: object) -> None:
 
 def for_fitting(method: Method) -> Classifier:
     """The method itself, or a wrapper if it fits or predicts in a way of its own."""
-    if isinstance(method, Classifier) and _is_read_directly(method) and not has_own(method, "fit"):
-        return method
-    return Wrapped(method)
+    return method if inherits(method, "fit") and inherits(method, "predict_proba") else Wrapped(method)
 
 
 def for_reading(method: Method, like: Records | None = None) -> Classifier:
@@ -269,10 +261,10 @@ def for_reading(method: Method, like: Records | None = None) -> Classifier:
     One that kept no calibration is taken to read shots `like` these.
     """
     require_method(method)
+    if inherits(method, "fit") or inherits(method, "predict_proba"):
+        require_fitted(method)
     if isinstance(method, Classifier) and is_calibrated(method):
-        return method if _is_read_directly(method) else Wrapped.around(method, method.calibration)
-    if _is_read_directly(method) or (isinstance(method, Classifier) and not has_own(method, "fit")):
-        raise InputError(f"This {type(method).__name__} is not fitted yet. Call fit(records) first.")
+        return method if inherits(method, "predict_proba") else Wrapped.around(method, method.calibration)
     if like is None:
         raise InputError(
             f"This {type(method).__name__} keeps no record of the shots that it reads. Fit it with compare, and use "
