@@ -56,19 +56,14 @@ class Blobs:
         """The covariance of the states' own blobs together."""
         return np.average(self.covariances[: self.states], axis=0, weights=self.weights[:, : self.states].sum(axis=0))
 
-    def densities(self, points: np.ndarray) -> np.ndarray:
-        """Of each blob at each point, (blobs, points), up to a factor for each point."""
-        logs = _log_densities(self.means, self.covariances, _moments(points))
-        return np.exp(logs - logs.max(axis=0))
-
     def log_likelihoods(self, points: np.ndarray) -> np.ndarray:
         """Of each prepared state, (points, states), up to a constant for each point."""
-        return np.log(self.weights @ self.densities(points)).T
+        logs = _log_densities(self.means, self.covariances, _moments(points))
+        return np.log(self.weights @ np.exp(logs - logs.max(axis=0))).T
 
     def responsibilities(self, points: np.ndarray, labels: np.ndarray) -> np.ndarray:
         """P(blob | point, prepared state), (blobs, points)."""
-        shares = self.densities(points) * self.weights.T[:, labels]
-        return shares / shares.sum(axis=0)
+        return _LabelledPoints(points, labels, self.states).e_step(self).responsibilities
 
 
 def _moments(points: np.ndarray) -> np.ndarray:
