@@ -426,9 +426,7 @@ class _Weights(Rule):
     offsets: np.ndarray
 
     def scores(self, traces: np.ndarray) -> np.ndarray:
-        """It has one time, the record's end, and no score before that."""
-        if traces.shape[1] < len(self.weights):
-            return np.zeros((len(traces), 0, len(self.offsets)))
+        """It has one time, the record's end."""
         return (np.tensordot(traces, self.weights.astype(traces.dtype), 2) + self.offsets)[:, None]
 
 
