@@ -6,7 +6,7 @@ from enum import StrEnum
 
 import numpy as np
 
-from kerr_readout.errors import LIMITS, SettingError
+from kerr_readout.errors import SettingError
 
 _PREPARED = ("prepared", "prep", "preparation", "initial", "init", "input", "target", "true")
 # The likeliest come first. Beside a prepared state, a plain `state` is what the lab's own threshold read.
@@ -134,9 +134,6 @@ class AxisRole(StrEnum):
 
 # The roles that divide a file into separate sets of shots.
 DIVIDING = AxisRole.QUBIT, AxisRole.SETTING, AxisRole.ROUND
-ROLE_LIMITS = {role: f"{role}s" for role in (*DIVIDING, AxisRole.CHANNEL, AxisRole.STATE)} | {
-    AxisRole.QUBIT: "qubits in a file"
-}
 # No calibration routine prepares more.
 MOST_PREPARED_STATES = 4
 # What the user says in data.axes: a role for each axis in turn, or roles by name or by number.
@@ -226,24 +223,6 @@ def is_counter(values: np.ndarray) -> bool:
         return False
     distinct = np.unique(values)
     return len(distinct) > _MOST_STEPS and bool((np.diff(distinct) == 1).all())
-
-
-def offered_roles(
-    name: str,
-    length: int,
-    stated: StatedRoles,
-    lacks_states: bool,
-    without: AxisRole | None = None,
-    first: AxisRole = AxisRole.QUBIT,
-) -> str:
-    """The key for the likeliest role of an axis or a column with so many values, and every other role that fits."""
-    most = {role: LIMITS[limit] for role, limit in ROLE_LIMITS.items()} | {
-        AxisRole.STATE: LIMITS["states"] * lacks_states
-    }
-    first = AxisRole.STATE if lacks_states and length <= MOST_PREPARED_STATES else first
-    roles = dict.fromkeys([first, *DIVIDING, AxisRole.STATE, AxisRole.SHOT, AxisRole.CHANNEL, AxisRole.TIME])
-    likeliest, *others = (role for role in roles if length <= most.get(role, length) and role != without)
-    return axes_key(name, likeliest, stated) + f", or the same with {' or '.join(others)}" * bool(others)
 
 
 def axes_key(name: str, role: AxisRole, stated: StatedRoles) -> str:

@@ -184,7 +184,7 @@ def _require_harmless(piece: Piece, dim: str, column: Array, states: np.ndarray)
     groups = np.unique(values[rows], return_inverse=True)[1]
     if _dependence(levels[is_sound], groups[is_sound], states[rows][is_sound]) > _SIGNIFICANCE:
         first, steps = AxisRole.SETTING if column.is_numeric else AxisRole.QUBIT, len(np.unique(values))
-        offer = names.offered_roles(_name(column), steps, piece.spec.axes, piece.lacks_states, AxisRole.CHANNEL, first)
+        offer = piece.offered_roles(_name(column), steps, AxisRole.CHANNEL, first)
         raise piece.refuse(
             f"The signal depends on the column {_name(column)}, and it is not clear what that is. Set {offer}; or with "
             "ignore, to pool its rows."

@@ -11,20 +11,16 @@ from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.averages import TOO_FEW_SAMPLES
 from kerr_readout.data.formats.arrays import COLUMN_NUMBERS, QISKIT, TABLE, Array, Contents, distinct, reading
 from kerr_readout.data.labels import label_name
-from kerr_readout.data.names import (
-    MOST_PREPARED_STATES,
-    ROLE_LIMITS,
-    AxisRole,
-    is_anonymous,
-    offered_roles,
-    stated_role,
-)
+from kerr_readout.data.names import DIVIDING, MOST_PREPARED_STATES, AxisRole, axes_key, is_anonymous, stated_role
 from kerr_readout.data.records import as_traces
 from kerr_readout.data.spec import FileSpec, Place, Swept
 from kerr_readout.errors import LIMITS, InputError, require_within
 
 # (samples, channels) of the model that the shots are meant for.
 Shape = tuple[int, int]
+_ROLE_LIMITS = {role: f"{role}s" for role in (*DIVIDING, AxisRole.CHANNEL, AxisRole.STATE)} | {
+    AxisRole.QUBIT: "qubits in a file"
+}
 
 
 @dataclass(eq=False, kw_only=True)
@@ -80,7 +76,18 @@ class Piece(Contents):
         return replace(self, place=self.place._replace(setting=(*self.place.setting, step)), swept=(*self.swept, swept))
 
     def require_few(self, role: AxisRole, count: int) -> None:
-        require_within(ROLE_LIMITS[role], count, self.path)
+        require_within(_ROLE_LIMITS[role], count, self.path)
+
+    def offered_roles(self, name: str, length: int, without: AxisRole | None, first: AxisRole = AxisRole.QUBIT) -> str:
+        """The key for the likeliest role of an axis or a column with so many values, and every other role that fits."""
+        most = {role: LIMITS[limit] for role, limit in _ROLE_LIMITS.items()}
+        if not self.lacks_states:
+            most[AxisRole.STATE] = 0
+        elif length <= MOST_PREPARED_STATES:
+            first = AxisRole.STATE
+        roles = dict.fromkeys([first, *DIVIDING, AxisRole.STATE, AxisRole.SHOT, AxisRole.CHANNEL, AxisRole.TIME])
+        likeliest, *others = (role for role in roles if length <= most.get(role, length) and role != without)
+        return axes_key(name, likeliest, self.spec.axes) + f", or the same with {' or '.join(others)}" * bool(others)
 
     def changed(self, change: Callable[[Array], Array]) -> "Piece":
         """With the same done to every array."""
@@ -250,7 +257,7 @@ def unclear(piece: Piece, dim: str, without: AxisRole | None = None) -> InputErr
 
 def _offer(piece: Piece, dim: str, without: AxisRole | None) -> str:
     name = piece.shown(dim).removeprefix("axis ")
-    return offered_roles(name, piece.signal.lengths[dim], piece.spec.axes, piece.lacks_states, without)
+    return piece.offered_roles(name, piece.signal.lengths[dim], without)
 
 
 def ways_out(piece: Piece, dim: str, timed: str, looks_like_points: bool = False) -> str:
