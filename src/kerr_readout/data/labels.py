@@ -169,13 +169,11 @@ def encode_labels(
     for key, (first, *others) in spellings.items():
         if variants := sorted({names[other] for other in others} - {names[first]}):
             note(f"the label {', '.join(map(repr, variants))} is read as {names[first]!r}")
-        for other in others:
-            names[other] = names[first]
         if lone[key] or (_SUMMARY.fullmatch(key.rstrip(":")) and totals[key] < max(totals.values()) / 2):
             problem = f"Only {where(first)} has the label {names[first]!r}, so it looks like a slip or a row of totals."
             is_next = names[first].isdecimal() and int(names[first]) < len(totals)
             if place and not is_next and match_states([names[first]], tolerated)[0] < 0:
                 raise InputError(f"{problem} Mend or delete it; if it is a state, list all of them in data.states.")
             note(problem)
-    states = tuple(sorted(set(names), key=state_order))
+    states = tuple(sorted((names[members[0]] for members in spellings.values()), key=state_order))
     return match_states(names, states)[inverse], states
