@@ -136,14 +136,6 @@ def _is_in_repeated_run(prints: np.ndarray) -> np.ndarray:
     return np.convolve(starts, np.ones(length, bool))
 
 
-def copies_in(*parts: Shots) -> list[np.ndarray]:
-    """`is_copy` for shots in memory, with each part coming after those before it."""
-    kind = min((part.traces.dtype for part in parts), key=lambda each: each.itemsize)
-    prints = [exact_prints(chunk.traces.astype(kind, copy=False)) for part in parts for chunk in part.chunks()]
-    found = is_copy(np.concatenate(prints), parts[0].traces) if all(map(len, parts)) else np.zeros(0, bool)
-    return np.split(np.resize(found, sum(map(len, parts))), np.cumsum([len(part) for part in parts[:-1]], dtype=int))
-
-
 def copies_remarks(copies: np.ndarray, numbers: np.ndarray, of: str = "earlier ones") -> list[str]:
     """What to say once they are left out. Shots that are nothing but copies are refused."""
     if not copies.any():
@@ -156,7 +148,12 @@ def copies_remarks(copies: np.ndarray, numbers: np.ndarray, of: str = "earlier o
 
 def without_copies(shots: SameShots, earlier: Shots | None = None) -> tuple[SameShots, list[str]]:
     """Of each other, or of `earlier` shots; with the remark, if there were any."""
-    copies = (copies_in(shots) if earlier is None else copies_in(earlier, shots))[-1]
+    parts: list[Shots] = [shots] if earlier is None else [earlier, shots]
+    if not all(map(len, parts)):
+        return shots, []
+    kind = min((part.traces.dtype for part in parts), key=lambda each: each.itemsize)
+    prints = [exact_prints(chunk.traces.astype(kind, copy=False)) for part in parts for chunk in part.chunks()]
+    copies = is_copy(np.concatenate(prints), parts[0].traces)[-len(shots) :]
     remarks = copies_remarks(
         copies, shots.shot_numbers, "earlier ones" if earlier is None else "training or other shots"
     )
