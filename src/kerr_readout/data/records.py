@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from kerr_readout.ambient import ignoring_warnings
 from kerr_readout.data.acquisition import Acquisition
 from kerr_readout.data.labels import encode_labels, match_states
+from kerr_readout.data.spec import listed
 from kerr_readout.data.units import format_time, parse_time
 from kerr_readout.errors import InputError, require_positive, require_within
 
@@ -60,8 +61,7 @@ def _unmasked(values: Any) -> np.ndarray:
 
 
 def list_shots(indices: np.ndarray) -> str:
-    more = f" and {len(indices) - 10} more" if len(indices) > 10 else ""
-    return f"shot{'s' * (len(indices) > 1)} {', '.join(map(str, indices[:10]))}{more} (counting from 0)"
+    return f"shot{'s' * (len(indices) > 1)} {listed(indices, most=10)} (counting from 0)"
 
 
 def is_finite(traces: np.ndarray) -> np.ndarray:

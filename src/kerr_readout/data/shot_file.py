@@ -16,7 +16,7 @@ from kerr_readout.data.layouts.signals import find_signals
 from kerr_readout.data.names import LABELS, MOST_PREPARED_STATES
 from kerr_readout.data.records import Records, Shots, chunk_shots, is_finite, list_shots, some_rows, strata
 from kerr_readout.data.shots import FeedlineRecords, Tones
-from kerr_readout.data.spec import FileSpec, Place
+from kerr_readout.data.spec import FileSpec, Place, listed
 from kerr_readout.data.units import format_time
 from kerr_readout.errors import InputError, SettingError, require_memory, warn
 
@@ -200,7 +200,7 @@ class ShotFile:
         elif self.states:
             counts = np.bincount(self.labels[self.usable], minlength=len(self.states))
             shown = [f"{self.states[index]} ({counts[index]:,})" for index in physical_order(self.states)]
-            lines.append("states: " + ", ".join(shown[:16]) + ", …" * (len(shown) > 16))
+            lines.append(f"states: {listed(shown, most=16)}")
         return "\n  ".join([*lines, *self.notes, *self.drops, *self.cautions])
 
 
@@ -218,11 +218,11 @@ def apart_from_herald(whole: Piece) -> list[Piece]:
     if not twins or len(twins) == len(arrays):
         return [whole]
     own = [array for array in arrays if array.name not in twins]
-    listed = ", ".join(list(twins)[:4]) + ", …" * (len(twins) > 4)
+    shown = listed(list(twins), most=4)
     if not spec.herald:
-        note = f"not used: {listed}. To keep the shots that this finds in the ground state, set data.herald=true"
+        note = f"not used: {shown}. To keep the shots that this finds in the ground state, set data.herald=true"
         return [whole.part(own, note)]
-    shots = whole.part(own, f"herald: {listed}")
+    shots = whole.part(own, f"herald: {shown}")
     signals = [a.name for own in find_signals(shots, spec).values() for a in own] if "" in twins.values() else []
     before = [_as_shots(array, twins[array.name] or "records") for array in arrays if array.name in twins]
     others = [array for array in own if array.name not in {*twins.values(), *signals}]

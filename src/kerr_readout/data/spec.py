@@ -57,9 +57,9 @@ class Swept(NamedTuple):
         return self.name if self.unit.lower() in ("", "na", "none", "-", "1") else f"{self.name} ({self.unit})"
 
 
-def listed(names: Sequence[str]) -> str:
-    more = f" and {len(names) - _MOST_LISTED} more" if len(names) > _MOST_LISTED else ""
-    return ", ".join(names[:_MOST_LISTED]) + more
+def listed(names: Sequence[object] | np.ndarray, most: int = _MOST_LISTED) -> str:
+    more = f" and {len(names) - most} more" if len(names) > most else ""
+    return ", ".join(map(str, names[:most])) + more
 
 
 def shown_qubit(name: str) -> str:

@@ -12,6 +12,7 @@ from numpy.typing import DTypeLike
 
 from kerr_readout.data.labels import label_name
 from kerr_readout.data.names import iq_order, split_quadrature, split_unit
+from kerr_readout.data.spec import listed
 from kerr_readout.errors import InputError
 
 # The most that is ever read in one piece: a MATLAB v5 file, labels, or a table that needs sorting.
@@ -243,10 +244,8 @@ class Contents:
         return max(found, key=lambda each: len(each.group), default=None)
 
     def refuse(self, problem: str) -> InputError:
-        arrays = self.stored or self.arrays
-        shown = [f"{array.name} {array.shape} {array.dtype.name}" for array in arrays[:20]]
-        more = f", and {len(arrays) - 20} more" if len(arrays) > 20 else ""
-        return InputError(f"{problem}\n{self.path} holds: {', '.join(shown) or 'no arrays'}{more}.")
+        shown = [f"{array.name} {array.shape} {array.dtype.name}" for array in self.stored or self.arrays]
+        return InputError(f"{problem}\n{self.path} holds: {listed(shown, most=20) or 'no arrays'}.")
 
 
 def is_above(group: str, other: str) -> bool:
