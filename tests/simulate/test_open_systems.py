@@ -100,7 +100,7 @@ def test_paths_converge_to_those_of_smesolve_at_first_order():
     runs = [solver.run_from_experiment(DOWN.proj(), times, shot.T, e_ops=[X, Z]) for shot in noise.transpose(2, 0, 1)]
     expected = np.array([run.expect for run in runs])[:, :, -1].T.real
     counts = np.array([8, 16, 32, 64, 128])
-    ends = [integrate(system, noise.reshape(count, -1, 1, 24).sum(axis=1), 1.0).means[0] for count in counts]
+    ends = [integrate(system, noise.reshape(count, -1, 1, 24).sum(axis=1), 1.0).populations[0] for count in counts]
     errors = [abs(end - expected).mean() for end in ends]
     assert errors[-1] < 0.005
     assert -np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(1, abs=0.2)

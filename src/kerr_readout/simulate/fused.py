@@ -244,14 +244,12 @@ def evolve(scheme: Scheme, start: np.ndarray, randomness: Randomness, truth: boo
     sparse = _matrices(scheme, steps)
     model = channels_of(scheme), scheme.substeps
     parts = np.ascontiguousarray(np.stack([start.real, start.imag], axis=1), np.float32)
-    result = Evolution(
-        np.zeros((samples, channels, shots), np.float32),
-        np.empty((samples if truth else 0, scheme.states, shots), np.float32),
-        np.zeros(shots, np.float32),
-    )
+    increments = np.zeros((samples, channels, shots), np.float32)
+    populations = np.empty((samples if truth else 0, scheme.states, shots), np.float32)
+    top = np.zeros(shots, np.float32)
     random = randomness.noise, randomness.draws
     map_threads(
-        lambda shot: evolve_tile(*sparse, *model, parts, *random, shot, *result),
+        lambda shot: evolve_tile(*sparse, *model, parts, *random, shot, increments, populations, top),
         range(0, shots, WIDTH),
     )
-    return result
+    return Evolution(increments, populations, top[None])

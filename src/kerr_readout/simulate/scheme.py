@@ -81,7 +81,7 @@ def draw_randomness(
 class Evolution(NamedTuple):
     increments: np.ndarray  # the current at η = 1 integrated over each sample, (samples, channels, shots)
     populations: np.ndarray  # (samples, states, shots), or empty if not asked for
-    top: np.ndarray  # each shot's highest population of the top photon level
+    watched: np.ndarray  # each shot's highest value of what its scheme watches, such as the top level, (watched, shots)
 
 
 @lru_cache(maxsize=4)

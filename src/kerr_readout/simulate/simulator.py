@@ -96,7 +96,7 @@ class CavityEngine:
             from kerr_readout.simulate import split_step
 
             evolution = split_step.evolve(scheme, scheme.start(kets), randomness, truth, self.numerics.device)
-        if not (top := float(evolution.top.max())) <= TOP_LEVEL_LIMIT:
+        if not (top := float(evolution.watched.max())) <= TOP_LEVEL_LIMIT:
             raise too_few_photons(levels, top)
         return evolution
 

@@ -139,6 +139,4 @@ class SplitStep(Stepper):
 @torch.inference_mode()
 def evolve(scheme: Scheme, start: np.ndarray, randomness: Randomness, truth: bool, device: str) -> Evolution:
     sde = SplitStep(scheme, randomness.draws, truth, device)
-    channels = sde.channels
-    slots, watched = sde.solve(sde.start(start), randomness.noise)
-    return Evolution(slots[:, :channels], slots[:, channels:], watched[0])
+    return sde.solve(sde.start(start), randomness.noise)

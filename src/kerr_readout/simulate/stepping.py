@@ -12,6 +12,8 @@ import torchsde
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from kerr_readout.simulate.scheme import Evolution
+
 # Samples a call of sdeint. `y` has a slot for each, so that no state is saved on the way.
 _SEGMENT = 25
 
@@ -108,8 +110,8 @@ class Stepper:
     def ends_sample(self, index: int) -> bool:
         return (index + 1) % self.substeps == 0
 
-    def solve(self, y: Tensor, noise: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Each sample's slot, (samples, slot, shots), and what was watched, (watched, shots). It uses up the object."""
+    def solve(self, y: Tensor, noise: np.ndarray) -> Evolution:
+        """For Brownian increments (steps, channels, shots). It uses up the object."""
         increments = torch.as_tensor(noise, device=self.device)
         brownian = OwnNoise(lambda index: increments[index].T, y)
         samples = len(noise) // self.substeps
@@ -124,4 +126,5 @@ class Stepper:
         watched = y.T[self.rows : self.first_slot].cpu().numpy()
         # sdeint leaves the SDE in a reference cycle, which would hold every block's arrays until a collection.
         vars(self).clear()
-        return slots, watched
+        channels = noise.shape[1]
+        return Evolution(slots[:, :channels], slots[:, channels:], watched)

@@ -10,15 +10,7 @@ from numpy.typing import ArrayLike
 
 from kerr_readout.cache import cached, fingerprint
 from kerr_readout.errors import InputError, SettingError
-from kerr_readout.simulate.general.step import (
-    GeneralScheme,
-    ShotBatch,
-    Snapshot,
-    Snapshots,
-    evolve,
-    identify,
-    take_snapshots,
-)
+from kerr_readout.simulate.general.step import GeneralScheme, Snapshot, Snapshots, evolve, identify, take_snapshots
 from kerr_readout.simulate.general.system import OpenSystem
 from kerr_readout.simulate.operators import TOP_LEVEL_LIMIT, Schedule, require_dimension
 from kerr_readout.simulate.scheme import CutoffError, Evolution, Numerics, Randomness, draw_randomness
@@ -84,21 +76,22 @@ def _fastest(snapshot: Snapshot) -> float:
 class StepTest:
     """Shots of each prepared state on one noise, integrated by `run(labels, randomness, substeps)` at two steps."""
 
-    run: Callable[[np.ndarray, Randomness, int], ShotBatch]
+    run: Callable[[np.ndarray, Randomness, int], Evolution]
     states: int
     channels: int
     samples: int
     dt: float
 
-    def objection(self, substeps: int, check: Callable[[ShotBatch], None]) -> Objection | None:
+    def objection(self, substeps: int, check: Callable[[Evolution], None]) -> Objection | None:
         """`check` sees the shots once their step is fine enough for them to be believed."""
         labels = np.arange(self.states * max(_TRIAL_SHOTS // self.states, _TRIAL_SHOTS_A_STATE)) % self.states
         shape = (2 * self.samples * substeps, self.channels, len(labels))
         fine, _ = draw_randomness(np.random.SeedSequence(_TRIAL_SEED), shape, self.dt / (2 * substeps))
         coarse = self.run(labels, _coarsened(fine), substeps)
+        collapse, jumps, *_ = coarse.watched
         for factor, reason in (
-            (coarse.collapse.max() / _COLLAPSE_A_STEP, "the measurement collapses its state quickly"),
-            (coarse.jumps.max() / _JUMPS_A_STEP, "its losses act quickly"),
+            (collapse.max() / _COLLAPSE_A_STEP, "the measurement collapses its state quickly"),
+            (jumps.max() / _JUMPS_A_STEP, "its losses act quickly"),
         ):
             if not factor <= 1:
                 return Objection(reason, float(np.fmin(factor, _MOST_REFINEMENT)))
@@ -165,10 +158,11 @@ class GeneralEngine:
     def evolve(self, starts: np.ndarray, randomness: Randomness, truth: bool) -> Evolution:
         outcome = evolve(self._scheme(self.substeps), starts, randomness, truth)
         self._require_empty_tops(outcome)
-        return Evolution(outcome.increments, outcome.means, outcome.tops.max(axis=0, initial=0))
+        return outcome
 
-    def _require_empty_tops(self, outcome: ShotBatch) -> None:
-        for mode, populations in zip(self.system.modes, outcome.tops, strict=True):
+    def _require_empty_tops(self, outcome: Evolution) -> None:
+        _, _, *tops = outcome.watched
+        for mode, populations in zip(self.system.modes, tops, strict=True):
             if not (top := float(populations.max())) <= TOP_LEVEL_LIMIT:
                 raise CutoffError(
                     f"The cutoff is too low: the top of {mode.levels} levels of {mode.name} reached a population of "
@@ -248,5 +242,5 @@ class GeneralEngine:
         trial = StepTest(self._try, len(self.states), self.channels, self.numerics.samples, self.numerics.dt)
         return trial.objection(substeps, self._require_empty_tops)
 
-    def _try(self, labels: np.ndarray, randomness: Randomness, substeps: int) -> ShotBatch:
+    def _try(self, labels: np.ndarray, randomness: Randomness, substeps: int) -> Evolution:
         return evolve(self._scheme(substeps), labels, randomness, truth=False)

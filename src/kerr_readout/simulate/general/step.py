@@ -13,7 +13,7 @@ from torch import Tensor
 from kerr_readout.cache import fingerprint
 from kerr_readout.simulate.general.system import HAMILTONIAN, OpenSystem, Term, TimedOperator, require_hermitian
 from kerr_readout.simulate.operators import Schedule, propagators
-from kerr_readout.simulate.scheme import AMPLITUDE_FLOOR, Randomness
+from kerr_readout.simulate.scheme import AMPLITUDE_FLOOR, Evolution, Randomness
 from kerr_readout.simulate.stepping import Banded, Stepper, single_precision
 
 # A term is read at so many times in a record at least, and at so many in each step and between two marks.
@@ -153,16 +153,6 @@ class GeneralScheme:
         )
 
 
-class ShotBatch(NamedTuple):
-    """The last axis counts shots. The last three fields are the highest values of each shot."""
-
-    increments: np.ndarray  # as in `Evolution`
-    means: np.ndarray  # of the observables, (samples, observables, shots), or empty if not asked for
-    collapse: np.ndarray  # step × the variance of the monitored operators
-    jumps: np.ndarray  # step × the rate of jumps
-    tops: np.ndarray  # the population of each cut-off mode's top level, (modes, shots)
-
-
 def _inner(left: Tensor, right: Tensor) -> Tensor:
     return torch.linalg.vecdot(left, right, dim=0)
 
@@ -172,7 +162,9 @@ def _populations(kets: Tensor) -> Tensor:
 
 
 class GeneralStep(Stepper):
-    """It watches the last three fields of `ShotBatch`, and with `truth` a sample also keeps the observables' means."""
+    """It watches step × the variance of the monitored operators, step × the rate of jumps, and then the population of
+    each cut-off mode's top level. With `truth` a sample also keeps the observables' means.
+    """
 
     def __init__(self, scheme: GeneralScheme, draws: np.ndarray, truth: bool) -> None:
         system = scheme.system
@@ -249,12 +241,11 @@ class GeneralStep(Stepper):
 
 
 @torch.inference_mode()
-def evolve(scheme: GeneralScheme, labels: np.ndarray, randomness: Randomness, truth: bool) -> ShotBatch:
+def evolve(scheme: GeneralScheme, labels: np.ndarray, randomness: Randomness, truth: bool) -> Evolution:
     system = scheme.system
     kets = [_member(system.mixtures[label], draw) for label, draw in zip(labels, randomness.members, strict=True)]
     sde = GeneralStep(scheme, randomness.draws, truth)
-    slots, watched = sde.solve(sde.start(np.column_stack(kets)), randomness.noise)
-    return ShotBatch(slots[:, : system.channels], slots[:, system.channels :], watched[0], watched[1], watched[2:])
+    return sde.solve(sde.start(np.column_stack(kets)), randomness.noise)
 
 
 def _member(columns: np.ndarray, draw: float) -> np.ndarray:
