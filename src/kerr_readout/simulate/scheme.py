@@ -120,18 +120,14 @@ class Engine(Protocol):
     """A system on a record.
 
     Attributes:
-        states: The names of the prepared states.
         channels: Of the record.
-        efficiency: The share of the output that is detected.
         observed: How many means `Evolution.populations` holds.
         clock: The sample spacing and its unit, as `Records` take them.
         levels: The photon levels in use; or of a user's own operators, their size.
         substeps: Integration steps a sample.
     """
 
-    states: tuple[str, ...]
     channels: int
-    efficiency: float
     observed: int
     clock: tuple[float, str]
     levels: int

@@ -68,10 +68,8 @@ class CavityEngine:
         self.levels = numerics.cutoff or choose_cutoff(self.system, numerics.duration)
         require_space(system, self.levels)
         self.substeps = choose_substeps(self.system, numerics.duration, numerics.dt, numerics.step)
-        self.states = system.states
-        self.observed = len(self.states)
+        self.observed = len(system.states)
         self.channels = len(system.quadratures)
-        self.efficiency = system.efficiency
         self.clock = (numerics.dt, SIMULATION_UNIT)
 
     def description(self) -> dict[str, object]:
@@ -307,7 +305,7 @@ class Simulator:
         evolution = self._engine.evolve(starts, randomness, truth)
 
         # Detecting a share η of the field is detecting all of it, then mixing in independent noise.
-        efficiency = self._engine.efficiency
+        efficiency = self.system.efficiency
         traces = evolution.increments * (efficiency**0.5 / self.dt)
         if efficiency < 1:
             traces += lost.standard_normal(traces.shape, np.float32) * ((1 - efficiency) / self.dt) ** 0.5

@@ -125,9 +125,7 @@ class TransmonEngine:
         self._engines: dict[int, GeneralEngine] = {}
         self.levels = self._with_enough_levels(self._set_up, numerics.cutoff or self.needed[0])
         first = self._engines[self.levels]
-        self.states = first.states
         self.channels = first.channels
-        self.efficiency = first.efficiency
         self.observed = first.observed
         self.clock = first.clock
         self.substeps = first.substeps

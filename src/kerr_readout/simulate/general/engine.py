@@ -129,9 +129,7 @@ class GeneralEngine:
         require_dimension(f"A system of dimension {system.space.size:,}", system.space.size, "Use fewer levels.")
         self.system = system
         self.numerics = numerics
-        self.states = system.states
         self.channels = system.channels
-        self.efficiency = system.efficiency
         self.observed = len(system.observables)
         self.clock = system.clock(numerics.dt)
         self.levels = system.space.size
@@ -146,14 +144,14 @@ class GeneralEngine:
         return {
             "operators": self._identity,
             "dims": self.system.space.dims[0],
-            "states": list(self.states),
-            "efficiency": self.efficiency,
+            "states": list(self.system.states),
+            "efficiency": self.system.efficiency,
         }
 
     def starts(self, initial_states: ArrayLike | None) -> np.ndarray:
         if initial_states is not None:
             raise SettingError("initial_states", "are for a System. Any other starts from its `prepared` states.")
-        return np.arange(len(self.states))
+        return np.arange(len(self.system.states))
 
     def evolve(self, starts: np.ndarray, randomness: Randomness, truth: bool) -> Evolution:
         outcome = evolve(self._scheme(self.substeps), starts, randomness, truth)
@@ -239,7 +237,7 @@ class GeneralEngine:
         return next(fitting, 2 * substeps)
 
     def _objection_of_trial(self, substeps: int) -> Objection | None:
-        trial = StepTest(self._try, len(self.states), self.channels, self.numerics.samples, self.numerics.dt)
+        trial = StepTest(self._try, len(self.system.states), self.channels, self.numerics.samples, self.numerics.dt)
         return trial.objection(substeps, self._require_empty_tops)
 
     def _try(self, labels: np.ndarray, randomness: Randomness, substeps: int) -> Evolution:
