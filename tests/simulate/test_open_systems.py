@@ -10,8 +10,7 @@ from qutip_models import qutip
 
 import kerr_readout as kr
 from kerr_readout.simulate.general import step
-from kerr_readout.simulate.general.step import take_snapshots
-from kerr_readout.simulate.scheme import Randomness
+from kerr_readout.simulate.scheme import Numerics, Randomness
 
 X, Z, LOWER = qutip.sigmax(), qutip.sigmaz(), qutip.destroy(2)
 UP, DOWN = qutip.basis(2, 0), qutip.basis(2, 1)
@@ -85,7 +84,7 @@ def test_the_step_resolves_what_the_samples_do_not(case):
 def integrate(system, noise, duration):
     """For Brownian increments (steps, channels, shots), with no jump."""
     steps, _, shots = noise.shape
-    scheme = step.GeneralScheme(system, take_snapshots(system, duration / steps, steps).steps, duration, steps, "cpu")
+    scheme = step.GeneralScheme(system, Numerics(1, duration, None, None, "torchsde", "cpu", None), steps)
     randomness = Randomness(noise.astype(np.float32), np.ones((steps, shots)), np.zeros(shots))
     return step.evolve(scheme, np.zeros(shots, int), randomness, truth=True)
 

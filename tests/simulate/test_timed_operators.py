@@ -206,9 +206,11 @@ SHORT_PULSES = {
 @pytest.mark.parametrize("form", SHORT_PULSES)
 def test_a_pulse_between_two_marked_times_is_seen_however_short(form):
     hamiltonian, options = SHORT_PULSES[form]
-    snapshots = take_snapshots(kr.OpenSystem(hamiltonian, [1e-3 * Z], prepared=[[1, 0]], **options), 1000, 100)
-    assert snapshots.unresolved
-    assert sum(1000 * snapshots.steps[step].hamiltonian[0, 1] for step in range(100)) == pytest.approx(np.pi / 2)
+    snapshots, unresolved = take_snapshots(
+        kr.OpenSystem(hamiltonian, [1e-3 * Z], prepared=[[1, 0]], **options), 1000, 100
+    )
+    assert unresolved
+    assert sum(1000 * snapshots[step].hamiltonian[0, 1] for step in range(100)) == pytest.approx(np.pi / 2)
 
 
 def test_a_short_pulse_flips_the_qubit_in_steps_that_end_on_its_edges():

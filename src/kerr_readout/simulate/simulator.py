@@ -179,9 +179,9 @@ class Simulator:
 
             return TransmonEngine(self.system, numerics)
         if isinstance(self.system, OpenSystem):
-            from kerr_readout.simulate.general.engine import GeneralEngine
+            from kerr_readout.simulate.general.engine import GeneralEngine, choose_scheme
 
-            return GeneralEngine(self.system, numerics)
+            return GeneralEngine(choose_scheme(self.system, numerics))
         raise SettingError(
             "system", f"must be a System, a Transmon or an OpenSystem, got {type(self.system).__name__}."
         )

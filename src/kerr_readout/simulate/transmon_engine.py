@@ -6,10 +6,10 @@ from functools import partial
 
 import numpy as np
 import scipy.linalg
-from numpy.typing import ArrayLike
 
 from kerr_readout.errors import SettingError
-from kerr_readout.simulate.general.engine import GeneralEngine
+from kerr_readout.simulate.general.engine import GeneralEngine, choose_scheme, evolve_within_cutoffs
+from kerr_readout.simulate.general.step import GeneralScheme
 from kerr_readout.simulate.general.system import OpenSystem
 from kerr_readout.simulate.operators import cavity_lowering, levels_for, require_dimension
 from kerr_readout.simulate.scheme import (
@@ -113,8 +113,8 @@ def transmon_operators(transmon: Transmon, pulse: Pulse, duration: float, cutoff
     )
 
 
-class TransmonEngine:
-    """The `GeneralEngine` of its operators, and others with more photons where a block of shots needs them."""
+class TransmonEngine(GeneralEngine):
+    """The engine of its operators. A block of shots that needs more photons gets them, at the same step."""
 
     def __init__(self, transmon: Transmon, numerics: Numerics) -> None:
         _require_nanoseconds(transmon, numerics.duration)
@@ -122,31 +122,24 @@ class TransmonEngine:
         self.numerics = numerics
         self.pulse = _pulse(transmon, numerics)
         self.needed = [levels_for(each) for each in _most_photons(transmon, self.pulse, numerics.duration)]
-        self._engines: dict[int, GeneralEngine] = {}
-        self.levels = self._with_enough_levels(self._set_up, numerics.cutoff or self.needed[0])
-        first = self._engines[self.levels]
-        self.channels = first.channels
-        self.observed = first.observed
-        self.clock = first.clock
-        self.substeps = first.substeps
+
+        def choose(levels: int) -> GeneralScheme:
+            return choose_scheme(self._operators(levels), numerics._replace(cutoff=None))
+
+        super().__init__(self._with_enough_levels(choose, numerics.cutoff or self.needed[0]))
+        self.levels = self.system.space.subsystems[1]
+        self._schemes = {self.levels: self.scheme}
 
     def description(self) -> dict[str, object]:
-        return self.transmon.description() | self._engines[self.levels].description()
-
-    def starts(self, initial_states: ArrayLike | None) -> np.ndarray:
-        return self._engines[self.levels].starts(initial_states)
+        return self.transmon.description() | super().description()
 
     def evolve(self, starts: np.ndarray, randomness: Randomness, truth: bool) -> Evolution:
         def run(levels: int) -> Evolution:
-            if levels not in self._engines:
-                self._set_up(levels, self.substeps)
-            return self._engines[levels].evolve(starts, randomness, truth)
+            if levels not in self._schemes:
+                self._schemes[levels] = GeneralScheme(self._operators(levels), self.numerics, self.substeps)
+            return evolve_within_cutoffs(self._schemes[levels], starts, randomness, truth)
 
         return self._with_enough_levels(run, self.levels)
-
-    def _set_up(self, levels: int, substeps: int | None = None) -> int:
-        self._engines[levels] = GeneralEngine(self._operators(levels), self.numerics._replace(cutoff=None), substeps)
-        return levels
 
     def _with_enough_levels(self, run: Callable[[int], Result], first: int) -> Result:
         def in_our_words(levels: int) -> Result:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from torch import Tensor
 from kerr_readout.cache import fingerprint
 from kerr_readout.simulate.general.system import HAMILTONIAN, OpenSystem, Term, TimedOperator, require_hermitian
 from kerr_readout.simulate.operators import Schedule, propagators
-from kerr_readout.simulate.scheme import AMPLITUDE_FLOOR, Evolution, Randomness
+from kerr_readout.simulate.scheme import AMPLITUDE_FLOOR, Evolution, Numerics, Randomness
 from kerr_readout.simulate.stepping import Banded, Stepper, single_precision
 
 # A term is read at so many times in a record at least, and at so many in each step and between two marks.
@@ -36,11 +37,6 @@ class Snapshot(NamedTuple):
         """−iH − ½ Σ L†L, over every channel."""
         rates = sum(operator.conj().T @ operator for operator in (*self.monitored, *self.losses))
         return (-1j * self.hamiltonian - rates / 2).toarray()
-
-
-class Snapshots(NamedTuple):
-    steps: Schedule[Snapshot]
-    unresolved: list[str]  # the operators that change too much within a step
 
 
 class _TermHistory:
@@ -93,7 +89,8 @@ def _quadratures(marks: np.ndarray, step: float, steps: int) -> Iterator[tuple[n
 
 
 @torch.no_grad()
-def take_snapshots(system: OpenSystem, step: float, steps: int) -> Snapshots:
+def take_snapshots(system: OpenSystem, step: float, steps: int) -> tuple[Schedule[Snapshot], list[str]]:
+    """The operators in each step, and the names of those that change too much within one."""
     operators = [_Operator(each) for each in (system.hamiltonian, *system.monitored, *system.losses)]
     is_constant = not any(operator.histories for operator in operators)
     positions: dict[str, int] = {}
@@ -107,12 +104,7 @@ def take_snapshots(system: OpenSystem, step: float, steps: int) -> Snapshots:
             require_hermitian(HAMILTONIAN, hamiltonian.toarray(), None if is_constant else (index + 0.5) * step)
             items.append(snapshot)
     unresolved = [each.name for each in operators if not all(history.is_resolved for history in each.histories)]
-    return Snapshots(Schedule(items, np.array(order)), unresolved)
-
-
-def identify(steps: Schedule[Snapshot]) -> str:
-    """The same text for the same operators, whatever functions gave them."""
-    return fingerprint([steps.order, [list(_arrays(snapshot)) for snapshot in steps.items]])
+    return Schedule(items, np.array(order)), unresolved
 
 
 def _arrays(snapshot: Snapshot) -> Iterator[np.ndarray]:
@@ -127,22 +119,40 @@ class _CollapseOperators(NamedTuple):
 
 
 class GeneralScheme:
-    """The matrices of every step, on a device. Measurements and jumps fall in the middle of a step."""
+    """A system at so many steps a sample. Measurements and jumps fall in the middle of a step.
 
-    def __init__(self, system: OpenSystem, steps: Schedule[Snapshot], dt: float, substeps: int, device: str) -> None:
+    Its matrices on the device are made on use: a cached run needs none, nor does a step that the operators rule out.
+    """
+
+    def __init__(self, system: OpenSystem, numerics: Numerics, substeps: int) -> None:
         self.system = system
+        self.numerics = numerics
         self.substeps = substeps
-        self.step = dt / substeps
-        self.device = device
-        self.half_step, full = propagators(steps, Snapshot.generator, self.step)
-        self.propagator = full.map(self.banded)
-        first = self._channels(steps[0])
-        is_varying = any(operator.terms for operator in (*system.monitored, *system.losses))
-        self.channels = steps.map(self._channels if is_varying else lambda snapshot: first)
-        self.observables = [self.banded(csr_array(matrix)) for matrix in system.observables]
+        self.step = numerics.dt / substeps
+        self.snapshots, self.unresolved = take_snapshots(system, self.step, numerics.samples * substeps)
+
+    @cached_property
+    def identity(self) -> str:
+        """The same text for the same operators, whatever functions gave them."""
+        system = self.system
+        tops = [mode.top for mode in system.modes]
+        operators = fingerprint([self.snapshots.order, [list(_arrays(snapshot)) for snapshot in self.snapshots.items]])
+        return fingerprint([operators, system.channels, system.quadratures, system.mixtures, system.observables, tops])
+
+    @cached_property
+    def propagators(self) -> tuple[Schedule[csr_array], Schedule[Banded]]:
+        """Through half a step, and through a whole one."""
+        half, full = propagators(self.snapshots, Snapshot.generator, self.step)
+        return half, full.map(self.banded)
+
+    @cached_property
+    def channels(self) -> Schedule[_CollapseOperators]:
+        first = self._channels(self.snapshots[0])
+        is_varying = any(operator.terms for operator in (*self.system.monitored, *self.system.losses))
+        return self.snapshots.map(self._channels if is_varying else lambda snapshot: first)
 
     def banded(self, matrix: csr_array) -> Banded:
-        return Banded(matrix.toarray(), _STRIP, self.device)
+        return Banded(matrix.toarray(), _STRIP, self.numerics.device)
 
     def _channels(self, snapshot: Snapshot) -> _CollapseOperators:
         rates = [loss.conj().T @ loss for loss in snapshot.losses]
@@ -167,20 +177,21 @@ class GeneralStep(Stepper):
     """
 
     def __init__(self, scheme: GeneralScheme, draws: np.ndarray, truth: bool) -> None:
-        system = scheme.system
-        self.observables = scheme.observables if truth else []
+        system, device = scheme.system, scheme.numerics.device
+        self.observables = [Banded(matrix, _STRIP, device) for matrix in system.observables] if truth else []
         slot = system.channels + len(self.observables)
-        super().__init__(2 * system.space.size, 2 + len(system.modes), slot, scheme.substeps, scheme.device)
+        super().__init__(2 * system.space.size, 2 + len(system.modes), slot, scheme.substeps, device)
         self.scheme = scheme
         self.draws = single_precision(draws, self.device)
-        self.half_step = scheme.half_step.on_demand(scheme.banded)
+        self.halves, self.propagator = scheme.propagators
+        self.half_step = self.halves.on_demand(scheme.banded)
         self.tops = single_precision([mode.top for mode in system.modes], self.device).reshape(-1, system.space.size)
         self.quadratures = single_precision(system.quadratures, self.device)[:, None]
         self.squared = complex(scheme.step * (system.quadratures**2).sum())
 
     def start(self, kets: np.ndarray) -> Tensor:
         """y for amplitudes (dimension, shots) at t = 0."""
-        first = self.scheme.half_step[0] @ kets
+        first = self.halves[0] @ kets
         return self.first_y(np.concatenate([first.real, first.imag]))
 
     def advance(self, index: int, old: Tensor, noise: Tensor) -> Tensor:
@@ -191,7 +202,7 @@ class GeneralStep(Stepper):
         kets, jumps = self._jumped(channels, kets * norm.rsqrt(), self.draws[index])
         measured, increments, collapse = self._measured(channels.monitored, kets, noise)
 
-        new, following = old.clone(), self.scheme.propagator[index] @ measured
+        new, following = old.clone(), self.propagator[index] @ measured
         new[: self.rows] = torch.cat([following.real, following.imag])
         watched = torch.vstack([collapse, jumps, self.tops @ populations / norm])
         new[self.rows : self.first_slot].clamp_(min=watched)
