@@ -146,20 +146,11 @@ class Engine(Protocol):
 class CutoffError(InputError):
     """A level at which the space was cut off has filled."""
 
-    def __init__(self, message: str, population: float) -> None:
-        super().__init__(message, population)
-        self.message = message
-        self.population = population
-
-    def __str__(self) -> str:
-        return self.message
-
 
 def too_few_photons(levels: int, population: float) -> CutoffError:
     return CutoffError(
         f"The photon cutoff is too low: the top of {levels} levels reached a population of {population:.2g} (limit "
-        f"{TOP_LEVEL_LIMIT:g}). Raise cutoff, or lower the drive.",
-        population,
+        f"{TOP_LEVEL_LIMIT:g}). Raise cutoff, or lower the drive."
     )
 
 

@@ -1,7 +1,6 @@
 """Trajectories of a `Transmon`: its operators at a cutoff, and the search for a cutoff that is high enough."""
 
 import math
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -10,14 +9,13 @@ import scipy.linalg
 from kerr_readout.errors import SettingError
 from kerr_readout.simulate.general.engine import GeneralEngine, choose_scheme, evolve_within_cutoffs
 from kerr_readout.simulate.general.step import GeneralScheme
-from kerr_readout.simulate.general.system import OpenSystem
+from kerr_readout.simulate.general.system import Mode, OpenSystem
 from kerr_readout.simulate.operators import cavity_lowering, levels_for, require_dimension
 from kerr_readout.simulate.scheme import (
     CutoffError,
     Evolution,
     Numerics,
     Randomness,
-    Result,
     too_few_photons,
     with_enough_levels,
 )
@@ -76,6 +74,12 @@ def _jumps(transmon: Transmon, ladder: DressedStates) -> list[np.ndarray]:
     return jumps
 
 
+class _TransmonSystem(OpenSystem):
+    def cutoff_error(self, mode: Mode, population: float) -> CutoffError:
+        """Its user has only `cutoff` to raise, which counts the resonator's levels."""
+        return too_few_photons(self.space.subsystems[1], population)
+
+
 def transmon_operators(transmon: Transmon, pulse: Pulse, duration: float, cutoffs: list[int]) -> OpenSystem:
     """On transmon ⊗ resonator (⊗ filter). Each level's own energy is left out: it only turns that level's phase."""
     dims = [transmon.reached, *cutoffs]
@@ -97,7 +101,7 @@ def transmon_operators(transmon: Transmon, pulse: Pulse, duration: float, cutoff
     edges[-1] = max(edges[-1], duration)
     heights = np.pad(pulse.heights, (0, 2))
     in_level = np.repeat(np.eye(transmon.reached), math.prod(cutoffs), axis=1)
-    return OpenSystem(
+    return _TransmonSystem(
         [hamiltonian, [raising, heights], [raising.conj().T, heights.conj()]],
         [np.exp(-1j * transmon.phase) * output],
         [with_filter(jump) for jump in _jumps(transmon, ladder)],
@@ -126,7 +130,7 @@ class TransmonEngine(GeneralEngine):
         def choose(levels: int) -> GeneralScheme:
             return choose_scheme(self._operators(levels), numerics._replace(cutoff=None))
 
-        super().__init__(self._with_enough_levels(choose, numerics.cutoff or self.needed[0]))
+        super().__init__(with_enough_levels(choose, numerics.cutoff or self.needed[0], may_grow=not numerics.cutoff))
         self.levels = self.system.space.subsystems[1]
         self._schemes = {self.levels: self.scheme}
 
@@ -139,16 +143,7 @@ class TransmonEngine(GeneralEngine):
                 self._schemes[levels] = GeneralScheme(self._operators(levels), self.numerics, self.substeps)
             return evolve_within_cutoffs(self._schemes[levels], starts, randomness, truth)
 
-        return self._with_enough_levels(run, self.levels)
-
-    def _with_enough_levels(self, run: Callable[[int], Result], first: int) -> Result:
-        def in_our_words(levels: int) -> Result:
-            try:
-                return run(levels)
-            except CutoffError as error:
-                raise too_few_photons(levels, error.population) from None
-
-        return with_enough_levels(in_our_words, first, may_grow=self.numerics.cutoff is None)
+        return with_enough_levels(run, self.levels, may_grow=not self.numerics.cutoff)
 
     def _operators(self, levels: int) -> OpenSystem:
         """A filter's levels grow with the resonator's."""

@@ -13,7 +13,7 @@ from kerr_readout.errors import InputError, SettingError
 from kerr_readout.simulate.general.step import GeneralScheme, Snapshot, evolve
 from kerr_readout.simulate.general.system import OpenSystem
 from kerr_readout.simulate.operators import TOP_LEVEL_LIMIT, Schedule, require_dimension
-from kerr_readout.simulate.scheme import CutoffError, Evolution, Numerics, Randomness, draw_randomness
+from kerr_readout.simulate.scheme import Evolution, Numerics, Randomness, draw_randomness
 from kerr_readout.threads import in_workers
 
 # A transition counts if its matrix element is this share of the operator's largest. So many snapshots are looked at.
@@ -132,12 +132,7 @@ def evolve_within_cutoffs(scheme: GeneralScheme, labels: np.ndarray, randomness:
     _, _, *tops = evolution.watched
     for mode, populations in zip(scheme.system.modes, tops, strict=True):
         if not (top := float(populations.max())) <= TOP_LEVEL_LIMIT:
-            raise CutoffError(
-                f"The cutoff is too low: the top of {mode.levels} levels of {mode.name} reached a population of "
-                f"{top:.2g} (limit {TOP_LEVEL_LIMIT:g}). Give it more levels, or lower the drive. If it truly "
-                "ends there, list in `truncated` only the subsystems that do not.",
-                top,
-            )
+            raise scheme.system.cutoff_error(mode, top)
     return evolution
 
 

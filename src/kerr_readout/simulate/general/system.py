@@ -26,6 +26,8 @@ from kerr_readout.simulate.general.space import (
     is_qobj,
     sample_times,
 )
+from kerr_readout.simulate.operators import TOP_LEVEL_LIMIT
+from kerr_readout.simulate.scheme import CutoffError
 from kerr_readout.simulate.system import HETERODYNE
 
 HAMILTONIAN = "the Hamiltonian"
@@ -325,6 +327,13 @@ class OpenSystem:
         if self.time_unit and (seconds := seconds_in(self.time_unit)):
             return dt * seconds, "s"
         return dt, self.time_unit or ""
+
+    def cutoff_error(self, mode: Mode, population: float) -> CutoffError:
+        return CutoffError(
+            f"The cutoff is too low: the top of {mode.levels} levels of {mode.name} reached a population of "
+            f"{population:.2g} (limit {TOP_LEVEL_LIMIT:g}). Give it more levels, or lower the drive. If it truly "
+            "ends there, list in `truncated` only the subsystems that do not."
+        )
 
 
 def _by_name(prepared: Any) -> dict[str, Any]:
