@@ -4,7 +4,6 @@ States are (2 · dimension, shots), with each amplitude's real and imaginary par
 """
 
 from functools import lru_cache, partial
-from typing import Protocol
 
 import numpy as np
 import torch
@@ -21,18 +20,6 @@ from kerr_readout.simulate.stepping import Banded, Stepper, single_precision
 _STRIP_LEVELS = 6
 
 
-class Measurement(Protocol):
-    def __call__(self, state: Tensor, noise: Tensor, draws: np.ndarray, record: Tensor, top: Tensor | None) -> Tensor:
-        """The state afterwards, for Brownian increments (channels, shots) and the uniform numbers that decide jumps.
-
-        The current's increments are added to `record`, and `top` is raised to the top photon level's population.
-        """
-
-
-def measurement_on(device: str, scheme: Scheme) -> Measurement:
-    return FusedMeasurement(scheme) if device == "cpu" else TensorMeasurement(scheme, device)
-
-
 class FusedMeasurement:
     """One pass over the state, where tensor operations take a dozen. It runs on the CPU only."""
 
@@ -41,6 +28,10 @@ class FusedMeasurement:
         self.unwatched = np.empty(0, np.float32)
 
     def __call__(self, state: Tensor, noise: Tensor, draws: np.ndarray, record: Tensor, top: Tensor | None) -> Tensor:
+        """The state afterwards, for Brownian increments (channels, shots) and the uniform numbers that decide jumps.
+
+        The current's increments are added to `record`, and `top` is raised to the top photon level's population.
+        """
         assert len(draws) % WIDTH == 0, "the kernel reads whole tiles of shots"
         before = state.numpy().reshape(-1, 2, len(draws))
         after = np.empty_like(before)
@@ -113,7 +104,7 @@ class SplitStep(Stepper):
         super().__init__(2 * scheme.dimension, 1, self.channels + self.states * truth, scheme.substeps, device)
         self.draws = draws
         self.truth = truth
-        self.measure = measurement_on(device, scheme)
+        self.measure = FusedMeasurement(scheme) if device == "cpu" else TensorMeasurement(scheme, device)
         self.propagator = _banded_propagators(scheme, device)
         self.half_step = scheme.half_step.on_demand(lambda matrix: single_precision(_as_real(matrix), device))
 
