@@ -33,9 +33,9 @@ def test_each_path_matches_qutip_on_the_same_record(system, monkeypatch):
         abs(expected[-1] - model.means(KET, [1.5], [*model.projectors, model.d, model.d.dag() * model.d, flip])).max()
         > 0.04
     )
-    for cutoff, unused in ((8, "_by_kets"), (16, "_by_density")):
+    for cutoff, module, unused in ((8, low_rank, "means_by_kets"), (16, conditional, "_by_density")):
         with monkeypatch.context() as patch:
-            patch.delattr(conditional, unused)
+            patch.delattr(module, unused)
             state = conditional_state(system, record, dt, KET, observables=[FLIP_FIRST], cutoff=cutoff)
         measured = np.column_stack([state.populations[0], state.field[0], state.photons[0], state.observables[0]])
         np.testing.assert_allclose(measured, expected, atol=0.008)

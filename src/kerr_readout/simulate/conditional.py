@@ -1,6 +1,7 @@
 """What a record says about the system: the conditional state, and the likelihood of each initial state."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import reduce
 
@@ -354,12 +355,9 @@ def _operators(system: System, cutoff: int, observables: Sequence[ArrayLike]) ->
     return np.stack([np.kron(m, np.eye(size)) for m in on_cavity] + [np.kron(np.eye(cutoff), m) for m in on_qubits])
 
 
-def _by_density(
-    density: DensityMap, currents: np.ndarray, kets: np.ndarray, observables: Sequence[ArrayLike]
-) -> np.ndarray:
-    """The means of `_operators`, unnormalised: (shots, samples, operators)."""
+def _by_density(density: DensityMap, currents: np.ndarray, kets: np.ndarray, operators: np.ndarray) -> np.ndarray:
+    """The operators' means, unnormalised: (shots, samples, operators)."""
     system, cutoff = density.system, density.cutoff
-    operators = _operators(system, cutoff, observables)
     # Tr(Oρ) is the sum of the entries of Oᵀ times those of ρ.
     transposed = density.observables(operators, lambda block: block.mT.flatten(1).T)
     values = np.empty((*currents.shape[:2], len(operators)), np.complex64)
@@ -372,19 +370,6 @@ def _by_density(
             parts = [block.flatten(1) @ reader for block, reader in zip(state, transposed(sample), strict=True)]
             values[shots, sample] = torch.stack(parts).sum(dim=0).cpu().numpy()
     return values
-
-
-def _by_kets(
-    system: System, currents: np.ndarray, dt: float, kets: np.ndarray, observables: Sequence[ArrayLike], cutoff: int
-) -> np.ndarray | None:
-    """As `_by_density`, or None where that is the cheaper way."""
-    from kerr_readout.simulate.low_rank import RankTooHighError, means_by_kets  # loads Numba
-
-    operators = _operators(system, cutoff, observables)
-    try:
-        return means_by_kets(system, currents, dt, kets, operators, coherences=len(observables) > 0)
-    except RankTooHighError:
-        return None
 
 
 def _is_surprising(system: System, currents: np.ndarray, dt: float, values: np.ndarray) -> np.ndarray:
@@ -413,13 +398,17 @@ def _filter(
     if any(np.shape(matrix) != (size, size) for matrix in observables):
         raise InputError(f"Each observable must be a matrix on the qubits, of shape ({size}, {size}).")
     density = DensityMap(system, dt, cutoff, efficiency=efficiency, coherences=len(observables) > 0, device=device)
+    operators = _operators(system, cutoff, observables)
     values = None
     if efficiency and device == "cpu" and len(density.sectors) == 1 and cutoff * size >= _LOW_RANK_FROM:
-        values = _by_kets(system, currents, dt, kets, observables, cutoff)
+        from kerr_readout.simulate.low_rank import RankTooHighError, means_by_kets  # loads Numba
+
+        with suppress(RankTooHighError):
+            values = means_by_kets(system, currents, dt, kets, operators, coherences=len(observables) > 0)
     if values is None:
-        values = _by_density(density, currents, kets, observables)
+        values = _by_density(density, currents, kets, operators)
     elif (again := _is_surprising(system, currents, dt, values)).any():
-        values[again] = _by_density(density, currents[again], kets[again], observables)
+        values[again] = _by_density(density, currents[again], kets[again], operators)
     values /= values[..., 3 : 3 + size].real.sum(axis=-1, keepdims=True)
     if not (top := values[..., 0].real.max()) <= TOP_LEVEL_LIMIT:
         raise InputError(f"The top of {cutoff} photon levels reached a population of {top:.2g}. Raise cutoff.")
