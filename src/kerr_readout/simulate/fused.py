@@ -4,7 +4,6 @@ States are (dimension, 2, WIDTH): basis state, real and imaginary part, shot.
 """
 
 from functools import lru_cache
-from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -12,23 +11,12 @@ from scipy.sparse import csr_array, vstack
 
 from kerr_readout.lanes import WIDTH, kernel, load, maximum, sqrt, store, zeros
 from kerr_readout.simulate.operators import Schedule
-from kerr_readout.simulate.scheme import AMPLITUDE_FLOOR, Evolution, Randomness, Scheme
+from kerr_readout.simulate.scheme import Channels, Evolution, Randomness, Scheme
 from kerr_readout.threads import map_threads
 
 Array = np.ndarray
 # Matrices stacked by rows: the first row of each step's, where each row starts, and each entry's column and value.
 Sparse = tuple[Array, Array, Array, Array]
-
-
-class Channels(NamedTuple):
-    """The monitored and the unmonitored channels of a step, as in `Scheme`. `floor` is added to every amplitude."""
-
-    ladder: Array
-    jumps: Array
-    jump_bound: float
-    quadratures: Array
-    step: float
-    floor: float
 
 
 @njit
@@ -233,16 +221,12 @@ def _matrices(scheme: Scheme, steps: int) -> tuple[Sparse, Sparse]:
     return _stacked(scheme.propagator, steps), _stacked(scheme.half_step, steps)
 
 
-def channels_of(scheme: Scheme) -> Channels:
-    return Channels(scheme.ladder, scheme.jumps, scheme.jump_bound, scheme.quadratures, scheme.step, AMPLITUDE_FLOOR)
-
-
 def evolve(scheme: Scheme, start: np.ndarray, randomness: Randomness, truth: bool) -> Evolution:
     steps, channels, shots = randomness.noise.shape
     assert shots % WIDTH == 0, "the kernel reads whole tiles of shots"
     samples = steps // scheme.substeps
     sparse = _matrices(scheme, steps)
-    model = channels_of(scheme), scheme.substeps
+    model = scheme.channels, scheme.substeps
     parts = np.ascontiguousarray(np.stack([start.real, start.imag], axis=1), np.float32)
     increments = np.zeros((samples, channels, shots), np.float32)
     populations = np.empty((samples if truth else 0, scheme.states, shots), np.float32)

@@ -26,6 +26,17 @@ _CUTOFF_RETRIES = 4
 _CUTOFF_GROWTH = 1.3
 
 
+class Channels(NamedTuple):
+    """The monitored and the unmonitored channels of a step. The kernels in `fused` take it as it is."""
+
+    ladder: np.ndarray  # (d ψ)[i] = ladder[i] ψ[i + states]
+    jumps: np.ndarray  # √step · L
+    jump_bound: float  # no state jumps with a higher probability in one step
+    quadratures: np.ndarray
+    step: float
+    floor: float = AMPLITUDE_FLOOR
+
+
 @dataclass(frozen=True, eq=False)
 class Scheme:
     """One step is: a possible jump, the measurement operator, then the propagator.
@@ -33,18 +44,14 @@ class Scheme:
     The state is first taken through half a propagator, so that measurements fall mid-step.
     """
 
-    step: float
     substeps: int
     half_step: Schedule[csr_array]
     propagator: Schedule[csr_array]
-    ladder: np.ndarray  # (d ψ)[i] = ladder[i] ψ[i + states]
-    jumps: np.ndarray  # √step · L
-    jump_bound: float  # no state jumps with a higher probability in one step
-    quadratures: np.ndarray
+    channels: Channels
 
     @property
     def states(self) -> int:
-        return self.jumps.shape[1]
+        return self.channels.jumps.shape[1]
 
     @property
     def dimension(self) -> int:
@@ -88,16 +95,14 @@ class Evolution(NamedTuple):
 def build_scheme(system: System, cutoff: int, dt: float, substeps: int) -> Scheme:
     step = dt / substeps
     half, full = step_propagators(system, cutoff, step)
-    return Scheme(
-        step=step,
-        substeps=substeps,
-        half_step=half,
-        propagator=full.map(lambda matrix: matrix.astype(np.complex64)),
+    channels = Channels(
         ladder=np.repeat(np.sqrt(np.arange(1, cutoff + 2, dtype=np.float32)), 2**system.qubits),
         jumps=(step**0.5 * jump_operators(system)).astype(np.float32),
         jump_bound=step * float(np.linalg.norm(total_jump_rate(system), 2)),
         quadratures=system.quadratures,
+        step=step,
     )
+    return Scheme(substeps, half, full.map(lambda matrix: matrix.astype(np.complex64)), channels)
 
 
 class Numerics(NamedTuple):

@@ -11,7 +11,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from kerr_readout.lanes import WIDTH
-from kerr_readout.simulate.fused import channels_of, measure
+from kerr_readout.simulate.fused import measure
 from kerr_readout.simulate.operators import Schedule
 from kerr_readout.simulate.scheme import AMPLITUDE_FLOOR, Evolution, Randomness, Scheme
 from kerr_readout.simulate.stepping import Banded, Stepper, single_precision
@@ -24,7 +24,7 @@ class FusedMeasurement:
     """One pass over the state, where tensor operations take a dozen. It runs on the CPU only."""
 
     def __init__(self, scheme: Scheme) -> None:
-        self.channels = channels_of(scheme)
+        self.channels = scheme.channels
         self.unwatched = np.empty(0, np.float32)
 
     def __call__(self, state: Tensor, noise: Tensor, draws: np.ndarray, record: Tensor, top: Tensor | None) -> Tensor:
@@ -45,23 +45,24 @@ class TensorMeasurement:
 
     def __init__(self, scheme: Scheme, device: str) -> None:
         tensor = partial(single_precision, device=device)
-        self.scheme = scheme
-        self.jumps = tensor(scheme.jumps.astype(complex))
-        self.ladder = tensor(scheme.ladder[: scheme.dimension - scheme.states, None])
-        self.quadratures = tensor(scheme.quadratures.astype(complex)[:, None])
-        self.squared = complex(scheme.step * (scheme.quadratures**2).sum())
+        self.states = scheme.states
+        self.channels = channels = scheme.channels
+        self.jumps = tensor(channels.jumps.astype(complex))
+        self.ladder = tensor(channels.ladder[: scheme.dimension - scheme.states, None])
+        self.quadratures = tensor(channels.quadratures.astype(complex)[:, None])
+        self.squared = complex(channels.step * (channels.quadratures**2).sum())
 
     def __call__(self, state: Tensor, noise: Tensor, draws: np.ndarray, record: Tensor, top: Tensor | None) -> Tensor:
         kets = torch.complex(state[0::2], state[1::2])
-        for shot in np.flatnonzero(draws < self.scheme.jump_bound):
+        for shot in np.flatnonzero(draws < self.channels.jump_bound):
             kets[:, shot] = self._jumped(kets[:, shot], float(draws[shot]))
         populations = kets.abs().square()
         norm = populations.sum(dim=0)
         if top is not None:
-            torch.maximum(top, populations[-self.scheme.states :].sum(dim=0) / norm, out=top)
+            torch.maximum(top, populations[-self.states :].sum(dim=0) / norm, out=top)
         lowered = self._lowered(kets)
         field = (kets.conj() * lowered).sum(dim=0) / norm
-        increments = 2 * self.scheme.step * (self.quadratures * field).real + noise
+        increments = 2 * self.channels.step * (self.quadratures * field).real + noise
         record += increments
 
         # exp(z d − ½ s d²) to second order in d − ⟨d⟩.
@@ -72,11 +73,10 @@ class TensorMeasurement:
         return torch.view_as_real(measured).mT.flatten(0, 1) + AMPLITUDE_FLOOR
 
     def _lowered(self, kets: Tensor) -> Tensor:
-        states = self.scheme.states
-        return torch.nn.functional.pad(self.ladder * kets[states:], (0, 0, 0, states))
+        return torch.nn.functional.pad(self.ladder * kets[self.states :], (0, 0, 0, self.states))
 
     def _jumped(self, ket: Tensor, draw: float) -> Tensor:
-        outcomes = (ket.reshape(-1, self.scheme.states) @ self.jumps.mT).flatten(1)
+        outcomes = (ket.reshape(-1, self.states) @ self.jumps.mT).flatten(1)
         chances = outcomes.abs().square().sum(dim=1)
         channel = int((chances.cumsum(0) / ket.abs().square().sum() <= draw).sum())
         return outcomes[channel] / chances[channel].sqrt() if channel < len(chances) else ket
@@ -100,7 +100,7 @@ class SplitStep(Stepper):
 
     def __init__(self, scheme: Scheme, draws: np.ndarray, truth: bool, device: str) -> None:
         self.states = scheme.states
-        self.channels = len(scheme.quadratures)
+        self.channels = len(scheme.channels.quadratures)
         super().__init__(2 * scheme.dimension, 1, self.channels + self.states * truth, scheme.substeps, device)
         self.draws = draws
         self.truth = truth
