@@ -60,13 +60,6 @@ class Cut(NamedTuple):
     axis: np.ndarray  # (cos, sin); or ±1 for one real channel
     threshold: float
 
-    @classmethod
-    def of(cls, weights: np.ndarray, bias: np.ndarray) -> "Cut | None":
-        """From the `raw_filter` of points in two states. None if it weighs nothing."""
-        normal = weights[0, :, 1] - weights[0, :, 0]
-        length = np.linalg.norm(normal)
-        return cls(normal / length, float((bias[0] - bias[1]) / length)) if length > 0 else None
-
     @property
     def degrees(self) -> float:
         return degrees_of(self.axis)
@@ -83,7 +76,11 @@ def as_linear(method: Classifier) -> Classifier:
 
 
 def cut_of(method: Filter) -> Cut | None:
-    return Cut.of(*raw_filter(method))
+    """For points in two states. None if the filter weighs nothing."""
+    weights, bias = raw_filter(method)
+    normal = weights[0, :, 1] - weights[0, :, 0]
+    length = np.linalg.norm(normal)
+    return Cut(normal / length, float((bias[0] - bias[1]) / length)) if length > 0 else None
 
 
 class SampleGrid(NamedTuple):

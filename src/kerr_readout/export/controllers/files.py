@@ -20,10 +20,10 @@ from kerr_readout.export.controllers.contract import (
     scale_of,
 )
 from kerr_readout.export.linear import (
-    Cut,
     Kernel,
     as_linear,
     clearest,
+    cut_of,
     mean_shots,
     noisy_shots,
     raw_filter,
@@ -108,7 +108,7 @@ def held_cuts(kernel: Kernel, taken: Acquisition, target: str) -> HeldFilter:
 def _in_own_terms(kernel: Kernel) -> Entry:
     weights, offsets = raw_filter(kernel.method)
     entry: Entry = {"weights": weights[0].T.tolist(), "offsets": offsets.tolist()}
-    if kernel.states == 2 and (cut := Cut.of(weights, offsets)):
+    if kernel.states == 2 and (cut := cut_of(kernel.method)):
         entry |= {"angle_degrees": cut.degrees, "threshold": cut.threshold}
     return entry
 
