@@ -17,6 +17,8 @@ ALL, MAJOR, MINOR = range(3)
 _REVIEW = 8
 # A review first finds a basis that leaves out this share of the weight that it may drop.
 _BASIS_SHARE = 0.2
+# Rare events start only from the kets that hold all but this much of the weight.
+_MINOR = 1e-4
 # A term of the measurement operator below this is lost in rounding.
 _NEGLIGIBLE = 1e-8
 # The rows of `Operators.readers` that give Tr ρ and the real part of Tr(d ρ).
@@ -56,7 +58,6 @@ class Operators(NamedTuple):
         spread: The standard deviation of a sample's undetected current.
         squared: s in the measurement operator exp(z d − ½ s d²).
         dropped: The weight that compression may drop in a sample.
-        minor: The weight of the kets from which no rare event starts.
         most_kets: Beyond so many, the whole density matrix is cheaper.
         most_photons: A bound on d†d.
         floor: Added to every amplitude after each sample.
@@ -74,7 +75,6 @@ class Operators(NamedTuple):
     spread: float
     squared: complex
     dropped: float
-    minor: float
     most_kets: int
     most_photons: float
     floor: float
@@ -251,7 +251,7 @@ def _reviewed(model: Operators, branches: Array) -> tuple[Array, int]:
     for weight in weights:
         tail += weight
         needed += tail > model.dropped * total
-        major += tail > model.minor * total
+        major += tail > _MINOR * total
     rank = min(needed + 1, len(weights))
     leading = np.empty((len(weights), rank), np.complex128)
     for ket in range(rank):

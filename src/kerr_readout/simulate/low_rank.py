@@ -28,8 +28,6 @@ from kerr_readout.threads import map_threads, one_blas_thread
 
 # The weight that compression may drop in a time of 1/κ.
 _DROPPED = 1e-5
-# Rare events start only from the kets that hold all but this much of the weight.
-_MINOR = 1e-4
 _MOST_POINTS = 9
 _MOST_SUBSTEPS = 4
 # Of the measurement operator's series in d.
@@ -84,7 +82,6 @@ def _model(system: System, dt: float, samples: int, operators: np.ndarray, coher
         spread=float(lost * dt) ** 0.5,
         squared=complex(step * (system.efficiency * (system.quadratures**2).sum() + lost)),
         dropped=_DROPPED * dt,
-        minor=_MINOR,
         most_kets=dimension // 2,
         most_photons=float(cutoff),
         floor=AMPLITUDE_FLOOR,
