@@ -10,7 +10,6 @@ from qutip_models import Model
 
 from kerr_readout import InputError, Simulator, System
 from kerr_readout.simulate import fused, split_step
-from kerr_readout.simulate import operators as resolution
 from kerr_readout.simulate.operators import hamiltonian
 from kerr_readout.simulate.scheme import Randomness, build_scheme, uniform_draws
 
@@ -136,7 +135,7 @@ def test_too_few_levels_are_refused_or_made_up(monkeypatch):
     with pytest.raises(InputError, match="cutoff is too low"):
         Simulator(System(), cutoff=12, duration=4, backend="fused").records(4)
     reference = Simulator(System(), duration=4, backend="fused").records(16).traces
-    monkeypatch.setattr(resolution, "choose_cutoff", lambda *_: 12)
+    monkeypatch.setattr("kerr_readout.simulate.simulator.choose_cutoff", lambda *_: 12)
     np.testing.assert_allclose(Simulator(System(), duration=4, backend="fused").records(16).traces, reference, atol=0.1)
 
 

@@ -96,7 +96,7 @@ def test_too_few_photon_levels_are_refused_or_made_up(monkeypatch):
     expected = kr.Simulator(ABOVE, duration=100, dt=4).records(6).traces
     with pytest.raises(kr.InputError, match="cutoff is too low: the top of 3 levels"):
         kr.Simulator(ABOVE, duration=100, dt=4, cutoff=3).records(6)
-    monkeypatch.setattr("kerr_readout.simulate.operators.levels_for", lambda photons: 3)
+    monkeypatch.setattr("kerr_readout.simulate.transmon_engine.levels_for", lambda photons: 3)
     np.testing.assert_allclose(kr.Simulator(ABOVE, duration=100, dt=4).records(6).traces, expected, atol=0.002)
 
 
