@@ -251,16 +251,9 @@ class Readout(nn.Module, Classifier):
         return self.reservoir(signal, self.frontend.step, state=state, solver=self._usable(solver))
 
     @torch.no_grad()
-    def quadratures(
-        self,
-        traces: np.ndarray,
-        *,
-        solver: str | Solver | None = None,
-        state: Tensor | None = None,
-        first_sample: int = 0,
-    ) -> Tensor:
-        """The reservoir's response to raw samples, (shots, bins, 2K), from rest or from a `state` at `first_sample`."""
-        return self._respond(self.frontend(traces, first_sample), solver, state)
+    def quadratures(self, traces: np.ndarray, *, solver: str | Solver | None = None) -> Tensor:
+        """The reservoir's response to raw samples, (shots, bins, 2K), from rest."""
+        return self._respond(self.frontend(traces), solver)
 
     @torch.no_grad()
     def conditioned_scores(self, conditioned: np.ndarray) -> np.ndarray:
