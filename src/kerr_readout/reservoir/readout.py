@@ -345,8 +345,7 @@ class Readout(nn.Module, Classifier):
         network = (state["reservoir"][name] for name in Network._fields)
         integration = state["integration"]
         reservoir = KerrReservoir(*network, dt=integration["dt"], solver=Solver(**integration["solver"]))
-        window = state["settings"]["window"]
-        settings = HeadSettings(**state["settings"] | {"window": window and tuple(window)})
+        settings = HeadSettings(**state["settings"])
         readout = cls(reservoir, settings, solver=state["solver"] and Solver(**state["solver"]))
         readout.head = LinearHead(len(state["head"]["weights"]), reservoir.nodes, bias="bias" in state["head"])
         if state["reservoir"]["gamma"].dtype == np.float64:

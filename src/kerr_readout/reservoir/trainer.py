@@ -40,12 +40,10 @@ _without_banners = SilencedLogs("lightning")
 def describe_arguments(
     reservoir: nn.Module, head: nn.Module, settings: HeadSettings, optimizer: object
 ) -> dict[str, Any]:
-    window = settings.window and tuple(map(float, settings.window))
-    plain = {"l2": settings.l2 and float(settings.l2), "window": window, "max_steps": int(settings.max_steps)}
     return {
         "reservoir": _describe_module(reservoir),
         "head": _describe_module(head),
-        "settings": asdict(settings) | plain,
+        "settings": asdict(settings),
         "optimizer": optimizer if isinstance(optimizer, str) else {"kind": _OWN},
     }
 
