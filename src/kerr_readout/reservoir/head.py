@@ -281,8 +281,7 @@ class NewtonFit:
             if gain > 2 * (_CONVEX_TOLERANCE if self.convex else TOLERANCE):
                 return
         if self.convex:
-            self.point, self.convex = self.vector, False
-            self.loss = self._loss_at(self.point)
+            self.move_to(self.vector)
         else:
             self.converged = True
 
@@ -297,17 +296,14 @@ class NewtonFit:
         for _ in range(_MOST_CONVEX_STEPS):
             if self.convex:
                 self.step()
-        self.point, self.convex = self.vector, False
 
-    def finish(self, vector: np.ndarray, converged: bool) -> None:
-        """Take the head that another optimiser has reached."""
-        self.point = vector
-        self.convex = False
+    def move_to(self, vector: np.ndarray) -> None:
+        """Take these parameters of the head, such as another optimiser has reached. That ends the convex stage."""
+        self.point, self.convex = vector, False
         self.loss = self._loss_at(vector)
-        self.converged = converged
 
     def curvature_at(self, vector: np.ndarray) -> np.ndarray:
-        self.point, self.loss = vector, self._loss_at(vector)
+        self.move_to(vector)
         return self._in_head_parameters(self.objective.expand()).hessian
 
     def _loss_at(self, point: np.ndarray) -> float:

@@ -200,12 +200,13 @@ class ReadoutModule(lightning.LightningModule):
             first_step = trainer.global_step
             trainer.fit(self, datamodule=RecordsDataModule(shots))
         if math.isfinite(self.loss):
-            fit.finish(self.head.vector(), self.converged)
+            fit.converged = self.converged
         elif not first_step and _CONVERGED in trainer.callback_metrics:
             # Spawned processes hand back the weights and the logged values, and nothing else.
-            fit.finish(self.head.vector(), bool(trainer.callback_metrics[_CONVERGED]))
+            fit.converged = bool(trainer.callback_metrics[_CONVERGED])
         else:
             raise InputError("The Trainer took no step. Give it at least one epoch, and use a new one for each fit.")
+        fit.move_to(self.head.vector())
 
     def _features(self, traces: Tensor) -> Tensor:
         if self._known and self._known[0].shape == traces.shape and torch.equal(self._known[0].to(traces), traces):

@@ -79,7 +79,6 @@ class _ScaledHead(nn.Module):
         super().__init__()
         self.head = LinearHead(trial.states, trial.nodes, bias=True).requires_grad_(False)
         start = trial.vector
-        trial.seed_angles()
         curvatures, axes = np.linalg.eigh(trial.curvature_at(start))
         scales = np.maximum(abs(curvatures), _FLATTEST * curvatures.mean()) ** -0.5
         self.register_buffer("start", torch.tensor(start, dtype=torch.float32))
