@@ -71,28 +71,25 @@ class Newton(torch.optim.Optimizer):
         converged: Whether the last step found nothing left to gain.
     """
 
-    def __init__(self, parameters: Iterable[Tensor], curvature: Callable[[], np.ndarray]) -> None:
-        super().__init__(parameters, {})
+    def __init__(self, head: LinearHead, curvature: Callable[[], np.ndarray]) -> None:
+        super().__init__(head.parameters(), {})
+        self.head = head
         self.curvature = curvature
         self.converged = False
 
     @torch.no_grad()
     def step(self, closure: Any = None) -> Any:
-        parameters = self.param_groups[0]["params"]
-        start = nn.utils.parameters_to_vector(parameters)
-
         def loss_at(point: np.ndarray) -> float:
-            pieces = torch.from_numpy(point).split([parameter.numel() for parameter in parameters])
-            for parameter, piece in zip(parameters, pieces, strict=True):
-                parameter.copy_(piece.view_as(parameter))
+            self.head.set_vector(point)
             with torch.enable_grad():
                 return float(closure().detach())
 
-        point = start.cpu().double().numpy()
+        point = self.head.vector()
         before = loss_at(point)
+        parameters = self.param_groups[0]["params"]
         gradient = nn.utils.parameters_to_vector([parameter.grad for parameter in parameters]).cpu().double().numpy()
         direction, gain = newton_direction(gradient, self.curvature())
-        is_done = gain <= 2 * max(TOLERANCE, 10 * torch.finfo(start.dtype).eps * before)
+        is_done = gain <= 2 * max(TOLERANCE, 10 * torch.finfo(self.head.weights.dtype).eps * before)
         found = None if is_done else descend(loss_at, point, before, direction, gain)
         self.converged = found is None
         if found:
@@ -354,7 +351,8 @@ class ReadoutModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> torch.optim.Optimizer:
         if self.optimizer == "newton":
-            return Newton(self.head.parameters(), self._curvature)
+            assert isinstance(self.head, LinearHead)
+            return Newton(self.head, self._curvature)
         if isinstance(self.optimizer, str):
             return torch.optim.LBFGS(self.parameters(), line_search_fn="strong_wolfe")
         if not callable(self.optimizer):
