@@ -20,18 +20,6 @@ _SHOTS = 20_000
 _DIRECTIONS = 12
 
 
-class _Affine(nn.Module):
-    """As `nn.Linear`, whose random start would move the caller's generator."""
-
-    def __init__(self, weights: Tensor, offsets: Tensor) -> None:
-        super().__init__()
-        self.weights = nn.Parameter(weights)
-        self.offsets = nn.Parameter(offsets)
-
-    def forward(self, values: Tensor) -> Tensor:
-        return values @ self.weights.T + self.offsets
-
-
 def _telling_directions(twin: Twin) -> Tensor:
     """The principal axes of the twin's whitened paths and of their wander, (values, directions)."""
     wanders = twin.wanders * twin.variances.sqrt()[:, None, None]
@@ -59,7 +47,9 @@ class TaughtFilter(WeightedFilter):
         directions = _telling_directions(twin)
         # Whitened values suit L-BFGS, and there the states' jump-free traces are a good start.
         means = twin.means[: len(twin.states)] @ directions
-        student = _Affine(means, -means.square().sum(dim=1) / 2)
+        student = nn.Linear(means.shape[1], len(means), device="meta")  # there it draws no random start
+        student.weight = nn.Parameter(means)
+        student.bias = nn.Parameter(-means.square().sum(dim=1) / 2)
         features = (twin.white(shots) @ directions).numpy()
         distil([student], features[None, :, None], softmax(twin.conditioned_logits(shots)))
 
