@@ -253,7 +253,7 @@ class Search:
             self.settings, steps=self.settings.polish_steps, learning_rate=self.settings.learning_rate / 2
         )
         parts = self.stage_of(best), TunableNetwork(reservoir_of(best), settings.limits), self.head_of(best)
-        tune = partial(self._tune, *parts, settings, settings.seed, "Polishing")
+        tune = partial(self._tune, DesignModule(*parts, self.train, settings, settings.seed), "Polishing")
         return self._kept([self.key(), best, settings.steps], "polish", tune)
 
     def next_round(self, earlier: list[Arrays]) -> Arrays:
@@ -279,7 +279,8 @@ class Search:
         head = self.head_of({"head": self._first_fit(stage, network(), random).vector})
         # Fused rounds are over in seconds; the bar over rounds is enough for them.
         bar = None if Solver.of(self.settings.solver).name == "fused" else "Tuning"
-        return self._tune(stage, network, head, self.settings, int(random.integers(2**31)), bar)
+        module = DesignModule(stage, network, head, self.train, self.settings, int(random.integers(2**31)))
+        return self._tune(module, bar)
 
     def head_of(self, result: Arrays) -> LinearHead:
         head = LinearHead(self.train.targets.shape[1], self.settings.nodes, bias=True)
@@ -322,16 +323,8 @@ class Search:
         quadratures += self.settings.noise * random.standard_normal(quadratures.shape, np.float32)
         return fit_head(design_matrix(quadratures, bias=True), self.train.labels[some].numpy(), 1e-4, 50)
 
-    def _tune(
-        self,
-        stage: InputStage,
-        network: TunableNetwork,
-        head: LinearHead,
-        settings: DesignSettings,
-        seed: int,
-        bar: str | None,
-    ) -> Arrays:
-        module = DesignModule(stage, network, head, self.train, settings, seed)
+    def _tune(self, module: DesignModule, bar: str | None) -> Arrays:
+        settings = module.settings
         kind, _, number = self.device.partition(":")
         own = {"accelerator": kind, "devices": [int(number)] if number else 1, "gradient_clip_val": 0.3}
         options = own | {"max_steps": settings.steps} | self.trainer
@@ -342,7 +335,6 @@ class Search:
         labels = self.validation.labels
         losses = module.losses(self.validation, torch.arange(len(labels)))
         loss = (torch.bincount(labels, losses) / torch.bincount(labels)).mean()
-        tuned = {
-            name: value.detach().cpu().numpy() for name, value in (network()._asdict() | stage.state_dict()).items()
-        }
-        return tuned | {"head": head.vector(), "loss": np.array([float(loss)])}
+        parts = module.network()._asdict() | module.stage.state_dict()
+        tuned = {name: value.detach().cpu().numpy() for name, value in parts.items()}
+        return tuned | {"head": module.head.vector(), "loss": np.array([float(loss)])}
