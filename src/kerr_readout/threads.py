@@ -62,32 +62,22 @@ def _pool(workers: int, process: int) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(workers, initializer=_become_worker)
 
 
-def _submit(budget: int, work: Callable[[Item], Result], item: Item) -> Future[Result]:
+def _as_caller(work: Callable[[Item], Result]) -> Callable[[Item], Result]:
     """The worker's warnings are named and filtered as the caller's are."""
-    return _pool(budget, os.getpid()).submit(copy_context().run, work, item)
-
-
-def _in_pool(budget: int, work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
-    futures = [_submit(budget, work, item) for item in items]
-    try:
-        return [future.result() for future in futures]
-    finally:
-        for future in futures:
-            future.cancel()
+    context = copy_context()
+    return lambda item: context.copy().run(work, item)
 
 
 def map_threads(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """Map in order. Worth it only for work that releases the GIL."""
-    budget = thread_count()
-    if min(budget, len(items)) <= 1:
-        return [work(item) for item in items]
-    return _in_pool(budget, work, items)
+    return in_workers(work, items) if len(items) > 1 else [work(item) for item in items]
 
 
 def in_workers(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
     """As `map_threads`, but a lone item is held to one core too, so that its result does not depend on the budget."""
-    budget = thread_count()
-    return _in_pool(budget, work, items) if budget > 1 else [work(item) for item in items]
+    if (budget := thread_count()) == 1:
+        return [work(item) for item in items]
+    return list(_pool(budget, os.getpid()).map(_as_caller(work), items))
 
 
 def pipelined(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator[Result]:
@@ -97,7 +87,7 @@ def pipelined(work: Callable[[Item], Result], items: Iterable[Item]) -> Iterator
         return
     pending = deque[Future[Result]]()
     for item in items:
-        pending.append(_submit(budget, work, item))
+        pending.append(_pool(budget, os.getpid()).submit(_as_caller(work), item))
         if len(pending) > budget:
             yield pending.popleft().result()
     yield from (future.result() for future in pending)
