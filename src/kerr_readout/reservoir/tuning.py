@@ -1,6 +1,7 @@
 """Matching a network to shots in a lab's own units: its timescale, its gain and the window of the loss."""
 
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import torch
@@ -43,7 +44,6 @@ def tune(prepared: Prepared, reservoir: KerrReservoir, settings: HeadSettings) -
     default = min(ends, key=lambda end: abs(end - target - 0.02)), _DEFAULT_LIFETIMES, _DEFAULT_GAIN
     # Few shots need the many points of a long window; many can afford to fit the readout time alone.
     window_start = float(np.interp(np.log(len(shots)), np.log([30, 300]), [0.7, 0.92]))
-    scores = {}
 
     def step(end: float, lifetimes: float) -> float:
         return lifetimes * lifetime / (end * bins)
@@ -51,14 +51,11 @@ def tune(prepared: Prepared, reservoir: KerrReservoir, settings: HeadSettings) -
     def window_to(end: float) -> HeadSettings:
         return replace(settings, window=settings.window or (window_start * end, end))
 
+    @cache
     def quality(choice: tuple[float, float, float]) -> float:
-        if choice not in scores:
-            span = window_to(choice[0]).span(bins)
-            found = _trial(
-                reservoir, choice[2] * shots.traces[:, : span.stop], step(*choice[:2]), span, shots, settings
-            )
-            scores[choice] = found - _BURDEN_SHOTS * abs(np.log2(np.divide(choice, default))).sum() / len(shots)
-        return scores[choice]
+        span = window_to(choice[0]).span(bins)
+        found = _trial(reservoir, choice[2] * shots.traces[:, : span.stop], step(*choice[:2]), span, shots, settings)
+        return found - _BURDEN_SHOTS * abs(np.log2(np.divide(choice, default))).sum() / len(shots)
 
     # One coordinate at a time, twice over.
     end, lifetimes, gain = default
