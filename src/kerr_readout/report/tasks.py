@@ -142,21 +142,20 @@ def tomography_section(result: Tomography) -> Section:
 
 def parity_figure(result: Monitoring) -> Figure:
     """The first shots, of different initial states, whose parity jumps; and jump detection by initial state."""
-    readout, monitors, shots, tracked = result
-    labels, hidden = shots.records.labels, shots.truths["hidden"][: len(shots.truths["conditional"])]
+    labels, hidden = result.records.labels, result.truths["hidden"][: len(result.truths["conditional"])]
     by_interest = np.argsort(~((hidden > 0) != (hidden[:, :1] > 0)).any(axis=1), kind="stable")
     examples: dict[str, dict[str, np.ndarray]] = {}
     for shot in by_interest:
         if len(examples) < 3 and (name := INITIAL_STATES[labels[shot]]) not in examples:
-            trace = shots.records.traces[shot : shot + 1]
+            trace = result.records.traces[shot : shot + 1]
             curves = {
-                "reservoir": expected_parity(readout, trace)[0],
-                "moving_average": 2.0 * monitors["moving_average"](trace)[0] - 1,
+                "reservoir": expected_parity(result.readout, trace)[0],
+                "moving_average": 2.0 * result.monitors["moving_average"](trace)[0] - 1,
             }
-            examples[name] = curves | {truth: values[shot] for truth, values in shots.truths.items()}
+            examples[name] = curves | {truth: values[shot] for truth, values in result.truths.items()}
     detection = {
         name: np.bincount(labels, by_truth["hidden"].flawless) / np.bincount(labels)
-        for name, by_truth in tracked.items()
+        for name, by_truth in result.tracked.items()
     }
     figure, panels = grid(
         len(examples) + 1,
@@ -168,7 +167,7 @@ def parity_figure(result: Monitoring) -> Figure:
     )
     *tops, bars = panels[:, 0]
     for axes, (name, curves) in zip(tops, examples.items(), strict=True):
-        times = shots.records.dt * np.arange(1, len(curves["hidden"]) + 1)
+        times = result.records.dt * np.arange(1, len(curves["hidden"]) + 1)
         axes.plot(times, curves["hidden"], color="#CCCCCC", linewidth=4, label="Hidden state")
         axes.plot(times, curves["conditional"], color="#882255", linewidth=1, label="Conditional state")
         for method in ("reservoir", "moving_average"):
@@ -232,17 +231,16 @@ def _verdict(result: Monitoring, suffix: str) -> str:
 
 @styled()
 def parity_section(result: Monitoring) -> Section:
-    _, monitors, shots, tracked = result
+    settings, tracked = result.settings, result.tracked
     summaries = {name: {truth: own.summary() for truth, own in by_truth.items()} for name, by_truth in tracked.items()}
     header = ["Monitor", "Time correct", "Jump detection", "False alarms a shot", "Delay (1/κ)"]
-    settings = shots.settings
     tables = [
         Table(
             header,
-            [_row(name, summaries[name][truth]) for name in monitors],
+            [_row(name, summaries[name][truth]) for name in result.monitors],
             f"Against the {truth} state: {len(values):,} shots of {settings.duration:g}/κ",
         )
-        for truth, values in shots.truths.items()
+        for truth, values in result.truths.items()
     ]
     findings = [_verdict(result, "")]
     if settings.tuning_shots:

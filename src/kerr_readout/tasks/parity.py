@@ -3,7 +3,8 @@
 import itertools
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
-from typing import Annotated, Any, NamedTuple
+from functools import cached_property
+from typing import Annotated, Any
 
 import numpy as np
 import scipy.special
@@ -140,7 +141,7 @@ class ParityTask(Task):
         readout = fitted_network(comparison)
         if not isinstance(readout, Readout):
             raise InputError(f"Parity is monitored by a network, and this model is a {type(readout).__name__}.")
-        return Monitoring.of(readout, splits.only().train.by_qubit()[0], simulator, self, seed)
+        return run_parity(readout, splits.only().train.by_qubit()[0], simulator, self, seed)
 
 
 def by_parity(shots: Records) -> Records:
@@ -180,12 +181,18 @@ class MovingAverage:
 
 
 @dataclass(frozen=True, eq=False)
-class Monitored:
-    """Long shots with ⟨σz σz⟩ of the hidden state and, for the first ones, of the conditional state."""
+class Monitoring:
+    """The monitors by name, with the network that they are built on and the long shots that they follow.
 
+    Attributes:
+        truths: ⟨σz σz⟩ of the hidden state and, for the first shots, of the conditional state.
+    """
+
+    readout: Readout
+    settings: ParityTask
+    monitors: Mapping[str, Monitor]
     records: Records
     truths: dict[str, np.ndarray]
-    settings: ParityTask
 
     def track(self, is_even: np.ndarray) -> dict[str, Tracking]:
         """Against each truth whose shots `is_even` covers."""
@@ -193,27 +200,10 @@ class Monitored:
         covered = {name: truth for name, truth in self.truths.items() if len(truth) <= len(is_even)}
         return {name: track(is_even[: len(t)], latch(t, band=_TRUTH_BAND), *timing) for name, t in covered.items()}
 
-
-class Monitoring(NamedTuple):
-    """The monitors by name, with the network that they are built on and the shots that they follow.
-
-    Attributes:
-        tracked: How they did, by monitor and then by truth.
-    """
-
-    readout: Readout
-    monitors: Mapping[str, Monitor]
-    shots: Monitored
-    tracked: Mapping[str, Mapping[str, Tracking]]
-
-    @classmethod
-    def of(
-        cls, readout: Readout, train: Records, simulator: Simulator, settings: ParityTask, seed: int
-    ) -> "Monitoring":
-        monitors = build_monitors(readout, train, simulator, settings, seed)
-        shots = monitored_shots(simulator, settings, seed)
-        tracked = {name: shots.track(monitor(shots.records.traces)) for name, monitor in monitors.items()}
-        return cls(readout, monitors, shots, tracked)
+    @cached_property
+    def tracked(self) -> dict[str, dict[str, Tracking]]:
+        """How they did, by monitor and then by truth."""
+        return {name: self.track(monitor(self.records.traces)) for name, monitor in self.monitors.items()}
 
 
 def _long_shots(
@@ -226,8 +216,8 @@ def _long_shots(
     return long, kets[long.records.labels]
 
 
-def monitored_shots(simulator: Simulator, settings: ParityTask, seed: int = 0) -> Monitored:
-    settings.require(simulator)
+def run_parity(readout: Readout, train: Records, simulator: Simulator, settings: ParityTask, seed: int) -> Monitoring:
+    monitors = build_monitors(readout, train, simulator, settings, seed)
     long, kets = _long_shots(simulator, settings, settings.shots, seed, "monitoring")
     some = slice(settings.conditional_shots)
     conditional = conditional_state(
@@ -238,11 +228,8 @@ def monitored_shots(simulator: Simulator, settings: ParityTask, seed: int = 0) -
         cutoff=simulator.cutoff,
         device=simulator.device,
     )
-    return Monitored(
-        long.records,
-        {"conditional": conditional.populations @ SIGNS, "hidden": long.populations @ SIGNS},
-        settings,
-    )
+    truths = {"conditional": conditional.populations @ SIGNS, "hidden": long.populations @ SIGNS}
+    return Monitoring(readout, settings, monitors, long.records, truths)
 
 
 def _best_latch(signals: Iterable[Signal], tuning: Trajectories, settings: ParityTask) -> Monitor:

@@ -24,10 +24,10 @@ from kerr_readout.reservoir.head import HeadSettings
 from kerr_readout.reservoir.readout import Readout
 from kerr_readout.simulate.conditional import conditional_state, unconditional_state
 from kerr_readout.tasks.parity import (
-    Monitoring,
     ParityTask,
     by_parity,
     log_odds_of_even,
+    run_parity,
 )
 from kerr_readout.tasks.tomography import TomographyTask, run_tomography
 from kerr_readout.workflows.paper.experiment import (
@@ -237,12 +237,11 @@ def parity_monitoring(experiment: Experiment) -> Findings:
     simulator = experiment.simulator(chi=(1.0, -1.0), drive=2j)
     trains, test = experiment.training_sets(simulator, 40, 3), by_parity(experiment.shots(simulator, 256, "test"))
     crossed = experiment.cross([by_parity(train) for train in trains], test, PARITY_HEAD)
-    result = Monitoring.of(crossed.first, trains[0], simulator, settings, experiment.seed)
-    shots = result.shots
-    subset = len(shots.truths["conditional"])
+    result = run_parity(crossed.first, trains[0], simulator, settings, experiment.seed)
+    subset = len(result.truths["conditional"])
 
     def measure(readout: Readout) -> list[float]:
-        tracked = shots.track(log_odds_of_even(readout, shots.records.traces[:subset]) > 0)["conditional"]
+        tracked = result.track(log_odds_of_even(readout, result.records.traces[:subset]) > 0)["conditional"]
         return [tracked.correct.mean(), tracked.flawless.mean(), tracked.delays.sum() / max(1, len(tracked.delays))]
 
     correct, detected, delay = np.moveaxis(crossed.each(lambda readout, _: measure(readout)), 2, 0)
