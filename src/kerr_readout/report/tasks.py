@@ -144,15 +144,8 @@ def parity_figure(result: Monitoring) -> Figure:
     """The first shots, of different initial states, whose parity jumps; and jump detection by initial state."""
     labels, hidden = result.records.labels, result.truths["hidden"][: len(result.truths["conditional"])]
     by_interest = np.argsort(~((hidden > 0) != (hidden[:, :1] > 0)).any(axis=1), kind="stable")
-    examples: dict[str, dict[str, np.ndarray]] = {}
-    for shot in by_interest:
-        if len(examples) < 3 and (name := INITIAL_STATES[labels[shot]]) not in examples:
-            trace = result.records.traces[shot : shot + 1]
-            curves = {
-                "reservoir": expected_parity(result.readout, trace)[0],
-                "moving_average": 2.0 * result.monitors["moving_average"](trace)[0] - 1,
-            }
-            examples[name] = curves | {truth: values[shot] for truth, values in result.truths.items()}
+    _, first_of_state = np.unique(labels[by_interest], return_index=True)
+    examples = by_interest[np.sort(first_of_state)[:3]]
     detection = {
         name: np.bincount(labels, by_truth["hidden"].flawless) / np.bincount(labels)
         for name, by_truth in result.tracked.items()
@@ -166,14 +159,15 @@ def parity_figure(result: Monitoring) -> Figure:
         squeeze=False,
     )
     *tops, bars = panels[:, 0]
-    for axes, (name, curves) in zip(tops, examples.items(), strict=True):
-        times = result.records.dt * np.arange(1, len(curves["hidden"]) + 1)
-        axes.plot(times, curves["hidden"], color="#CCCCCC", linewidth=4, label="Hidden state")
-        axes.plot(times, curves["conditional"], color="#882255", linewidth=1, label="Conditional state")
-        for method in ("reservoir", "moving_average"):
-            axes.plot(times, curves[method], **method_line(method))
+    times = result.records.dt * np.arange(1, result.records.samples + 1)
+    for axes, shot in zip(tops, examples, strict=True):
+        trace = result.records.traces[shot : shot + 1]
+        axes.plot(times, hidden[shot], color="#CCCCCC", linewidth=4, label="Hidden state")
+        axes.plot(times, result.truths["conditional"][shot], color="#882255", linewidth=1, label="Conditional state")
+        axes.plot(times, expected_parity(result.readout, trace)[0], **method_line("reservoir"))
+        axes.plot(times, 2.0 * result.monitors["moving_average"](trace)[0] - 1, **method_line("moving_average"))
         axes.set(
-            title=f"Prepared in {name}",
+            title=f"Prepared in {INITIAL_STATES[labels[shot]]}",
             ylabel="Parity",
             xlim=(0, times[-1]),
             ylim=(-1.15, 1.15),
