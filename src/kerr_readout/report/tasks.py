@@ -77,10 +77,8 @@ def density_figure(result: Tomography) -> Figure:
 def tomography_section(result: Tomography) -> Section:
     settings, rows, states = result.settings, [], {}
     for name, collapse in result.collapses.items():
-        estimate, agreement = (
-            result.reconstructions[name],
-            {key: share for key, (share, _) in collapse.agreement.items()},
-        )
+        estimate = result.reconstructions[name]
+        agreement = {truth: float(collapse.agrees(truth).mean()) for truth in ("conditional", "hidden")}
         fidelities = [
             f"{estimate.fidelity:.3f} ± {estimate.error:.3f}",
             f"{estimate.unmitigated_fidelity:.3f}",

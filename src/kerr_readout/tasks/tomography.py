@@ -89,28 +89,22 @@ class Collapse:
     shots: Records
     time: float
     born: np.ndarray
-    hidden: np.ndarray
-    conditional: np.ndarray  # populations, for the first shots only
+    truths: dict[str, np.ndarray]  # populations: the hidden state's and, for the first shots, the conditional state's
     head: np.ndarray
 
     def read_by(self, readout: Classifier) -> "Collapse":
         return replace(self, head=outcomes_at(readout, self.shots, self.time))
 
-    @property
-    def agreement(self) -> dict[str, tuple[float, int]]:
-        """For each truth, the share of shots on which the head names its likeliest state, and the shots."""
-        truths = {"conditional": self.conditional, "hidden": self.hidden}
-        return {name: (float((self.head[: len(p)] == p.argmax(axis=1)).mean()), len(p)) for name, p in truths.items()}
+    def agrees(self, truth: str) -> np.ndarray:
+        """For each shot that has this truth, whether the head names its likeliest state."""
+        populations = self.truths[truth]
+        return self.head[: len(populations)] == populations.argmax(axis=1)
 
     @property
     def distributions(self) -> dict[str, np.ndarray]:
         head = np.bincount(self.head, minlength=len(self.born)) / len(self.head)
-        return {
-            "born": self.born,
-            "hidden": self.hidden.mean(axis=0),
-            "conditional": self.conditional.mean(axis=0),
-            "head": head,
-        }
+        means = {truth: populations.mean(axis=0) for truth, populations in self.truths.items()}
+        return {"born": self.born, **means, "head": head}
 
 
 def collapse(readout: Classifier, simulator: Simulator, name: str, settings: TomographyTask, seed: int) -> Collapse:
@@ -120,8 +114,9 @@ def collapse(readout: Classifier, simulator: Simulator, name: str, settings: Tom
     conditional = conditional_state(
         simulator.qubit_system, traces, simulator.dt, ket, cutoff=simulator.cutoff, device=simulator.device
     )
-    truths = abs(ket) ** 2, shots.populations[:, samples - 1], conditional.populations[:, -1]
-    return Collapse(shots.records, settings.time, *truths, outcomes_at(readout, shots.records, settings.time))
+    truths = {"hidden": shots.populations[:, samples - 1], "conditional": conditional.populations[:, -1]}
+    head = outcomes_at(readout, shots.records, settings.time)
+    return Collapse(shots.records, settings.time, abs(ket) ** 2, truths, head)
 
 
 def outcomes_at(readout: Classifier, shots: Records, time: float) -> np.ndarray:
@@ -235,8 +230,8 @@ class Tomography:
     reconstructions: dict[str, Reconstruction]
 
     def agreement(self, truth: str) -> tuple[float, int]:
-        shares, shots = np.array([each.agreement[truth] for each in self.collapses.values()]).T
-        return float(shares @ shots / shots.sum()), int(shots.sum())
+        agrees = np.concatenate([each.agrees(truth) for each in self.collapses.values()])
+        return float(agrees.mean()), len(agrees)
 
 
 def run_tomography(readout: Classifier, simulator: Simulator, settings: TomographyTask, seed: int = 0) -> Tomography:

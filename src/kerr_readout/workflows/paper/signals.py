@@ -205,7 +205,7 @@ def state_tomography(experiment: Experiment) -> Findings:
     result = run_tomography(crossed.first, experiment.base, settings, experiment.seed)
 
     def agreement(readout: Readout, truth: str) -> float:
-        return float(np.mean([collapse.read_by(readout).agreement[truth][0] for collapse in result.collapses.values()]))
+        return float(np.mean([collapse.read_by(readout).agrees(truth) for collapse in result.collapses.values()]))
 
     conditional, hidden = (
         estimate(crossed.each(lambda readout, _: agreement(readout, truth)), result.agreement(truth)[1], 2400, 1)  # noqa: B023
