@@ -19,6 +19,7 @@ from kerr_readout.settings import NotNegative, Positive, one_of, size, validated
 from kerr_readout.simulate.conditional import conditional_state
 from kerr_readout.simulate.simulator import Simulator, Trajectories
 from kerr_readout.tasks.comparison import Comparison
+from kerr_readout.tasks.plan import Plan
 from kerr_readout.tasks.sources import Splits
 from kerr_readout.tasks.task import Task, fitted_network, simulated
 from kerr_readout.tasks.tomography import named_ket
@@ -136,12 +137,12 @@ class ParityTask(Task):
             raise InputError(f"Parity monitoring is for two qubits, and this system has {qubits}.")
         replace(simulator, duration=self.duration)
 
-    def run(self, comparison: Comparison, splits: Splits, seed: int) -> "Monitoring":
-        simulator = simulated(splits.simulator)
+    def run(self, comparison: Comparison, splits: Splits, plan: Plan) -> "Monitoring":
+        simulator = simulated(plan.simulator)
         readout = fitted_network(comparison)
         if not isinstance(readout, Readout):
             raise InputError(f"Parity is monitored by a network, and this model is a {type(readout).__name__}.")
-        return run_parity(readout, splits.only().train.by_qubit()[0], simulator, self, seed)
+        return run_parity(readout, splits.only().train.by_qubit()[0], simulator, self, plan.seed)
 
 
 def by_parity(shots: Records) -> Records:

@@ -121,12 +121,11 @@ class Splits:
     swept: tuple[Swept, ...] = ()
     spec: FileSpec | None = None
     inputs: list[Path] = field(default_factory=list)
-    simulator: Simulator | None = None
     are_means: bool = False
 
     @classmethod
     def of(cls, split: Split) -> "Splits":
-        return cls({split.place.name: {(): lambda: split}}, simulator=split.simulator)
+        return cls({split.place.name: {(): lambda: split}})
 
     def each(self, progress: bool) -> Iterable[tuple[str, Setting, Callable[[], Split]]]:
         places = [(name, *each) for name, settings in self.qubits.items() for each in settings.items()]

@@ -36,7 +36,6 @@ class Split:
     """Training shots, and test shots in chunks that can be read once. No test shots means: cross-validate.
 
     Attributes:
-        simulator: What made the shots, if they are simulated.
         place: Where they stand in their file.
         series: Equal for two qubits whose shots of the same number were taken together; None if that is unknown.
         later_rounds: Each opens a further measurement of the same shots.
@@ -48,7 +47,6 @@ class Split:
 
     train: Shots
     test: Iterable[Shots] | None
-    simulator: Simulator | None = None
     place: Place = field(default_factory=Place)
     series: Hashable = None
     later_rounds: Sequence[Callable[[], ShotFile]] = ()
@@ -62,7 +60,7 @@ def split_simulated(simulator: Simulator, train: int, test: int, seed: int) -> S
     _require_each_state(len(simulator.system.states), train_shots=train, test_shots=test)
     require_size("data.train_shots", train, 1, "simulated shots")
     require_size("data.test_shots", test, 1, "simulated shots")
-    return Split(simulator.records(train, seed=seed), simulator.stream(test, seed=seed, split="test"), simulator)
+    return Split(simulator.records(train, seed=seed), simulator.stream(test, seed=seed, split="test"))
 
 
 def split_given(train: Shots, test: Shots) -> Split:

@@ -8,7 +8,7 @@ from kerr_readout.methods.classifier import Classifier
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.simulate.system import System
 from kerr_readout.tasks.comparison import Comparison
-from kerr_readout.tasks.plan import NETWORK
+from kerr_readout.tasks.plan import NETWORK, Plan
 from kerr_readout.tasks.sources import Splits
 
 
@@ -24,7 +24,7 @@ class Task:
     def require(self, simulator: Simulator | None) -> None:
         """Refuse, before any work is done, what the task cannot run on. A file has no simulator."""
 
-    def run(self, comparison: Comparison, splits: Splits, seed: int) -> object:
+    def run(self, comparison: Comparison, splits: Splits, plan: Plan) -> object:
         """Do the task with the run's network, and return what the report is to show."""
 
 

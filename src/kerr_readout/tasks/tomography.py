@@ -17,6 +17,7 @@ from kerr_readout.simulate.conditional import conditional_state
 from kerr_readout.simulate.operators import initial_kets
 from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.tasks.comparison import Comparison
+from kerr_readout.tasks.plan import Plan
 from kerr_readout.tasks.sources import Splits
 from kerr_readout.tasks.task import Task, fitted_network, simulated
 
@@ -61,8 +62,8 @@ class TomographyTask(Task):
             raise SettingError("time", f"must lie within the record of {simulator.duration:g}/κ, got {self.time}.")
         require_size("calibration_shots", self.calibration_shots, len(simulator.qubit_system.states), "simulated shots")
 
-    def run(self, comparison: Comparison, splits: Splits, seed: int) -> "Tomography":
-        return run_tomography(fitted_network(comparison), simulated(splits.simulator), self, seed)
+    def run(self, comparison: Comparison, splits: Splits, plan: Plan) -> "Tomography":
+        return run_tomography(fitted_network(comparison), simulated(plan.simulator), self, plan.seed)
 
 
 def named_ket(name: str, qubits: int) -> np.ndarray:

@@ -202,7 +202,7 @@ def compare(
                     results.add(name, setting, split, evaluate(fits, split))
             comparison = results.joined()
         comparison.remarks[:0] = [*remarks, *plan.unused_frequencies(list(comparison.qubits))]
-        sections = task_sections(task.run(comparison, splits, seed))
+        sections = task_sections(task.run(comparison, splits, plan))
         comparison.task = {key: value for section in sections for key, value in section.metrics.items()}
         if folder and output and logger:
             folder.write(output, logger, comparison, splits, sections)
