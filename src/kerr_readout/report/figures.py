@@ -46,7 +46,7 @@ def error_figure(scores: Mapping[str, Score], titles: Mapping[str, str], readout
     least = 50 / next(iter(scores.values())).shots
     errors = {name: max(least, 100 * (1 - score.fidelity)) for name, score in scores.items()}
     curves = {name: np.maximum(least, 100 * (1 - score.curve)) for name, score in scores.items()}
-    for name, line in method_lines({name: titles[name] for name in scores}).items():
+    for name, line in method_lines(scores, titles).items():
         width = 2.2 if name in ("reservoir", "limit") else 1.2
         axes.plot(factor * scores[name].times, curves[name], linewidth=width, zorder=2 + (name == "reservoir"), **line)
         axes.plot(factor * scores[name].readout_time, errors[name], "o", color=line["color"], markersize=5, zorder=4)
@@ -156,7 +156,7 @@ def weights_figure(states: tuple[str, ...], times: np.ndarray, time_unit: str, s
 def reliability_figure(curves: Mapping[str, Sequence[Band]], titles: Mapping[str, str], main: str) -> Figure:
     """The main method's bands have their 95 % intervals. A band with no error is drawn at its upper bound."""
     figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.95, 0.97))
-    lines = method_lines(titles)
+    lines = method_lines(curves, titles)
     lowest = _lowest_percent(curves)
     for name, bands in curves.items():
         kept = [band for band in bands if band.shots >= _FEWEST_IN_BAND] or list(bands)
@@ -207,7 +207,7 @@ def budget_figure(budget: Mapping[str, float], measured: float, interval: tuple[
 def cost_figure(costs: Mapping[str, int], scores: Mapping[str, ModelScore], titles: Mapping[str, str]) -> Figure:
     """The error of each method in `costs`, with its interval, against its multiplications a shot."""
     figure, axes = fixed(4.6, 4.0, (0.16, 0.32, 0.92, 0.97))
-    lines = method_lines(titles)
+    lines = method_lines(scores, titles)
     for (name, cost), marker in zip(costs.items(), itertools.cycle("osD^v<>PX*")):
         fidelity = scores[name].fidelity
         low, high = scores[name].interval

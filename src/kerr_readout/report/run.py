@@ -144,12 +144,11 @@ def _qubit_section(comparison: Comparison, qubit: QubitResult) -> Section:
 def _reliability_picture(comparison: Comparison) -> Picture:
     """Several qubits' shots are pooled."""
     curves = {name: reliability(score.qubits) for name, score in comparison.scores.items()}
-    titles = {name: comparison.titles[name] for name in curves}
     caption = (
         "Reliability: how often held-out shots were misread, against how often their probabilities said they would be. "
         "True probabilities lie on the diagonal. The main method has 95 % intervals, and a triangle marks no error."
     )
-    return Picture("reliability", caption, render(reliability_figure(curves, titles, comparison.main)))
+    return Picture("reliability", caption, render(reliability_figure(curves, comparison.titles, comparison.main)))
 
 
 def _provenance(comparison: Comparison) -> list[str]:
@@ -174,9 +173,8 @@ def _cost_picture(comparison: Comparison) -> list[Picture]:
     costs = {name: cost for name, model in comparison.models.items() if (cost := model.multiplications)}
     if not (costs and comparison.has_traces):
         return []
-    titles = {name: comparison.titles[name] for name in comparison.scores}
     caption = "Error against the arithmetic of one decision, with 95 % intervals."
-    return [Picture("cost", caption, render(cost_figure(costs, comparison.scores, titles)))]
+    return [Picture("cost", caption, render(cost_figure(costs, comparison.scores, comparison.titles)))]
 
 
 def _pictures(comparison: Comparison, qubit: QubitResult) -> list[Picture]:

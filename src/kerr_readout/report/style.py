@@ -4,7 +4,7 @@ import io
 import itertools
 import math
 import threading
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -98,10 +98,10 @@ def method_line(name: str, **changes: Any) -> dict[str, Any]:
     return {"label": _TITLES[name], "color": colour, "linestyle": dash} | changes
 
 
-def method_lines(titles: Mapping[str, str]) -> dict[str, dict[str, Any]]:
-    """The line of each of a run's methods, from their titles by name."""
+def method_lines(names: Iterable[str], titles: Mapping[str, str]) -> dict[str, dict[str, Any]]:
+    """The line of each of these methods of a run."""
     others = itertools.cycle(_OTHER_LINES)
-    lines = {name: _LINES.get(name) or next(others) for name in titles}
+    lines = {name: _LINES.get(name) or next(others) for name in names}
     return {name: {"label": titles[name], "color": colour, "linestyle": dash} for name, (colour, dash) in lines.items()}
 
 
