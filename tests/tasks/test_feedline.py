@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from lab import NAMED, TONES, line, random_levels
 
 import kerr_readout as kr
@@ -213,3 +214,21 @@ def test_each_qubits_network_is_tailored_to_its_own_tone():
     two = {"cycles": TONES[:2], "tones": NAMED[:2], "samples": 40, "noise": 0.7}
     result = kr.compare(line(100, **two), line(200, 1, **two), design, baselines=["twin"])
     assert min(qubit.fidelity for qubit in result.scores["reservoir"].qubits) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("axis", "way_out", "keys"),
+    [
+        ("amplitude", "data.setting=0", {"setting": 0}),
+        ("round", "data.round=0", {"round": 0}),
+        ("qubit", "settings in data.axes", {"axes": {"qubit": "setting"}, "setting": 0}),
+    ],
+)
+def test_a_feedline_is_fitted_at_one_setting_and_round(axis, way_out, keys):
+    shots = line(500)
+    traces, labels = shots.traces @ [1, 1j], ["".join(map(str, row)) for row in shots.labels]
+    file = xr.Dataset({"records": ((axis, "shot", "time"), [traces] * 2), "labels": ("shot", labels)}, {axis: [0, 1]})
+    options = {"tones": NAMED, "dt": "2ns", "baselines": ["iq"], "solver": "fused"}
+    with pytest.raises(kr.InputError, match=way_out):
+        kr.compare(file, **options)
+    assert kr.compare(file, **options, **keys).scores["iq"].fidelity > 0.95

@@ -135,10 +135,10 @@ class LabFile:
 
     def require_one_qubit(self) -> None:
         if len(self.qubits) > 1:
-            raise InputError(
-                f"{self.name} holds the qubits {listed(self.qubits)}, and one is needed here. Choose it, as in "
-                f"{shlex.quote(f'data.qubit={self.qubits[0]}')}."
-            )
+            way_out = f"Choose it, as in {shlex.quote(f'data.qubit={self.qubits[0]}')}"
+            if self.spec.tones is not None:
+                way_out = "If each is a feedline, call them settings in data.axes, and choose one with data.setting"
+            raise InputError(f"{self.name} holds the qubits {listed(self.qubits)}, and one is needed here. {way_out}.")
 
     def only_place(self) -> Place:
         """For work that takes one qubit at one setting. Of repeated measurements, it takes the first."""

@@ -213,6 +213,8 @@ def first_readable(file: LabFile, model: Qubits | None, labelled: bool = True) -
 
 def file_splits(file: LabFile, counts: Counts, seed: int, model: Qubits | None) -> Splits:
     first = first_readable(file, model)
+    if first.tones is not None and first.labels.shape[1] > 1:
+        _require_one_place(file)
 
     def opened(place: Place) -> ShotFile:
         return first if place == first.place else shots_for(model, file, place)
@@ -249,6 +251,16 @@ def file_splits(file: LabFile, counts: Counts, seed: int, model: Qubits | None) 
     else:
         _require_room(first, len(qubits), counts[0])
     return Splits(qubits, **common)
+
+
+def _require_one_place(file: LabFile) -> None:
+    """Sweeps, rounds and chips are compared qubit by qubit, and a feedline's qubits cannot be taken apart."""
+    first = file.only_place()
+    if len(file.rounds) > 1:
+        raise InputError(
+            f"{file.name} has {len(file.rounds)} measurements of each shot, and a feedline is fitted to one. Choose "
+            f"it, as in data.round={first.round}."
+        )
 
 
 def _whole(opened: Callable[[Place], ShotFile], place: Place) -> Split:
