@@ -95,36 +95,27 @@ def _height(ensemble: Ensemble) -> float:
     return height
 
 
-class CurvePoint(NamedTuple):
-    samples: int
-    designed: Forecast
-    square: Forecast
-
-
 class Found(NamedTuple):
     """
     Attributes:
         pulses: By family, and the square pulse. The played one is there too if it fits the slot.
-        curve: From the shortest slot to the longest.
+        sketches: The quicker designs for other slots, by their samples.
     """
 
     pulses: dict[str, Forecast]
-    curve: list[CurvePoint]
+    sketches: dict[int, Forecast]
 
     @property
     def reference(self) -> str:
         """What a design has to beat."""
         return min((name for name in (PLAYED, SQUARE) if name in self.pulses), key=lambda name: self.pulses[name].error)
 
-    def with_design(self, design: Forecast) -> "Found":
-        """In the place of the chosen slot's, and of any longer slot's that reads worse."""
-        curve = [
-            point._replace(designed=design)
-            if point.samples >= len(design.heights) and design.error < point.designed.error
-            else point
-            for point in self.curve
-        ]
-        return Found(self.pulses | {DESIGNED: design}, curve)
+    @property
+    def curve(self) -> dict[int, Forecast]:
+        """Each slot's design, from the shortest slot to the longest."""
+        chosen = {len(self.pulses[DESIGNED].heights): self.pulses[DESIGNED]}
+        others = {slot: _best_within(slot, self.sketches | chosen) for slot in self.sketches}
+        return dict(sorted((others | chosen).items()))
 
 
 def for_slot(ensemble: Ensemble, samples: int, monitor: Monitor) -> Found:
@@ -216,13 +207,7 @@ def _found(
         played = Forecast(ensemble, np.pad(ensemble.played, (0, samples - len(ensemble.played))))
         if played.photons[:, -1].max() < EMPTY:
             pulses[PLAYED] = played
-    designs = others | {samples: pulses[DESIGNED]}
-    curve = [
-        CurvePoint(slot, _best_within(slot, designs), Forecast(ensemble, square_pulse(ensemble, slot)))
-        for slot in others
-    ]
-    curve.append(CurvePoint(samples, pulses[DESIGNED], pulses[SQUARE]))
-    return Found(pulses, sorted(curve, key=lambda point: point.samples))
+    return Found(pulses, others)
 
 
 def _best_within(slot: int, designs: dict[int, Forecast]) -> Forecast:
@@ -232,7 +217,7 @@ def _best_within(slot: int, designs: dict[int, Forecast]) -> Forecast:
 
 def _require_time_to_read(ensemble: Ensemble, samples: int, found: Found) -> None:
     """A faint enough pulse always leaves the resonator empty, so a slot is too short if its best is nearer a guess."""
-    least_error = min(point.designed.error for point in found.curve)
+    least_error = min(design.error for design in found.curve.values())
     if least_error > _NEARLY_A_GUESS * ensemble.guess_error:
         raise InputError(
             "No pulse tells the states apart with the played photons and the generator's amplitude: in any slot, the "
@@ -242,12 +227,12 @@ def _require_time_to_read(ensemble: Ensemble, samples: int, found: Found) -> Non
     if (error := found.pulses[DESIGNED].error) <= most_error:
         return
     suggested_error = min(_SUGGESTED_FACTOR * least_error, most_error)
-    long_enough = next(point for point in found.curve if point.designed.error <= suggested_error)
+    long_enough = next(slot for slot, design in found.curve.items() if design.error <= suggested_error)
     ringing = ensemble.twin.frontend.width / ensemble.fit.best.resonator.kappa
     raise InputError(
         f"A slot of {ensemble.shown(samples)} is too short to fill the resonator, read it and empty it again: 1/κ is "
         f"{ensemble.shown(round(ringing))}, and the best such pulse would misread {100 * error:.0f} % of the "
-        f"shots. Try {ensemble.shown(long_enough.samples)}, or give error= in the place of slot=."
+        f"shots. Try {ensemble.shown(long_enough)}, or give error= in the place of slot=."
     )
 
 
@@ -342,13 +327,15 @@ def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, mo
     if can_keep_played and shaped.over(reference).low > 1:
         kept = Forecast(ensemble, played_within(ensemble, len(shaped.heights)))
         if kept.error < shaped.error:
-            found = found.with_design(kept)
+            found.pulses[DESIGNED] = kept
 
     pulses = {
         name: TriedPulse(unit * fit.mirrored(each.heights), each.interval, each.over(reference), each.photons)
         for name, each in found.pulses.items()
     }
     heights = pulses[DESIGNED].heights
+    squares = {slot: Forecast(ensemble, square_pulse(ensemble, slot)) for slot in found.sketches}
+    squares[len(heights)] = found.pulses[SQUARE]
     return PulseDesign(
         heights=np.pad(heights, (0, max(0, samples - len(heights)))),
         dt=twin.dt,
@@ -358,9 +345,7 @@ def design_for(twin: Twin, request: PulseRequest, to_neighbour: float | None, mo
         played_photons=Forecast(ensemble, ensemble.seen_pulse).photons,
         pulses=pulses,
         reference=found.reference,
-        curve=[
-            SlotErrors(each.samples * twin.dt, each.designed.interval, each.square.interval) for each in found.curve
-        ],
+        curve=[SlotErrors(slot * twin.dt, each.interval, squares[slot].interval) for slot, each in found.curve.items()],
         filter=starting_filter(found.pulses[DESIGNED]),
         remarks=list(_remarks(ensemble, found, is_shaped=found.pulses[DESIGNED] is shaped)),
     )
