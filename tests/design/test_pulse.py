@@ -150,7 +150,7 @@ def test_a_rough_circuit_gets_a_wider_margin():
     fit = fit_setup(twin, SQUARE)
     lefts = []
     for misfit in 0, 0.02:
-        bench = Ensemble(twin, fit._replace(misfit=misfit), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
+        bench = Ensemble(twin, replace(fit, misfit=misfit), SQUARE, Generator(2.5, None, 1, False), is_cautious=False)
         lefts.append(DEVICE.peak_and_left(played_within(bench, 120))[1])
     assert 0.65 < lefts[1] / lefts[0] < 0.9
 

@@ -10,7 +10,6 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from operator import attrgetter
-from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
@@ -68,11 +67,12 @@ _TAILS_NOISE = 1.6
 _CHI_SQUARE = attrgetter("chi_square")
 
 
-class SetupFit(NamedTuple):
-    """
+@dataclass(frozen=True, eq=False)
+class SetupFit:
+    """`fit_setup` compares several, and gives the winner the last three attributes.
+
     Attributes:
-        best: The likeliest setup.
-        problem: What it was fitted to, with its noise raised for any misfit.
+        problem: What the setups were fitted to, with its noise raised for any misfit.
         preferred: The optima in that from several starts, the best first. They have an echo only if it stands out.
         echoing: Likewise, all with an echo.
         misfit: What is left of the mean traces beyond chance, as a share of the states' distance.
@@ -80,88 +80,82 @@ class SetupFit(NamedTuple):
         shows_mirror: Whether the shots say so. If not, the generator's Q is taken to have the sign of the record's.
     """
 
-    best: Setup
     problem: Problem
     preferred: list[np.ndarray]
     echoing: list[np.ndarray]
-    misfit: float
-    is_mirrored: bool
-    shows_mirror: bool
+    misfit: float = 0.0
+    is_mirrored: bool = False
+    shows_mirror: bool = False
 
     @property
     def vector(self) -> np.ndarray:
         """The best setup's parameters."""
         return self.preferred[0]
 
-    def mirrored(self, heights: np.ndarray) -> np.ndarray:
-        """From the generator's sign of Q to the setups', and back."""
-        return heights.conj() if self.is_mirrored else heights
+    @cached_property
+    def best(self) -> Setup:
+        """The likeliest setup."""
+        return self.problem.solved(self.vector)[0]
 
-
-class _Optima(NamedTuple):
-    """Of a problem from several starts, the best first: with an echo, and in the form that the shots prefer."""
-
-    problem: Problem
-    echoing: list[Optimum]
-    preferred: list[Optimum]
-
-    @property
-    def best(self) -> Optimum:
-        return self.preferred[0]
+    @cached_property
+    def chi_square(self) -> float:
+        return self.problem.chi_square(self.vector)
 
     @property
     def left_over(self) -> np.ndarray:
         """Of the states' common trace and then of their differences, (states, bins, components)."""
         model = self.problem.model
-        return self.problem.solved(self.best.vector)[1][: model.states].reshape(model.states, model.chain.bins, -1)
+        return self.problem.solved(self.vector)[1][: model.states].reshape(model.states, model.chain.bins, -1)
+
+    def mirrored(self, heights: np.ndarray) -> np.ndarray:
+        """From the generator's sign of Q to the setups', and back."""
+        return heights.conj() if self.is_mirrored else heights
 
 
 def fit_setup(twin: Twin, played: np.ndarray) -> SetupFit:
     """`played` has one height a sample, from the pulse's start."""
     # The front end may have mirrored the record's I and Q.
     is_mirrored = bool(np.linalg.det(twin.frontend.axes) < 0)
-    optima = _optima(Problem.of(twin, played.conj() if is_mirrored else played))
+    fit = _fitted(Problem.of(twin, played.conj() if is_mirrored else played))
     if twin.frontend.cycles:
-        beating = _optima(optima.problem.with_free_beat())
-        if beating.best.chi_square < optima.best.chi_square - _BEAT_EVIDENCE:
-            optima = beating
+        beating = _fitted(fit.problem.with_free_beat())
+        if beating.chi_square < fit.chi_square - _BEAT_EVIDENCE:
+            fit = beating
     lead = 0.0
     if played.imag.any():
-        mirrored = _optima(replace(optima.problem, drive=optima.problem.drive.conj()))
-        lead = optima.best.chi_square - mirrored.best.chi_square
+        mirrored = _fitted(replace(fit.problem, drive=fit.problem.drive.conj()))
+        lead = fit.chi_square - mirrored.chi_square
         if lead > _MIRROR_EVIDENCE:
-            optima = mirrored
+            fit = mirrored
             is_mirrored = not is_mirrored
 
     # Neighbours' tones and the generator's own edges are alike in all states, and say nothing of the resonator.
     # They change from bin to bin, so only the slow part of the common trace counts against the played pulse.
-    common = optima.left_over[0]
+    common = fit.left_over[0]
     in_slow_part = _excess(scipy.fft.dct(common, axis=0, norm="ortho")[: math.ceil(_SLOW_SHARE * len(common))])
     if in_common := _excess(common):
-        factors = np.ones(len(optima.problem.targets))
-        factors[0] = _inflation(in_common, optima.problem)
-        optima = _optima(optima.problem.with_noise(factors))
-    in_differences = _excess(optima.left_over[1:])
-    return SetupFit(
-        optima.problem.solved(optima.best.vector)[0],
-        optima.problem.with_noise(_inflation(in_differences, optima.problem)),
-        [each.vector for each in optima.preferred],
-        [each.vector for each in optima.echoing],
-        _as_share_of_distance(in_differences + in_slow_part, twin),
-        is_mirrored,
+        factors = np.ones(len(fit.problem.targets))
+        factors[0] = _inflation(in_common, fit.problem)
+        fit = _fitted(fit.problem.with_noise(factors))
+    in_differences = _excess(fit.left_over[1:])
+    return replace(
+        fit,
+        problem=fit.problem.with_noise(_inflation(in_differences, fit.problem)),
+        misfit=_as_share_of_distance(in_differences + in_slow_part, twin),
+        is_mirrored=is_mirrored,
         shows_mirror=abs(lead) > _MIRROR_EVIDENCE,
     )
 
 
-def _optima(problem: Problem) -> _Optima:
-    def ranked(starts: list[np.ndarray]) -> list[Optimum]:
-        return sorted((problem.optimum(start, FIT_STEPS) for start in starts), key=lambda each: each.chi_square)
+def _fitted(problem: Problem) -> SetupFit:
+    def ranked(starts: list[np.ndarray]) -> list[np.ndarray]:
+        return sorted((problem.optimum(start, FIT_STEPS).vector for start in starts), key=problem.chi_square)
 
     plain = ranked(_starts(problem))
-    faint = changed(plain[0].vector, SetupIndex.ECHO_REAL, FAINT_ECHO)
+    faint = changed(plain[0], SetupIndex.ECHO_REAL, FAINT_ECHO)
     echoing = ranked([changed(faint, SetupIndex.LOG_ECHO_DELAY, np.log(delay)) for delay in _ECHO_DELAYS])
-    has_echo = echoing[0].chi_square < plain[0].chi_square - _ECHO_EVIDENCE
-    return _Optima(problem, echoing, echoing if has_echo else plain)
+    has_echo = problem.chi_square(echoing[0]) < problem.chi_square(plain[0]) - _ECHO_EVIDENCE
+    return SetupFit(problem, echoing if has_echo else plain, echoing)
 
 
 def _starts(problem: Problem) -> list[np.ndarray]:
@@ -282,7 +276,7 @@ class Alternatives:
             yield optimum
             echo = optimum.vector[SetupIndex.ECHO_REAL]
             is_stronger = echo * (echo - start[SetupIndex.ECHO_REAL]) > 0
-            if is_stronger and optimum.chi_square > self._least_chi_square + _HOPELESS_CHI_SQUARE:
+            if is_stronger and optimum.chi_square > self.fit.chi_square + _HOPELESS_CHI_SQUARE:
                 return
 
     @cached_property
@@ -298,7 +292,7 @@ class Alternatives:
             falling = [after for before, after in itertools.pairwise(walk) if after.chi_square < before.chi_square]
             starts += [each.vector for each in sorted(falling, key=_CHI_SQUARE)[:1] if self._is_allowed(each)]
         optima = sorted((self.fit.problem.optimum(start, FIT_STEPS) for start in starts), key=_CHI_SQUARE, reverse=True)
-        most = min([self._least_chi_square, *map(_CHI_SQUARE, optima)]) + _ALLOWED_CHI_SQUARE
+        most = min([self.fit.chi_square, *map(_CHI_SQUARE, optima)]) + _ALLOWED_CHI_SQUARE
         # Many starts end alike, so each sign and rough delay keeps its best.
         return list({_kind_of_echo(each.vector): each for each in optima if each.chi_square < most}.values())
 
@@ -306,16 +300,12 @@ class Alternatives:
     def _echoing(self) -> list[np.ndarray]:
         return self.fit.echoing + [each.vector for each in self._other_optima]
 
-    @cached_property
-    def _least_chi_square(self) -> float:
-        return self.fit.problem.chi_square(self.fit.vector)
-
     def _is_allowed(self, optimum: Optimum) -> bool:
-        return optimum.chi_square < self._least_chi_square + _ALLOWED_CHI_SQUARE
+        return optimum.chi_square < self.fit.chi_square + _ALLOWED_CHI_SQUARE
 
     def _is_likely(self, optimum: Optimum) -> bool:
         rarity = (optimum.vector[SetupIndex.ECHO_REAL] / _RIVAL_SPREAD) ** 2
-        return optimum.chi_square + rarity < self._least_chi_square + _ALLOWED_CHI_SQUARE
+        return optimum.chi_square + rarity < self.fit.chi_square + _ALLOWED_CHI_SQUARE
 
     def _setup(self, optimum: Optimum) -> Setup:
         return self.fit.problem.solved(optimum.vector)[0]

@@ -64,7 +64,7 @@ class Problem:
     """The gain, the direct part, the offset and the DC level are linear, and are solved for at each trial.
 
     Attributes:
-        dc_turn: As in `Circuit`; 0 without a tone.
+        dc_turn: As in `Setup`; 0 without a tone.
         drive: One height for each `step`.
         whitener: Of one shot's noise.
         mixing: Takes the levels' traces to rows of unit noise. The first is what the states share, the next ones are
