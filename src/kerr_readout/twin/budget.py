@@ -1,7 +1,7 @@
 """Whether a twin describes shots that it has not seen, and where its errors on them come from."""
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -36,20 +36,6 @@ _LENGTH_SHOTS = 3000
 _LENGTHS = (0.5, 0.75, 1.0, 1.5, 2.0)
 
 
-@dataclass(frozen=True)
-class CheckUp:
-    """
-    Attributes:
-        doubts: What speaks against the twin.
-        limit: The fidelity that it expects; or one that was measurably reached, if that is higher.
-        margin: Of that, from the count of training shots.
-    """
-
-    doubts: list[str]
-    limit: float
-    margin: float
-
-
 def _readings_of(held_out: HeldOut) -> Readings | None:
     """Of the sound shots, each by a twin that had not seen it."""
     parts = []
@@ -62,26 +48,21 @@ def _readings_of(held_out: HeldOut) -> Readings | None:
     return Readings.joined(parts) if parts else None
 
 
-def check_up(twin: Twin, held_out: HeldOut, expected_error: float, own: Score, rivals: Mapping[str, Score]) -> CheckUp:
-    """`own` is the twin's score, and `rivals` are other methods' on the same shots, by their titles."""
-    trained = twin.fit_record.counts.sum()
-    margin = float(Z_95 * ((expected_error + 1 / trained) / trained) ** 0.5)
-    limit = 1 - expected_error
+def check_up(
+    twin: Twin, held_out: HeldOut, expected_error: float, own: Score, rivals: Mapping[str, Score]
+) -> list[str]:
+    """What speaks against the twin. `own` is its score, and `rivals` are other methods' on the same shots, by title."""
     if (readings := _readings_of(held_out)) is None:
-        return CheckUp(["there are no sound held-out shots to check it on"], limit, margin)
+        return ["there are no sound held-out shots to check it on"]
     if at_chance := list(on_chance(readings, len(twin.states), _HELD_OUT)):
-        return CheckUp(at_chance, limit, margin)
-
-    reached = {
-        title: score for title, score in ({"the twin itself": own} | dict(rivals)).items() if score.interval[0] > limit
-    }
-    doubts = [
+        return at_chance
+    highest = 1 - expected_error + Z_95 * twin.fit_record.deviation_of(expected_error)
+    return [
         *on_misfits(readings, twin.device_model, twin.fit_record, twin.states, _HELD_OUT),
-        *_on_errors(readings.error, expected_error, len(readings.labels), trained),
-        *_on_limit(limit, margin, reached),
+        *_on_errors(readings.error, expected_error, len(readings.labels), twin.fit_record.counts.sum()),
+        *_on_limit(highest, {"the twin itself": own, **rivals}),
         *_on_leads(readings, own, rivals),
     ]
-    return CheckUp(doubts, max([limit, *(score.fidelity for score in reached.values())]), margin)
 
 
 def _on_errors(made: float, expected: float, tested: int, trained: int) -> Iterator[str]:
@@ -92,10 +73,10 @@ def _on_errors(made: float, expected: float, tested: int, trained: int) -> Itera
         yield f"it expects an error of {expected:.3f} and makes {made:.3f}"
 
 
-def _on_limit(limit: float, margin: float, reached: Mapping[str, Score]) -> Iterator[str]:
-    best = max(reached, key=lambda title: reached[title].interval[0], default=None)
-    if best is not None and reached[best].interval[0] > limit + margin:
-        yield f"{best} reads {reached[best].fidelity:.3f} of the shots right, more than the twin holds possible"
+def _on_limit(highest: float, scores: Mapping[str, Score]) -> Iterator[str]:
+    best = max(scores, key=lambda title: scores[title].interval[0])
+    if scores[best].interval[0] > highest:
+        yield f"{best} reads {scores[best].fidelity:.3f} of the shots right, more than the twin holds possible"
 
 
 def _on_leads(readings: Readings, own: Score, rivals: Mapping[str, Score]) -> Iterator[str]:

@@ -10,7 +10,7 @@ import torch
 from kerr_readout.data.records import Records
 from kerr_readout.methods import score as evaluation
 from kerr_readout.methods.classifier import require_fitted
-from kerr_readout.methods.fidelity import Score
+from kerr_readout.methods.fidelity import Z_95, Score
 from kerr_readout.methods.qubits import Qubits
 from kerr_readout.methods.score import score
 from kerr_readout.simulate.system import Played, played_heights
@@ -121,11 +121,11 @@ def diagnose_on(
 ) -> Diagnosis:
     """The first four arguments are those of `check_up`, and `played` has one height a sample."""
     expected = error_budget(twin.device_model, twin.fit_record.rungs)
-    checked_up = check_up(twin, held_out, sum(expected), own, rivals)
-    if checked_up.doubts:
-        return Diagnosis(checked_up.doubts, convergence=twin.fit_record.convergence)
+    if doubts := check_up(twin, held_out, sum(expected), own, rivals):
+        return Diagnosis(doubts, convergence=twin.fit_record.convergence)
     parameters = _Parameters(twin, allowances or Allowances())
-    limit = checked_up.limit
+    reached = [each.fidelity for each in (own, *rivals.values()) if each.interval[0] > 1 - sum(expected)]
+    limit = max([1 - sum(expected), *reached])
     budget = measured_budget(held_out, 1 - own.fidelity, expected)
     is_split = can_split(twin, budget, parameters.uncertainty)
     leakage = parameters.leakage()
@@ -142,7 +142,7 @@ def diagnose_on(
         wander=dict(zip(("gain", "phase"), np.sqrt(twin.device_model.noise.wander).tolist(), strict=True)),
         error_budget=dict.fromkeys(budget.by_cause(is_split=True)) | budget.by_cause(is_split),
         limit=limit,
-        limit_margin=checked_up.margin,
+        limit_margin=Z_95 * twin.fit_record.deviation_of(sum(expected)),
         record_lengths={
             float((twin.frontend.start + bins * twin.frontend.width) * twin.dt): min(1.0, limit + gain)
             for bins, gain in gains_by_length(twin.device_model).items()

@@ -195,6 +195,11 @@ class FitRecord:
         }
         return cls(**state | typed)
 
+    def deviation_of(self, error: float) -> float:
+        """The standard error of a share of misread shots that was counted among the training shots."""
+        trained = self.counts.sum()
+        return float(((error + 1 / trained) / trained) ** 0.5)
+
     def get_state(self) -> State:
         return vars(self) | {"discriminant": self.discriminant and self.discriminant._asdict()}
 

@@ -207,9 +207,9 @@ class Forecast:
         by_snr = float(noise_errors(white[0] * (1 - Allowances().snr)).log()) - best
 
         # The errors that are no noise's were counted among the twin's own shots.
-        trained = ensemble.twin.fit_record.counts.sum()
+        record = ensemble.twin.fit_record
         counted = self.error - self.budget.noise
-        by_counts = math.sqrt((counted + 1 / trained) / trained) / (self.error + 1 / trained)
+        by_counts = record.deviation_of(counted) / (self.error + 1 / record.counts.sum())
         return np.append(self.budget.noise / self.error * np.append(by_draws, by_snr), by_counts)
 
     @cached_property
