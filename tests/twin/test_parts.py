@@ -162,7 +162,8 @@ def test_noise_is_continued_with_its_own_correlations():
     def exact(bins):
         return scipy.linalg.toeplitz(0.7 ** np.arange(bins) + 0.5 * np.cos(0.9 * np.arange(bins)))
 
-    np.testing.assert_allclose(Noise.of(exact(40)).continued(20, 1).covariance, exact(60), atol=0.1)
+    np.testing.assert_allclose(Noise.of(exact(40)).over(60, 1).covariance, exact(60), atol=0.1)
+    np.testing.assert_allclose(Noise.of(exact(40)).over(25, 1).covariance, exact(25), atol=1e-12)
 
 
 @pytest.mark.parametrize("warm", [0.002, 0.15])

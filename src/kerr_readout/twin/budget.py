@@ -178,9 +178,9 @@ def gains_by_length(model: DeviceModel) -> dict[int, float]:
     """What each length in bins would add to the fidelity, with the drive held at its last value."""
     bins = model.chain.bins
     components = model.resonator.components
-    added = round(_LENGTHS[-1] * bins) - bins
-    timing = np.pad(model.chain.timing, ((0, 0), (0, 0), (0, added)), mode="edge")
-    longer = replace(model, chain=replace(model.chain, timing=timing), noise=model.noise.continued(added, components))
+    longest = round(_LENGTHS[-1] * bins)
+    timing = np.pad(model.chain.timing, ((0, 0), (0, 0), (0, longest - bins)), mode="edge")
+    longer = replace(model, chain=replace(model.chain, timing=timing), noise=model.noise.over(longest, components))
     white = longer.whiten(longer.draw_evenly(_LENGTH_SHOTS).values)
     priors = torch.tensor(longer.priors.T, dtype=torch.float32)
     lengths = [round(share * bins) for share in _LENGTHS]

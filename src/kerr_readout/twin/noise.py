@@ -210,11 +210,11 @@ class Noise:
         """The covariance about some trace, given what a unit variance of gain and of phase adds there."""
         return self.covariance + np.tensordot(self.wander, unit_wanders, 1)
 
-    def continued(self, bins: int, components: int) -> "Noise":
-        """Over so many more bins, each of which follows from those before it as the last known one does."""
-        known = len(self.whitener)
-        whitener = np.pad(self.whitener, (0, bins * components))
-        for end in range(known + components, len(whitener) + 1, components):
+    def over(self, bins: int, components: int) -> "Noise":
+        """In a record of so many bins. Any further one follows from those before it as the last known one does."""
+        known, size = len(self.whitener), bins * components
+        whitener = np.pad(self.whitener, (0, size))[:size, :size]
+        for end in range(known + components, size + 1, components):
             whitener[end - known : end, end - components : end] = self.whitener[:, -components:]
         factor = scipy.linalg.lapack.dtrtri(whitener)[0]
         return Noise.of(factor.T @ factor, self.wander)

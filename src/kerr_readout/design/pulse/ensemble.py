@@ -14,7 +14,7 @@ from kerr_readout.design.pulse.request import Generator, usual_height
 from kerr_readout.simulate.system import Pulse
 from kerr_readout.twin.driven.fit import NOTABLE_MISFIT, Alternatives, SetupFit
 from kerr_readout.twin.driven.resonator import Fields, FieldStep, staying
-from kerr_readout.twin.driven.setup import Setup, noise_over
+from kerr_readout.twin.driven.setup import Setup
 from kerr_readout.twin.fit_record import is_leaked
 from kerr_readout.twin.model import Twin
 from kerr_readout.twin.paths import Paths
@@ -113,7 +113,7 @@ class Ensemble:
         bins = self.bins_for(samples)
         step = self.in_bins(samples / emitted.shape[-1])
         values = setup.measured_part(emitted, step, bins, model.resonator.components)
-        return torch.from_numpy(values @ noise_over(model, bins).whitener)
+        return torch.from_numpy(values @ model.noise.over(bins, model.resonator.components).whitener)
 
     @property
     def usual_height(self) -> float:

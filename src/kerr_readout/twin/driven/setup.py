@@ -10,7 +10,6 @@ import numpy as np
 from kerr_readout.twin.chain import Chain
 from kerr_readout.twin.device import DeviceModel, PathTraces
 from kerr_readout.twin.driven.resonator import KerrResonator
-from kerr_readout.twin.noise import Noise
 from kerr_readout.twin.resonator import Resonator, observed, squeezed
 from kerr_readout.twin.resonator import ResponseIndex as TwinPlace
 from kerr_readout.twin.resonator_update import Normal, prior_of
@@ -118,7 +117,8 @@ class DrivenModel(DeviceModel):
 
     @classmethod
     def of(cls, model: DeviceModel, chain: Chain, setup: Setup, drive: np.ndarray, step: float) -> "DrivenModel":
-        return cls(chain, _measuring(model.resonator, setup), noise_over(model, chain.bins), setup, drive, step)
+        noise = model.noise.over(chain.bins, model.resonator.components)
+        return cls(chain, _measuring(model.resonator, setup), noise, setup, drive, step)
 
     @cached_property
     def traces(self) -> PathTraces:
@@ -132,15 +132,6 @@ class DrivenModel(DeviceModel):
 
 def _measuring(resonator: Resonator, setup: Setup) -> Resonator:
     return replace(resonator, response=replace(resonator.response, squeeze=setup.line.squeeze))
-
-
-def noise_over(model: DeviceModel, bins: int) -> Noise:
-    """The model's noise in a record of so many bins."""
-    components = model.resonator.components
-    if bins > model.chain.bins:
-        return model.noise.continued(bins - model.chain.bins, components)
-    kept = slice(bins * components)
-    return Noise.of(model.noise.covariance[kept, kept], model.noise.wander)
 
 
 class SetupIndex(IntEnum):
