@@ -26,23 +26,23 @@ class PathTraces:
 
     Attributes:
         steady: Each level's jump-free trace over the paths' bins, complex.
+        fields: Each path's trace before the amplifier, complex (paths, bins).
     """
 
     resonator: Resonator
     paths: Paths
     steady: np.ndarray
+    fields: np.ndarray
+
+    @classmethod
+    def of(cls, resonator: Resonator, paths: Paths) -> "PathTraces":
+        """The paths may run for longer than the resonator was seen."""
+        steady = resonator.continued(paths.bins)
+        return cls(resonator, paths, steady, RingDowns(paths).traces(steady, resonator.response.modes.poles_after_jump))
 
     @cached_property
     def ring_downs(self) -> RingDowns:
         return RingDowns(self.paths)
-
-    @cached_property
-    def fields(self) -> np.ndarray:
-        """Before the amplifier, complex (paths, bins)."""
-        return self._fields_at(self.resonator.response.modes.poles_after_jump)
-
-    def _fields_at(self, poles: np.ndarray) -> np.ndarray:
-        return self.steady[self.paths.course, np.arange(self.paths.bins)] + self.ring_downs.of(self.steady, poles)
 
     @cached_property
     def presence(self) -> np.ndarray:
@@ -80,7 +80,9 @@ class PathTraces:
         slopes = np.zeros((len(pole_slopes), *self.fields.shape), np.complex64)
         for mode, nudge in enumerate(NUDGE * np.eye(2)):
             # Only the level that a path is at rings, and a trace is analytic in that level's poles.
-            by_pole = (self._fields_at(response.modes.poles_after_jump + nudge) - self.fields) / NUDGE
+            by_pole = (
+                self.ring_downs.traces(self.steady, response.modes.poles_after_jump + nudge) - self.fields
+            ) / NUDGE
             slopes += pole_slopes[:, :, mode].astype(np.complex64)[:, self.paths.course] * by_pole.astype(np.complex64)
         return self.resonator.measured(slopes)
 
@@ -137,8 +139,7 @@ class DeviceModel:
 
     @cached_property
     def traces(self) -> PathTraces:
-        """The chain may run for longer than the resonator was seen."""
-        return PathTraces(self.resonator, self.paths, self.resonator.continued(self.chain.bins))
+        return PathTraces.of(self.resonator, self.paths)
 
     @property
     def covariance(self) -> np.ndarray:

@@ -138,7 +138,7 @@ class Statistics:
         traces = posterior.model.traces
         is_taken = posterior.counts.sum(axis=0) > _LEAST_COUNT
         is_taken[: traces.resonator.levels] = True
-        taken = replace(traces, paths=traces.paths.only(is_taken))
+        taken = replace(traces, paths=traces.paths.only(is_taken), fields=traces.fields[is_taken])
         sums = posterior.sums()[:, is_taken].astype(float)
         return cls(posterior.shots, taken, posterior.counts[:, is_taken], sums)
 

@@ -87,7 +87,7 @@ def leak_ratios(posterior: Posterior, source: int, shifts: np.ndarray) -> np.nda
     model = posterior.model
     wider = model.resonator.with_levels(shifts)
     paths = Paths.from_level(source, np.arange(model.resonator.levels, wider.levels), wider.bins, _TIMES)
-    templates = PathTraces(wider, paths, wider.steady).whitened(model.noise, model.origin)
+    templates = PathTraces.of(wider, paths).whitened(model.noise, model.origin)
     without = posterior.log_scales[source] + np.log(posterior.marginals[source])
     logs = templates.log_likelihoods(model.whiten(posterior.shots.by_state[source])) - torch.tensor(without)[:, None]
     ratios = (

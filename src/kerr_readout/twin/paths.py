@@ -166,6 +166,9 @@ class RingDowns:
         old, new, edge = self.paths.transitions
         return self._of_gaps(at_edges[old, edge] - at_edges[new, edge], poles)
 
+    def traces(self, steady: np.ndarray, poles: np.ndarray) -> np.ndarray:
+        return steady[self.paths.course, np.arange(self.paths.bins)] + self.of(steady, poles)
+
     def gradient(self, by_trace: np.ndarray, poles: np.ndarray) -> np.ndarray:
         """The adjoint of `of`: a gradient in the ring-downs (paths, bins) as one in the jump-free traces."""
         paths = self.paths

@@ -96,15 +96,6 @@ class Setup(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class _GivenTraces(PathTraces):
-    given: np.ndarray
-
-    @cached_property
-    def fields(self) -> np.ndarray:
-        return self.given
-
-
-@dataclass(frozen=True, eq=False)
 class DrivenModel(DeviceModel):
     """A twin's model under another drive, with one height for each `step`.
 
@@ -127,7 +118,7 @@ class DrivenModel(DeviceModel):
         courses = self.paths.course[:, middles.astype(int).clip(0, bins - 1)]
         fields = self.setup.fields(self.drive, self.step, courses, bins)
         # The first paths are those that stay at each level.
-        return _GivenTraces(self.resonator, self.paths, fields[: self.resonator.levels], fields)
+        return PathTraces(self.resonator, self.paths, fields[: self.resonator.levels], fields)
 
 
 def _measuring(resonator: Resonator, setup: Setup) -> Resonator:
