@@ -74,13 +74,15 @@ def fits_most(model: DeviceModel, values: np.ndarray, fewest_shots: int) -> bool
     """Whether few of these shots are unusual."""
     values = values[:: -(-len(values) // _SHOTS_AT_ONCE)]
     likeliest = (model.likelihoods(values) * model.priors.mean(axis=0)).argmax(axis=1)
-    strays = is_stray(model.residuals(values, likeliest), fewest_shots)
-    return bool((strays | is_elsewhere(model)[likeliest]).mean() < _MOST_UNUSUAL)
+    return bool(is_unusual(model, model.residuals(values, likeliest), likeliest, fewest_shots).mean() < _MOST_UNUSUAL)
 
 
-def is_elsewhere(model: DeviceModel) -> np.ndarray:
-    """For each path, whether it is hardly ever at a prepared level."""
-    return model.paths.exposure[:, : model.states].sum(axis=1) < _LEAST_PREPARED_SHARE * model.paths.bins
+def is_unusual(
+    model: DeviceModel, residuals: np.ndarray, paths: np.ndarray, fewest_shots: int, alarms: float = _STRAY_ALARMS
+) -> np.ndarray:
+    """Whether each shot strays from its path, or that path is hardly ever at a prepared level."""
+    is_elsewhere = model.paths.exposure[:, : model.states].sum(axis=1) < _LEAST_PREPARED_SHARE * model.paths.bins
+    return is_stray(residuals, fewest_shots, alarms) | is_elsewhere[paths]
 
 
 def is_leaked(model: DeviceModel, rungs: np.ndarray) -> np.ndarray:

@@ -31,9 +31,8 @@ from kerr_readout.twin.fit_record import (
     Readings,
     blended,
     fits_most,
-    is_elsewhere,
     is_leaked,
-    is_stray,
+    is_unusual,
     on_chance,
     on_misfits,
 )
@@ -158,10 +157,6 @@ class Twin(nn.Module, Classifier):
     def likelihoods(self, white: Tensor) -> Tensor:
         return self.templates.relative_likelihoods(white)[0]
 
-    def residuals(self, white: Tensor, paths: Tensor) -> np.ndarray:
-        """Whitened, (shots, bins, components)."""
-        return self.templates.residuals(white, paths).cpu().numpy().reshape(len(white), -1, self.binning.components)
-
     def _logits(self, white: Tensor) -> Tensor:
         return torch.cat([self._blended_logits(part, self.likelihoods(part)) for part in white.split(_SHOTS_AT_ONCE)])
 
@@ -226,8 +221,8 @@ class Twin(nn.Module, Classifier):
         white = self.white(conditioned)
         likelihoods = self.likelihoods(white)
         shares = likelihoods * self.priors.mean(dim=1)
-        is_unusual = self._is_unusual(white, shares.argmax(dim=1)) | flagged
-        columns = {"final": self._final_levels(shares), "unusual": is_unusual.astype(int)}
+        unusual = self._is_unusual(white, shares.argmax(dim=1)) | flagged
+        columns = {"final": self._final_levels(shares), "unusual": unusual.astype(int)}
         return self._blended_logits(white, likelihoods).cpu().numpy(), columns
 
     def _final_levels(self, shares: Tensor) -> np.ndarray:
@@ -244,9 +239,9 @@ class Twin(nn.Module, Classifier):
         return np.array(self.levels)[np.where(is_flagged, leaked.argmax(axis=1), at_end.argmax(axis=1))]
 
     def _is_unusual(self, white: Tensor, likeliest: Tensor) -> np.ndarray:
+        left = self.templates.residuals(white, likeliest).cpu().numpy().reshape(len(white), -1, self.binning.components)
         alarms = self.fit_record.thresholds.stray_alarms
-        strays = is_stray(self.residuals(white, likeliest), self.fit_record.counts.min(), alarms)
-        return strays | is_elsewhere(self.device_model)[likeliest.cpu().numpy()]
+        return is_unusual(self.device_model, left, likeliest.cpu().numpy(), self.fit_record.counts.min(), alarms)
 
     def conditioned_draws(self, labels: np.ndarray, random: np.random.Generator) -> np.ndarray:
         """New shots of these states, as the twin's own front end would give them."""
