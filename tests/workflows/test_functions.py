@@ -72,8 +72,9 @@ def test_refit_file_writes_the_commands_model(command):
     keys = "data.path=today.npz", "data.dt=2ns", "data.train_shots=60", "seed=2"
     printed = command("refit", "model=old.safetensors", *keys, "out=a.safetensors").out
     assert kr.refit_file(model, "today.npz", "b.safetensors", train_shots=60, seed=2, dt="2ns") in printed
-    ours, theirs = (kr.load_readout(f"{name}.safetensors") for name in "ab")
-    np.testing.assert_array_equal(ours.predict_proba(1.2 * today.traces), theirs.predict_proba(1.2 * today.traces))
+    kr.refit_file(model, "today.npz", "c.safetensors", train_shots=60, seed=3, dt="2ns")
+    first, same, reseeded = (kr.load_readout(f"{name}.safetensors").predict_proba(1.2 * today.traces) for name in "abc")
+    assert (np.array_equal(first, same), np.array_equal(first, reseeded)) == (True, False)
     with pytest.raises(kr.InputError, match=r"today\.npz"):
         kr.refit_file(model, "today.npz", "today.npz", dt="2ns")
 
@@ -85,8 +86,9 @@ def test_design_file_writes_the_commands_model(command, simulator):
     kr.design_file(simulator, "b.safetensors", settings, **options)
     kr.design_file(simulator, None, settings, folder="run", **options)
     traces = simulator.records(40).traces
-    first, *others = (kr.load_readout(f"{name}.safetensors").predict_proba(traces) for name in ("a", "b", "run/model"))
-    np.testing.assert_array_equal(others, [first, first])
+    expected = kr.design_readout(*kr.design_shots(simulator, **options), settings).predict_proba(traces)
+    for name in ("a", "b", "run/model"):
+        np.testing.assert_array_equal(kr.load_readout(f"{name}.safetensors").predict_proba(traces), expected)
     assert list(Path("run/tensorboard").glob("events.*"))
     for source, out, key in [(simulator, None, "out is needed"), (simulator.records(40), "c", "source must be")]:
         with pytest.raises(kr.InputError, match=key):
