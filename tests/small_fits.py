@@ -57,8 +57,6 @@ def all_fits(processes):
 
 
 if __name__ == "__main__":
-    by_rank = [all_fits(int(sys.argv[1]))] * int(sys.argv[1])
-    torch.distributed.all_gather_object(by_rank, by_rank[0])
-    if torch.distributed.get_rank() == 0:
-        for rank, results in enumerate(by_rank):
-            np.savez(f"rank-{rank}.npz", **results)
+    # Each process saves its own, since gloo can abort one that exits just after a gather.
+    results = all_fits(int(sys.argv[1]))
+    np.savez(f"rank-{torch.distributed.get_rank()}.npz", **results)
