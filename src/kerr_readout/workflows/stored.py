@@ -237,7 +237,7 @@ def refit_file(
     """What `refit.py` does: `refit_readout` on a file's shots, saved. Returns its fidelity before and after, as text.
 
     Examples:
-        >>> shots = kr.simulate_file(simulator, "today.h5", shots=256)
+        >>> count = kr.simulate_file(simulator, "today.h5", shots=256)
         >>> summary = kr.refit_file(readout, "today.h5", "today.safetensors", train_shots=40)
         >>> kr.load_readout("today.safetensors").notes["refit_shots"]
         40
