@@ -184,6 +184,16 @@ def test_no_class_name_stands_twice():
     assert [name for name, count in names.items() if count > 1] == []
 
 
+def test_a_functions_name_stands_twice_only_where_modules_fill_one_role():
+    names = Counter()
+    for path in (ROOT / "src").rglob("*.py"):
+        functions = (node for node in ast.parse(path.read_bytes()).body if isinstance(node, ast.FunctionDef))
+        names.update({node.name for node in functions if not node.name.startswith("_")})
+    # Of the simulators' back ends, the layouts and the controllers.
+    roles = {"evolve", "divide", "weights", "cuts", "check_together"}
+    assert {name for name, count in names.items() if count > 1} == roles
+
+
 def test_the_pins_satisfy_the_ranges():
     pins = dict(line.split("==") for line in (ROOT / "requirements.txt").read_text().splitlines() if "==" in line)
     for requirement in map(

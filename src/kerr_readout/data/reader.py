@@ -11,7 +11,7 @@ from typing import Any
 from kerr_readout.data.formats import open_file
 from kerr_readout.data.formats.arrays import reading
 from kerr_readout.data.layouts import named_arrays, named_axes, named_columns, signals
-from kerr_readout.data.layouts.assembly import assembled, name_of
+from kerr_readout.data.layouts.assembly import assembled, paths_of
 from kerr_readout.data.layouts.pieces import Piece, Shape
 from kerr_readout.data.shot_file import ShotFile, apart_from_herald, heralded, with_heralds
 from kerr_readout.data.spec import (
@@ -55,7 +55,7 @@ class LabFile:
 
     @property
     def name(self) -> str:
-        return name_of(self.pieces[self.places[0]])
+        return paths_of(self.pieces[self.places[0]])
 
     @property
     def paths(self) -> list[Path]:

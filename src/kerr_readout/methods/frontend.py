@@ -310,7 +310,7 @@ def derive_frontend(train: Records, cycles: float) -> Frontend:
     means = train.state_means()
     some = train.at_most(_MOST_SHOTS)
     components = 2 if cycles else train.channels
-    plain = Frontend(level_of(means, cycles), cycles, 1, np.zeros(components), np.eye(components), step=1.0)
+    plain = Frontend(dc_level(means, cycles), cycles, 1, np.zeros(components), np.eye(components), step=1.0)
     white = np.eye(components) if cycles else noise_whitening(some)
     start, stop = active_window(some, replace(plain, axes=white))
     is_gated = (start, stop) != (0, train.samples)
@@ -332,7 +332,7 @@ def _principal_axes(separations: np.ndarray) -> np.ndarray:
     return axes * np.where(largest < 0, -1, 1)
 
 
-def level_of(means: np.ndarray, cycles: float) -> np.ndarray:
+def dc_level(means: np.ndarray, cycles: float) -> np.ndarray:
     """Each channel's DC level. The taper keeps a tone out of it."""
     return np.average(means.mean(axis=0), axis=0, weights=np.hanning(means.shape[1] + 2)[1:-1] if cycles else None)
 
@@ -347,7 +347,7 @@ def realigned(frontend: Frontend, stored_means: np.ndarray, shots: Records, cycl
     `cycles` is the front end's own tone, with the sign that it has in the new shots.
     """
     means = shots.state_means()
-    offset = level_of(means, frontend.cycles)
+    offset = dc_level(means, frontend.cycles)
     moved = replace(frontend, cycles=cycles, pulse=None, offset=offset, centre=np.zeros(frontend.components))
     stored = stored_means.astype(float)
     # A phase drifts in the lab's own I and Q, so old and new are compared there.

@@ -13,7 +13,7 @@ from kerr_readout.data.shots import FeedlineRecords, alias, centred_one_hot, sta
 from kerr_readout.data.units import format_frequency, parse_frequency
 from kerr_readout.errors import InputError, SettingError
 from kerr_readout.methods.checks.clusters import confounded
-from kerr_readout.methods.frontend import as_complex, coarse, demodulate, level_of
+from kerr_readout.methods.frontend import as_complex, coarse, dc_level, demodulate
 
 # Spectra are padded by so many doublings, to place a peak finely. Longer records make do with fewer.
 _LONG_RECORD = 10_000
@@ -264,7 +264,7 @@ def demultiplex(shots: FeedlineRecords, tones: np.ndarray) -> list[Channel]:
     samples, channels = shots.traces.shape[1:]
     splitter = _ToneSplitter(alias(tones, channels), samples, channels)
     mean = shots.traces.mean(axis=0, keepdims=True, dtype=float)
-    pulses = np.concatenate(splitter.split(mean - level_of(mean, cycles=1.0)))
+    pulses = np.concatenate(splitter.split(mean - dc_level(mean, cycles=1.0)))
     return [
         Channel(_decorrelated(shots, qubit, splitter), float(tone) or _SLOWEST_TONE, pulses.sum(axis=0) - pulses[qubit])
         for qubit, tone in enumerate(tones)

@@ -150,7 +150,7 @@ class Readout(nn.Module, Classifier):
             )
         self.settings = self._asked
         if not self.frontend.is_identity:
-            self.frontend, self.settings = tuning.tune(prepared, reservoir, self._asked)
+            self.frontend, self.settings = tuning.matched_to(prepared, reservoir, self._asked)
         has_bias = bool(self.settings.bias)
         self.head = LinearHead(len(train.states), reservoir.nodes, has_bias).to(reservoir.gamma)
 

@@ -34,7 +34,7 @@ def _signal_end(shots: Records) -> float:
     return (np.argmax(passed >= 0.95 * passed.max()) + 1) / len(passed) if passed.max() > 0 else 1.0
 
 
-def tune(prepared: Prepared, reservoir: KerrReservoir, settings: HeadSettings) -> tuple[Frontend, HeadSettings]:
+def matched_to(prepared: Prepared, reservoir: KerrReservoir, settings: HeadSettings) -> tuple[Frontend, HeadSettings]:
     frontend, shots = prepared.frontend, prepared.raw.at_most(_MOST_SHOTS)
     shots = replace(shots, traces=frontend(shots.traces))
     settings, bins = replace(settings, bias=settings.bias is not False), shots.samples

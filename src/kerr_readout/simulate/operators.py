@@ -86,7 +86,7 @@ def propagators(steps: Schedule[Item], generator: Callable[[Item], np.ndarray], 
     return Propagators(Schedule(in_order, steps.order), Schedule(fulls, order.ravel()))
 
 
-def distinct(values: np.ndarray) -> Schedule[complex]:
+def schedule_of(values: np.ndarray) -> Schedule[complex]:
     """One value a step, numbered as they first occur, so that neighbours in time are neighbours in `items`."""
     positions: dict[complex, int] = {}
     order = [positions.setdefault(value, len(positions)) for value in values.tolist()]
@@ -155,7 +155,7 @@ def total_jump_rate(system: System) -> np.ndarray:
 def step_propagators(system: System, cutoff: int, step: float) -> Propagators:
     loss = np.kron(np.diag(np.arange(float(cutoff))), np.eye(2**system.qubits))
     loss += np.kron(np.eye(cutoff), total_jump_rate(system))
-    heights = distinct(system.pulse.step_means(step) if system.pulse else system.heights)
+    heights = schedule_of(system.pulse.step_means(step) if system.pulse else system.heights)
     return propagators(heights, lambda height: -1j * hamiltonian(system, cutoff, height) - loss / 2, step)
 
 

@@ -21,7 +21,7 @@ from kerr_readout.simulate.simulator import Simulator, Trajectories
 from kerr_readout.tasks.comparison import Comparison
 from kerr_readout.tasks.plan import Plan
 from kerr_readout.tasks.sources import Splits
-from kerr_readout.tasks.task import Task, fitted_network, simulated
+from kerr_readout.tasks.task import Task, fitted_network, require_simulated
 from kerr_readout.tasks.tomography import named_ket
 
 _USUAL = preset("task/parity").task
@@ -132,13 +132,13 @@ class ParityTask(Task):
         return by_parity if self.head == "parity" else None
 
     def require(self, simulator: Simulator | None) -> None:
-        simulator = simulated(simulator)
+        simulator = require_simulated(simulator)
         if (qubits := simulator.qubit_system.qubits) != 2:
             raise InputError(f"Parity monitoring is for two qubits, and this system has {qubits}.")
         replace(simulator, duration=self.duration)
 
     def run(self, comparison: Comparison, splits: Splits, plan: Plan) -> "Monitoring":
-        simulator = simulated(plan.simulator)
+        simulator = require_simulated(plan.simulator)
         readout = fitted_network(comparison)
         if not isinstance(readout, Readout):
             raise InputError(f"Parity is monitored by a network, and this model is a {type(readout).__name__}.")

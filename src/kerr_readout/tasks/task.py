@@ -28,7 +28,7 @@ class Task:
         """Do the task with the run's network, and return what the report is to show."""
 
 
-def simulated(simulator: Simulator | None) -> Simulator:
+def require_simulated(simulator: Simulator | None) -> Simulator:
     if simulator is None:
         raise InputError("Tomography and parity compare with the simulated state, so they need simulated shots.")
     if not isinstance(simulator.system, System):

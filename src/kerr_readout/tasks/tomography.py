@@ -19,7 +19,7 @@ from kerr_readout.simulate.simulator import Simulator
 from kerr_readout.tasks.comparison import Comparison
 from kerr_readout.tasks.plan import Plan
 from kerr_readout.tasks.sources import Splits
-from kerr_readout.tasks.task import Task, fitted_network, simulated
+from kerr_readout.tasks.task import Task, fitted_network, require_simulated
 
 _USUAL = preset("task/tomography")
 
@@ -53,7 +53,7 @@ class TomographyTask(Task):
     calibration_shots: Annotated[int, size(1, "simulated shots")] = _USUAL.calibration_shots
 
     def require(self, simulator: Simulator | None) -> None:
-        simulator = simulated(simulator)
+        simulator = require_simulated(simulator)
         if not self.states:
             raise SettingError("states", "is empty. Name at least one, such as phi+.")
         for name in self.states:
@@ -63,7 +63,7 @@ class TomographyTask(Task):
         require_size("calibration_shots", self.calibration_shots, len(simulator.qubit_system.states), "simulated shots")
 
     def run(self, comparison: Comparison, splits: Splits, plan: Plan) -> "Tomography":
-        return run_tomography(fitted_network(comparison), simulated(plan.simulator), self, plan.seed)
+        return run_tomography(fitted_network(comparison), require_simulated(plan.simulator), self, plan.seed)
 
 
 def named_ket(name: str, qubits: int) -> np.ndarray:

@@ -17,7 +17,7 @@ from kerr_readout.design.pulse.design import PulseDesign, TriedPulse, design_for
 from kerr_readout.design.pulse.request import PulseRequest
 from kerr_readout.design.pulse.tuning import Monitor
 from kerr_readout.errors import InputError, warn
-from kerr_readout.export.controllers.contract import as_pairs
+from kerr_readout.export.controllers.contract import real_imag
 from kerr_readout.export.linear import Kernel
 from kerr_readout.export.request import filled, folder_names
 from kerr_readout.files import Files, json_text, output_in, require_not_input, user_path, warn_of_earlier
@@ -83,7 +83,7 @@ def _pulse_summary(pulse: TriedPulse) -> dict[str, Any]:
         "ratio": pulse.ratio._asdict(),
         "peak_photons": pulse.photons.max(axis=1),
         "photons_left": pulse.photons[:, -1],
-        "heights": as_pairs(pulse.heights),
+        "heights": real_imag(pulse.heights),
     }
 
 

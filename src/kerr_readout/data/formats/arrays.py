@@ -274,7 +274,7 @@ def stacked_cells(
     return Array(name, (len(shapes), *shape), dtype, read, dims=dims)
 
 
-def decoded(array: Array, attributes: dict[str, Any], fill: object = None) -> Array:
+def with_attributes(array: Array, attributes: dict[str, Any], fill: object = None) -> Array:
     """Unpacked by the conventions of NetCDF and xarray, with what is marked as missing as NaN.
 
     `fill` is the format's own mark, used if no attribute gives one.

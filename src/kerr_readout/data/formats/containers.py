@@ -22,9 +22,9 @@ from kerr_readout.data.formats.arrays import (
     Array,
     Contents,
     Index,
-    decoded,
     require_small,
     stacked_cells,
+    with_attributes,
 )
 from kerr_readout.data.formats.table import read_table
 from kerr_readout.data.formats.text import TEXT_LIMIT, Grid, Sheet, grid_of, is_number
@@ -154,7 +154,7 @@ def _read_netcdf(path: Path) -> Contents:
         shape, dtype = variable.data.shape, variable.data.dtype
         read = partial(_read_mapped, partial(open_part, name), shape, 0)
         array = Array(name, shape, dtype, read, dims=variable.dimensions)
-        return decoded(array, attributes(variable), _NETCDF_FILLS.get(dtype.str[1:]))
+        return with_attributes(array, attributes(variable), _NETCDF_FILLS.get(dtype.str[1:]))
 
     with Reader(path, mmap=True) as file:
         arrays, own = [describe(name, file.variables[name]) for name in file.variables], attributes(file)
@@ -276,7 +276,7 @@ def read_dataset(dataset: Any, path: Path) -> Contents:
         array = Array(name, own.shape, own.dtype, lambda index: own[index].values, dims=tuple(map(str, own.dims)))
         coordinates = [str(each) for each, other in dataset.coords.items() if set(other.dims) <= set(own.dims)]
         listed = " ".join(coordinates) if name in dataset.data_vars else ""
-        return decoded(array, {"coordinates": listed} | own.attrs)
+        return with_attributes(array, {"coordinates": listed} | own.attrs)
 
     arrays = [described(str(name), variable) for name, variable in dataset.variables.items()]
     return Contents(path, "xarray", arrays, {"": dict(dataset.attrs)})

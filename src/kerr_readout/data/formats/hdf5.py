@@ -17,10 +17,10 @@ from kerr_readout.data.formats.arrays import (
     Contents,
     Index,
     as_text,
-    decoded,
     is_above,
     require_small,
     stacked_cells,
+    with_attributes,
 )
 from kerr_readout.errors import InputError, require_within
 
@@ -123,11 +123,11 @@ def _array(name: str, data: h5py.Dataset, attributes: dict[str, Any]) -> Array:
     meanings = {value: word for word, value in (h5py.check_enum_dtype(data.dtype) or {}).items()}
     array = Array(name, data.shape, data.dtype, read, dims=dims, identity=data.id).spelt_out(meanings)
     if not array.is_numeric:
-        return decoded(array, attributes)
+        return with_attributes(array, attributes)
     # A fill value that a sample could well have marks only shots that hold nothing else.
     fill = data.fillvalue
     is_mark = abs(complex(fill)) > 1 and data.dtype.itemsize > 1
-    return decoded(replace(array, blank=None if is_mark else fill), attributes, fill if is_mark else None)
+    return with_attributes(replace(array, blank=None if is_mark else fill), attributes, fill if is_mark else None)
 
 
 def _rows_of_one_length(name: str, data: h5py.Dataset, dtype: np.dtype) -> Array:

@@ -60,7 +60,7 @@ def is_number(cell: str) -> bool:
     return _NUMBER.fullmatch(cell) is not None
 
 
-def is_missing(cell: str) -> bool:
+def is_no_value(cell: str) -> bool:
     return cell.lower() in _MISSING
 
 
@@ -152,7 +152,7 @@ def to_number(cell: str, mark: str) -> complex:
     if mark == ".":
         with suppress(ValueError):
             return float(cell)
-    if is_missing(cell):
+    if is_no_value(cell):
         return np.nan
     grouping, text = "," if mark == "." else ".", cell.translate(_SPELLING)
     if grouping in text and not _could_group_thousands(text, grouping):
@@ -201,7 +201,7 @@ class Grid:
     def is_text(self, column: int) -> bool:
         cells = self.cells(column, 200)
         # A mangled number is no word: its column holds samples, and is refused when it is read.
-        words = [cell for cell in cells if not (is_number(cell) or is_missing(cell) or _MANGLED.fullmatch(cell))]
+        words = [cell for cell in cells if not (is_number(cell) or is_no_value(cell) or _MANGLED.fullmatch(cell))]
         return len(words) > len(cells) / 2
 
     def truths(self, column: int) -> np.ndarray | None:

@@ -182,7 +182,7 @@ def _renamed(
 
 def assembled(pieces: list[Piece], labelled: bool, model: Shape | None) -> ShotFile:
     """The shots of one place, each checked but none kept in memory. There is one piece, or one for each state."""
-    first, name, spec = pieces[0], name_of(pieces), pieces[0].spec
+    first, name, spec = pieces[0], paths_of(pieces), pieces[0].spec
     notes = [note for piece in pieces for note in piece.notes]
     # States with different numbers of shots show which axis counts them.
     uneven = [dim for dim in first.signal.dims if len({piece.signal.lengths.get(dim) for piece in pieces}) > 1]
@@ -226,7 +226,7 @@ def assembled(pieces: list[Piece], labelled: bool, model: Shape | None) -> ShotF
     return file
 
 
-def name_of(pieces: list[Piece]) -> str:
+def paths_of(pieces: list[Piece]) -> str:
     return ", ".join(dict.fromkeys(str(piece.path) for piece in pieces))
 
 
@@ -254,7 +254,7 @@ def _labels(pieces: list[Piece], sources: list[SampleSource], spec: FileSpec) ->
     if (ordered := spec.ordered_labels(shots := sum(counts))) is not None and spec.states:
         if spec.labels == "blocks" and shots % len(spec.states):
             raise InputError(
-                f"The {shots:,} shots of {name_of(pieces)} make no {len(spec.states)} equal blocks. Check data.states."
+                f"The {shots:,} shots of {paths_of(pieces)} make no {len(spec.states)} equal blocks. Check data.states."
             )
         return Array.in_memory("labels", np.array(spec.states)[ordered])
     if pieces[0].state is not None:
@@ -314,7 +314,7 @@ def _spacing(pieces: list[Piece], sources: list[SampleSource], spec: FileSpec) -
     for dt, unit in stated[1:]:
         if unit != stated[0][1] or not math.isclose(dt, stated[0][0], rel_tol=0.01):
             both = f"{format_time(*stated[0])} and {format_time(dt, unit)}"
-            raise InputError(f"The states in {name_of(pieces)} differ in spacing: {both}.")
+            raise InputError(f"The states in {paths_of(pieces)} differ in spacing: {both}.")
     return stated[0] if stated else (None, "")
 
 

@@ -158,7 +158,7 @@ def design_readout(
     provenance = Provenance(design_shots=len(train) + len(validation))
     calibration = replace(frame.calibration, seen=seen.adding(validation.traces), provenance=provenance)
     readout = Readout.of_parts(reservoir_of(best), coarse.head_of(best), frame.settings, calibration)
-    fidelity = finish(readout, prepared.raw, validation)
+    fidelity = calibrate_head(readout, prepared.raw, validation)
     readout.notes = {"design_shots": len(train), "validation_shots": len(validation), "validation_fidelity": fidelity}
     return readout
 
@@ -169,7 +169,7 @@ def reading_at(end: float, bins: int) -> tuple[HeadSettings, int]:
     return settings, settings.span(bins).stop - 1
 
 
-def finish(readout: Readout, train: Records, validation: Records) -> float:
+def calibrate_head(readout: Readout, train: Records, validation: Records) -> float:
     """Calibrate the confidence, which the design's loss leaves too high, and return the validation fidelity."""
     shots = validation.at_most(_CONFIDENCE_SHOTS)
     parts = [Inputs(chunk.traces).of([readout])[0][0] for chunk in shots.chunks()]
@@ -262,7 +262,7 @@ def tailor_readout(
     )
     readout = Readout.of_parts(reservoir_of(best), search.head_of(best), head_settings, calibration)
     real = replace(train, traces=twin.calibration.screen(train.traces).traces).with_states(twin.states)
-    finish(readout, real, twin.sample(min(4000, 8_000_000 // (twin.samples * twin.channels)), settings.seed))
+    calibrate_head(readout, real, twin.sample(min(4000, 8_000_000 // (twin.samples * twin.channels)), settings.seed))
     return readout
 
 

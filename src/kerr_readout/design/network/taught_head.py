@@ -13,7 +13,7 @@ from torch import Tensor, nn
 
 from kerr_readout.data.records import Records
 from kerr_readout.design.network.rounds import bounded_loss
-from kerr_readout.design.network.search import finish, reading_at
+from kerr_readout.design.network.search import calibrate_head, reading_at
 from kerr_readout.methods.contract import Provenance
 from kerr_readout.methods.odds import softmax
 from kerr_readout.reservoir.head import LinearHead, NewtonFit, design_matrix, fit_head
@@ -136,5 +136,5 @@ def taught_readout(readout: Readout, twin: Twin, train: Records) -> Readout:
     calibration = replace(readout.calibration.made_from(provenance), readout_index=readout_index)
     head = heads[best].plain().to(readout.reservoir.gamma)
     taught = Readout.of_parts(readout.reservoir, head, settings, calibration, readout.solver)
-    finish(taught, train, twin.sample(min(drawn, 2 * _SHOTS_AT_ONCE), seed=batches))
+    calibrate_head(taught, train, twin.sample(min(drawn, 2 * _SHOTS_AT_ONCE), seed=batches))
     return taught

@@ -110,5 +110,5 @@ def scale_of(taken: Acquisition) -> float:
     return taken.scale
 
 
-def as_pairs(values: np.ndarray) -> dict[str, list]:
+def real_imag(values: np.ndarray) -> dict[str, list]:
     return {"real": values.real.tolist(), "imag": values.imag.tolist()}

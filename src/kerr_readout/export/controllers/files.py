@@ -15,7 +15,7 @@ from kerr_readout.export.controllers.contract import (
     Entry,
     HeldFilter,
     PointCuts,
-    as_pairs,
+    real_imag,
     require,
     scale_of,
 )
@@ -195,7 +195,7 @@ def _check(kernel: Kernel, held: HeldFilter) -> Entry:
     shots = as_complex(np.concatenate([mean_shots(method), noisy[clearest(Qubits([method]), noisy, _NOISY_CHECKS)]]))
     margins = kernel.margins_of(shots)
     return {
-        "shots": as_pairs(shots),
+        "shots": real_imag(shots),
         "results": (held.thresholds + held.gain * margins).tolist(),
         "thresholds": held.thresholds.tolist(),
         "train_shots": method.calibration.provenance.train_shots,

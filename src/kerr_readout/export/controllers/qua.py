@@ -17,7 +17,7 @@ from kerr_readout.export.controllers.contract import (
     Entry,
     HeldFilter,
     PointCuts,
-    as_pairs,
+    real_imag,
     require,
     sampled,
     scale_of,
@@ -129,7 +129,7 @@ def _by_input(steps: np.ndarray, wiring: str) -> Entry:
 
 
 def cuts(point: PointCuts) -> Entry:
-    entry: Entry = {"factors": as_pairs(point.factors), "thresholds": point.thresholds.tolist()}
+    entry: Entry = {"factors": real_imag(point.factors), "thresholds": point.thresholds.tolist()}
     if len(point.factors) == 1:
         entry |= {"rotation_angle": point.radians, "threshold": float(point.thresholds[0])}
     return entry

@@ -13,7 +13,7 @@ from kerr_readout.export.controllers.contract import (
     Entry,
     HeldFilter,
     PointCuts,
-    as_pairs,
+    real_imag,
     require,
     require_scope_traces,
     sampled,
@@ -37,13 +37,13 @@ def weights(kernel: Kernel, taken: Acquisition) -> HeldFilter:
     exact = kernel.weights_on(grid)
     gain = JUST_UNDER_ONE / abs(exact).max()
     thresholds = kernel.thresholds(gain * exact, grid, gain) / scale_of(taken)
-    entry = {"length": grid.size, "weights": [as_pairs(row) for row in gain * exact]} | _pairwise_decision(thresholds)
+    entry = {"length": grid.size, "weights": [real_imag(row) for row in gain * exact]} | _pairwise_decision(thresholds)
     return HeldFilter(entry, thresholds, gain / scale_of(taken))
 
 
 def cuts(point: PointCuts) -> Entry:
     """It compares real parts alone, so the rotation goes into the weights."""
-    return {"factors": as_pairs(point.factors)} | _pairwise_decision(point.thresholds)
+    return {"factors": real_imag(point.factors)} | _pairwise_decision(point.thresholds)
 
 
 def _pairwise_decision(thresholds: np.ndarray) -> Entry:
