@@ -155,6 +155,14 @@ def test_records_that_do_not_fit_the_model_are_refused():
         conditional_state(SMALL, np.full((1, 5), 3000.0), 0.025, KET)
     with pytest.raises(InputError, match="Raise cutoff"):
         unconditional_state(System(), 3, cutoff=5)
+    with pytest.raises(InputError, match="Raise cutoff"):
+        state_posterior(System(), np.zeros((1, 120)), 0.025, cutoff=5)
+
+
+@pytest.mark.parametrize(("duration", "message"), [(0.01, "duration must be 0.1 or more"), (1e9, "the limit is")])
+def test_means_need_one_sample_and_no_more_than_the_limit(duration, message):
+    with pytest.raises(InputError, match=message):
+        unconditional_state(SMALL, duration, dt=0.1)
 
 
 @pytest.mark.slow

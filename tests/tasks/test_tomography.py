@@ -34,6 +34,12 @@ def test_any_counts_give_a_physical_state(counts):
     np.testing.assert_array_equal(state, state.conj().T)
 
 
+@pytest.mark.parametrize("counts", [5, [50, 50], np.ones((2, 3))])
+def test_counts_of_another_shape_are_refused(counts):
+    with pytest.raises(InputError, match="Expected counts of shape"):
+        estimate_state(counts)
+
+
 def test_named_states_put_qubit_one_on_the_left():
     np.testing.assert_allclose(named_ket("1+", 2) * 2**0.5, [0, 0, 1, 1])
     with pytest.raises(InputError, match="3 qubits"):

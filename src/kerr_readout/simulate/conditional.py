@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from torch import Tensor
 
 from kerr_readout.data.records import finite_traces, list_shots
-from kerr_readout.errors import InputError, require_memory, require_positive
+from kerr_readout.errors import InputError, require_at_least, require_memory, require_positive, require_within
 from kerr_readout.simulate.operators import (
     TOP_LEVEL_LIMIT,
     cavity_lowering,
@@ -252,7 +252,7 @@ def conditional_state(
         dt: The sample spacing in 1/κ.
         initial_states: One qubit ket for all shots, or one a shot. The cavity starts empty.
         observables: Matrices on the qubits, each (2^qubits, 2^qubits).
-        cutoff: Photon levels; None chooses them.
+        cutoff: Photon levels; None chooses them. Too few are refused.
         device: Where to compute.
     """
     currents, kets = _checked(system, traces, dt), initial_kets(system, initial_states)
@@ -285,11 +285,12 @@ def unconditional_state(
         dt: The spacing of the results. It does not change them.
         initial_states: Qubit kets in rows.
         observables: Matrices on the qubits, each (2^qubits, 2^qubits).
-        cutoff: Photon levels; None chooses them.
+        cutoff: Photon levels; None chooses them. Too few are refused.
     """
     require_system(system)
     require_positive("dt", dt)
-    require_positive("duration", duration)
+    require_at_least("duration", duration, dt)
+    require_within("samples a shot", duration / dt, "The record", "Shorten the duration, or lengthen dt.")
     kets = initial_kets(system, initial_states)
     nothing = np.zeros((len(kets), round(duration / dt), len(system.quadratures)))
     return _filter(system, nothing, dt, kets, observables, cutoff, 0.0, "cpu")
@@ -311,12 +312,15 @@ def state_posterior(
         system: The model.
         traces: Currents in the simulator's units (noise variance 1/dt), (shots, samples[, channels]).
         dt: The sample spacing in 1/κ.
-        cutoff: Photon levels; None chooses them.
+        cutoff: Photon levels; None chooses them. Too few are refused.
         device: Where to compute.
     """
     currents = _checked(system, traces, dt)
     system = system.on_record(currents.shape[1], dt)
-    cutoff = cutoff or choose_cutoff(system, currents.shape[1] * dt)
+    usual = choose_cutoff(system, currents.shape[1] * dt)
+    if (cutoff := cutoff or usual) < usual:
+        # A backward pass never sees the top level fill, so a forward one refuses too few.
+        unconditional_state(system, currents.shape[1] * dt, dt, cutoff=cutoff)
     density = DensityMap(system, dt, cutoff, efficiency=system.efficiency, device=device)
     identity = density.observables(np.eye(cutoff * len(system.states)))(currents.shape[1] - 1)
     posterior = np.empty((len(currents), len(system.states)))

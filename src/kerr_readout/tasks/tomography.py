@@ -150,7 +150,7 @@ def estimate_state(counts: ArrayLike, assignment: ArrayLike | None = None) -> np
         assignment: P(assigned | prepared), prepared in rows. It enters the likelihood as the readout's POVM,
             which mitigates readout errors without inverting anything. None assumes a perfect readout.
     """
-    observed = np.asarray(counts, dtype=float)
+    observed = np.array(counts, dtype=float, ndmin=1)
     size = observed.shape[-1]
     rotations = pre_rotations(max(1, size.bit_length() - 1))
     if observed.shape != rotations.shape[:2] or not (observed >= 0).all() or not 0 < observed.sum() < np.inf:
