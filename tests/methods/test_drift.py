@@ -139,6 +139,8 @@ def test_a_drift_between_blocks_is_refused(distance, course):
     with pytest.raises(kr.InputError, match="recorded in blocks"):
         kr.Mixture().fit(shots)
     assert not prepare(replace(shots, interleaved=True)).remarks
+    on_line = kr.FeedlineRecords(shots.traces, shots.label_table, shots.states, shots.dt, interleaved=True)
+    assert not prepare(on_line.qubit(0)).remarks
 
 
 @pytest.mark.parametrize("seed", range(5))

@@ -1,7 +1,7 @@
 """Shots of several qubits: a feedline's, with their tones and joint labels, and a chip's by name."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import TypeGuard
 
@@ -82,10 +82,8 @@ class FeedlineRecords(Shots):
         """
         present, labels = np.unique(self.labels[:, index], return_inverse=True)
         states = tuple(self.states[level] for level in present)
-        acquisition = self.each_acquisition[index]
-        return Records(
-            self.traces, labels, states, self.dt, self.time_unit, numbers=self.shot_numbers, acquisition=acquisition
-        )
+        shots = Records(self.traces, labels, states, self.dt, self.time_unit, numbers=self.shot_numbers)
+        return replace(shots, acquisition=self.each_acquisition[index], interleaved=self.interleaved)
 
 
 def _digits(values: np.ndarray, qubits: int | None) -> np.ndarray:
