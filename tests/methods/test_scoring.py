@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from scipy.stats import binomtest
+from scipy.stats import binomtest, ttest_rel
 from sklearn.metrics import log_loss
 
 from kerr_readout import Records, score
@@ -13,7 +13,7 @@ from kerr_readout.methods.classifier import Classifier
 from kerr_readout.methods.contract import Calibration
 from kerr_readout.methods.fidelity import JointScore, wilson_interval
 from kerr_readout.methods.frontend import Frontend
-from kerr_readout.tasks.parity import latch, track
+from kerr_readout.tasks.parity import Tracking, latch, track
 
 
 class Sign(Classifier):
@@ -92,3 +92,12 @@ def test_text_in_a_csv_cannot_become_a_formula(tmp_path):
         write(["=1+1", "-2+cmd|x", "@a", "-1", "+", 'g,"e"', -0.5])
     with (tmp_path / "table.csv").open() as stream:
         assert next(csv.reader(stream)) == ["'=1+1", "'-2+cmd|x", "'@a", "-1", "+", 'g,"e"', "-0.5"]
+
+
+def test_two_monitors_that_miss_no_jump_are_not_known_to_be_equal():
+    none = np.zeros(800, int)
+    ours, theirs = (Tracking(own, none, none, none) for own in np.random.default_rng(0).uniform(0.96, 0.97, (2, 800)))
+    time, jumps = ours.leads_over(theirs)
+    expected = ttest_rel(ours.correct, theirs.correct).confidence_interval()
+    assert (time.value - time.margin, time.value + time.margin) == pytest.approx(tuple(expected), abs=1e-6)
+    assert jumps == pytest.approx((0, 1.96 / 800), rel=1e-3)

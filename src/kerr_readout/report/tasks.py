@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from kerr_readout.methods.fidelity import Z_95, wilson_interval
-from kerr_readout.report.page import Picture, Section, Table
+from kerr_readout.methods.fidelity import Estimate, wilson_interval
+from kerr_readout.report.page import Picture, Section, Table, decimals_in_percent
 from kerr_readout.report.style import (
     grid,
     label_cells,
@@ -213,10 +213,14 @@ def _row(name: str, summary: dict[str, Any]) -> list[str]:
     ]
 
 
+def _shown_lead(lead: Estimate) -> str:
+    decimals = decimals_in_percent(lead.margin) + 2
+    return f"{lead.value:+.{decimals}f} ± {lead.margin:.{decimals}f}"
+
+
 def _verdict(result: Monitoring, suffix: str) -> str:
     ours, theirs = (result.tracked[name + suffix]["hidden"] for name in ("reservoir", "moving_average"))
-    leads = ours.correct - theirs.correct, ours.flawless.astype(int) - theirs.flawless
-    time, jumps = (f"{lead.mean():+.3f} ± {Z_95 * lead.std(ddof=1) / len(lead) ** 0.5:.3f}" for lead in leads)
+    time, jumps = map(_shown_lead, ours.leads_over(theirs))
     who = "Tuned reservoir less tuned moving average" if suffix else "Reservoir less moving average"
     return f"{who} (hidden state, paired, 95 %): {time} in time correct, {jumps} in jump detection."
 

@@ -12,7 +12,7 @@ import scipy.special
 from kerr_readout.data.records import Records, Relabel
 from kerr_readout.defaults import preset
 from kerr_readout.errors import InputError, require_at_least
-from kerr_readout.methods.fidelity import Z_95, wilson_interval
+from kerr_readout.methods.fidelity import Z_95, Estimate, wilson_interval
 from kerr_readout.reservoir.head import design_matrix, fit_head
 from kerr_readout.reservoir.readout import Readout
 from kerr_readout.settings import NotNegative, Positive, one_of, size, validated
@@ -57,6 +57,12 @@ class Tracking:
     @property
     def flawless(self) -> np.ndarray:
         return (self.false_alarms == 0) & (self.missed == 0)
+
+    def leads_over(self, other: "Tracking") -> tuple[Estimate, Estimate]:
+        """On the same shots: in time correct, and in jump detection."""
+        times, jumps = self.correct - other.correct, self.flawless.astype(int) - other.flawless
+        in_time = Estimate(times.mean(), Z_95 * times.std(ddof=1) / len(times) ** 0.5)
+        return in_time, Estimate.of(jumps, np.zeros_like(jumps))
 
     def summary(self) -> dict[str, Any]:
         shots, detection = len(self.correct), float(self.flawless.mean())
