@@ -1,7 +1,7 @@
 """Shots of several qubits: a feedline's, with their tones and joint labels, and a chip's by name."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from itertools import combinations
 from typing import TypeGuard
 
@@ -82,8 +82,16 @@ class FeedlineRecords(Shots):
         """
         present, labels = np.unique(self.labels[:, index], return_inverse=True)
         states = tuple(self.states[level] for level in present)
-        shots = Records(self.traces, labels, states, self.dt, self.time_unit, numbers=self.shot_numbers)
-        return replace(shots, acquisition=self.each_acquisition[index], interleaved=self.interleaved)
+        return Records(
+            self.traces,
+            labels,
+            states,
+            self.dt,
+            self.time_unit,
+            numbers=self.shot_numbers,
+            acquisition=self.each_acquisition[index],
+            interleaved=self.interleaved,
+        )
 
 
 def _digits(values: np.ndarray, qubits: int | None) -> np.ndarray:

@@ -317,10 +317,12 @@ def state_posterior(
     """
     currents = _checked(system, traces, dt)
     system = system.on_record(currents.shape[1], dt)
-    usual = choose_cutoff(system, currents.shape[1] * dt)
-    if (cutoff := cutoff or usual) < usual:
-        # A backward pass never sees the top level fill, so a forward one refuses too few.
-        unconditional_state(system, currents.shape[1] * dt, dt, cutoff=cutoff)
+    duration = currents.shape[1] * dt
+    enough = choose_cutoff(system, duration)
+    cutoff = cutoff or enough
+    if cutoff < enough:
+        # A backward pass never sees the top level fill, so a forward one refuses too few levels.
+        unconditional_state(system, duration, dt, cutoff=cutoff)
     density = DensityMap(system, dt, cutoff, efficiency=system.efficiency, device=device)
     identity = density.observables(np.eye(cutoff * len(system.states)))(currents.shape[1] - 1)
     posterior = np.empty((len(currents), len(system.states)))

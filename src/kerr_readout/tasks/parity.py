@@ -60,18 +60,17 @@ class Tracking:
 
     def leads_over(self, other: "Tracking") -> tuple[Estimate, Estimate]:
         """On the same shots: in time correct, and in jump detection."""
-        times, jumps = self.correct - other.correct, self.flawless.astype(int) - other.flawless
-        in_time = Estimate(times.mean(), Z_95 * times.std(ddof=1) / len(times) ** 0.5)
-        return in_time, Estimate.of(jumps, np.zeros_like(jumps))
+        jumps = self.flawless.astype(int) - other.flawless
+        return _mean_of(self.correct - other.correct), Estimate.of(jumps, labels=np.zeros_like(jumps))
 
     def summary(self) -> dict[str, Any]:
         shots, detection = len(self.correct), float(self.flawless.mean())
-        half = Z_95 * float(self.correct.std(ddof=1)) / shots**0.5
+        correct, margin = _mean_of(self.correct)
         timed = len(self.delays) > 1
         return {
             "shots": shots,
-            "time_correct": float(self.correct.mean()),
-            "time_correct_interval": (self.correct.mean() - half, min(1.0, self.correct.mean() + half)),
+            "time_correct": correct,
+            "time_correct_interval": (correct - margin, min(1.0, correct + margin)),
             "jump_detection": detection,
             "jump_detection_interval": wilson_interval(detection, shots),
             "false_alarms_per_shot": float(self.false_alarms.mean()),
@@ -79,6 +78,10 @@ class Tracking:
             "mean_delay": float(self.delays.mean()) if timed else None,
             "mean_delay_error": float(self.delays.std(ddof=1) / len(self.delays) ** 0.5) if timed else None,
         }
+
+
+def _mean_of(shares: np.ndarray) -> Estimate:
+    return Estimate(float(shares.mean()), Z_95 * float(shares.std(ddof=1)) / len(shares) ** 0.5)
 
 
 def track(monitor: np.ndarray, truth: np.ndarray, dt: float, settle: float, patience: float) -> Tracking:
